@@ -1,0 +1,148 @@
+"""Turning users' input into arrays, with errors that name the field.
+
+Each rule is a function of NumPy or JAX arrays alike, so concrete input raises on what traced input turns into NaN.
+"""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# Arrays, numbers and nested lists of them, traced or not.
+Numeric: TypeAlias = Any
+
+# Covariances often pass through float32 on their way here, whatever type they arrive in.
+_COVARIANCE_ROUNDING = 1e-5
+_WEIGHT_ROUNDING = 1e-4
+# Squares and products of anything larger would overflow float32.
+_LARGEST = 1e15
+
+
+class Rule(NamedTuple):
+    demand: str
+    holds: Callable[[Any], Any]
+
+
+def _is_symmetric(cov: Any) -> Any:
+    scale = abs(cov[..., 0, 0]) + abs(cov[..., 1, 1])
+    return abs(cov[..., 0, 1] - cov[..., 1, 0]) <= _COVARIANCE_ROUNDING * scale
+
+
+def _is_semidefinite(cov: Any) -> Any:
+    slack = _COVARIANCE_ROUNDING * (cov[..., 0, 0] + cov[..., 1, 1])
+    xx, yy = cov[..., 0, 0] + slack, cov[..., 1, 1] + slack
+    return (xx >= 0) & (yy >= 0) & (cov[..., 0, 1] * cov[..., 1, 0] <= xx * yy)
+
+
+FINITE = Rule(f"be finite (not NaN, and below {_LARGEST:g})", lambda value: abs(value) < _LARGEST)
+NON_NEGATIVE = Rule("not be negative", lambda value: value >= 0)
+POSITIVE = Rule("be positive", lambda value: value > 0)
+SUMS_TO_ONE = Rule("sum to 1 over the modes", lambda value: abs(value.sum(-1) - 1) <= _WEIGHT_ROUNDING)
+COVARIANCE = (Rule("be symmetric", _is_symmetric), Rule("be positive semidefinite", _is_semidefinite))
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def float_type() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def read(name: str, value: Numeric, trailing: tuple[int, ...] = ()) -> Any:
+    """Give concrete input as NumPy, in the precision it came in, and traced input as a JAX array."""
+    try:
+        if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
+            array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        else:
+            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers with a regular shape") from error
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    if trailing and array.shape[-len(trailing) :] != trailing:
+        raise ValueError(f"{name} must have shape [..., {', '.join(map(str, trailing))}], not {list(array.shape)}")
+    if is_traced(array):
+        return array.astype(float_type())
+    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+
+
+def read_mask(valid: Numeric | None) -> Any:
+    if valid is None:
+        return None
+    mask = jnp.asarray(valid) if is_traced(valid) else np.asarray(valid)
+    if mask.dtype != bool:
+        raise ValueError(f"valid must hold booleans, not {mask.dtype}")
+    return mask
+
+
+def to_jax(array: Any) -> jax.Array:
+    if is_traced(array):
+        return array
+    # The copy keeps the result immutable: on the CPU, JAX may share memory with a NumPy array.
+    return jax.device_put(np.array(array, dtype=bool if array.dtype == bool else float_type()))
+
+
+def require(name: str, array: Any, *rules: Rule, valid: Any = None) -> None:
+    """Raise if a concrete array is not finite or breaks a rule where it is valid; `valid` spans its leading axes."""
+    if is_traced(array, valid):
+        return
+    for rule in (FINITE, *rules):
+        with np.errstate(invalid="ignore", over="ignore"):
+            broken = ~np.asarray(rule.holds(array))
+        if valid is not None:
+            broken = broken & valid.reshape(valid.shape + (1,) * (broken.ndim - valid.ndim))
+        if broken.any():
+            index = tuple(np.argwhere(broken)[0].tolist())
+            place = f" at index {list(index)}" if index else ""
+            raise ValueError(f"{name} must {rule.demand}; got {array[index].tolist()}{place}")
+
+
+def checked(name: str, value: Numeric, *rules: Rule) -> jax.Array:
+    array = read(name, value)
+    require(name, array, *rules)
+    return to_jax(array)
+
+
+def passes(array: jax.Array, *rules: Rule, trailing: int = 0) -> jax.Array:
+    """The traced twin of `require`: True for each entry of the leading axes that keeps every rule."""
+    leading = array.ndim - trailing
+    verdict = jnp.ones(array.shape[:leading], bool)
+    for rule in (FINITE, *rules):
+        holds = rule.holds(array)
+        verdict &= holds.all(tuple(range(leading, holds.ndim)))
+    return verdict
+
+
+def nan_unless(sound: Any, value: jax.Array) -> jax.Array:
+    """Spoil a value and its gradient where `sound`, which spans the value's leading axes, is False."""
+    factor = jnp.where(sound, 1, jnp.nan).astype(value.dtype)
+    return value * factor.reshape(factor.shape + (1,) * (value.ndim - factor.ndim))
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"leading axes do not broadcast: {found}") from None
+
+
+def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= (most or np.inf):
+        limits = f"from {least} to {most}" if most else f"of at least {least}"
+        raise ValueError(f"{name} must be a whole number {limits}, not {value!r}")
+    return int(value)
+
+
+def brief(value: Any) -> str:
+    """A value for a repr: its numbers when they are few, otherwise its shape."""
+    if not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    if is_traced(value) or value.size > 9:
+        return f"<{'×'.join(map(str, value.shape)) or 'traced'}>"
+    text = np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
+    return text.replace("\n", "")

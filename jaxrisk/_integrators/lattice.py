@@ -1,0 +1,55 @@
+"""Rank-1 lattices over two standard normal variables: the position across the slices, and the heading.
+
+Unlike a product grid, a lattice has as many distinct values on each axis as it has points. So none is wasted when
+only one of the two variables matters.
+"""
+
+import functools
+import math
+import statistics
+
+import numpy as np
+
+# Points are handled in blocks of this many; a lattice of level k has 2**k blocks.
+BLOCK = 32
+# Points follow a wider Gaussian, so that their weights fade towards the rim and the rule converges as a periodic one.
+_WIDENING = 1.35
+
+
+def _partial_quotients(numerator: int, denominator: int) -> list[int]:
+    quotients = []
+    while denominator:
+        quotients.append(numerator // denominator)
+        numerator, denominator = denominator, numerator % denominator
+    return quotients
+
+
+def _generator(points: int) -> int:
+    """The step whose lattice is most even: that with the smallest continued fraction, after Zaremba."""
+
+    def unevenness(step: int) -> tuple[int, int]:
+        quotients = _partial_quotients(points, step)
+        return max(quotients), sum(quotients)
+
+    return min(range(points // 4 + 1, min(points // 2, points // 4 + 20_000), 2), key=unevenness)
+
+
+@functools.cache
+def _lattice(points: int) -> np.ndarray:
+    step, index = _generator(points), np.arange(points)
+    fraction = (index + 0.5) / points
+    normal = _WIDENING * np.array(list(map(statistics.NormalDist().inv_cdf, fraction)))
+    weight = np.exp(-0.5 * normal**2 * (1 - _WIDENING**-2))
+    # This shift makes the lattice symmetric about the origin, so that mirrored scenes get mirrored points.
+    partner = (index * step + step // 2) % points
+    rows = [normal, weight, normal[partner], weight[partner], 2 * math.pi * (fraction[partner] - 0.5)]
+    return np.reshape(rows, (len(rows), -1, BLOCK))
+
+
+def lattices(levels: int) -> np.ndarray:
+    """[5, blocks, BLOCK] All levels in a row; level k starts at block 2**k - 1.
+
+    The five rows are the crosswise variable and its weight, the heading variable and its weight, and the heading as
+    an angle spread evenly round the circle.
+    """
+    return np.concatenate([_lattice(BLOCK << level) for level in range(levels)], axis=1)

@@ -1,0 +1,116 @@
+"""Shares from a table: Gaussian weights over its nodes, one matrix product, wrapped-normal weights over harmonics."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk import _checks as checks
+from jaxrisk._integrators.encounter import LAW_SIZE, Cover, Encounter
+from jaxrisk._integrators.table_build import BLUR, SIGNS, Layout, build_arrays
+from jaxrisk._integrators.xla import matmul, stored
+from jaxrisk._pytree import pytree, static
+
+# [class, quadrant] The sign with which a quadrant enters a parity class.
+_BUTTERFLY = np.prod(np.where(SIGNS[:, None] < 0, SIGNS[None], 1), axis=-1)
+# A std of exactly min_std must pass after its covariance has been turned in float32.
+_ROUNDING = 1e-3
+# Exponentials below this would be denormal once multiplied, which is slow on many processors.
+_SMALLEST_EXPONENT = -40.0
+
+
+@pytree
+class Table:
+    """One table. Arrays are laid out with the states last, which is the axis that gets vectorised."""
+
+    min_std: jax.Array
+    nodes: jax.Array  # [x or y, quadrant, nodes]
+    values: jax.Array  # [class, columns, nodes]
+    waves: jax.Array  # [class · columns, 2 · harmonics], one-hot
+    patterns: jax.Array  # [pairs, class · columns]
+    harmonics: int = static()
+
+    @classmethod
+    def build(cls, cover: Cover, min_std: float) -> "Table":
+        arrays, harmonics = build_arrays(cover, min_std), Layout.of(cover, min_std).harmonics
+        return cls(
+            min_std=checks.to_jax(np.asarray(min_std)),
+            nodes=checks.to_jax(SIGNS.T[:, :, None] * arrays.nodes[:, None]),
+            values=checks.to_jax(np.where(abs(arrays.values) > 1e-15, arrays.values, 0).transpose(0, 2, 1)),
+            waves=checks.to_jax(np.eye(2 * harmonics)[arrays.waves.ravel()]),
+            patterns=checks.to_jax(arrays.patterns.reshape(arrays.waves.size, -1).T),
+            harmonics=harmonics,
+        )
+
+    @property
+    def chunk(self) -> int:
+        """States at a time, so that the node weights stay in the cache."""
+        return int(2 ** np.clip(np.round(np.log2(TUNE['tc'] / self.nodes[0].size)), 4, 9))
+
+    def resolves(self, encounter: Encounter) -> jax.Array:
+        return encounter.principal_variances()[0] >= (1 - _ROUNDING) * self.min_std**2
+
+    def integrate(self, stacked: jax.Array, weights: jax.Array | None, count: jax.Array) -> jax.Array:
+        """Shares [states, pairs]; with weights, followed by the derivatives of their weighted sum in the law."""
+        del count
+        law = Encounter(*stored(stacked.T))
+        xx, yy = law.xx - (BLUR * self.min_std) ** 2, law.yy - (BLUR * self.min_std) ** 2
+        conditional = yy - law.xy**2 / xx
+        slant, x_scale, y_scale = law.xy / xx, jax.lax.rsqrt(xx), jax.lax.rsqrt(conditional)
+        dx, dy = self.nodes[0, ..., None] - law.x[None, None], self.nodes[1, ..., None] - law.y[None, None]
+        exponent = -0.5 * ((dx * x_scale[None, None]) ** 2 + ((dy - slant[None, None] * dx) * y_scale[None, None]) ** 2)
+        bell = jnp.exp(jnp.maximum(exponent, _SMALLEST_EXPONENT))
+        height = (x_scale * y_scale / (2 * np.pi))[None]
+        by_column = matmul(self.values, _butterfly(bell)).reshape(len(self.waves), -1)
+
+        order = jnp.arange(self.harmonics, dtype=stacked.dtype)[:, None]
+        damping = jnp.exp(jnp.maximum(-0.5 * (order * law.heading_std[None]) ** 2, _SMALLEST_EXPONENT / 2))
+        cos, sin = (stored(damping * wave(order * law.heading[None])) for wave in (jnp.cos, jnp.sin))
+        wave = matmul(self.waves, jnp.concatenate([cos, sin]))
+        shares = matmul(self.patterns, by_column * wave) * height
+        if weights is None:
+            return shares.T
+
+        column_weights = matmul(self.patterns.T, weights.T * height)
+        by_cos, by_sin = jnp.split(matmul(self.waves.T, column_weights * by_column), 2)
+        d_heading = matmul(order.T, by_sin * cos - by_cos * sin)[0]
+        d_heading_std = -law.heading_std * matmul(order.T**2, by_cos * cos + by_sin * sin)[0]
+
+        field = matmul(self.values.mT, (column_weights * wave).reshape(*self.values.shape[:2], -1))
+        x, y = self.nodes.reshape(2, -1)
+        monomials = jnp.stack([jnp.ones_like(x), x, y, x * x, x * y, y * y])
+        m, mx, my, mxx, mxy, myy = matmul(monomials, (_butterfly(field) * bell).reshape(len(x), -1))
+        # Moments about the mean, then the Gaussian's derivatives through the inverse covariance [[a, b], [b, c]].
+        cx, cy = mx - law.x * m, my - law.y * m
+        cxx, cxy, cyy = mxx - law.x * (mx + cx), mxy - law.x * my - law.y * cx, myy - law.y * (my + cy)
+        c = 1 / conditional
+        b = -slant * c
+        a = 1 / xx - slant * b
+        slope = [
+            a * cx + b * cy,
+            b * cx + c * cy,
+            d_heading,
+            (a * a * cxx + 2 * a * b * cxy + b * b * cyy - a * m) / 2,
+            a * b * cxx + (a * c + b * b) * cxy + b * c * cyy - b * m,
+            (b * b * cxx + 2 * b * c * cxy + c * c * cyy - c * m) / 2,
+            d_heading_std,
+        ]
+        return jnp.concatenate([shares, jnp.stack(slope)]).T
+
+    def curvature(self, stacked: jax.Array, weights: jax.Array, count: jax.Array) -> jax.Array:
+        """Second derivatives [states, law · law] of the weighted sum."""
+
+        def column(direction: jax.Array) -> jax.Array:
+            tangent = jnp.broadcast_to(direction, stacked.shape)
+            return jax.jvp(lambda at: self.integrate(at, weights, count)[:, -LAW_SIZE:], (stacked,), (tangent,))[1]
+
+        columns = jax.lax.map(column, jnp.eye(LAW_SIZE, stacked.shape[1], dtype=stacked.dtype))
+        return columns.transpose(1, 0, 2).reshape(len(stacked), -1)
+
+
+def _butterfly(quadrants: jax.Array) -> jax.Array:
+    """From quadrants to parity classes, or back."""
+    signs = jnp.asarray(_BUTTERFLY, quadrants.dtype)[:, :, None, None]
+    return functools.reduce(jnp.add, [signs[:, index] * quadrants[index : index + 1] for index in range(4)])
+TUNE={'tc':80000}
