@@ -4,7 +4,7 @@ Each rule is a function of NumPy or JAX arrays alike, so concrete input raises o
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -105,6 +105,35 @@ def checked(name: str, value: Numeric, *rules: Rule) -> jax.Array:
     array = read(name, value)
     require(name, array, *rules)
     return to_jax(array)
+
+
+def scalar(name: str, value: Numeric, *rules: Rule) -> jax.Array:
+    array = checked(name, value, *rules)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {list(array.shape)}")
+    return array
+
+
+def setting(name: str, value: Any, *rules: Rule) -> float:
+    """A number that shapes the computation, and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} must be a plain number, not a traced one")
+    array = read(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {list(array.shape)}")
+    require(name, array, *rules)
+    return float(array)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+
+
+def instance(name: str, value: Any, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise ValueError(f"{name} must be of type {wanted}, not {type(value).__name__}")
 
 
 def passes(array: jax.Array, *rules: Rule, trailing: int = 0) -> jax.Array:

@@ -197,8 +197,7 @@ class ObjectState(_State):
             frame: With "object", the first two entries of `std` are along and across the object's mean heading.
             valid: [...] False marks an entry that is missing.
         """
-        if frame not in ("world", "object"):
-            raise ValueError(f"frame must be 'world' or 'object', not {frame!r}")
+        checks.choice("frame", frame, ("world", "object"))
         mean, std, corr = checks.read("mean", mean, (4,)), checks.read("std", std, (4,)), checks.read("corr", corr)
         valid = checks.read_mask(valid)
         leading = {"mean": mean.shape[:-1], "std": std.shape[:-1], "corr": corr.shape}

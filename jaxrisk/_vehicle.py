@@ -46,6 +46,11 @@ class Vehicle:
         assign(self, circles=checks.count("circles", circles, most=MOST_CIRCLES))
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape that length, width and mass broadcast to."""
+        return np.broadcast_shapes(self.length.shape, self.width.shape, self.mass.shape)
+
+    @property
     def radius(self) -> jax.Array:
         """Radius of each circle, in metres."""
         return jnp.hypot(*jnp.broadcast_arrays(self.length / (2 * self.circles), self.width / 2))
@@ -55,6 +60,9 @@ class Vehicle:
         """[..., circles] Distance of each circle's centre ahead of the vehicle's centre, in metres."""
         slots = jnp.asarray(circle_slots(self.circles), self.length.dtype)
         return jnp.tensordot(self.length / self.circles, slots, 0, precision="highest")
+
+    def _is_sound(self) -> jax.Array:
+        return checks.passes(jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(self)), -1), checks.POSITIVE, trailing=1)
 
     def __repr__(self) -> str:
         length, width, mass = map(checks.brief, (self.length, self.width, self.mass))

@@ -14,6 +14,18 @@ LAW_SIZE = 7
 TAIL = 5.5
 
 
+class Poses(NamedTuple):
+    """A batch of encounters, as an integrator receives it."""
+
+    law: jax.Array  # [..., 7] the first fields of an Encounter
+    sizes: jax.Array  # [..., 3] the rest
+    ego_heading: jax.Array
+    wanted: jax.Array  # False where the result is thrown away
+
+    def stacked(self) -> jax.Array:
+        return jnp.concatenate([self.law, self.sizes], -1)
+
+
 class Encounter(NamedTuple):
     """The object's pose law in the ego's frame, then the two circle covers. It travels stacked in one array."""
 

@@ -85,7 +85,7 @@ def block_sums(
         circles: Of the ego and the object.
     """
     dtype, pairs = nodes.dtype, math.prod(circles)
-    ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None, None] for slot in pair_slots(circles))
+    ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(circles))
     cos, sin = jnp.cos(law.heading), jnp.sin(law.heading)
     swing = law.object_spacing * jnp.minimum(law.heading_std, 1.5)
     per_entry = [
@@ -94,10 +94,15 @@ def block_sums(
         *(law.object_spacing * (cos * aim.cos + sin * aim.sin), law.object_spacing * (sin * aim.cos - cos * aim.sin)),
         *(aim.std, aim.drift, aim.spread, law.heading_std, law.joint_radius, swing, 1 / points),
     ]
-    x, y, ego_x, ego_y, arm_x, arm_y, std, drift, spread, heading_std, radius, swing, fineness = stored(
+    block = nodes.shape[-1]
+
+    def for_each_slice(rows: jax.Array) -> jax.Array:
+        return stored(jnp.repeat(stored(rows), block, axis=1))
+
+    x, y, ego_x, ego_y, arm_x, arm_y, std, drift, spread, heading_std, radius, swing, fineness = for_each_slice(
         jnp.stack(per_entry)
-    )[:, None, :, None]
-    z, z_weight, *heading_nodes = stored(nodes)[:, None]
+    )[:, None]
+    z, z_weight, *heading_nodes = stored(nodes.reshape(len(nodes), 1, -1))
     cos, sin, heading_weight, score, bend = _heading_nodes(heading_std, *heading_nodes)
 
     # From here on: [pairs, entries, block], with x along the slice and y across it.
@@ -109,12 +114,12 @@ def block_sums(
     outer, inner = (jnp.sqrt(jnp.maximum(squared_chord + side * strip / 2, 0)) for side in (1, -1))
     chord_slope = jnp.minimum(outer**2, strip) / (strip * (outer + inner + 1e-12))
     half_chord = 2 / 3 * (outer**2 + outer * inner + inner**2) * chord_slope
-    sign = jnp.asarray([1, -1], dtype)[:, None, None, None]
+    sign = jnp.asarray([1, -1], dtype)[:, None, None]
     ends = stored(jnp.clip((centre[None] - sign * half_chord[None]) * sharpness[None], -8, 8))
     cdf = stored(jax.lax.erf(ends * math.sqrt(0.5)))
 
     # Circles coincide when the vehicles are parallel. The index in the low bits orders equal ends consistently.
-    index = jnp.arange(2 * pairs, dtype=jnp.int32).reshape(2, pairs, 1, 1)
+    index = jnp.arange(2 * pairs, dtype=jnp.int32).reshape(2, pairs, 1)
     index_bits = (2 * pairs - 1).bit_length()
     keys = ((ends * 2.0 ** (27 - index_bits)).astype(jnp.int32) << index_bits) + index
 
@@ -125,7 +130,7 @@ def block_sums(
             for pair in range(pairs)
         )
 
-    touching = stored(after_ends(jnp.ones((pairs, 1, 1), dtype)))
+    touching = stored(after_ends(jnp.ones((pairs, 1), dtype)))
     one_over_after, one_over_before = (jnp.minimum(n, 1) / jnp.maximum(n, 1) for n in (touching, touching - sign))
     step = stored(one_over_after - one_over_before)
     low, high = cdf[0], cdf[1]
@@ -140,7 +145,7 @@ def block_sums(
     weight = z_weight * heading_weight
     rows = [weight, weight * shares]
     if weights is not None:
-        weights = stored(weights)[:, :, None]
+        weights = for_each_slice(weights)
         amount = after_ends(weights)
         jump = amount * one_over_after - (amount - sign * weights[None]) * one_over_before
         density = jnp.exp(-0.5 * ends**2) * (sharpness / math.sqrt(2 * math.pi))[None]
@@ -161,7 +166,7 @@ def block_sums(
             *(along, z * along, along_along, across, z * across, across_along, turn, score * turn),
         )
         rows += [weight * row for row in sums]
-    return jnp.concatenate([matmul(row, jnp.ones(row.shape[-1], dtype)) for row in rows])
+    return jnp.concatenate([matmul(row.reshape(len(row), -1, block), jnp.ones(block, dtype)) for row in rows])
 
 
 def slope_from_sums(sums: Sums, law: Encounter, aim: Aim, circles: tuple[int, int]) -> jax.Array:

@@ -15,7 +15,7 @@ from jaxrisk._integrators.xla import stored
 from jaxrisk._pytree import pytree, static
 
 _MOST_POINTS = 4096
-TUNE={'e':32,'a':64.,'p':1.,'c':128}
+TUNE={'e':33,'a':64.,'p':1.,'c':144}
 
 
 @pytree
@@ -52,7 +52,7 @@ class SliceRule:
         blocks = jnp.where(jnp.arange(states) < count, self.blocks_needed(law, aim), 0)
         last = jnp.cumsum(blocks)
         per_state = jnp.stack([*law, *aim, *(() if weights is None else weights.T)], axis=1)
-        entries = min(TUNE['e'], 8 * states)
+        entries = min(TUNE['e'], 5 * states)
 
         def add_blocks(step: jax.Array, sums: jax.Array) -> jax.Array:
             entry = step * entries + jnp.arange(entries, dtype=last.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk import _checks as checks
 from jaxrisk._integrators.encounter import LAW_SIZE, Cover, Encounter
 from jaxrisk._integrators.table_build import BLUR, SIGNS, Layout, build_arrays
-from jaxrisk._integrators.xla import matmul, stored
+from jaxrisk._integrators.xla import matmul, odd_multiple, stored
 from jaxrisk._pytree import pytree, static
 
 # [class, quadrant] The sign with which a quadrant enters a parity class.
@@ -46,7 +46,7 @@ class Table:
     @property
     def chunk(self) -> int:
         """States at a time, so that the node weights stay in the cache."""
-        return int(2 ** np.clip(np.round(np.log2(TUNE['tc'] / self.nodes[0].size)), 4, 9))
+        return odd_multiple(16, min(TUNE['tc'] // self.nodes[0].size, 512))
 
     def resolves(self, encounter: Encounter) -> jax.Array:
         return encounter.principal_variances()[0] >= (1 - _ROUNDING) * self.min_std**2
@@ -113,4 +113,4 @@ def _butterfly(quadrants: jax.Array) -> jax.Array:
     """From quadrants to parity classes, or back."""
     signs = jnp.asarray(_BUTTERFLY, quadrants.dtype)[:, :, None, None]
     return functools.reduce(jnp.add, [signs[:, index] * quadrants[index : index + 1] for index in range(4)])
-TUNE={'tc':80000}
+TUNE={'tc':160000}

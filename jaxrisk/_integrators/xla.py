@@ -1,4 +1,4 @@
-"""Two habits that the kernels need to be fast and exact under XLA."""
+"""Habits that the kernels need to be fast and exact under XLA."""
 
 import functools
 
@@ -16,3 +16,8 @@ def stored(value: jax.Array) -> jax.Array:
     copies a division. `optimization_barrier` says this more plainly, but JAX 0.10 drops it on the CPU before fusion.
     """
     return value / jnp.where(jnp.isnan(value), 2, 1).astype(value.dtype)
+
+
+def odd_multiple(unit: int, about: int) -> int:
+    """A row length near `about`. Rows a power of two apart compete for the same few lines of the cache."""
+    return unit * (about // unit | 1)

@@ -1,0 +1,116 @@
+"""The integrators that users choose between. Each holds settings only; `build_model` makes its engine."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+
+from jaxrisk import _checks as checks
+from jaxrisk._checks import Rule
+from jaxrisk._integrators.base import Engine
+from jaxrisk._integrators.encounter import Cover
+from jaxrisk._integrators.gaussian import GaussianEngine
+from jaxrisk._integrators.ladder import Ladder
+from jaxrisk._integrators.polar import PolarEngine, gaussian_cdf, gaussian_density
+from jaxrisk._integrators.slices import SliceRule
+from jaxrisk._integrators.table import Table
+from jaxrisk._integrators.table_build import Layout
+from jaxrisk._pytree import assign, function_leaf
+from jaxrisk._vehicle import Vehicle
+
+# 128 MiB in float32.
+_MOST_ENTRIES = 2**25
+_DEFAULT_MIN_STDS = (1.4, 0.7, 0.35, 0.175)
+# Past this many entries, slices are about as fast as a table and need no building.
+_WORTHWHILE_ENTRIES = 500_000
+_RESOLUTION = Rule("lie between 0.01 and 64", lambda value: (value >= 0.01) & (value <= 64))
+
+
+@dataclasses.dataclass(frozen=True)
+class Tables:
+    """One precomputed table: the fastest integrator, for positions that are uncertain in every direction.
+
+    Args:
+        min_std: The smallest principal position std to resolve, in metres. A narrower state is an error, or NaN under
+            `jit`. Size and cost grow as its inverse cube.
+    """
+
+    min_std: float = 0.5
+
+    def __post_init__(self) -> None:
+        assign(self, min_std=checks.setting("min_std", self.min_std, checks.POSITIVE))
+
+
+@dataclasses.dataclass(frozen=True)
+class Slices:
+    """Exact integrals along parallel lines: for any uncertainty, and for vehicle sizes that vary or are traced.
+
+    Args:
+        resolution: Multiplies the number of lines that each state gets, from 0.01 to 64.
+    """
+
+    resolution: float = 1.0
+
+    def __post_init__(self) -> None:
+        assign(self, resolution=checks.setting("resolution", self.resolution, _RESOLUTION))
+
+
+@dataclasses.dataclass(frozen=True)
+class Polar:
+    """The paper's fixed polar grid. It takes any law, but is wrong when the position std is below its spacing.
+
+    Args:
+        radial: Nodes along the radius, ends included.
+        angular: Nodes round the circle, ends included.
+        position_density: A JAX function `(offset [2], position_cov [2, 2]) -> density`, of the object's offset from
+            its mean along the world's axes. By default the Gaussian.
+        heading_cdf: A JAX function `(deviation, heading_std) -> probability` that the heading less its mean is at most
+            `deviation`, on the real line. By default the Gaussian.
+    """
+
+    radial: int = 20
+    angular: int = 20
+    position_density: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+    heading_cdf: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+
+    def __post_init__(self) -> None:
+        assign(self, radial=checks.count("radial", self.radial, 2), angular=checks.count("angular", self.angular, 3))
+
+
+Integrator = Tables | Slices | Polar
+
+
+def _require_room(entries: int, integrator: Integrator, cure: str) -> None:
+    if entries > _MOST_ENTRIES:
+        raise ValueError(f"{integrator} needs {entries:.2g} table entries, past the limit of {_MOST_ENTRIES:.2g}: {cure}")
+
+
+def _default_tables(cover: Cover) -> list[Table]:
+    """Coarse to fine. Each table adds compile time, so only the finest two that pay are kept."""
+    affordable = [std for std in _DEFAULT_MIN_STDS if Layout.of(cover, std).entries <= _WORTHWHILE_ENTRIES]
+    return [Table.build(cover, std) for std in affordable[-2:]]
+
+
+def build_engine(integrator: Integrator | None, ego: Vehicle, obj: Vehicle) -> Engine:
+    circles, sizes = (ego.circles, obj.circles), (ego.length, ego.width, obj.length, obj.width)
+    fixed_size = not checks.is_traced(sizes) and not any(size.ndim for size in sizes)
+    if integrator is None:
+        tables = _default_tables(Cover.of(ego, obj)) if fixed_size else []
+        return GaussianEngine(Ladder((*tables, SliceRule.build(circles, 1.0)), circles))
+    checks.instance("integrator", integrator, Tables, Slices, Polar)
+    if isinstance(integrator, Slices):
+        return GaussianEngine(Ladder((SliceRule.build(circles, integrator.resolution),), circles))
+    if not fixed_size:
+        raise ValueError(
+            f"{type(integrator).__name__} needs each length and width as one plain number: "
+            "build the model outside jit, or use Slices"
+        )
+    cover, pairs = Cover.of(ego, obj), math.prod(circles)
+    if isinstance(integrator, Tables):
+        _require_room(Layout.of(cover, integrator.min_std).entries, integrator, "raise min_std, or use Slices")
+        return GaussianEngine(Ladder((Table.build(cover, integrator.min_std),), circles))
+    _require_room(integrator.radial * integrator.angular * (2 * pairs + 1) * pairs, integrator, "use fewer nodes")
+    density = function_leaf("position_density", integrator.position_density or gaussian_density)
+    cdf = function_leaf("heading_cdf", integrator.heading_cdf or gaussian_cdf)
+    return PolarEngine.build(cover, integrator.radial, integrator.angular, density, cdf)

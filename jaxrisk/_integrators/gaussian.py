@@ -1,0 +1,71 @@
+"""The engine behind Tables, Slices and the default: a ladder of rules for a Gaussian pose."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, SeverityByHeading
+from jaxrisk._integrators.derivatives import weighted_sums
+from jaxrisk._integrators.encounter import Encounter, Poses
+from jaxrisk._integrators.ladder import Ladder
+from jaxrisk._integrators.table import Table
+from jaxrisk._pytree import pytree
+
+# The heading cells span this many stds on each side, or the whole circle if that is less.
+_HEADING_TAIL = 5.25
+# Std of the Gaussian that stands for one cell, in cell widths.
+_CELL_BLUR = 0.6
+_WRAPPED_HARMONICS = 9
+
+
+def _heading_cells(mean: jax.Array, std: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Headings [cells, headings per cell, ...] evenly over the likely range, their probabilities, and the cell width."""
+    count = HEADING_CELLS * HEADINGS_PER_CELL
+    unit = (2 * (np.arange(count) + 0.5) / count - 1).reshape(HEADING_CELLS, -1, *[1] * mean.ndim).astype(mean.dtype)
+    wide = _HEADING_TAIL * std > math.pi
+    reach = jnp.where(wide, math.pi, _HEADING_TAIL * std)
+    round_the_circle = 1 + sum(
+        2 * jnp.exp(-0.5 * (order * jnp.minimum(std, 10)) ** 2)[None, None] * np.cos(order * math.pi * unit)
+        for order in range(1, _WRAPPED_HARMONICS + 1)
+    )
+    density = jnp.where(wide[None, None], round_the_circle, np.exp(-0.5 * (_HEADING_TAIL * unit) ** 2))
+    headings = mean[None, None] + reach[None, None] * unit
+    return headings, density / density.sum((0, 1), keepdims=True), 2 * reach / HEADING_CELLS
+
+
+@pytree
+class GaussianEngine:
+    ladder: Ladder
+
+    @property
+    def resolves_all(self) -> bool:
+        return not isinstance(self.ladder.rules[-1], Table)
+
+    def weighted_sums(self, poses: Poses, weights: jax.Array) -> jax.Array:
+        return weighted_sums(self.ladder, poses, weights)
+
+    def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
+        """Write density · severity as a sum of narrow Gaussians in heading, each of which the rules can integrate."""
+        law, pairs = Encounter.unstack(poses.stacked()), math.prod(self.ladder.circles)
+        headings, probability, width = _heading_cells(poses.law[..., 2], poses.law[..., 6])
+        weights = (probability[..., None] * severity(headings)).sum(1)
+        weights = jnp.broadcast_to(weights, (HEADING_CELLS, *law.x.shape, pairs))[..., None, :]
+        if self.ladder.circles[1] == 1:
+            return self.weighted_sums(poses, weights.sum(0))[..., 0]
+        # Summing over a cell and spreading it as a Gaussian both blur; a second difference takes that back.
+        weights -= (_CELL_BLUR**2 + 1 / 12) / 2 * (jnp.roll(weights, 1, 0) - 2 * weights + jnp.roll(weights, -1, 0))
+        cells = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (HEADING_CELLS, *leaf.shape)), poses)
+        cells = cells._replace(law=cells.law.at[..., 2].set(headings.mean(1)).at[..., 6].set(_CELL_BLUR * width))
+        return jnp.maximum(self.weighted_sums(cells, weights)[..., 0].sum(0), 0)
+
+    def complain(self, poses: Poses) -> None:
+        table, stacked = self.ladder.rules[-1], poses.stacked()
+        unresolved = self.ladder.rung(stacked, poses.wanted) > len(self.ladder.rules)
+        if isinstance(table, Table) and unresolved.any():
+            narrowest = jnp.sqrt(Encounter.unstack(stacked).principal_variances()[0][unresolved].min())
+            raise ValueError(
+                f"position_cov has a principal std of {narrowest:.3g} m, below the table's min_std of "
+                f"{table.min_std:.3g} m: lower min_std, or leave out `integrator` to get one that resolves any std"
+            )

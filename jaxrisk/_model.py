@@ -1,0 +1,184 @@
+"""The risk between one kind of ego and one kind of object."""
+
+import math
+from dataclasses import field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk import _checks as checks
+from jaxrisk._integrators.base import Engine
+from jaxrisk._integrators.choices import Integrator, build_engine
+from jaxrisk._integrators.derivatives import each_pair
+from jaxrisk._pytree import assign, pytree, unchecked_replace
+from jaxrisk._scene import Scene, leading_shape, make_scene
+from jaxrisk._severities.base import Severity
+from jaxrisk._severities.custom import CustomSeverity
+from jaxrisk._severities.injury import InjuryProbability
+from jaxrisk._severities.kinetic_energy import KineticEnergy
+from jaxrisk._states import EgoState, Mixture, ObjectState
+from jaxrisk._vehicle import Vehicle
+
+
+class RiskGradient(NamedTuple):
+    """Derivatives of each state's risk in that state's own inputs."""
+
+    object_mean: jax.Array  # [..., 4], or [..., modes, 4] for a mixture
+    ego_speed: jax.Array  # [...]
+    ego_pose: jax.Array  # [..., 3]
+
+
+@pytree
+class Model:
+    """Two vehicles, a severity and a built integrator. Make one with `build_model`.
+
+    The leading axes of the states, and of vehicle sizes given as arrays, broadcast. Every method is compiled, and
+    works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+    """
+
+    ego: Vehicle = field(init=False)
+    obj: Vehicle = field(init=False)
+    severity: Severity = field(init=False)
+    _engine: Engine = field(init=False)
+
+    def __init__(self, *_: object, **__: object) -> None:
+        raise TypeError("make a Model with jaxrisk.build_model, and change its severity with with_severity")
+
+    def risk(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
+        """[...] Expected severity, averaged over the circle pairs that touch. Joules by default."""
+        return self._vetted(_risk(self, ego, obj), ego, obj)
+
+    def probability(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
+        """[...] Probability that any circle of the ego touches any circle of the object."""
+        return self._vetted(_probability(self, ego, obj), ego, obj)
+
+    def shares(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
+        """[..., ego circles, object circles] The probability, with each contact split evenly among its pairs."""
+        return self._vetted(_shares(self, ego, obj), ego, obj)
+
+    def risk_and_grad(self, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
+        """The risk, and its derivatives in the object's mean, the ego's speed and the ego's pose."""
+        value, gradient = _risk_and_grad(self, ego, obj)
+        return self._vetted(value, ego, obj), gradient
+
+    def with_severity(self, severity: Severity) -> "Model":
+        """The same model with another severity. Nothing is rebuilt."""
+        checks.instance("severity", severity, KineticEnergy, InjuryProbability, CustomSeverity)
+        severity._check(self._circles)
+        return unchecked_replace(self, severity=severity)
+
+    @property
+    def _circles(self) -> tuple[int, int]:
+        return self.ego.circles, self.obj.circles
+
+    def _scene(self, ego: EgoState, obj: ObjectState | Mixture) -> Scene:
+        return make_scene((self.ego, self.obj), ego, obj)
+
+    def _vetted(self, result: jax.Array, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
+        """Outside JAX's transformations, name the faults that show only when model and states meet."""
+        is_custom = isinstance(self.severity, CustomSeverity)
+        if (self._engine.resolves_all and not is_custom) or checks.is_traced(result):
+            return result
+        if not self._engine.resolves_all:
+            self._engine.complain(_jitted_scene(self, ego, obj).poses)
+        if is_custom and np.isnan(result).any() and not np.isnan(_probability(self, ego, obj)).any():
+            raise ValueError(
+                "the severity function returned a value that is negative or not finite"
+                + ("" if self.severity.uses_heading else ", or it read the heading although uses_heading is False")
+            )
+        return result
+
+    def __repr__(self) -> str:
+        return f"Model(ego={self.ego!r}, obj={self.obj!r}, severity={self.severity!r})"
+
+
+def build_model(
+    ego: Vehicle, obj: Vehicle, *, severity: Severity | None = None, integrator: Integrator | None = None
+) -> Model:
+    """Precompute what depends on the two vehicles alone.
+
+    Args:
+        ego: The automated vehicle.
+        obj: The other road user.
+        severity: `KineticEnergy` (the default), `InjuryProbability` or `CustomSeverity`.
+        integrator: `Tables`, `Slices` or `Polar`. By default each state gets the fastest one that is accurate for it.
+    """
+    checks.instance("ego", ego, Vehicle)
+    checks.instance("obj", obj, Vehicle)
+    model = assign(object.__new__(Model), ego=ego, obj=obj)
+    model = model.with_severity(KineticEnergy() if severity is None else severity)
+    return assign(model, _engine=build_engine(integrator, ego, obj))
+
+
+def _sums(model: Model, scene: Scene, *weights: jax.Array) -> jax.Array:
+    shape = (*scene.present.shape, math.prod(model._circles))
+    return model._engine.weighted_sums(scene.poses, jnp.stack([jnp.broadcast_to(each, shape) for each in weights], -2))
+
+
+def _risk_by_heading(model: Model, scene: Scene) -> jax.Array:
+    # Recomputing in the backward pass spares keeping a value for each heading, speed and pair.
+    @jax.checkpoint
+    def one_cell(headings: jax.Array) -> jax.Array:
+        impact, speed_std = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, headings.shape), (scene.impact, scene.speed_std))
+        return model.severity._expected(impact._replace(heading=headings), speed_std, model._circles)
+
+    return model._engine.weighted_by_heading(scene.poses, lambda cells: jax.lax.map(one_cell, cells))
+
+
+def _settled_risk(model: Model, scene: Scene, risk: jax.Array) -> jax.Array:
+    return checks.nan_unless(model.severity._is_sound(), scene.settle(risk))
+
+
+def _expected_severity(model: Model, scene: Scene) -> jax.Array:
+    return model.severity._expected(scene.impact, scene.speed_std, model._circles)
+
+
+@jax.jit
+def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
+    scene = model._scene(ego, obj)
+    if model.severity.uses_heading:
+        return _settled_risk(model, scene, _risk_by_heading(model, scene))
+    return _settled_risk(model, scene, _sums(model, scene, _expected_severity(model, scene))[..., 0])
+
+
+@jax.jit
+def _probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
+    scene = model._scene(ego, obj)
+    return scene.settle(_sums(model, scene, jnp.ones((), scene.speed_std.dtype))[..., 0])
+
+
+def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, jax.Array]:
+    """Both from one pass over the shares, where the severity allows."""
+    if model.severity.uses_heading:
+        return _risk(model, ego, obj), _probability(model, ego, obj)
+    scene = model._scene(ego, obj)
+    both = _sums(model, scene, _expected_severity(model, scene), jnp.ones((), scene.speed_std.dtype))
+    return _settled_risk(model, scene, both[..., 0]), scene.settle(both[..., 1])
+
+
+@jax.jit
+def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
+    scene = model._scene(ego, obj)
+    identity = each_pair(scene.present.shape, math.prod(model._circles), scene.speed_std.dtype)
+    shares = scene.settle(model._engine.weighted_sums(scene.poses, identity))
+    return shares.reshape(shares.shape[:-1] + model._circles)
+
+
+@jax.jit
+def _risk_and_grad(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
+    shape = leading_shape((model.ego, model.obj), ego, obj)
+    ego = ego._broadcast_to(shape)
+    state = obj.modes._broadcast_to(shape + obj.modes.shape[-1:]) if isinstance(obj, Mixture) else obj._broadcast_to(shape)
+
+    def risk_at(mean: jax.Array, speed: jax.Array, pose: jax.Array) -> jax.Array:
+        moved = unchecked_replace(state, mean=mean)
+        other = unchecked_replace(obj, modes=moved) if isinstance(obj, Mixture) else moved
+        return _risk(model, unchecked_replace(ego, speed=speed, pose=pose), other)
+
+    value, pull_back = jax.vjp(risk_at, state.mean, ego.speed, ego.pose)
+    return value, RiskGradient(*pull_back(jnp.ones_like(value)))
+
+
+_jitted_scene = jax.jit(Model._scene)
