@@ -1,8 +1,10 @@
 """The risk between one kind of ego and one kind of object."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jaxrisk import _checks as checks
 from jaxrisk._integrators.base import Engine
 from jaxrisk._integrators.choices import Integrator, build_engine
 from jaxrisk._integrators.derivatives import each_pair
+from jaxrisk._one_kernel import call_small
 from jaxrisk._pytree import assign, pytree, unchecked_replace
 from jaxrisk._scene import Scene, leading_shape, make_scene
 from jaxrisk._severities.base import Severity
@@ -48,20 +51,19 @@ class Model:
 
     def risk(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
         """[...] Expected severity, averaged over the circle pairs that touch. Joules by default."""
-        return self._vetted(_risk(self, ego, obj), ego, obj)
+        return self._run(_risk, ego, obj)
 
     def probability(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
         """[...] Probability that any circle of the ego touches any circle of the object."""
-        return self._vetted(_probability(self, ego, obj), ego, obj)
+        return self._run(_probability, ego, obj)
 
     def shares(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
         """[..., ego circles, object circles] The probability, with each contact split evenly among its pairs."""
-        return self._vetted(_shares(self, ego, obj), ego, obj)
+        return self._run(_shares, ego, obj)
 
     def risk_and_grad(self, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
         """The risk, and its derivatives in the object's mean, the ego's speed and the ego's pose."""
-        value, gradient = _risk_and_grad(self, ego, obj)
-        return self._vetted(value, ego, obj), gradient
+        return self._run(risk_and_gradient, ego, obj)
 
     def with_severity(self, severity: Severity) -> "Model":
         """The same model with another severity. Nothing is rebuilt."""
@@ -73,22 +75,36 @@ class Model:
     def _circles(self) -> tuple[int, int]:
         return self.ego.circles, self.obj.circles
 
+    @property
+    def _may_fail(self) -> bool:
+        """Whether states that are sound in themselves can still be wrong for this model."""
+        return not self._engine.resolves_all or isinstance(self.severity, CustomSeverity)
+
     def _scene(self, ego: EgoState, obj: ObjectState | Mixture) -> Scene:
         return make_scene((self.ego, self.obj), ego, obj)
 
-    def _vetted(self, result: jax.Array, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
-        """Outside JAX's transformations, name the faults that show only when model and states meet."""
-        is_custom = isinstance(self.severity, CustomSeverity)
-        if (self._engine.resolves_all and not is_custom) or checks.is_traced(result):
-            return result
-        if not self._engine.resolves_all:
-            self._engine.complain(_jitted_scene(self, ego, obj).poses)
-        if is_custom and np.isnan(result).any() and not np.isnan(_probability(self, ego, obj)).any():
+    def _run(self, quantity: Callable[..., Any], ego: EgoState, obj: ObjectState | Mixture) -> Any:
+        checks.instance("ego", ego, EgoState)
+        checks.instance("obj", obj, ObjectState, Mixture)
+        setting = quantity, isinstance(obj, ObjectState) and obj._known_broad and ego.position_cov is None
+        may_fail = self._may_fail
+        is_single = isinstance(obj, ObjectState) and not (ego.shape or obj.shape or self.ego.shape or self.obj.shape)
+        if is_single and not may_fail and not self.severity.uses_heading:
+            return call_small(_compiled, setting, self, ego, obj)
+        result = _compiled(setting, self, ego, obj)
+        if may_fail and not checks.is_traced(result):
+            self._name_faults(jax.tree.leaves(result)[0], ego, obj)
+        return result
+
+    def _name_faults(self, values: jax.Array, ego: EgoState, obj: ObjectState | Mixture) -> None:
+        """Raise on what shows only when model and states meet."""
+        scene = _compiled((Model._scene, False), self, ego, obj)
+        self._engine.complain(scene.poses)
+        if isinstance(self.severity, CustomSeverity) and np.isnan(values).any() and np.all(scene.sound):
             raise ValueError(
                 "the severity function returned a value that is negative or not finite"
                 + ("" if self.severity.uses_heading else ", or it read the heading although uses_heading is False")
             )
-        return result
 
     def __repr__(self) -> str:
         return f"Model(ego={self.ego!r}, obj={self.obj!r}, severity={self.severity!r})"
@@ -135,7 +151,6 @@ def _expected_severity(model: Model, scene: Scene) -> jax.Array:
     return model.severity._expected(scene.impact, scene.speed_std, model._circles)
 
 
-@jax.jit
 def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     if model.severity.uses_heading:
@@ -143,7 +158,6 @@ def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     return _settled_risk(model, scene, _sums(model, scene, _expected_severity(model, scene))[..., 0])
 
 
-@jax.jit
 def _probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     return scene.settle(_sums(model, scene, jnp.ones((), scene.speed_std.dtype))[..., 0])
@@ -158,7 +172,6 @@ def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture
     return _settled_risk(model, scene, both[..., 0]), scene.settle(both[..., 1])
 
 
-@jax.jit
 def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     identity = each_pair(scene.present.shape, math.prod(model._circles), scene.speed_std.dtype)
@@ -166,8 +179,7 @@ def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Arra
     return shares.reshape(shares.shape[:-1] + model._circles)
 
 
-@jax.jit
-def _risk_and_grad(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
+def risk_and_gradient(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
     shape = leading_shape((model.ego, model.obj), ego, obj)
     ego = ego._broadcast_to(shape)
     state = obj.modes._broadcast_to(shape + obj.modes.shape[-1:]) if isinstance(obj, Mixture) else obj._broadcast_to(shape)
@@ -181,4 +193,7 @@ def _risk_and_grad(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> t
     return value, RiskGradient(*pull_back(jnp.ones_like(value)))
 
 
-_jitted_scene = jax.jit(Model._scene)
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(setting: tuple[Callable[..., Any], bool], model: Model, ego: EgoState, obj: ObjectState | Mixture) -> Any:
+    quantity, broad = setting
+    return quantity(unchecked_replace(model, _engine=model._engine.for_broad_states()) if broad else model, ego, obj)

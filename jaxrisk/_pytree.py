@@ -28,8 +28,11 @@ def unchecked_replace(instance: T, **fields: Any) -> T:
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass and register it with JAX.
 
-    `register_dataclass` would rebuild through the constructor, whose checks must not see gradients or placeholders.
+    `register_dataclass` rebuilds through the constructor, so it serves only classes that have none of their own:
+    checks must not see gradients or placeholders.
     """
+    if "__init__" not in vars(cls):
+        return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
     fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     leaves = tuple(field.name for field in fields if field.name not in fixed)

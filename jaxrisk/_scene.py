@@ -31,8 +31,6 @@ class Scene(NamedTuple):
 
 
 def leading_shape(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture) -> tuple[int, ...]:
-    checks.instance("ego", ego, EgoState)
-    checks.instance("obj", obj, ObjectState, Mixture)
     shapes = {"ego": ego.shape, "obj": obj.shape}
     for name, vehicle in zip(("ego_vehicle", "object_vehicle"), vehicles, strict=True):
         shapes |= {name: vehicle.shape} if vehicle.shape else {}
@@ -85,8 +83,6 @@ def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectStat
     first, second = jax.tree.map(lambda leaf: jnp.where(present, jnp.broadcast_to(leaf, shape), 1), vehicles)
     sound = ego._is_sound() & obj._is_sound() & first._is_sound() & second._is_sound()
     sound &= jnp.broadcast_to(weights_sound, shape) | ~present
-    if mode_weights is not None:
-        mode_weights = jnp.where(present, mode_weights, 0)
 
     law, ego_heading = _law(ego, obj)
     impact = Impact(law[..., 2], ego.speed, obj.mean[..., 3], first.mass * second.mass / (first.mass + second.mass))

@@ -16,6 +16,8 @@ from jaxrisk._pytree import assign, pytree, unchecked_replace
 _FLOAT32_REACH = 16384.0
 # Likewise in radians: steps of 1e-4.
 _FLOAT32_TURNS = 1024.0
+# States that are known to be at least this uncertain in every direction get a program that compiles in half the time.
+BROAD_STD = 0.7
 _CORRELATION = Rule("lie between -1 and 1", lambda value: abs(value) <= 1)
 
 
@@ -46,6 +48,15 @@ def _rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
     return np.zeros(pose.shape)
 
 
+def _is_broad(cov: Any, valid: Any) -> bool:
+    if cov is None or checks.is_traced(cov, valid):
+        return False
+    cov = cov if valid is None else cov[valid]
+    xx, yy = cov[..., 0, 0] - BROAD_STD**2, cov[..., 1, 1] - BROAD_STD**2
+    # The margin covers the rounding of a very long ellipse as it is turned.
+    return bool(((xx > 0) & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)).all())
+
+
 class _State:
     """Array fields that share their leading axes."""
 
@@ -53,6 +64,8 @@ class _State:
     _LAYOUT: ClassVar[dict[str, tuple[tuple[int, ...], tuple[Rule, ...]]]]
     valid: jax.Array | None
     _remainder: jax.Array
+    # Not a leaf, so it is forgotten whenever JAX rebuilds the state with other values.
+    _known_broad = False
 
     def _fill(self, valid: Numeric | None, **given: Numeric) -> None:
         arrays = {
@@ -72,6 +85,7 @@ class _State:
         arrays["_remainder"] = _rounding_remainder(*next(iter(arrays.items())), valid)
         assign(self, **{name: checks.to_jax(array) for name, array in arrays.items()})
         assign(self, valid=None if valid is None else checks.to_jax(valid))
+        assign(self, _known_broad=_is_broad(arrays.get("position_cov"), valid))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,7 +98,8 @@ class _State:
         # JAX would clamp an index that is out of range, and would let a surplus one reach the trailing axes.
         if not checks.is_traced(index):
             np.broadcast_to(False, self.shape)[index]
-        return jax.tree.map(lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - len(self.shape))], self)
+        part = jax.tree.map(lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - len(self.shape))], self)
+        return assign(part, _known_broad=self._known_broad)
 
     def __iter__(self) -> Iterator[Self]:
         if not self.shape:
@@ -230,6 +245,16 @@ def turn_covariance(xx: Any, xy: Any, yy: Any, cos: Any, sin: Any) -> tuple[Any,
     )
 
 
+def mode_weights(weights: Any, present: Any) -> jax.Array:
+    """Check weights [..., modes]. That of a missing mode may be NaN, and so may all of a missing object's."""
+    xp: Any = jnp if checks.is_traced(weights, present) else np
+    if present is not None:
+        weights = xp.where(xp.isnan(weights) & ~present, 0, weights)
+        weights = xp.where(present.any(-1, keepdims=True), weights, 1 / weights.shape[-1])
+    checks.require("weights", weights, checks.NON_NEGATIVE, checks.SUMS_TO_ONE)
+    return checks.to_jax(weights)
+
+
 @pytree
 class Mixture:
     """A road user that is in one of several Gaussian states.
@@ -246,9 +271,9 @@ class Mixture:
         if not isinstance(modes, ObjectState) or not modes.shape:
             raise ValueError("modes must be an ObjectState whose last leading axis runs over the modes")
         weights = checks.read("weights", weights, modes.shape[-1:])
-        checks.require("weights", weights, checks.NON_NEGATIVE, checks.SUMS_TO_ONE)
         shape = checks.common_shape(modes=modes.shape, weights=weights.shape)
-        assign(self, modes=modes._broadcast_to(shape), weights=jnp.broadcast_to(checks.to_jax(weights), shape))
+        present = None if modes.valid is None else _spread(checks.read_mask(modes.valid), shape)
+        assign(self, modes=modes._broadcast_to(shape), weights=mode_weights(_spread(weights, shape), present))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -48,7 +48,8 @@ class Vehicle:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape that length, width and mass broadcast to."""
-        return np.broadcast_shapes(self.length.shape, self.width.shape, self.mass.shape)
+        shapes = self.length.shape, self.width.shape, self.mass.shape
+        return np.broadcast_shapes(*shapes) if any(shapes) else ()
 
     @property
     def radius(self) -> jax.Array:

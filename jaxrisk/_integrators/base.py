@@ -25,5 +25,8 @@ class Engine(Protocol):
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """The risk [...] of a severity that depends on heading."""
 
+    def for_broad_states(self) -> "Engine":
+        """The same engine, less what no state needs if every position std is at least `BROAD_STD`."""
+
     def complain(self, poses: Poses) -> None:
         """Raise or warn if concrete poses are too narrow for the integrator."""

@@ -21,9 +21,11 @@ from jaxrisk._vehicle import Vehicle
 
 # 128 MiB in float32.
 _MOST_ENTRIES = 2**25
-_DEFAULT_MIN_STDS = (1.4, 0.7, 0.35, 0.175)
-# Past this many entries, slices are about as fast as a table and need no building.
-_WORTHWHILE_ENTRIES = 500_000
+_DEFAULT_MIN_STDS = (1.2, 0.7, 0.4, 0.24, 0.14)
+# A larger table takes over half a second to build.
+_WORTHWHILE_ENTRIES = 600_000
+# Each table adds compile time.
+_MOST_TABLES = 4
 _RESOLUTION = Rule("lie between 0.01 and 64", lambda value: (value >= 0.01) & (value <= 64))
 
 
@@ -87,9 +89,8 @@ def _require_room(entries: int, integrator: Integrator, cure: str) -> None:
 
 
 def _default_tables(cover: Cover) -> list[Table]:
-    """Coarse to fine. Each table adds compile time, so only the finest two that pay are kept."""
     affordable = [std for std in _DEFAULT_MIN_STDS if Layout.of(cover, std).entries <= _WORTHWHILE_ENTRIES]
-    return [Table.build(cover, std) for std in affordable[-2:]]
+    return [Table.build(cover, std) for std in affordable[-_MOST_TABLES:]]
 
 
 def build_engine(integrator: Integrator | None, ego: Vehicle, obj: Vehicle) -> Engine:

@@ -12,6 +12,7 @@ from jaxrisk._integrators.encounter import Encounter, Poses
 from jaxrisk._integrators.ladder import Ladder
 from jaxrisk._integrators.table import Table
 from jaxrisk._pytree import pytree
+from jaxrisk._states import BROAD_STD
 
 # The heading cells span this many stds on each side, or the whole circle if that is less.
 _HEADING_TAIL = 5.25
@@ -59,6 +60,12 @@ class GaussianEngine:
         cells = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (HEADING_CELLS, *leaf.shape)), poses)
         cells = cells._replace(law=cells.law.at[..., 2].set(headings.mean(1)).at[..., 6].set(_CELL_BLUR * width))
         return jnp.maximum(self.weighted_sums(cells, weights)[..., 0].sum(0), 0)
+
+    def for_broad_states(self) -> "GaussianEngine":
+        for index, rule in enumerate(self.ladder.rules):
+            if isinstance(rule, Table) and rule.min_std <= BROAD_STD:
+                return GaussianEngine(Ladder(self.ladder.rules[: index + 1], self.ladder.circles))
+        return self
 
     def complain(self, poses: Poses) -> None:
         table, stacked = self.ladder.rules[-1], poses.stacked()

@@ -13,7 +13,7 @@ import numpy as np
 # Points are handled in blocks of this many; a lattice of level k has 2**k blocks.
 BLOCK = 32
 # Points follow a wider Gaussian, so that their weights fade towards the rim and the rule converges as a periodic one.
-_WIDENING = 1.35
+_WIDENING = 1.45
 
 
 def _partial_quotients(numerator: int, denominator: int) -> list[int]:

@@ -33,7 +33,7 @@ def gaussian_cdf(deviation: jax.Array, std: jax.Array) -> jax.Array:
     return (1 + jax.lax.erf(deviation / (math.sqrt(2) * jnp.clip(std, 1e-6, _UNIFORM_STD)))) / 2
 
 
-def _trapezoid(end: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+def trapezoid(end: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     weights = np.full(count, end / (count - 1))
     weights[[0, -1]] /= 2
     return np.linspace(0, end, count), weights
@@ -51,7 +51,7 @@ class PolarEngine:
 
     @classmethod
     def build(cls, cover: Cover, radial: int, angular: int, *laws: Callable) -> "PolarEngine":
-        (radii, radial_weights), (angles, angular_weights) = _trapezoid(cover.reach[0], radial), _trapezoid(2 * np.pi, angular)
+        (radii, radial_weights), (angles, angular_weights) = trapezoid(cover.reach[0], radial), trapezoid(2 * np.pi, angular)
         x, y = np.outer(radii, np.cos(angles)).ravel(), np.outer(radii, np.sin(angles)).ravel()
         areas = np.outer(radii * radial_weights, angular_weights).ravel()
         spacing = np.maximum(radii[1], cover.reach[0] * angles[1])
@@ -61,6 +61,11 @@ class PolarEngine:
     @property
     def resolves_all(self) -> bool:
         return False
+
+    @property
+    def is_gaussian(self) -> bool:
+        laws = self.position_density, self.heading_cdf
+        return tuple(getattr(law, "func", None) for law in laws) == (gaussian_density, gaussian_cdf)
 
     def _node_masses(self, law: Encounter, ego_heading: jax.Array) -> jax.Array:
         cos, sin = jnp.cos(ego_heading), jnp.sin(ego_heading)
@@ -111,6 +116,9 @@ class PolarEngine:
 
         return self._each_state(one, poses, jnp.moveaxis(by_cell.reshape(cells, *by_cell.shape[2:]), 0, -2))
 
+    def for_broad_states(self) -> "PolarEngine":
+        return self
+
     def complain(self, poses: Poses) -> None:
         std = jnp.sqrt(Encounter.unstack(poses.stacked()).principal_variances()[0])
         narrowest = float(jnp.min(std, initial=jnp.inf, where=poses.wanted))
@@ -121,5 +129,5 @@ class PolarEngine:
                 f"Polar's nodes are up to {self.spacing:.2g} m apart, too far for a position std of {narrowest:.2g} m, "
                 "so its result may be far off: add nodes, or use the default integrator",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )

@@ -12,6 +12,10 @@ from jaxrisk._integrators.xla import matmul, stored
 _DIRECTIONS = 8
 # Stands in for a std of zero, in metres. It is about the resolution of float32 at the size of a car.
 SMALLEST_STD = 1e-6
+# Past this heading std, an object's circles spread no further.
+WIDEST_SWING = 1.5
+# Slices for each unit of the three sources of error, set so that random states near contact stay within 1e-3.
+_PER_GRAZING, _PER_STEEPNESS, _PER_SWING = 600, 28, 4
 
 
 class Aim(NamedTuple):
@@ -22,53 +26,94 @@ class Aim(NamedTuple):
     std: jax.Array
     drift: jax.Array
     spread: jax.Array
-    # Grows with how sharply the integral along a slice changes from one slice to the next.
-    roughness: jax.Array
+    slices: jax.Array
 
 
-def aim_slices(law: Encounter, circles: tuple[int, int]) -> Aim:
-    """Pick, of a fan of directions, the one that crosses the nearby contact boundaries most squarely."""
-    dtype = law.x.dtype
-    # The symmetric square root of the covariance is continuous where the eigenvectors are not.
-    xx, yy = (jnp.maximum(variance, 0) + SMALLEST_STD**2 for variance in (law.xx, law.yy))
-    area = jnp.sqrt(jnp.maximum(xx * yy - law.xy**2, SMALLEST_STD**2 * (xx + yy) / 2))
-    norm = jax.lax.rsqrt(xx + yy + 2 * area)
-    root_xx, root_xy, root_yy = stored(jnp.stack([(xx + area) * norm, law.xy * norm, (yy + area) * norm]))[:, None]
+class _Pairs(NamedTuple):
+    """[pairs, states] Where each object circle is, at the mean pose, and how it swings."""
 
-    # For each pair, the boundary's normal and tangent at the point nearest to the mean, in whitened coordinates.
-    ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(circles))
+    to_x: jax.Array  # from it to the ego's circle
+    to_y: jax.Array
+    cos: jax.Array  # of the object's heading
+    sin: jax.Array
+    swing: jax.Array  # its std across the object
+    sag: jax.Array  # its std along the object, which is of second order
+    radius: jax.Array
+
+
+def _pairs(law: Encounter, circles: tuple[int, int]) -> _Pairs:
+    ego_slot, object_slot = (jnp.asarray(slot, law.x.dtype)[:, None] for slot in pair_slots(circles))
     cos, sin = stored(jnp.stack([jnp.cos(law.heading), jnp.sin(law.heading)]))[:, None]
-    arm, radius = object_slot * law.object_spacing[None], law.joint_radius[None]
+    arm, turn = object_slot * law.object_spacing[None], jnp.minimum(law.heading_std, WIDEST_SWING)[None]
     to_x, to_y = ego_slot * law.ego_spacing[None] - arm * cos - law.x[None], -arm * sin - law.y[None]
-    distance = jnp.sqrt(to_x**2 + to_y**2 + 1e-20)
-    to_x, to_y = to_x / distance, to_y / distance
+    return _Pairs(to_x, to_y, cos, sin, arm * turn, arm * turn**2 * 0.5**0.5, law.joint_radius[None])
+
+
+def _steepness(pairs: _Pairs, root: jax.Array, fan: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How obliquely slices cross each nearby boundary [directions, pairs, states], and the swing of circles near one."""
+    root_xx, root_xy, root_yy = root[:, None]
+    distance = jnp.sqrt(pairs.to_x**2 + pairs.to_y**2 + 1e-20)
+    to_x, to_y = pairs.to_x / distance, pairs.to_y / distance
     normal = root_xx * to_x + root_xy * to_y, root_xy * to_x + root_yy * to_y
     tangent = root_xy * to_x - root_xx * to_y, root_yy * to_x - root_xy * to_y
-    turn = jnp.minimum(law.heading_std, 1.5)[None]
-    along_tangent = tangent[0] ** 2 + tangent[1] ** 2 + (arm * turn * (cos * to_x + sin * to_y)) ** 2
-    along_normal = normal[0] ** 2 + normal[1] ** 2 + (arm * turn * (cos * to_y - sin * to_x)) ** 2
-    # The last two terms are second order: the boundary bends, and so does the path of a circle as the object turns.
-    gap_variance = along_normal + (along_tangent / radius) ** 2 / 2 + (arm * turn**2) ** 2 / 2 + SMALLEST_STD**2
-    nearness = jnp.exp(jnp.maximum(-0.25 * (distance - radius) ** 2 / gap_variance, -40))
-    bend = jnp.sqrt(jnp.minimum(along_tangent / radius**2, 1) / 2)
-    scale = jax.lax.rsqrt(gap_variance)
+    along_tangent = tangent[0] ** 2 + tangent[1] ** 2 + (pairs.swing * (pairs.cos * to_x + pairs.sin * to_y)) ** 2
+    along_normal = normal[0] ** 2 + normal[1] ** 2 + (pairs.swing * (pairs.cos * to_y - pairs.sin * to_x)) ** 2
+    # The boundary bends, which adds a term of second order.
+    gap_variance = along_normal + (along_tangent / pairs.radius) ** 2 / 2 + pairs.sag**2 + SMALLEST_STD**2
+    nearness, blurred_nearness = (
+        jnp.exp(jnp.maximum(-0.25 * (distance - pairs.radius) ** 2 / variance, -40))
+        for variance in (gap_variance, gap_variance + (pairs.swing / 8) ** 2)
+    )
+    bend, scale = jnp.sqrt(jnp.minimum(along_tangent / pairs.radius**2, 1) / 2), jax.lax.rsqrt(gap_variance)
     normal_x, normal_y, tangent_x, tangent_y = (
         stored(part * scale)[None] for part in (*normal, tangent[0] * bend, tangent[1] * bend)
     )
+    fan_x, fan_y = fan[..., None, None]
+    squareness = (fan_x * normal_x + fan_y * normal_y) ** 2 + (fan_x * tangent_x + fan_y * tangent_y) ** 2
+    return nearness[None] * jax.lax.rsqrt(squareness + 1e-6), blurred_nearness * abs(pairs.swing)
+
+
+def _grazing(pairs: _Pairs, law: Encounter, cos: jax.Array, sin: jax.Array) -> jax.Array:
+    """[directions, pairs, states] The size of the square-root kinks where a slice only just meets a circle."""
+    swing, sag = pairs.swing**2, pairs.sag**2
+    floor = 1e-5 * (law.xx + law.yy)[None] + 1e-5 * swing + SMALLEST_STD**2
+    xx = stored(law.xx[None] + swing * pairs.sin**2 + sag * pairs.cos**2 + floor)[None]
+    yy = stored(law.yy[None] + swing * pairs.cos**2 + sag * pairs.sin**2 + floor)[None]
+    xy = stored(law.xy[None] + (sag - swing) * pairs.sin * pairs.cos)[None]
+    inverse = 1 / jnp.maximum(xx * yy - xy * xy, floor[None] ** 2)
+    normal_x, normal_y, radius = -sin[:, None], cos[:, None], pairs.radius[None]
+    across = jnp.sqrt(abs(normal_x**2 * xx + 2 * normal_x * normal_y * xy + normal_y**2 * yy))
+
+    def nearness(side: int) -> jax.Array:
+        x, y = pairs.to_x[None] + side * radius * normal_x, pairs.to_y[None] + side * radius * normal_y
+        return jnp.exp(jnp.clip(-0.25 * (yy * x * x - 2 * xy * x * y + xx * y * y) * inverse, -40, 0))
+
+    return (nearness(1) + nearness(-1)) * across * jnp.sqrt(radius * across * inverse)
+
+
+def aim_slices(law: Encounter, circles: tuple[int, int]) -> Aim:
+    """Pick, of a fan of directions, the one that needs the fewest slices."""
+    dtype, pairs = law.x.dtype, _pairs(law, circles)
+    # The symmetric square root of the covariance is continuous where the eigenvectors are not.
+    xx, yy = (jnp.maximum(variance, 0) + SMALLEST_STD**2 for variance in (law.xx, law.yy))
+    area = jnp.sqrt(jnp.maximum(xx * yy - law.xy**2, SMALLEST_STD**2 * (xx + yy) / 2))
+    root = stored(jnp.stack([xx + area, law.xy, yy + area]) * jax.lax.rsqrt(xx + yy + 2 * area)[None])
+    root_xx, root_xy, root_yy = root[:, None]
 
     angles = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
     fan = jnp.asarray([np.cos(angles), np.sin(angles)], dtype)
-    fan_x, fan_y = fan[..., None, None]
-    squareness = (fan_x * normal_x + fan_y * normal_y) ** 2 + (fan_x * tangent_x + fan_y * tangent_y) ** 2
-    steepness = nearness[None] * jax.lax.rsqrt(squareness + 1e-6)
-    roughness = matmul(jnp.ones((1, len(arm)), dtype), steepness)[:, 0]
-    best_x, best_y = fan[:, jnp.argmin(roughness, axis=0)]
-
-    root_xx, root_xy, root_yy = root_xx[0], root_xy[0], root_yy[0]
-    along_x, along_y = root_xx * best_x + root_xy * best_y, root_xy * best_x + root_yy * best_y
-    across_x, across_y = root_xy * best_x - root_xx * best_y, root_yy * best_x - root_xy * best_y
+    fan_x, fan_y = fan[..., None]
+    along_x, along_y = root_xx * fan_x + root_xy * fan_y, root_xy * fan_x + root_yy * fan_y
     std = jnp.sqrt(along_x**2 + along_y**2 + 1e-20)
+    cos, sin = along_x / std, along_y / std
+    drift = cos * (root_xy * fan_x - root_xx * fan_y) + sin * (root_yy * fan_x - root_xy * fan_y)
+
+    over_pairs = jnp.ones(len(pairs.to_x), dtype)
+    steepness, swing = _steepness(pairs, root, fan)
+    slices = matmul(over_pairs, _PER_GRAZING * _grazing(pairs, law, cos, sin) + _PER_STEEPNESS * steepness)
+    slices += _PER_SWING * matmul(over_pairs, swing)[None] / std
+    best = jnp.argmin(slices, axis=0)[None, None]
+    cos, sin, std, drift, slices = jnp.take_along_axis(jnp.stack([cos, sin, std, drift, slices]), best, 1)[:, 0]
     # Pointing away from the ego is a choice of sign that mirrors with the scene.
-    side = jnp.where(along_x * law.x + along_y * law.y < 0, -1, 1).astype(dtype)
-    drift = (along_x * across_x + along_y * across_y) / std
-    return Aim(side * along_x / std, side * along_y / std, std, drift, area / std, roughness.min(0))
+    side = jnp.where(cos * law.x + sin * law.y < 0, -1, 1).astype(dtype)
+    return Aim(side * cos, side * sin, std, drift, area / std, slices)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._integrators.encounter import Encounter, pair_slots
-from jaxrisk._integrators.slice_aim import SMALLEST_STD, Aim
+from jaxrisk._integrators.slice_aim import SMALLEST_STD, WIDEST_SWING, Aim
 from jaxrisk._integrators.xla import matmul, stored
 from jaxrisk._states import turn_covariance
 
@@ -87,7 +87,7 @@ def block_sums(
     dtype, pairs = nodes.dtype, math.prod(circles)
     ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(circles))
     cos, sin = jnp.cos(law.heading), jnp.sin(law.heading)
-    swing = law.object_spacing * jnp.minimum(law.heading_std, 1.5)
+    swing = law.object_spacing * jnp.minimum(law.heading_std, WIDEST_SWING)
     per_entry = [
         *(law.x * aim.cos + law.y * aim.sin, law.y * aim.cos - law.x * aim.sin),
         *(law.ego_spacing * aim.cos, -law.ego_spacing * aim.sin),
@@ -109,7 +109,7 @@ def block_sums(
     arm_x, arm_y = object_slot * (arm_x * cos - arm_y * sin), object_slot * (arm_y * cos + arm_x * sin)
     centre, offset = ego_slot * ego_x - arm_x - x - drift * z, ego_slot * ego_y - arm_y - y - spread * z
     strip = stored(2 * radius * _STRIP * fineness * jnp.sqrt(spread**2 + (object_slot * swing) ** 2) + 1e-12)
-    sharpness = jax.lax.rsqrt(std**2 + (_SWING_BLUR * fineness * object_slot * swing) ** 2)
+    sharpness = 1 / jnp.maximum(std, _SWING_BLUR * fineness * abs(object_slot) * swing)
     squared_chord = (radius - offset) * (radius + offset)
     outer, inner = (jnp.sqrt(jnp.maximum(squared_chord + side * strip / 2, 0)) for side in (1, -1))
     chord_slope = jnp.minimum(outer**2, strip) / (strip * (outer + inner + 1e-12))
@@ -166,7 +166,8 @@ def block_sums(
             *(along, z * along, along_along, across, z * across, across_along, turn, score * turn),
         )
         rows += [weight * row for row in sums]
-    return jnp.concatenate([matmul(row.reshape(len(row), -1, block), jnp.ones(block, dtype)) for row in rows])
+    terms = jnp.concatenate(rows)
+    return matmul(terms.reshape(len(terms), -1, block), jnp.ones(block, dtype))
 
 
 def slope_from_sums(sums: Sums, law: Encounter, aim: Aim, circles: tuple[int, int]) -> jax.Array:
@@ -175,7 +176,7 @@ def slope_from_sums(sums: Sums, law: Encounter, aim: Aim, circles: tuple[int, in
     Along the slices they are exact. In the other two variables the score of the Gaussian gives an integrand as smooth
     as the value's, but divides by the std; so where that is small, the derivative along the path takes over.
     """
-    swing = law.object_spacing * (circles[1] - 1) / 2 * jnp.minimum(law.heading_std, 1.5)
+    swing = law.object_spacing * (circles[1] - 1) / 2 * jnp.minimum(law.heading_std, WIDEST_SWING)
     spread, drift = jnp.maximum(aim.spread, SMALLEST_STD), aim.drift
     by_score = spread > _SCORE_FROM * jnp.maximum(aim.std, swing / 5)
     across = jnp.where(by_score, (sums.z_f - sums.z * sums.f - drift * sums.along) / spread, sums.across)

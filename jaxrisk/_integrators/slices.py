@@ -11,11 +11,12 @@ from jaxrisk._integrators.encounter import LAW_SIZE, Encounter
 from jaxrisk._integrators.lattice import BLOCK, lattices
 from jaxrisk._integrators.slice_aim import SMALLEST_STD, Aim, aim_slices
 from jaxrisk._integrators.slice_sums import Sums, block_sums, slope_from_sums
-from jaxrisk._integrators.xla import stored
+from jaxrisk._integrators.xla import matmul, stored
 from jaxrisk._pytree import pytree, static
 
 _MOST_POINTS = 4096
-TUNE={'e':33,'a':64.,'p':1.,'c':144}
+# Both odd multiples, as `odd_multiple` explains.
+_STATES_AT_A_TIME, _BLOCKS_AT_A_TIME = 272, 33
 
 
 @pytree
@@ -31,13 +32,13 @@ class SliceRule:
 
     @property
     def chunk(self) -> int:
-        return TUNE['c']
+        return _STATES_AT_A_TIME
 
     def resolves(self, encounter: Encounter) -> jax.Array:
         return jnp.ones(encounter.x.shape, bool)
 
-    def blocks_needed(self, law: Encounter, aim: Aim) -> jax.Array:
-        points = self.resolution * TUNE['a'] * aim.roughness**TUNE['p']
+    def blocks_needed(self, aim: Aim) -> jax.Array:
+        points = self.resolution * jnp.clip(jnp.nan_to_num(aim.slices), BLOCK, _MOST_POINTS)
         level = jnp.ceil(jnp.log2(jnp.clip(points / BLOCK, 1, (self.nodes.shape[1] + 1) // 2)) - 1e-3)
         return 1 << level.astype(jnp.int32)
 
@@ -49,10 +50,10 @@ class SliceRule:
         states, pairs = len(stacked), math.prod(self.circles)
         law = Encounter(*stored(stacked.T))
         aim = aim_slices(law, self.circles)
-        blocks = jnp.where(jnp.arange(states) < count, self.blocks_needed(law, aim), 0)
+        blocks = jnp.where(jnp.arange(states) < count, self.blocks_needed(aim), 0)
         last = jnp.cumsum(blocks)
         per_state = jnp.stack([*law, *aim, *(() if weights is None else weights.T)], axis=1)
-        entries = min(TUNE['e'], 5 * states)
+        entries = min(_BLOCKS_AT_A_TIME, 5 * states)
 
         def add_blocks(step: jax.Array, sums: jax.Array) -> jax.Array:
             entry = step * entries + jnp.arange(entries, dtype=last.dtype)
@@ -66,16 +67,16 @@ class SliceRule:
             found = block_sums(
                 Encounter(*its_law), Aim(*its_aim), points, nodes, None if weights is None else its_weights, self.circles
             )
-            return sums.at[state].add(found.T, mode="drop")
+            owner = jnp.arange(states, dtype=state.dtype)[None] == state[:, None]
+            return sums + matmul(found, owner.astype(found.dtype))
 
         width = 1 + pairs + (0 if weights is None else len(Sums._fields))
         steps = (last[-1] + entries - 1) // entries
-        sums = jax.lax.fori_loop(0, steps, add_blocks, jnp.zeros((states, width), stacked.dtype))
-        means = sums[:, 1:] / sums[:, :1]
+        sums = jax.lax.fori_loop(0, steps, add_blocks, jnp.zeros((width, states), stacked.dtype))
+        means = sums[1:] / sums[:1]
         if weights is None:
-            return means
-        slope = slope_from_sums(Sums(*means[:, pairs:].T), law, aim, self.circles)
-        return jnp.concatenate([means[:, :pairs], slope.T], axis=1)
+            return means.T
+        return jnp.concatenate([means[:pairs], slope_from_sums(Sums(*means[pairs:]), law, aim, self.circles)]).T
 
     def curvature(self, stacked: jax.Array, weights: jax.Array, count: jax.Array) -> jax.Array:
         """Second derivatives [states, law · law], by central differences over a fraction of each std.

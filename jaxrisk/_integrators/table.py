@@ -18,35 +18,39 @@ _BUTTERFLY = np.prod(np.where(SIGNS[:, None] < 0, SIGNS[None], 1), axis=-1)
 _ROUNDING = 1e-3
 # Exponentials below this would be denormal once multiplied, which is slow on many processors.
 _SMALLEST_EXPONENT = -40.0
+_WEIGHTS_AT_A_TIME = 300_000
 
 
 @pytree
 class Table:
     """One table. Arrays are laid out with the states last, which is the axis that gets vectorised."""
 
-    min_std: jax.Array
     nodes: jax.Array  # [x or y, quadrant, nodes]
     values: jax.Array  # [class, columns, nodes]
+    by_node: jax.Array  # the same, transposed: a product with a transposed operand is three times slower
     waves: jax.Array  # [class · columns, 2 · harmonics], one-hot
     patterns: jax.Array  # [pairs, class · columns]
+    min_std: float = static()
     harmonics: int = static()
 
     @classmethod
     def build(cls, cover: Cover, min_std: float) -> "Table":
         arrays, harmonics = build_arrays(cover, min_std), Layout.of(cover, min_std).harmonics
+        values = np.where(abs(arrays.values) > 1e-15, arrays.values, 0)
         return cls(
-            min_std=checks.to_jax(np.asarray(min_std)),
             nodes=checks.to_jax(SIGNS.T[:, :, None] * arrays.nodes[:, None]),
-            values=checks.to_jax(np.where(abs(arrays.values) > 1e-15, arrays.values, 0).transpose(0, 2, 1)),
+            values=checks.to_jax(values.transpose(0, 2, 1)),
+            by_node=checks.to_jax(values),
             waves=checks.to_jax(np.eye(2 * harmonics)[arrays.waves.ravel()]),
             patterns=checks.to_jax(arrays.patterns.reshape(arrays.waves.size, -1).T),
+            min_std=min_std,
             harmonics=harmonics,
         )
 
     @property
     def chunk(self) -> int:
         """States at a time, so that the node weights stay in the cache."""
-        return odd_multiple(16, min(TUNE['tc'] // self.nodes[0].size, 512))
+        return odd_multiple(16, min(_WEIGHTS_AT_A_TIME // self.nodes[0].size, 512))
 
     def resolves(self, encounter: Encounter) -> jax.Array:
         return encounter.principal_variances()[0] >= (1 - _ROUNDING) * self.min_std**2
@@ -77,7 +81,7 @@ class Table:
         d_heading = matmul(order.T, by_sin * cos - by_cos * sin)[0]
         d_heading_std = -law.heading_std * matmul(order.T**2, by_cos * cos + by_sin * sin)[0]
 
-        field = matmul(self.values.mT, (column_weights * wave).reshape(*self.values.shape[:2], -1))
+        field = matmul(self.by_node, (column_weights * wave).reshape(*self.values.shape[:2], -1))
         x, y = self.nodes.reshape(2, -1)
         monomials = jnp.stack([jnp.ones_like(x), x, y, x * x, x * y, y * y])
         m, mx, my, mxx, mxy, myy = matmul(monomials, (_butterfly(field) * bell).reshape(len(x), -1))
@@ -113,4 +117,3 @@ def _butterfly(quadrants: jax.Array) -> jax.Array:
     """From quadrants to parity classes, or back."""
     signs = jnp.asarray(_BUTTERFLY, quadrants.dtype)[:, :, None, None]
     return functools.reduce(jnp.add, [signs[:, index] * quadrants[index : index + 1] for index in range(4)])
-TUNE={'tc':160000}

@@ -1,0 +1,151 @@
+"""Scoring data sets too large for memory, a chunk at a time, on any number of devices."""
+
+import functools
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxrisk import _checks as checks
+from jaxrisk._checks import Numeric
+from jaxrisk._extras import require_extra
+from jaxrisk._model import Model, RiskGradient, risk_and_gradient, risk_and_probability
+from jaxrisk._states import EgoState, ObjectState
+
+# For each field that holds numbers, how many axes one state's value has.
+_OWN_AXES = {"pose": 1, "mean": 1, "std": 1, "position_cov": 2}
+_GRADIENT_SHAPES = dict(zip(RiskGradient._fields, [(4,), (), (3,)], strict=True))
+
+
+def score_dataset(
+    model: Model,
+    ego: Mapping[str, Numeric],
+    obj: Mapping[str, Numeric],
+    *,
+    gradients: bool = False,
+    chunk_size: int = 32768,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+    out: Mapping[str, np.ndarray] | None = None,
+) -> dict[str, np.ndarray]:
+    """Score any number of states with one compilation, in memory that does not grow with their number.
+
+    Args:
+        model: With one size for each vehicle.
+        ego: The arguments of `EgoState`. Each is an array [rows, ...], which may be memory-mapped, or one value for all.
+        obj: Likewise, the arguments of `ObjectState` or of `ObjectState.from_std`.
+        gradients: Whether to give the fields of `RiskGradient` too.
+        chunk_size: Rows at a time, over all devices.
+        devices: By default all. Under `jax.distributed`, every process makes the same call and gets the whole result.
+        progress: Whether to show a progress bar.
+        out: Arrays to fill, by name, in place of new ones. If a row is bad, earlier chunks are already in them.
+
+    Returns:
+        "risk" and "probability" [rows]; with gradients also "object_mean", "ego_speed" and "ego_pose".
+    """
+    checks.instance("model", model, Model)
+    if model.ego.shape or model.obj.shape:
+        raise ValueError("score_dataset needs a model with one size for each vehicle, not arrays")
+    ego_rows, object_rows = _Rows("ego", ego), _Rows("obj", obj)
+    rows = _row_count(ego_rows.lengths | object_rows.lengths)
+    results = _result_arrays(rows, {"risk": (), "probability": ()} | (_GRADIENT_SHAPES if gradients else {}), out or {})
+    devices = jax.devices() if devices is None else list(devices)
+    if not devices:
+        raise ValueError("devices must hold at least one device")
+    mesh = Mesh(np.array(devices), "rows")
+    size = -(-min(checks.count("chunk_size", chunk_size), max(rows, 1)) // len(devices)) * len(devices)
+    shared = _place(model, NamedSharding(mesh, PartitionSpec()))
+
+    def write(start: int, states: tuple[EgoState, ObjectState], found: dict[str, jax.Array]) -> None:
+        for name, values in found.items():
+            results[name][start : start + size] = np.asarray(values)[: rows - start]
+        if model._may_fail:
+            model._name_faults(found["risk"], *states)
+
+    pending = None
+    for start in _counted(range(0, rows, size), progress):
+        try:
+            states = ego_rows.state(start, size), object_rows.state(start, size)
+        except ValueError as error:
+            raise ValueError(f"in the rows from {start} on: {error}") from None
+        finally:
+            # Writing one chunk late lets the next be read while the devices work.
+            if pending:
+                write(*pending)
+        pending = start, states, _scorer(mesh, gradients)(shared, *_place(states, NamedSharding(mesh, PartitionSpec("rows"))))
+    if pending:
+        write(*pending)
+    return results
+
+
+class _Rows:
+    """A state's arguments, read a chunk at a time."""
+
+    def __init__(self, name: str, fields: Mapping[str, Numeric]) -> None:
+        if not isinstance(fields, Mapping):
+            raise ValueError(f"{name} must be a dict of a state's arguments, not {type(fields).__name__}")
+        self.name, self.fields, self.lengths = name, dict(fields), {}
+        self.make: Any = EgoState if name == "ego" else ObjectState.from_std if "std" in fields else ObjectState
+        try:
+            inspect.signature(self.make).bind(**fields)
+        except TypeError as error:
+            raise ValueError(f"{name} does not fit {self.make.__qualname__}: {error}") from None
+        for field, value in fields.items():
+            row_axes = len(value.shape if hasattr(value, "shape") else np.shape(value)) - _OWN_AXES.get(field, 0)
+            if row_axes > 1:
+                raise ValueError(f"{name}[{field!r}] must have one axis of rows, not {row_axes}")
+            if row_axes == 1:
+                self.lengths[name, field] = len(value)
+
+    def state(self, start: int, size: int) -> Any:
+        chunk = dict(self.fields)
+        for _, field in self.lengths:
+            part = np.asanyarray(chunk[field][start : start + size])
+            chunk[field] = part if len(part) == size else part[np.minimum(np.arange(size), len(part) - 1)]
+        return self.make(**chunk)._broadcast_to((size,))
+
+
+def _row_count(lengths: dict[tuple[str, str], int]) -> int:
+    if len(set(lengths.values())) != 1:
+        found = ", ".join(f"{name}[{field!r}] has {length}" for (name, field), length in lengths.items())
+        raise ValueError(f"the arrays must have the same number of rows: {found or 'none has an axis of rows'}")
+    return next(iter(lengths.values()))
+
+
+def _result_arrays(rows: int, shapes: dict[str, tuple[int, ...]], out: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    for name, array in out.items():
+        checks.choice("each name in out", name, shapes)
+        if not (isinstance(array, np.ndarray) and array.flags.writeable and array.dtype.kind == "f" and array.shape == (rows, *shapes[name])):
+            raise ValueError(f"out[{name!r}] must be a writable NumPy array of floats with shape {[rows, *shapes[name]]}")
+    return {name: out[name] if name in out else np.empty((rows, *shape), checks.float_type()) for name, shape in shapes.items()}
+
+
+def _counted(chunks: range, progress: bool) -> Iterable[int]:
+    if not progress:
+        return chunks
+    require_extra("progress", "tqdm")
+    from tqdm.auto import tqdm
+
+    return tqdm(chunks, unit="chunk", disable=jax.process_index() > 0)
+
+
+def _place(tree: Any, sharding: NamedSharding) -> Any:
+    """Each process hands over the parts that belong on its own devices."""
+    return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__), tree)
+
+
+@functools.cache
+def _scorer(mesh: Mesh, gradients: bool) -> Any:
+    def score(model: Model, ego: EgoState, obj: ObjectState) -> dict[str, jax.Array]:
+        if not gradients:
+            return dict(zip(("risk", "probability"), risk_and_probability(model, ego, obj), strict=True))
+        risk, gradient = risk_and_gradient(model, ego, obj)
+        return {"risk": risk, "probability": model.probability(ego, obj), **gradient._asdict()}
+
+    # shard_map keeps each device's loops to itself; left to the compiler, the choice of rules would be made globally.
+    by_row = PartitionSpec("rows")
+    local = jax.shard_map(score, mesh=mesh, in_specs=(PartitionSpec(), by_row, by_row), out_specs=by_row, check_vma=False)
+    return jax.jit(local, out_shardings=NamedSharding(mesh, PartitionSpec()))
