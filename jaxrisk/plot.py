@@ -1,0 +1,165 @@
+"""Pictures of vehicles, uncertainty and risk. Each function draws on the axes given, or on new ones, and returns them.
+
+Needs the `plot` extra.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrisk import _checks as checks
+from jaxrisk._checks import Numeric
+from jaxrisk._extras import require_extra
+from jaxrisk._integrators.encounter import Cover
+from jaxrisk._integrators.intervals import disjoint_intervals, pair_intervals
+from jaxrisk._model import Model
+from jaxrisk._severities.injury import InjuryProbability
+from jaxrisk._severities.kinetic_energy import KineticEnergy
+from jaxrisk._states import EgoState, Mixture, ObjectState
+from jaxrisk._vehicle import Vehicle
+
+require_extra("plot", "matplotlib")
+
+import matplotlib.pyplot as plt
+from matplotlib import patches
+from matplotlib.axes import Axes
+
+__all__ = ["COLORS", "encounter", "heading_intervals", "pair_shares", "risk_field", "risk_over_time", "vehicle"]
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart. The ego gets the first, objects the second.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_ELLIPSE_STDS = (1, 2)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _map_axes(ax: Axes | None) -> Axes:
+    ax = _axes(ax)
+    ax.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
+    return ax
+
+
+def _require_single(**things: Any) -> None:
+    for name, thing in things.items():
+        if thing.shape:
+            raise ValueError(f"{name} must be a single one, not a batch of shape {list(thing.shape)}: index it first")
+
+
+def _pose(state: EgoState | ObjectState) -> np.ndarray:
+    values = state.pose if isinstance(state, EgoState) else state.mean
+    return np.asarray(values, float)[..., :3] + np.asarray(state._remainder)
+
+
+def vehicle(
+    body: Vehicle,
+    state: EgoState | ObjectState,
+    *,
+    circles: bool = True,
+    color: str | None = None,
+    alpha: float = 1.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a vehicle at each valid state: its rectangle, a nose, its circles, and ellipses at one and two stds."""
+    _require_single(body=body)
+    ax, length, width = _map_axes(ax), float(body.length), float(body.width)
+    color = color or COLORS[isinstance(state, ObjectState)]
+    style: dict[str, Any] = {"edgecolor": color, "facecolor": "none", "alpha": alpha, "zorder": 3}
+    corners = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])
+    nose = length / 2 + min(length, width) * np.array([-0.5 + 0.5j, 0, -0.5 - 0.5j])
+    poses, valid = _pose(state), np.broadcast_to(True if state.valid is None else state.valid, state.shape)
+    for index in map(tuple, np.argwhere(valid)):
+        x, y, heading = poses[index]
+        for outline, fill in (((corners.real * length + 1j * corners.imag * width) / 2, 0.35), (nose, 0.8)):
+            points = outline * np.exp(1j * heading) + complex(x, y)
+            ax.add_patch(patches.Polygon(np.c_[points.real, points.imag], color=color, alpha=fill * alpha, zorder=3))
+        for offset in np.asarray(body.offsets) if circles else ():
+            centre = x + offset * np.cos(heading), y + offset * np.sin(heading)
+            ax.add_patch(patches.Circle(centre, float(body.radius), linewidth=0.8, **style))
+        if state.position_cov is not None:
+            variances, directions = np.linalg.eigh(np.asarray(state.position_cov)[index])
+            minor, major = 2 * np.sqrt(np.maximum(variances, 0))
+            angle = np.degrees(np.arctan2(directions[1, 1], directions[0, 1]))
+            for stds in _ELLIPSE_STDS:
+                ax.add_patch(patches.Ellipse((x, y), stds * major, stds * minor, angle=angle, linestyle="--", **style))
+    ax.autoscale_view()
+    return ax
+
+
+def encounter(model: Model, ego: EgoState, obj: ObjectState | Mixture, *, ax: Axes | None = None) -> Axes:
+    """Draw both vehicles of a model. A mixture's modes are the fainter the less they weigh."""
+    ax = vehicle(model.ego, ego, ax=ax)
+    if isinstance(obj, ObjectState):
+        return vehicle(model.obj, obj, ax=ax)
+    for index in np.ndindex(obj.modes.shape):
+        vehicle(model.obj, obj.modes[index], alpha=0.2 + 0.8 * float(obj.weights[index]), ax=ax)
+    return ax
+
+
+def risk_field(
+    model: Model, ego: EgoState, obj: ObjectState, *, reach: float = 10.0, points: int = 81, ax: Axes | None = None
+) -> Axes:
+    """Draw the risk as the object's mean moves up to `reach` metres from the ego, with arrows up its gradient."""
+    checks.instance("obj", obj, ObjectState)
+    _require_single(ego=ego, obj=obj)
+    steps = np.linspace(-1, 1, checks.count("points", points, least=2)) * checks.setting("reach", reach, checks.POSITIVE)
+    x, y = np.meshgrid(_pose(ego)[0] + steps, _pose(ego)[1] + steps)
+    mean = np.stack(np.broadcast_arrays(x, y, _pose(obj)[2], float(obj.mean[3])), -1)
+    risk, gradient = model.risk_and_grad(ego, ObjectState(mean, obj.position_cov, obj.heading_std, obj.speed_std))
+    ax = _map_axes(ax)
+    unit = {KineticEnergy: " (J)", InjuryProbability: " (probability of injury)"}.get(type(model.severity), "")
+    ax.figure.colorbar(ax.contourf(x, y, risk, 24, cmap="cividis"), ax=ax, label=f"risk{unit}")
+    sparse = np.s_[:: max(points // 20, 1), :: max(points // 20, 1)]
+    slope = np.asarray(gradient.object_mean)[sparse][..., :2]
+    size = np.linalg.norm(slope, axis=-1)
+    shown = size > 0.03 * size.max()
+    if shown.any():
+        arrows = (slope[shown] / size.max() * reach / 8).T
+        ax.quiver(x[sparse][shown], y[sparse][shown], *arrows, color="white", angles="xy", scale_units="xy", scale=1)
+    return vehicle(model.ego, ego, circles=False, color=COLORS[5], ax=ax)
+
+
+def pair_shares(model: Model, ego: EgoState, obj: ObjectState | Mixture, *, ax: Axes | None = None) -> Axes:
+    """Draw how the collision probability is shared among the circle pairs."""
+    _require_single(ego=ego, obj=obj)
+    ax, shares = _axes(ax), np.asarray(model.shares(ego, obj))
+    top = max(shares.max(), 1e-3)
+    ax.figure.colorbar(ax.imshow(shares, cmap="cividis", vmin=0, vmax=top), ax=ax, label="share of the probability")
+    for (row, column), share in np.ndenumerate(shares):
+        ax.text(column, row, f"{share:.3f}", ha="center", va="center", color="black" if share > top / 2 else "white")
+    ax.set(xticks=range(shares.shape[1]), yticks=range(shares.shape[0]), title=f"probability {shares.sum():.3f}")
+    ax.set(xlabel="object circle (0 is the front)", ylabel="ego circle (0 is the front)")
+    return ax
+
+
+def heading_intervals(model: Model, position: Numeric, *, ax: Axes | None = None) -> Axes:
+    """Draw the headings at which each pair touches, with the object's centre at (x, y) in the ego's frame."""
+    position = np.asarray(checks.checked("position", position), float)
+    if position.shape != (2,):
+        raise ValueError(f"position must have shape [2], not {list(position.shape)}")
+    _require_single(ego=model.ego, obj=model.obj)
+    cuts, shares = disjoint_intervals(*pair_intervals(Cover.of(model.ego, model.obj), position[0], position[1]))
+    ax, rows = _axes(ax), np.arange(shares.shape[1] + 1) - 0.5
+    mesh = ax.pcolormesh(cuts, rows, np.ma.masked_equal(shares.T, 0), cmap="cividis", vmin=0, vmax=1)
+    ax.figure.colorbar(mesh, ax=ax, label="share: 1 / pairs that touch")
+    ax.hlines(rows, 0, 2 * np.pi, color="white", linewidth=3)
+    ax.set_yticks(rows[:-1] + 0.5, [f"{first}, {second}" for first, second in np.ndindex(model._circles)])
+    ax.set_xticks(np.arange(5) * np.pi / 2, ["0", "π/2", "π", "3π/2", "2π"])
+    ax.set(xlabel="object heading less the ego's (rad)", ylabel="ego circle, object circle", ylim=(rows[-1], rows[0]))
+    return ax
+
+
+def risk_over_time(
+    times: Numeric, risk: Numeric, *, label: str | None = None, unit: str = "J", ax: Axes | None = None
+) -> Axes:
+    """Draw risk [steps], or several [..., steps], against times [steps] in seconds. Each call takes a new colour."""
+    ax, times = _axes(ax), checks.read("times", times)
+    for index, curve in enumerate(checks.read("risk", risk, times.shape).reshape(-1, len(times))):
+        ax.plot(times, curve, color=COLORS[len(ax.lines) % len(COLORS)], label=None if index else label)
+    ax.set_xlabel("time (s)")
+    ax.set_ylabel(f"risk ({unit})", parse_math=False)
+    if label:
+        for text in ax.legend(fontsize="small").get_texts():
+            text.set_parse_math(False)
+    return ax

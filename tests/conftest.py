@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxrisk
+
+ROOT = Path(__file__).parents[1]
+
+# Compiling is most of the tests' time. Workers and subprocesses share what any of them has compiled.
+CACHE = {
+    "jax_compilation_cache_dir": str(ROOT / ".pytest_cache" / "jax"),
+    "jax_persistent_cache_min_compile_time_secs": 0.3,
+}
+for name, value in CACHE.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(scope="session")
+def car():
+    return jaxrisk.Vehicle(length=5.0, width=2.2, mass=1000.0, circles=3)
+
+
+@pytest.fixture(scope="session")
+def model(car):
+    return jaxrisk.build_model(car, car)
+
+
+@pytest.fixture(scope="session")
+def table_model(car):
+    """The quickest to compile, for tests that are not about narrow states."""
+    return jaxrisk.build_model(car, car, integrator=jaxrisk.Tables(min_std=0.7))
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield

@@ -1,0 +1,114 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import ncx2, norm
+
+import jaxrisk
+from benchmarks.accuracy import SIZES, errors, vehicles
+from benchmarks.oracle import shares_and_gradients
+from benchmarks.regimes import States, draw, join
+
+TOLERANCE = {"broad": 1e-3, "forecast": 1e-3, "tracked": 2e-3, "spinning": 2e-3, "needle": 2e-3, "point": 2e-3}
+CAR = (5.0, 2.2, 3)
+
+
+def true_shares(states, sizes=(CAR, CAR), power=18):
+    return np.array([shares_and_gradients(*sizes, *state[:3], power)[0] for state in zip(*states, strict=True)])
+
+
+@pytest.mark.parametrize("sizes", SIZES.values(), ids=SIZES)
+def test_default_matches_the_oracle_in_every_regime(sizes):
+    states = join(*(draw(regime, 8, *vehicles(*sizes), seed=1) for regime in TOLERANCE))
+    found, allowed = errors(*sizes, states), np.repeat(list(TOLERANCE.values()), 8)
+    np.testing.assert_array_less(found.probability, allowed)
+    np.testing.assert_array_less(found.share, allowed)
+    np.testing.assert_array_less(found.gradient, 5 * allowed)
+
+
+def test_one_circle_each_follows_the_noncentral_chi_square_law():
+    ego, obj = jaxrisk.Vehicle(2.0, 1.5, circles=1), jaxrisk.Vehicle(0.6, 0.8, circles=1)
+    std = np.repeat([0.003, 0.05, 0.2, 0.3, 0.5, 1.0, 4.0, 30.0], 7)
+    distance = abs(1.75 + std * np.tile(np.linspace(-3, 3, 7), 8))
+    state = jaxrisk.ObjectState.from_std(np.outer(distance, [0.6, 0.8, 1, 0]), np.outer(std, [1, 1, 1, 0]))
+    found = jaxrisk.build_model(ego, obj).probability(jaxrisk.EgoState([0, 0, 0.4], 0), state)
+    np.testing.assert_allclose(found, ncx2.cdf((1.75 / std) ** 2, 2, (distance / std) ** 2), atol=5e-4)
+
+
+def test_singular_and_zero_covariances(model, car):
+    states = draw("forecast", 24, car, car)
+    direction = np.linalg.cholesky(states.position_cov)[..., :1]
+    cov = direction @ direction.mT * (np.arange(24) % 3 > 0)[:, None, None]
+    states = states._replace(position_cov=cov, heading_std=states.heading_std * (np.arange(24) % 2))
+    np.testing.assert_allclose(model.shares(*states.for_jaxrisk()), true_shares(states), atol=2e-3)
+
+
+def test_slices_converge_as_resolution_rises(car):
+    states = draw("spinning", 24, car, car)
+    true, worst = true_shares(states, power=20), []
+    for resolution in (0.02, 0.2, 4):
+        sliced = jaxrisk.build_model(car, car, integrator=jaxrisk.Slices(resolution))
+        worst.append(abs(sliced.shares(*states.for_jaxrisk()) - true).max())
+    assert worst[0] > 2 * worst[1] > 4 * worst[2]
+    assert worst[2] < 3e-4
+
+
+def test_tables_and_polar_converge_to_the_oracle(car, table_model):
+    states = draw("broad", 24, car, car)
+    true = true_shares(states)
+    polar = jaxrisk.build_model(car, car, integrator=jaxrisk.Polar(60, 90))
+    np.testing.assert_allclose(table_model.shares(*states.for_jaxrisk()), true, atol=4e-4)
+    np.testing.assert_allclose(polar.shares(*states.for_jaxrisk()), true, atol=3e-3)
+
+
+@pytest.mark.parametrize("min_std", [1.2, 0.7, 0.4, 0.24])
+def test_integrators_agree_where_the_default_switches(model, car, min_std):
+    states = draw("forecast", 24, car, car, seed=2)
+    variances, axes = np.linalg.eigh(states.position_cov)
+    results = []
+    for side in (1 - 7e-4, 1 - 3e-4):
+        cov = axes * np.stack([np.full(24, (side * min_std) ** 2), variances[:, 1] + min_std**2], -1)[:, None] @ axes.mT
+        results.append(model.shares(*states._replace(position_cov=cov).for_jaxrisk()))
+    assert 1e-6 < abs(results[0] - results[1]).max() < 1e-3
+
+
+def test_shares_match_monte_carlo_and_circles_cover_rectangles(model, car):
+    ego, obj = join(*(draw(regime, 8, car, car, seed=3) for regime in ("broad", "forecast", "tracked"))).for_jaxrisk()
+    circles, rectangles = (jaxrisk.monte_carlo(model, ego, obj, shape=shape) for shape in ("circles", "rectangles"))
+    np.testing.assert_array_less(abs(model.shares(ego, obj) - circles.shares), 4.5 * circles.shares_error + 5e-4)
+    np.testing.assert_array_less(rectangles.probability - 4 * rectangles.probability_error - 1e-4, model.probability(ego, obj))
+    assert (circles.probability - rectangles.probability).max() > 0.1
+
+
+def test_monte_carlo_on_parallel_rectangles_has_a_closed_form(model):
+    obj = jaxrisk.ObjectState.from_std([[4.0, 1.0, 0, 0], [1.0, 3.0, np.pi / 2, 0]], [1.0, 2.0, 0, 0])
+    found = jaxrisk.monte_carlo(model, jaxrisk.EgoState([0, 0, 0], 0), obj, samples=50_000, shape="rectangles")
+    half, mean = np.array([[5.0, 2.2], [3.6, 3.6]]), np.array([[4.0, 1.0], [1.0, 3.0]])
+    true = (norm.cdf(half, mean, [1, 2]) - norm.cdf(-half, mean, [1, 2])).prod(-1)
+    np.testing.assert_allclose(found.probability_error, np.sqrt(true * (1 - true) / 50_000), rtol=0.02)
+    np.testing.assert_array_less(abs(found.probability - true), 4 * found.probability_error)
+
+
+def test_polar_takes_other_laws(car):
+    def laplace(offset, cov):
+        scale = jnp.sqrt(jnp.diag(cov) / 2)
+        return jnp.prod(jnp.exp(-abs(offset) / scale) / (2 * scale))
+
+    polar = jaxrisk.Polar(120, 160, laplace, lambda deviation, std: jax.nn.sigmoid(deviation / std))
+    model = jaxrisk.build_model(car, car, integrator=polar)
+    ego, obj = jaxrisk.EgoState([0, 0, 0.7], 0), jaxrisk.ObjectState.from_std([4.0, 1.0, 2.0, 0], [2.0, 0.8, 0.3, 0])
+    rng, offsets = np.random.default_rng(0), np.asarray(car.offsets)
+    centre = rng.laplace([4, 1], np.array([2, 0.8]) / np.sqrt(2), (400_000, 2)) @ [1, 1j]
+    circles = centre[:, None] + np.outer(np.exp(1j * rng.logistic(2, 0.3, len(centre))), offsets)
+    gap = abs(circles[..., None] - offsets * np.exp(0.7j)).min((1, 2))
+    assert model.probability(ego, obj) == pytest.approx((gap <= 2 * float(car.radius)).mean(), abs=3e-3)
+    with pytest.raises(ValueError, match="samples Gaussians"):
+        jaxrisk.monte_carlo(model, ego, obj)
+
+
+def test_sizes_may_differ_from_state_to_state(car):
+    lengths, states = np.linspace(3, 9, 24), draw("forecast", 24, car, car)
+    found = jaxrisk.build_model(car, jaxrisk.Vehicle(lengths, 2.0, circles=3)).shares(*states.for_jaxrisk())
+    for index in (0, 11, 23):
+        one = States(*(field[index : index + 1] for field in states))
+        np.testing.assert_allclose(found[index], true_shares(one, (CAR, (lengths[index], 2.0, 3)))[0], atol=1e-3)

@@ -1,0 +1,80 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrisk
+from benchmarks.regimes import draw
+from jaxrisk._dataset import _scorer
+
+EGO = {"pose": [0.0, 0.0, 0.0], "speed": 10.0}
+WORKER = Path(__file__).with_name("dataset_worker.py")
+
+
+@pytest.fixture(scope="module")
+def rows(car):
+    return draw("broad", 250, car, car)._asdict()
+
+
+def test_chunks_of_mapped_files_give_the_direct_result(table_model, rows, tmp_path, capsys):
+    for name, array in rows.items():
+        np.save(tmp_path / name, array)
+    mapped = {name: np.load(tmp_path / f"{name}.npy", mmap_mode="r") for name in rows}
+    out = {"risk": np.lib.format.open_memmap(tmp_path / "risk.npy", "w+", np.float32, (250,))}
+    _scorer.cache_clear()
+    found = jaxrisk.score_dataset(table_model, EGO, mapped, gradients=True, chunk_size=64, progress=True, out=out)
+    states = jaxrisk.EgoState(**EGO), jaxrisk.ObjectState(**rows)
+    risk, gradient = table_model.risk_and_grad(*states)
+    np.testing.assert_allclose(np.load(tmp_path / "risk.npy"), risk, rtol=1e-4, atol=0.1)
+    np.testing.assert_allclose(found["object_mean"], gradient.object_mean, rtol=1e-4, atol=1)
+    np.testing.assert_allclose(found["probability"], table_model.probability(*states), atol=1e-6)
+    assert "4/4" in capsys.readouterr().err
+    assert _scorer(jax.sharding.Mesh(np.array(jax.devices()), "rows"), True)._cache_size() == 1
+
+
+def test_a_bad_row_is_placed_and_earlier_results_are_kept(table_model, rows):
+    out = {"risk": np.full(250, -1.0)}
+    broken = rows | {"heading_std": np.where(np.arange(250) == 130, -1, rows["heading_std"])}
+    with pytest.raises(ValueError, match=r"rows from 128 on: heading_std must not be negative.*index \[2\]"):
+        jaxrisk.score_dataset(table_model, EGO, broken, gradients=True, chunk_size=64, out=out)
+    np.testing.assert_array_equal(out["risk"] >= 0, np.arange(250) < 128)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"speed_std": np.ones(3)}, "same number of rows"), ({"colour": 1}, "colour"), ({"speed_std": np.ones((250, 2))}, "one axis")],
+)
+def test_fields_that_do_not_fit_are_named(table_model, rows, change, message):
+    with pytest.raises(ValueError, match=message):
+        jaxrisk.score_dataset(table_model, EGO, rows | change)
+
+
+def test_no_rows(table_model):
+    assert jaxrisk.score_dataset(table_model, EGO, {"mean": np.zeros((0, 4)), "std": np.ones(4)})["risk"].shape == (0,)
+
+
+def assert_two_devices_agreed(path):
+    found = np.load(path)
+    assert found["devices"] == 2
+    assert found["single"].max() > 1000
+    np.testing.assert_allclose(found["spread"], found["single"], rtol=1e-4, atol=0.1)
+
+
+def test_two_devices_give_the_single_device_result(tmp_path):
+    subprocess.run([sys.executable, WORKER, tmp_path, "devices"], check=True, timeout=200)
+    assert_two_devices_agreed(tmp_path / "devices.npz")
+
+
+def test_two_processes_give_the_single_device_result(tmp_path):
+    # Gloo listens on whatever the host name resolves to, so the processes get a network with loopback alone.
+    set_up = 'PATH=$PATH:/usr/sbin; ip link set lo up && hostname localhost && exec "$@"'
+    isolated = ["unshare", "--map-root-user", "--net", "--uts", "sh", "-c", set_up, "sh"]
+    if not shutil.which("unshare") or subprocess.run([*isolated, "true"], capture_output=True, check=False).returncode:
+        pytest.skip("needs unshare and ip, to keep the processes on loopback")
+    subprocess.run([*isolated, sys.executable, WORKER, tmp_path, "processes"], check=True, timeout=300)
+    for rank in (0, 1):
+        assert_two_devices_agreed(tmp_path / f"{rank}.npz")
