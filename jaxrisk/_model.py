@@ -14,7 +14,6 @@ from jaxrisk import _checks as checks
 from jaxrisk._integrators.base import Engine
 from jaxrisk._integrators.choices import Integrator, build_engine
 from jaxrisk._integrators.derivatives import each_pair
-from jaxrisk._one_kernel import call_small
 from jaxrisk._pytree import assign, pytree, unchecked_replace
 from jaxrisk._scene import Scene, leading_shape, make_scene
 from jaxrisk._severities.base import Severity
@@ -87,12 +86,8 @@ class Model:
         checks.instance("ego", ego, EgoState)
         checks.instance("obj", obj, ObjectState, Mixture)
         setting = quantity, isinstance(obj, ObjectState) and obj._known_broad and ego.position_cov is None
-        may_fail = self._may_fail
-        is_single = isinstance(obj, ObjectState) and not (ego.shape or obj.shape or self.ego.shape or self.obj.shape)
-        if is_single and not may_fail and not self.severity.uses_heading:
-            return call_small(_compiled, setting, self, ego, obj)
         result = _compiled(setting, self, ego, obj)
-        if may_fail and not checks.is_traced(result):
+        if self._may_fail and not checks.is_traced(result):
             self._name_faults(jax.tree.leaves(result)[0], ego, obj)
         return result
 

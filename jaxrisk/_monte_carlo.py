@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxrisk import _checks as checks
 from jaxrisk._integrators.encounter import Encounter
 from jaxrisk._integrators.polar import PolarEngine
+from jaxrisk._integrators.xla import summed
 from jaxrisk._model import Model
 from jaxrisk._severities.base import Impact
 from jaxrisk._states import EgoState, Mixture, ObjectState
@@ -88,11 +89,16 @@ def _sample(model: Model, state: tuple, normal: jax.Array, rectangles: bool) -> 
     touching = (gap_x**2 + gap_y**2 <= (ego.radius + obj.radius) ** 2).reshape(-1, len(x))
     if rectangles:
         touching &= _rectangles_overlap(ego, obj, x, y, heading)[None]
-    count = touching.astype(x.dtype).sum(0, keepdims=True)
+    count = summed(touching.astype(x.dtype), 0)[None]
     shares = touching.astype(x.dtype) / jnp.maximum(count, 1)
     sampled = Impact(*jnp.broadcast_arrays(*impact._replace(heading=heading, object_speed=speed)))
-    severity = (shares * model.severity._of(sampled, model._circles).T).sum(0, keepdims=True)
+    severity = summed(shares * model.severity._of(sampled, model._circles).T, 0)[None]
     return jnp.concatenate([jnp.minimum(count, 1), severity, shares])
+
+
+def _mean_and_variance(values: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:
+    mean = summed(values, axis) / values.shape[axis]
+    return mean, summed((values - jnp.expand_dims(mean, axis)) ** 2, axis) / values.shape[axis]
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
@@ -110,15 +116,15 @@ def _estimate(
         normal = jax.random.normal(key, (4, per_round), scene.speed_std.dtype)
 
         def one_state(state: tuple) -> tuple[jax.Array, jax.Array]:
-            values = _sample(model, state, normal, rectangles)
-            return values.mean(1), values.var(1)
+            return _mean_and_variance(_sample(model, state, normal, rectangles), 1)
 
         return jax.lax.map(one_state, states)
 
     means, variances = jax.lax.map(one_round, keys)
-    squared_error = (variances.mean(0) + means.var(0)) / (len(keys) * per_round - 1.0)
-    mean = scene.settle(means.mean(0).reshape(*shape, -1))
-    error = jnp.sqrt(scene.settle(squared_error.reshape(*shape, -1), power=2))
+    mean, between_rounds = _mean_and_variance(means, 0)
+    squared_error = (summed(variances, 0) / len(keys) + between_rounds) / (len(keys) * per_round - 1.0)
+    mean = scene.settle(mean.reshape(shape + mean.shape[1:]))
+    error = jnp.sqrt(scene.settle(squared_error.reshape(shape + squared_error.shape[1:]), power=2))
     risk, risk_error = (checks.nan_unless(model.severity._is_sound(), values[..., 1]) for values in (mean, error))
     shares, shares_error = (values[..., 2:].reshape(mean.shape[:-1] + model._circles) for values in (mean, error))
     return MonteCarloEstimate(mean[..., 0], error[..., 0], risk, risk_error, shares, shares_error)

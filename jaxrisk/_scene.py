@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxrisk import _checks as checks
 from jaxrisk._integrators.encounter import Poses
-from jaxrisk._integrators.xla import stored
+from jaxrisk._integrators.xla import stored, summed
 from jaxrisk._severities.base import Impact
 from jaxrisk._states import EgoState, Mixture, ObjectState, turn_covariance
 from jaxrisk._vehicle import Vehicle
@@ -27,7 +27,7 @@ class Scene(NamedTuple):
         """Zero what is missing, spoil what is unsound, and sum over the modes with their weights to this power."""
         extra = (..., *[None] * (values.ndim - self.present.ndim))
         values = checks.nan_unless(self.sound, jnp.where(self.present[extra], values, 0))
-        return values if self.mode_weights is None else (values * self.mode_weights[extra] ** power).sum(0)
+        return values if self.mode_weights is None else summed(values * self.mode_weights[extra] ** power, 0)
 
 
 def leading_shape(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture) -> tuple[int, ...]:

@@ -17,7 +17,7 @@ _FLOAT32_REACH = 16384.0
 # Likewise in radians: steps of 1e-4.
 _FLOAT32_TURNS = 1024.0
 # States that are known to be at least this uncertain in every direction get a program that compiles in half the time.
-BROAD_STD = 0.7
+BROAD_STD, BROAD_HEADING_STD = 0.7, 0.17
 _CORRELATION = Rule("lie between -1 and 1", lambda value: abs(value) <= 1)
 
 
@@ -48,13 +48,13 @@ def _rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
     return np.zeros(pose.shape)
 
 
-def _is_broad(cov: Any, valid: Any) -> bool:
-    if cov is None or checks.is_traced(cov, valid):
+def _is_broad(cov: Any, heading_std: Any, valid: Any) -> bool:
+    if checks.is_traced(cov, heading_std, valid):
         return False
-    cov = cov if valid is None else cov[valid]
+    cov, heading_std = (each if valid is None else each[valid] for each in (cov, heading_std))
     xx, yy = cov[..., 0, 0] - BROAD_STD**2, cov[..., 1, 1] - BROAD_STD**2
     # The margin covers the rounding of a very long ellipse as it is turned.
-    return bool(((xx > 0) & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)).all())
+    return bool(((heading_std >= BROAD_HEADING_STD) & (xx > 0) & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)).all())
 
 
 class _State:
@@ -85,7 +85,7 @@ class _State:
         arrays["_remainder"] = _rounding_remainder(*next(iter(arrays.items())), valid)
         assign(self, **{name: checks.to_jax(array) for name, array in arrays.items()})
         assign(self, valid=None if valid is None else checks.to_jax(valid))
-        assign(self, _known_broad=_is_broad(arrays.get("position_cov"), valid))
+        assign(self, _known_broad="heading_std" in arrays and _is_broad(arrays["position_cov"], arrays["heading_std"], valid))
 
     @property
     def shape(self) -> tuple[int, ...]:

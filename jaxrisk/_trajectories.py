@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrisk import _checks as checks
 from jaxrisk._checks import Numeric, Rule
+from jaxrisk._integrators.xla import fenced, summed
 from jaxrisk._model import Model, risk_and_probability
 from jaxrisk._pytree import pytree, unchecked_replace
 from jaxrisk._states import EgoState, ObjectState, mode_weights
@@ -33,34 +34,34 @@ class TrajectoryScores:
     @property
     def step_risk(self) -> jax.Array:
         """[..., steps] Expected severity at each step: weighted over modes, summed over objects."""
-        return self._weighted(self.risk).sum((-3, -2))
+        return summed(self._weighted(self.risk), (-3, -2))
 
     @property
     def step_probability(self) -> jax.Array:
         """[..., steps] A union bound on the probability of contact with any object at each step."""
-        return jnp.minimum(self._weighted(self.probability).sum((-3, -2)), 1)
+        return jnp.minimum(summed(self._weighted(self.probability), (-3, -2)), 1)
 
     def peak(self) -> jax.Array:
         """[...] The largest `step_risk`. Its gradient reaches one step only."""
-        return self.step_risk.max(-1, initial=0)
+        return fenced(self.step_risk.max(-1, initial=0))
 
     def smooth_peak(self, power: Numeric = 8.0) -> jax.Array:
         """[...] The p-norm of `step_risk`: at least the peak, and at most steps^(1/power) times it."""
         power, peak = checks.scalar("power", power, _AT_LEAST_ONE), jax.lax.stop_gradient(self.peak())
         ratio = self.step_risk / jnp.where(peak > 0, peak, 1)[..., None]
-        total = jnp.where(ratio > 0, jnp.where(ratio > 0, ratio, 1) ** power, 0).sum(-1)
+        total = summed(jnp.where(ratio > 0, jnp.where(ratio > 0, ratio, 1) ** power, 0), -1)
         return checks.nan_unless(checks.passes(power, _AT_LEAST_ONE), peak * jnp.where(peak > 0, total, 1) ** (1 / power))
 
     def discounted_sum(self, discount: Numeric = 1.0) -> jax.Array:
         """[...] Σ discount^k · `step_risk`[k]. A cost, not an expectation: a lasting contact counts at every step."""
         discount, risk = checks.scalar("discount", discount, _FRACTION), self.step_risk
         factors = jnp.broadcast_to(discount ** jnp.arange(risk.shape[-1]), risk.shape)
-        return checks.nan_unless(checks.passes(discount, _FRACTION), (factors * risk).sum(-1))
+        return checks.nan_unless(checks.passes(discount, _FRACTION), summed(factors * risk, -1))
 
     def probability_bound(self) -> jax.Array:
         """[...] A union bound on the probability of contact at any of the steps, however they are correlated."""
-        by_mode = jnp.minimum(self.probability.sum(-1, keepdims=True), 1)
-        return jnp.minimum(self._weighted(by_mode).sum((-3, -2, -1)), 1)
+        by_mode = jnp.minimum(summed(self.probability, -1)[..., None], 1)
+        return jnp.minimum(summed(self._weighted(by_mode), (-3, -2, -1)), 1)
 
     def _weighted(self, values: jax.Array) -> jax.Array:
         return values * jnp.broadcast_to(self.weights[..., None], values.shape)

@@ -26,7 +26,7 @@ class Engine(Protocol):
         """The risk [...] of a severity that depends on heading."""
 
     def for_broad_states(self) -> "Engine":
-        """The same engine, less what no state needs if every position std is at least `BROAD_STD`."""
+        """The same engine, less what no state needs if all stds are at least `BROAD_STD` and `BROAD_HEADING_STD`."""
 
     def complain(self, poses: Poses) -> None:
         """Raise or warn if concrete poses are too narrow for the integrator."""

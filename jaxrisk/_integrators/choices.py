@@ -21,7 +21,8 @@ from jaxrisk._vehicle import Vehicle
 
 # 128 MiB in float32.
 _MOST_ENTRIES = 2**25
-_DEFAULT_MIN_STDS = (1.2, 0.7, 0.4, 0.24, 0.14)
+# Each table's min_std and min_heading_std.
+_DEFAULT_RUNGS = ((1.2, 0.25), (0.7, 0.17), (0.4, 0.085), (0.24, 0.06), (0.14, 0.045))
 # A larger table takes over half a second to build.
 _WORTHWHILE_ENTRIES = 600_000
 # Each table adds compile time.
@@ -36,12 +37,15 @@ class Tables:
     Args:
         min_std: The smallest principal position std to resolve, in metres. A narrower state is an error, or NaN under
             `jit`. Size and cost grow as its inverse cube.
+        min_heading_std: Likewise for the heading, in radians. Size and cost grow as its inverse.
     """
 
     min_std: float = 0.5
+    min_heading_std: float = 0.1
 
     def __post_init__(self) -> None:
         assign(self, min_std=checks.setting("min_std", self.min_std, checks.POSITIVE))
+        assign(self, min_heading_std=checks.setting("min_heading_std", self.min_heading_std, checks.POSITIVE))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,8 +93,9 @@ def _require_room(entries: int, integrator: Integrator, cure: str) -> None:
 
 
 def _default_tables(cover: Cover) -> list[Table]:
-    affordable = [std for std in _DEFAULT_MIN_STDS if Layout.of(cover, std).entries <= _WORTHWHILE_ENTRIES]
-    return [Table.build(cover, std) for std in affordable[-_MOST_TABLES:]]
+    layouts = [(min_std, Layout.of(cover, min_std, min_heading_std)) for min_std, min_heading_std in _DEFAULT_RUNGS]
+    affordable = [(min_std, layout) for min_std, layout in layouts if layout.entries <= _WORTHWHILE_ENTRIES]
+    return [Table.build(cover, *each) for each in affordable[-_MOST_TABLES:]]
 
 
 def build_engine(integrator: Integrator | None, ego: Vehicle, obj: Vehicle) -> Engine:
@@ -109,8 +114,9 @@ def build_engine(integrator: Integrator | None, ego: Vehicle, obj: Vehicle) -> E
         )
     cover, pairs = Cover.of(ego, obj), math.prod(circles)
     if isinstance(integrator, Tables):
-        _require_room(Layout.of(cover, integrator.min_std).entries, integrator, "raise min_std, or use Slices")
-        return GaussianEngine(Ladder((Table.build(cover, integrator.min_std),), circles))
+        layout = Layout.of(cover, integrator.min_std, integrator.min_heading_std)
+        _require_room(layout.entries, integrator, "raise min_std or min_heading_std, or use Slices")
+        return GaussianEngine(Ladder((Table.build(cover, integrator.min_std, layout),), circles))
     _require_room(integrator.radial * integrator.angular * (2 * pairs + 1) * pairs, integrator, "use fewer nodes")
     density = function_leaf("position_density", integrator.position_density or gaussian_density)
     cdf = function_leaf("heading_cdf", integrator.heading_cdf or gaussian_cdf)

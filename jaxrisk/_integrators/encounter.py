@@ -1,11 +1,13 @@
 """The input that all integrators share."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk._integrators.xla import stored
 from jaxrisk._vehicle import Vehicle, circle_slots
 
 # Derivatives are taken in the first seven fields of an Encounter.
@@ -50,13 +52,20 @@ class Encounter(NamedTuple):
         return jnp.maximum(middle - spread, 0), jnp.maximum(middle + spread, 0)
 
     def is_out_of_reach(self, circles: tuple[int, int]) -> jax.Array:
-        """Whether a straight line, far out in the tail, parts the object from every position of contact."""
-        ego_arm, object_arm = self.ego_spacing * (circles[0] - 1) / 2, self.object_spacing * (circles[1] - 1) / 2
-        x, y = self.x - jnp.clip(self.x, -ego_arm, ego_arm), self.y
-        squared = x * x + y * y
-        distance = jnp.sqrt(squared)
-        variance = (x * x * self.xx + 2 * x * y * self.xy + y * y * self.yy) / jnp.maximum(squared, 1e-20)
-        return distance - object_arm - self.joint_radius > TAIL * jnp.sqrt(jnp.maximum(variance, 0)) + 1e-4
+        """Whether, for each object circle, a straight line far out in the tail parts it from the ego's circles."""
+        ego_arm, cos, sin = self.ego_spacing * (circles[0] - 1) / 2, jnp.cos(self.heading), jnp.sin(self.heading)
+        cos, sin = stored(cos), stored(sin)
+
+        def is_clear(slot: float, swing: jax.Array) -> jax.Array:
+            x, y = self.x + slot * self.object_spacing * cos, self.y + slot * self.object_spacing * sin
+            x -= jnp.clip(x, -ego_arm, ego_arm)
+            squared = x * x + y * y
+            variance = (x * x * self.xx + 2 * x * y * self.xy + y * y * self.yy) / jnp.maximum(squared, 1e-20)
+            return jnp.sqrt(squared) - swing - self.joint_radius > TAIL * jnp.sqrt(jnp.maximum(variance, 0)) + 1e-4
+
+        slots, turn = circle_slots(circles[1]).tolist(), TAIL * self.heading_std
+        each_circle = (is_clear(slot, abs(slot) * self.object_spacing * turn) for slot in slots)
+        return is_clear(0, slots[0] * self.object_spacing) | functools.reduce(jnp.logical_and, each_circle)
 
 
 class Cover(NamedTuple):

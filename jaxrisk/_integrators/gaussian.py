@@ -11,8 +11,9 @@ from jaxrisk._integrators.derivatives import weighted_sums
 from jaxrisk._integrators.encounter import Encounter, Poses
 from jaxrisk._integrators.ladder import Ladder
 from jaxrisk._integrators.table import Table
+from jaxrisk._integrators.xla import summed
 from jaxrisk._pytree import pytree
-from jaxrisk._states import BROAD_STD
+from jaxrisk._states import BROAD_HEADING_STD, BROAD_STD
 
 # The heading cells span this many stds on each side, or the whole circle if that is less.
 _HEADING_TAIL = 5.25
@@ -33,7 +34,7 @@ def _heading_cells(mean: jax.Array, std: jax.Array) -> tuple[jax.Array, jax.Arra
     )
     density = jnp.where(wide[None, None], round_the_circle, np.exp(-0.5 * (_HEADING_TAIL * unit) ** 2))
     headings = mean[None, None] + reach[None, None] * unit
-    return headings, density / density.sum((0, 1), keepdims=True), 2 * reach / HEADING_CELLS
+    return headings, density / summed(density, (0, 1))[None, None], 2 * reach / HEADING_CELLS
 
 
 @pytree
@@ -45,34 +46,41 @@ class GaussianEngine:
         return not isinstance(self.ladder.rules[-1], Table)
 
     def weighted_sums(self, poses: Poses, weights: jax.Array) -> jax.Array:
-        return weighted_sums(self.ladder, poses, weights)
+        return weighted_sums(self.ladder, poses.stacked(), self.ladder.rung(poses), weights)
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """Write density · severity as a sum of narrow Gaussians in heading, each of which the rules can integrate."""
         law, pairs = Encounter.unstack(poses.stacked()), math.prod(self.ladder.circles)
         headings, probability, width = _heading_cells(poses.law[..., 2], poses.law[..., 6])
-        weights = (probability[..., None] * severity(headings)).sum(1)
+        weights = summed(probability[..., None] * severity(headings), 1)
         weights = jnp.broadcast_to(weights, (HEADING_CELLS, *law.x.shape, pairs))[..., None, :]
         if self.ladder.circles[1] == 1:
-            return self.weighted_sums(poses, weights.sum(0))[..., 0]
+            return self.weighted_sums(poses, summed(weights, 0))[..., 0]
         # Summing over a cell and spreading it as a Gaussian both blur; a second difference takes that back.
         weights -= (_CELL_BLUR**2 + 1 / 12) / 2 * (jnp.roll(weights, 1, 0) - 2 * weights + jnp.roll(weights, -1, 0))
-        cells = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (HEADING_CELLS, *leaf.shape)), poses)
-        cells = cells._replace(law=cells.law.at[..., 2].set(headings.mean(1)).at[..., 6].set(_CELL_BLUR * width))
-        return jnp.maximum(self.weighted_sums(cells, weights)[..., 0].sum(0), 0)
+        # The cells add up to a law as wide as the state's, so they can all use its rule.
+        cells, rung = (jnp.repeat(each[None], HEADING_CELLS, 0) for each in (poses.stacked(), self.ladder.rung(poses)))
+        cells = cells.at[..., 2].set(summed(headings, 1) / HEADINGS_PER_CELL).at[..., 6].set(_CELL_BLUR * width)
+        return jnp.maximum(summed(weighted_sums(self.ladder, cells, rung, weights)[..., 0], 0), 0)
 
     def for_broad_states(self) -> "GaussianEngine":
         for index, rule in enumerate(self.ladder.rules):
-            if isinstance(rule, Table) and rule.min_std <= BROAD_STD:
+            if isinstance(rule, Table) and rule.min_std <= BROAD_STD and rule.min_heading_std <= BROAD_HEADING_STD:
                 return GaussianEngine(Ladder(self.ladder.rules[: index + 1], self.ladder.circles))
         return self
 
     def complain(self, poses: Poses) -> None:
-        table, stacked = self.ladder.rules[-1], poses.stacked()
-        unresolved = self.ladder.rung(stacked, poses.wanted) > len(self.ladder.rules)
-        if isinstance(table, Table) and unresolved.any():
-            narrowest = jnp.sqrt(Encounter.unstack(stacked).principal_variances()[0][unresolved].min())
+        table, unresolved = self.ladder.rules[-1], np.asarray(self.ladder.rung(poses)) > len(self.ladder.rules)
+        if not (isinstance(table, Table) and unresolved.any()):
+            return
+        law = Encounter.unstack(jnp.asarray(np.asarray(poses.stacked())[unresolved]))
+        narrowest, cure = jnp.sqrt(law.principal_variances()[0].min()), "or leave out `integrator` to resolve any std"
+        if narrowest < table.min_std * 0.9999:
             raise ValueError(
                 f"position_cov has a principal std of {narrowest:.3g} m, below the table's min_std of "
-                f"{table.min_std:.3g} m: lower min_std, or leave out `integrator` to get one that resolves any std"
+                f"{table.min_std:.3g} m: lower min_std, {cure}"
             )
+        raise ValueError(
+            f"heading_std of {law.heading_std.min():.3g} rad is below the {table.min_heading_std:.3g} rad that the "
+            f"table resolves: lower min_heading_std, {cure}"
+        )

@@ -8,7 +8,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._integrators.encounter import LAW_SIZE, Encounter
+from jaxrisk._integrators.encounter import LAW_SIZE, Encounter, Poses
 from jaxrisk._integrators.slices import SliceRule
 from jaxrisk._integrators.table import Table
 from jaxrisk._pytree import pytree, static
@@ -21,12 +21,13 @@ class Ladder:
     rules: tuple[Table | SliceRule, ...]
     circles: tuple[int, int] = static()
 
-    def rung(self, stacked: jax.Array, wanted: jax.Array) -> jax.Array:
+    def rung(self, poses: Poses) -> jax.Array:
         """Index of each state's rule. One past the last means zero, and two past means that none resolves it."""
-        encounter, rung = Encounter.unstack(stacked), jnp.full(wanted.shape, len(self.rules) + 1, jnp.int32)
+        encounter = Encounter.unstack(jax.lax.stop_gradient(poses.stacked()))
+        rung = jnp.full(poses.wanted.shape, len(self.rules) + 1, jnp.int32)
         for index, rule in reversed(list(enumerate(self.rules))):
             rung = jnp.where(rule.resolves(encounter), index, rung)
-        return jnp.where(encounter.is_out_of_reach(self.circles) | ~wanted, len(self.rules), rung)
+        return jnp.where(encounter.is_out_of_reach(self.circles) | ~poses.wanted, len(self.rules), rung)
 
 
 def _apply(rule: Table | SliceRule, order: Order, stacked: jax.Array, weights: jax.Array, count: jax.Array) -> jax.Array:
@@ -64,11 +65,11 @@ def _fill_in(
     return jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, one_chunk, results)
 
 
-def _climb(order: Order, ladder: Ladder, stacked: jax.Array, wanted: jax.Array, weights: jax.Array) -> jax.Array:
-    shape, (sets, pairs) = wanted.shape, weights.shape[-2:]
-    states, width = wanted.size, (pairs, pairs + sets * LAW_SIZE, sets * LAW_SIZE**2)[order]
+def _climb(order: Order, ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array) -> jax.Array:
+    shape, (sets, pairs) = rung.shape, weights.shape[-2:]
+    states, width = rung.size, (pairs, pairs + sets * LAW_SIZE, sets * LAW_SIZE**2)[order]
     stacked, weights = stacked.reshape(states, stacked.shape[-1]), weights.reshape(states, sets, pairs)
-    rung = ladder.rung(stacked, wanted.ravel())
+    rung = rung.ravel()
     results = jnp.broadcast_to(jnp.where(rung > len(ladder.rules), jnp.nan, 0)[:, None], (states, width))
     results = results.astype(stacked.dtype)
     if states == 1:
@@ -96,6 +97,6 @@ def _with_folded_vmap(order: Order) -> Callable[[Ladder, jax.Array, jax.Array, j
     return climb
 
 
-# Each takes (ladder, stacked [..., 10], wanted [...], weights [..., sets, pairs]). By order, they give the shares;
+# Each takes (ladder, stacked [..., 10], rung [...], weights [..., sets, pairs]). By order, they give the shares;
 # the shares, then each set's slope in the law; and each set's curvature.
 CLIMB = tuple(_with_folded_vmap(order) for order in (0, 1, 2))

@@ -12,7 +12,7 @@ from jaxrisk import _checks as checks
 from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, SeverityByHeading
 from jaxrisk._integrators.encounter import Cover, Encounter, Poses
 from jaxrisk._integrators.intervals import disjoint_intervals, pair_intervals
-from jaxrisk._integrators.xla import matmul
+from jaxrisk._integrators.xla import matmul, summed
 from jaxrisk._pytree import pytree
 from jaxrisk._states import turn_covariance
 
@@ -112,7 +112,7 @@ class PolarEngine:
             up_to_cell_end = jnp.cumsum(by_cell * jnp.diff(at_edges)[:, None], 0)
             beyond_cut = at_edges[cell + 1] - self._wound_cdf(law, self.cuts)
             pieces = jnp.diff(up_to_cell_end[cell] - by_cell[cell] * beyond_cut[..., None], axis=1)
-            return matmul(self._node_masses(law, ego_heading), (pieces * self.shares).sum((1, 2)))
+            return matmul(self._node_masses(law, ego_heading), summed(pieces * self.shares, (1, 2)))
 
         return self._each_state(one, poses, jnp.moveaxis(by_cell.reshape(cells, *by_cell.shape[2:]), 0, -2))
 
@@ -124,7 +124,7 @@ class PolarEngine:
         narrowest = float(jnp.min(std, initial=jnp.inf, where=poses.wanted))
         if narrowest == 0:
             raise ValueError("position_cov is singular, so Polar has no density to integrate: use the default integrator")
-        if narrowest < self.spacing / 2:
+        if narrowest < self.spacing / 2.5:
             warnings.warn(
                 f"Polar's nodes are up to {self.spacing:.2g} m apart, too far for a position std of {narrowest:.2g} m, "
                 "so its result may be far off: add nodes, or use the default integrator",

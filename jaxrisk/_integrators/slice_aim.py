@@ -16,6 +16,7 @@ SMALLEST_STD = 1e-6
 WIDEST_SWING = 1.5
 # Slices for each unit of the three sources of error, set so that random states near contact stay within 1e-3.
 _PER_GRAZING, _PER_STEEPNESS, _PER_SWING = 600, 28, 4
+_FEWEST = 12
 
 
 class Aim(NamedTuple):
@@ -88,7 +89,9 @@ def _grazing(pairs: _Pairs, law: Encounter, cos: jax.Array, sin: jax.Array) -> j
         x, y = pairs.to_x[None] + side * radius * normal_x, pairs.to_y[None] + side * radius * normal_y
         return jnp.exp(jnp.clip(-0.25 * (yy * x * x - 2 * xy * x * y + xx * y * y) * inverse, -40, 0))
 
-    return (nearness(1) + nearness(-1)) * across * jnp.sqrt(radius * across * inverse)
+    # A kink that does not move with the heading is met by every point at a place of its own, and costs less.
+    motion = jnp.minimum(0.2 + 1.2 * jnp.sqrt(abs(pairs.swing[None]) / across), 1)
+    return motion * (nearness(1) + nearness(-1)) * across * jnp.sqrt(radius * across * inverse)
 
 
 def aim_slices(law: Encounter, circles: tuple[int, int]) -> Aim:
@@ -111,7 +114,7 @@ def aim_slices(law: Encounter, circles: tuple[int, int]) -> Aim:
     over_pairs = jnp.ones(len(pairs.to_x), dtype)
     steepness, swing = _steepness(pairs, root, fan)
     slices = matmul(over_pairs, _PER_GRAZING * _grazing(pairs, law, cos, sin) + _PER_STEEPNESS * steepness)
-    slices += _PER_SWING * matmul(over_pairs, swing)[None] / std
+    slices += _FEWEST + _PER_SWING * matmul(over_pairs, swing)[None] / std
     best = jnp.argmin(slices, axis=0)[None, None]
     cos, sin, std, drift, slices = jnp.take_along_axis(jnp.stack([cos, sin, std, drift, slices]), best, 1)[:, 0]
     # Pointing away from the ego is a choice of sign that mirrors with the scene.

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxrisk import _checks as checks
 from jaxrisk._integrators.encounter import LAW_SIZE, Cover, Encounter
-from jaxrisk._integrators.table_build import BLUR, SIGNS, Layout, build_arrays
+from jaxrisk._integrators.table_build import BLUR, RESOLVED_PHASE, SIGNS, Layout, build_arrays
 from jaxrisk._integrators.xla import matmul, odd_multiple, stored
 from jaxrisk._pytree import pytree, static
 
 # [class, quadrant] The sign with which a quadrant enters a parity class.
 _BUTTERFLY = np.prod(np.where(SIGNS[:, None] < 0, SIGNS[None], 1), axis=-1)
 # A std of exactly min_std must pass after its covariance has been turned in float32.
-_ROUNDING = 1e-3
+_ROUNDING = 5e-4
 # Exponentials below this would be denormal once multiplied, which is slow on many processors.
 _SMALLEST_EXPONENT = -40.0
 _WEIGHTS_AT_A_TIME = 300_000
@@ -34,8 +34,8 @@ class Table:
     harmonics: int = static()
 
     @classmethod
-    def build(cls, cover: Cover, min_std: float) -> "Table":
-        arrays, harmonics = build_arrays(cover, min_std), Layout.of(cover, min_std).harmonics
+    def build(cls, cover: Cover, min_std: float, layout: Layout) -> "Table":
+        arrays, harmonics = build_arrays(cover, min_std, layout), layout.harmonics
         values = np.where(abs(arrays.values) > 1e-15, arrays.values, 0)
         return cls(
             nodes=checks.to_jax(SIGNS.T[:, :, None] * arrays.nodes[:, None]),
@@ -53,7 +53,20 @@ class Table:
         return odd_multiple(16, min(_WEIGHTS_AT_A_TIME // self.nodes[0].size, 512))
 
     def resolves(self, encounter: Encounter) -> jax.Array:
-        return encounter.principal_variances()[0] >= (1 - _ROUNDING) * self.min_std**2
+        breadth = jnp.sqrt(encounter.principal_variances()[0]) / self.min_std
+        if self.harmonics == 1:
+            return breadth >= 1 - _ROUNDING
+        # Circle pairs coincide when the vehicles are parallel, so shares have a kink there, and their series rings.
+        # The ringing fades with the heading std, with the distance from parallel and with the position std.
+        phase = self.harmonics * encounter.heading_std
+        distance = 1 + 0.6 * self.harmonics * abs(jnp.sin(encounter.heading)) / (1 + phase)
+        is_quiet = _ringing(phase) <= _ringing(jnp.asarray(RESOLVED_PHASE - 0.01, phase.dtype)) * distance * breadth
+        return (breadth >= 1 - _ROUNDING) & is_quiet
+
+    @property
+    def min_heading_std(self) -> float:
+        """From this on, any mean heading is resolved."""
+        return RESOLVED_PHASE / self.harmonics if self.harmonics > 1 else 0.0
 
     def integrate(self, stacked: jax.Array, weights: jax.Array | None, count: jax.Array) -> jax.Array:
         """Shares [states, pairs]; with weights, followed by the derivatives of their weighted sum in the law."""
@@ -111,6 +124,10 @@ class Table:
 
         columns = jax.lax.map(column, jnp.eye(LAW_SIZE, stacked.shape[1], dtype=stacked.dtype))
         return columns.transpose(1, 0, 2).reshape(len(stacked), -1)
+
+
+def _ringing(phase: jax.Array) -> jax.Array:
+    return jnp.exp(-0.5 * phase**2) / (1 + phase)
 
 
 def _butterfly(quadrants: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Building a table: heading intervals on a fine rule, as harmonics, blurred onto a coarse grid. NumPy, float64.
+"""Building a table: shares blurred onto a coarse grid of positions, as harmonics in heading. NumPy.
 
 Shares keep their value when the scene is mirrored in either axis or the object is turned half round, if the circles
 are renumbered. So one quadrant is built, and it is stored in four parity classes: even or odd in x and in y.
@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk._integrators.encounter import Cover
-from jaxrisk._integrators.intervals import disjoint_intervals, pair_intervals
+from jaxrisk._integrators.encounter import Cover, pair_slots
 
 # The signs of x and y in each quadrant, and equally the parities of each class.
 SIGNS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
@@ -20,8 +19,12 @@ SIGNS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 BLUR = math.sqrt(0.5)
 _NODE_SPACING = 1 / 1.15
 _PADDING = 4.0 * BLUR
-_FINE_SPACING = 0.22
 _HARMONICS_PER_ARM = 5.5
+# With harmonics · heading std at least this, a table resolves every mean heading.
+RESOLVED_PHASE = 2.6
+# In units of the blur.
+_ROW_SPACING = 0.1
+_CDF_REACH, _CDF_STEPS = 6.0, 2**16
 
 
 class Layout(NamedTuple):
@@ -33,10 +36,10 @@ class Layout(NamedTuple):
     columns: int
 
     @classmethod
-    def of(cls, cover: Cover, min_std: float) -> "Layout":
+    def of(cls, cover: Cover, min_std: float, min_heading_std: float) -> "Layout":
         x_nodes, y_nodes = (2 * math.ceil((reach / min_std + _PADDING) / _NODE_SPACING / 2) for reach in cover.reach)
         arm = cover.object_offsets[0] / min_std
-        harmonics = 4 * math.ceil((_HARMONICS_PER_ARM * arm + 2) / 4) if arm else 1
+        harmonics = 4 * math.ceil(max(_HARMONICS_PER_ARM * arm + 2, RESOLVED_PHASE / min_heading_std) / 4) if arm else 1
         pairs = math.prod(cover.circles)
         per_two_harmonics = (pairs + 1) // 2
         return cls(x_nodes, y_nodes, harmonics, harmonics // 2 * per_two_harmonics if arm else per_two_harmonics)
@@ -67,27 +70,32 @@ def _sine_gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (1 + np.sin(np.pi / 2 * nodes)) / 2, weights * np.pi / 4 * np.cos(np.pi / 2 * nodes)
 
 
-def _edges(candidates: np.ndarray, end: float) -> np.ndarray:
-    return np.unique(np.clip(np.append(candidates, [0, end]), 0, end).round(9))
+@functools.cache
+def _normal_cdf_table() -> np.ndarray:
+    scaled = ((np.arange(_CDF_STEPS) + 0.5) / _CDF_STEPS * 2 - 1) * _CDF_REACH / math.sqrt(2)
+    return np.array([(1 + math.erf(value)) / 2 for value in scaled.tolist()], np.float32)
 
 
-def _harmonics(cover: Cover, x: np.ndarray, y: float, count: int) -> np.ndarray:
-    """Fourier coefficients [points, cos or sin, count, pairs] of each pair's share as a function of heading."""
-    cuts, shares = disjoint_intervals(*pair_intervals(cover, x, np.full_like(x, y)))
-    turn = np.exp(1j * cuts)
-    primitive = np.empty((count, *cuts.shape), complex)
-    primitive[0], power = cuts / 2, turn / 1j
-    for order in range(1, count):
-        primitive[order], power = power * (1 / order), power * turn
-    pieces = np.diff(primitive) / np.pi
-    parts = np.concatenate([pieces.real, pieces.imag]).transpose(1, 0, 2)
-    return (parts @ shares).reshape(len(x), 2, count, -1)
+def _normal_cdf(z: np.ndarray) -> np.ndarray:
+    """By lookup, as NumPy has no erf. The errors, up to 4e-5, average out over the rows."""
+    return _normal_cdf_table().take(((z + _CDF_REACH) * (_CDF_STEPS / 2 / _CDF_REACH)).astype(np.intp), mode="clip")
 
 
-def _blur_matrix(nodes: np.ndarray, points: np.ndarray, weights: np.ndarray, std: float) -> np.ndarray:
-    """[even or odd, nodes, points] Gaussian blur of a function that is known on the positive half-axis."""
-    direct, mirrored = (np.exp(-0.5 * ((nodes[:, None] - side * points) / std) ** 2) for side in (1, -1))
-    return np.stack([direct + mirrored, direct - mirrored]) * weights / (std * math.sqrt(2 * math.pi))
+def _blurred_shares(cover: Cover, heading: float, x_nodes: np.ndarray, y_nodes: np.ndarray, blur: float) -> np.ndarray:
+    """[even or odd in y, y nodes, x nodes, pairs] Shares at one heading, exact along x."""
+    ego_slots, object_slots = pair_slots(cover.circles)
+    arms, radius = cover.object_spacing * object_slots, cover.joint_radius
+    centre_x, centre_y = cover.ego_spacing * ego_slots - arms * math.cos(heading), -arms * math.sin(heading)
+    edges = np.unique([centre_y - radius, centre_y + radius])
+    rows, row_weights = _panel_rule(edges, _ROW_SPACING * min(blur, radius / 3))
+    half_chord = np.sqrt(np.maximum(radius**2 - (rows[:, None] - centre_y) ** 2, 0))
+    ends = np.sort(np.concatenate([centre_x - half_chord, centre_x + half_chord], -1))
+    touching = abs((ends[:, 1:, None] + ends[:, :-1, None]) / 2 - centre_x) < half_chord[:, None]
+    shares = (touching / np.maximum(touching.sum(-1, keepdims=True), 1)).astype(np.float32)
+    along_rows = np.diff(_normal_cdf((ends[:, None] - x_nodes[:, None]) / blur)) @ shares
+    direct, mirrored = (np.exp(-0.5 * ((y_nodes[:, None] - side * rows) / blur) ** 2) for side in (1, -1))
+    across = np.stack([direct + mirrored, direct - mirrored]) * row_weights / (blur * math.sqrt(2 * math.pi))
+    return np.tensordot(across, along_rows, 1)
 
 
 def _patterns(circles: int, parity: int) -> np.ndarray:
@@ -110,24 +118,23 @@ def _columns(cover: Cover, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     return waves, patterns
 
 
-@functools.lru_cache(maxsize=64)
-def build_arrays(cover: Cover, min_std: float) -> Arrays:
-    layout, spacing, blur = Layout.of(cover, min_std), _NODE_SPACING * min_std, BLUR * min_std
+def _heading_rule(harmonics: int) -> tuple[np.ndarray, np.ndarray]:
+    """Headings over a quarter turn, and the weights [cosines then sines, headings] that give Fourier coefficients."""
+    nodes, weights = np.polynomial.legendre.leggauss(harmonics + 6 if harmonics > 1 else 1)
+    headings = (nodes + 1) * np.pi / 4
+    phases = np.outer(np.arange(harmonics), headings)
+    waves = np.concatenate([np.cos(phases), np.sin(phases)]) * weights / 2
+    waves[0] /= 2
+    return headings, waves
+
+
+@functools.lru_cache(maxsize=16)
+def build_arrays(cover: Cover, min_std: float, layout: Layout) -> Arrays:
+    spacing = _NODE_SPACING * min_std
     x_nodes, y_nodes = (spacing * (np.arange(count) + 0.5) for count in layout[:2])
-    waves, patterns = _columns(cover, layout)
-    # Intervals open, close or jump on these circles round each ego circle, so the fine rule is cut there.
-    radii = np.unique(abs(cover.joint_radius + cover.object_offsets))
-    fine = min(_FINE_SPACING * min_std, cover.joint_radius / 8)
-    rows, row_weights = _panel_rule(_edges(radii, cover.reach[1]), fine)
-    blurred_rows = np.empty((4, len(rows), layout.x_nodes, layout.columns))
-    for index, y in enumerate(rows):
-        chords = np.sqrt(radii[radii > y] ** 2 - y**2)
-        crossings = abs(cover.ego_offsets[:, None] + chords)
-        x, weights = _panel_rule(_edges(crossings, crossings.max()), fine)
-        coefficients = _harmonics(cover, x, y, layout.harmonics).reshape(len(x), -1)
-        blurred = (_blur_matrix(x_nodes, x, weights, blur) @ coefficients).reshape(2, len(x_nodes), -1, patterns.shape[-1])
-        for kind, x_odd in enumerate(SIGNS[:, 0] < 0):
-            blurred_rows[kind, index] = np.einsum("xcp,cp->xc", blurred[int(x_odd)][:, waves[kind]], patterns[kind])
-    across = _blur_matrix(y_nodes, rows, row_weights, blur)[(SIGNS[:, 1] < 0).astype(int)]
-    values = (across @ blurred_rows.reshape(4, len(rows), -1)).reshape(4, -1, layout.columns) * spacing**2
-    return Arrays(np.reshape(np.meshgrid(x_nodes, y_nodes), (2, -1)), values, waves, patterns)
+    (waves, patterns), (headings, wave_weights) = _columns(cover, layout), _heading_rule(layout.harmonics)
+    blurred = np.stack([_blurred_shares(cover, heading, x_nodes, y_nodes, BLUR * min_std) for heading in headings], 1)
+    blurred = blurred.reshape(2, len(headings), -1)
+    coefficients = (wave_weights.reshape(2, layout.harmonics, -1) @ blurred).reshape(len(wave_weights), -1, patterns.shape[-1])
+    values = np.stack([(coefficients[waves[kind]] @ patterns[kind, ..., None])[..., 0].T for kind in range(4)])
+    return Arrays(np.reshape(np.meshgrid(x_nodes, y_nodes), (2, -1)), values * spacing**2, waves, patterns)

@@ -21,3 +21,17 @@ def stored(value: jax.Array) -> jax.Array:
 def odd_multiple(unit: int, about: int) -> int:
     """A row length near `about`. Rows a power of two apart compete for the same few lines of the cache."""
     return unit * (about // unit | 1)
+
+
+def fenced(value: jax.Array, known: jax.Array | None = None) -> jax.Array:
+    """The same value, kept out of one fusion with the sums and products round it, forwards and backwards.
+
+    On the CPU, jaxlib 0.10.2 fuses a chain of two reductions into a library call that is wrong past 32768 elements
+    (jax-ml/jax#39103). It cannot fuse a select. A tangent, which must stay linear, selects by a `known` value.
+    """
+    return jnp.where((value if known is None else known) > jnp.finfo(value.dtype).max, jnp.inf, value)
+
+
+def summed(value: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
+    """A sum that is safe from the fault that `fenced` describes."""
+    return fenced(fenced(value).sum(axis))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._integrators.xla import matmul
+from jaxrisk._integrators.xla import fenced, matmul
 
 _SPEED_TAIL = 5.0
 
@@ -44,4 +44,5 @@ class Severity:
         nodes /= np.sqrt(weights @ nodes**2)
         speeds = impact.object_speed[..., None] + jnp.tensordot(speed_std, jnp.asarray(nodes, speed_std.dtype), 0)
         spread = Impact(*(jnp.broadcast_to(field[..., None], speeds.shape) for field in impact))
-        return matmul(jnp.asarray(weights, speeds.dtype), self._of(spread._replace(object_speed=speeds), circles))
+        severities = self._of(spread._replace(object_speed=speeds), circles)
+        return fenced(matmul(jnp.asarray(weights, speeds.dtype), fenced(severities)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrisk import _checks as checks
 from jaxrisk._checks import Numeric
-from jaxrisk._integrators.xla import matmul
+from jaxrisk._integrators.xla import fenced, matmul
 from jaxrisk._pytree import assign, pytree, static
 from jaxrisk._severities.base import Impact, Severity
 
@@ -94,7 +94,7 @@ class KineticEnergy(Severity):
         weights = _by_pair("weights", self.weights, circles)
         is_case = np.array(_CASES)[:, None] == _by_pair("cases", np.array(self.cases), circles)
         energies = jnp.stack([jnp.maximum(squared, 0) * impact.reduced_mass / 2 for squared in squared_speeds], -1)
-        return matmul(energies, jnp.where(is_case, weights[None], 0))
+        return fenced(matmul(fenced(energies), jnp.where(is_case, weights[None], 0)))
 
     def _of(self, impact: Impact, circles: tuple[int, int]) -> jax.Array:
         ego, obj = impact.ego_speed**2, impact.object_speed**2

@@ -9,7 +9,7 @@ from benchmarks.accuracy import SIZES, errors, vehicles
 from benchmarks.oracle import shares_and_gradients
 from benchmarks.regimes import States, draw, join
 
-TOLERANCE = {"broad": 1e-3, "forecast": 1e-3, "tracked": 2e-3, "spinning": 2e-3, "needle": 2e-3, "point": 2e-3}
+TOLERANCE = {"broad": 1e-3, "forecast": 1e-3, "lane": 1e-3, "tracked": 2e-3, "spinning": 2e-3, "needle": 2e-3, "point": 2e-3}
 CAR = (5.0, 2.2, 3)
 
 
@@ -43,6 +43,15 @@ def test_singular_and_zero_covariances(model, car):
     np.testing.assert_allclose(model.shares(*states.for_jaxrisk()), true_shares(states), atol=2e-3)
 
 
+def test_parallel_vehicles_with_a_sure_heading(model):
+    """Pairs coincide here, which a table's series in heading cannot follow."""
+    y, std, heading_std = (grid.ravel() for grid in np.meshgrid([2.3, 3.0], [0.3, 0.7, 1.3], [0, 0.02, 0.06, 0.17]))
+    states = States(np.outer(y, [0, 1, 0, 0]), std[:, None, None] ** 2 * np.eye(2), heading_std, np.ones(24))
+    found, true = model.shares(*states.for_jaxrisk()), true_shares(states)
+    np.testing.assert_allclose(found.sum((1, 2)), true.sum((1, 2)), atol=1e-3)
+    np.testing.assert_allclose(found, true, atol=1e-3)
+
+
 def test_slices_converge_as_resolution_rises(car):
     states = draw("spinning", 24, car, car)
     true, worst = true_shares(states, power=20), []
@@ -66,7 +75,7 @@ def test_integrators_agree_where_the_default_switches(model, car, min_std):
     states = draw("forecast", 24, car, car, seed=2)
     variances, axes = np.linalg.eigh(states.position_cov)
     results = []
-    for side in (1 - 7e-4, 1 - 3e-4):
+    for side in (1 - 6e-4, 1 - 4e-4):
         cov = axes * np.stack([np.full(24, (side * min_std) ** 2), variances[:, 1] + min_std**2], -1)[:, None] @ axes.mT
         results.append(model.shares(*states._replace(position_cov=cov).for_jaxrisk()))
     assert 1e-6 < abs(results[0] - results[1]).max() < 1e-3

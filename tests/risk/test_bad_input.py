@@ -127,3 +127,5 @@ def test_a_bad_state_spoils_only_itself():
 def test_a_state_too_narrow_for_a_chosen_table_is_an_error(table_model):
     with pytest.raises(ValueError, match=r"principal std of 0\.1 m, below the table's min_std of 0\.7 m"):
         table_model.risk(EGO, ObjectState.from_std(MEAN, [2, 0.1, 1, 1]))
+    with pytest.raises(ValueError, match=r"heading_std of 0\.01 rad is below.*lower min_heading_std"):
+        table_model.risk(EGO, ObjectState.from_std([1, 3, 0, 0], [2, 1, 0.01, 1]))

@@ -61,14 +61,12 @@ def test_default_matches_finite_differences_of_fine_slices():
     states = join(*(draw(regime, 5, car, car, seed=6) for regime in ("forecast", "tracked")))
     rows, steps = flat(states), natural_steps(states)
     found = differences(lambda moved: jax.jit(risk)(fine, moved), rows, 0.05 * steps) / 0.05
-    worst_severity = 20 * 250 * np.maximum(49, states.mean[:, 3:] ** 2 + 1)
-    off = abs(value_and_gradient(model, rows)[1] * steps - found) / worst_severity
-    assert off.max() < 3e-3, NAMES[int(off.max(0).argmax())]
-    assert (abs(found) / worst_severity).max(0).min() > 6e-3
+    off = abs(value_and_gradient(model, rows)[1] * steps - found).max(0) / abs(found).max(0)
+    assert off.max() < 0.03, dict(zip(NAMES, off.tolist(), strict=True))
 
 
 def test_risk_and_grad_equals_a_users_vmap_of_grad(model, car):
-    rows = flat(join(*(draw(regime, 100, car, car) for regime in ("broad", "forecast", "tracked") * 2)))
+    rows = flat(join(*(draw(regime, 140, car, car) for regime in ("broad", "forecast", "lane", "tracked"))))
     (value, gradient), (ours, named) = value_and_gradient(model, rows), model.risk_and_grad(*unflat(jnp.asarray(rows)))
     np.testing.assert_allclose(ours, value, rtol=1e-4, atol=1)
     np.testing.assert_allclose(np.c_[named.object_mean, named.ego_pose, named.ego_speed], gradient[:, :8], rtol=1e-3, atol=20)
@@ -100,7 +98,7 @@ def awkward_rows():
 
 def test_awkward_states_stay_finite_in_float32(model):
     rows = awkward_rows()
-    value, gradient = value_and_gradient(model, np.resize(rows, (600, len(NAMES))))
+    value, gradient = value_and_gradient(model, np.resize(rows, (560, len(NAMES))))
     assert np.isfinite(value).all()
     assert np.isfinite(gradient).all()
 
@@ -118,8 +116,8 @@ def test_awkward_states_stay_finite_in_float64():
 def test_derivatives_in_the_model(table_model, car):
     states = jaxrisk.EgoState([0, 0, 0], 5), jaxrisk.ObjectState.from_std([4, 1, 2, 3], [1, 1, 1, 1])
     value, gradient = jax.jit(jax.value_and_grad(lambda model: model.risk(*states)))(table_model)
-    assert (gradient.severity.weights * table_model.severity.weights).sum() == pytest.approx(value, rel=1e-5)
-    assert gradient.obj.mass == pytest.approx(value / 2000, rel=1e-5)
+    assert (gradient.severity.weights * table_model.severity.weights).sum() == pytest.approx(float(value), rel=1e-5)
+    assert gradient.obj.mass == pytest.approx(float(value) / 2000, rel=1e-5)
     assert np.isnan(gradient.obj.length)
 
 

@@ -10,7 +10,7 @@ import pytest
 import jaxrisk
 from benchmarks.regimes import REGIMES, States, draw, join, rotation
 
-COUNT = 600
+COUNT = 560
 
 
 @pytest.fixture(scope="module")
@@ -76,8 +76,29 @@ def test_a_state_scores_the_same_alone_and_in_any_batch(model, smooth):
     np.testing.assert_allclose(model.probability(ego, obj[order]), together[order], atol=2e-6)
     alone = [model.probability(ego[index], obj[index]) for index in range(0, COUNT, 20)]
     np.testing.assert_allclose(alone, together[::20], atol=1e-5)
-    broad = States(*(field[:150] for field in smooth)).for_jaxrisk()
-    np.testing.assert_allclose(model.probability(*broad), together[:150], atol=2e-6)
+    broad = States(*(field[:140] for field in smooth)).for_jaxrisk()
+    np.testing.assert_allclose(model.probability(*broad), together[:140], atol=2e-6)
+
+
+@pytest.mark.parametrize("severity", [jaxrisk.KineticEnergy(), jaxrisk.InjuryProbability("cyclist")], ids=["energy", "injury"])
+def test_large_batches_repeat_small_ones(car, severity):
+    """Compilers split large arrays into tiles, and have got the later ones wrong."""
+    model = jaxrisk.build_model(car, car, severity=severity, integrator=jaxrisk.Tables(1.5, 0.7))
+    # Most are far away, which keeps this quick without changing the program.
+    states = draw("broad", 1001, car, car)
+    states = states._replace(position_cov=states.position_cov + 2 * np.eye(2), heading_std=states.heading_std + 0.2)
+    states.mean[40:, 0] += 100
+    ego, obj = join(*[states] * (6 if severity.uses_heading else 40)).for_jaxrisk()
+
+    def risk(obj):
+        values = model.risk(ego, obj)
+        return values.sum(), values
+
+    gradient, values = jax.jit(jax.grad(risk, has_aux=True))(obj)
+    for found in (values, model.shares(ego, obj), gradient.mean, gradient.heading_std, gradient.speed_std):
+        repeats = np.reshape(found, (-1, 1001, *found.shape[1:]))
+        assert repeats[0].any()
+        np.testing.assert_allclose(repeats, np.broadcast_to(repeats[0], repeats.shape), atol=1e-4 * abs(repeats).max())
 
 
 def test_leading_axes_broadcast_under_strict_promotion(table_model, car):

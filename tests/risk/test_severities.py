@@ -51,7 +51,7 @@ def test_default_tables_spread_over_circles_by_section():
     model = jaxrisk.build_model(bus, car, integrator=jaxrisk.Tables(1.0))
     states = jaxrisk.EgoState([0, 0, 0], 3), jaxrisk.ObjectState.from_std([1, 3, 1, 4], [2, 2, 1, 0])
     joules = 250 * np.array([[5 * 25, 0], [20 * 16, 25], [20 * 16, 25], [7, 25]])
-    assert model.risk(*states) == pytest.approx((model.shares(*states) * joules).sum(), rel=1e-5)
+    assert model.risk(*states) == pytest.approx(float((model.shares(*states) * joules).sum()), rel=1e-5)
 
 
 @pytest.mark.parametrize(("party", "age", "kmh"), [("pedestrian", 46, 29), ("cyclist", 39, 44), ("car_driver", 39, 112)])

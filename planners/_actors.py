@@ -1,0 +1,87 @@
+"""Road users in a simulation: what they really do, and what the planner is told."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jaxrisk
+from planners._traffic import Forecast
+
+# Stds along and across the heading, of the heading and of the speed: now, and their growth each second.
+TRACKER_STD = np.array([0.2, 0.1, 0.02, 0.3])
+_GROWTH = np.array([0.3, 0.05, 0.01, 0.2])
+_ACCELERATION_STD = (0.3, 0.1)
+_YAW_RATE_STD = 0.01
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Actor:
+    """A road user that follows its track whatever the ego does.
+
+    Args:
+        vehicle: Its size and mass.
+        track: [steps + 1, 4] Its true x, y, heading and speed; NaN where it is absent.
+        forecast: From the present step and the times ahead [horizon], in seconds, to a `Forecast` or None.
+    """
+
+    vehicle: jaxrisk.Vehicle
+    track: np.ndarray = dataclasses.field(repr=False)
+    forecast: Callable[[int, np.ndarray], Forecast | None] = dataclasses.field(repr=False)
+
+
+def straight_on(state: Any, times: np.ndarray) -> np.ndarray:
+    """[times, 4] At constant velocity."""
+    return np.asarray(state) + np.outer(state[3] * times, [np.cos(state[2]), np.sin(state[2]), 0, 0])
+
+
+def uncertain(mean: np.ndarray, std: np.ndarray, stated: np.ndarray | None = None) -> jaxrisk.ObjectState:
+    """States with stds in their own frame, plus `stated` [..., 6]: a covariance, a heading std and a speed std."""
+    stated = np.zeros(6) if stated is None else stated
+    along = np.stack([np.cos(mean[..., 2]), np.sin(mean[..., 2])], -1)
+    lengthwise, crosswise = std[..., 0, None, None] ** 2, std[..., 1, None, None] ** 2
+    cov = crosswise * np.eye(2) + (lengthwise - crosswise) * along[..., None] * along[..., None, :]
+    stds = np.hypot(std[..., 2:], stated[..., 4:])
+    cov += stated[..., :4].reshape(*stated.shape[:-1], 2, 2)
+    return jaxrisk.ObjectState(mean, cov, stds[..., 0], stds[..., 1], valid=~np.isnan(mean[..., 0]))
+
+
+def growing_std(times: np.ndarray, uncertainty: float) -> np.ndarray:
+    return uncertainty * (TRACKER_STD + np.outer(times, _GROWTH))
+
+
+def foreseen(
+    vehicle: jaxrisk.Vehicle, track: np.ndarray, dt: float, uncertainty: float, stated: np.ndarray | None = None
+) -> Actor:
+    """An actor whose forecast is its true future, with growing uncertainty. Past its track's end, it goes straight on."""
+    last = np.flatnonzero(~np.isnan(track[:, 0])).max(initial=-1)
+
+    def forecast(step: int, times: np.ndarray) -> Forecast | None:
+        if step > last:
+            return None
+        steps = step + np.rint(times / dt).astype(int)
+        known = np.minimum(steps, last)
+        mean = np.where((steps > last)[:, None], straight_on(track[last], (steps - last) * dt), track[known])
+        return Forecast(vehicle, uncertain(mean, growing_std(times, uncertainty), None if stated is None else stated[known]))
+
+    return Actor(vehicle, track, forecast)
+
+
+def extrapolated(vehicle: jaxrisk.Vehicle, track: np.ndarray, uncertainty: float, stated: np.ndarray | None = None) -> Actor:
+    """An actor that is forecast to keep its present velocity."""
+
+    def forecast(step: int, times: np.ndarray) -> Forecast | None:
+        if np.isnan(track[step, 0]):
+            return None
+        now = uncertain(track[step], uncertainty * TRACKER_STD, None if stated is None else stated[step])
+        acceleration_std, yaw_rate_std = uncertainty * np.array(_ACCELERATION_STD), uncertainty * _YAW_RATE_STD
+        return Forecast(vehicle, jaxrisk.constant_velocity_forecast(now, times, acceleration_std=acceleration_std, yaw_rate_std=yaw_rate_std))
+
+    return Actor(vehicle, track, forecast)
+
+
+def standing(vehicle: jaxrisk.Vehicle, pose: Any, steps: int, uncertainty: float, stated: np.ndarray | None = None) -> Actor:
+    """An actor that is known to stay where it is, so that its uncertainty does not grow."""
+    track, std = np.tile([*pose, 0.0], (steps + 1, 1)), uncertainty * TRACKER_STD * [1, 2, 1, 0]
+    return Actor(vehicle, track, lambda _, times: Forecast(vehicle, uncertain(np.tile(track[0], (len(times), 1)), std, stated)))

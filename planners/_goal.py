@@ -1,0 +1,52 @@
+"""Being at a place at a time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from planners._costs import CostTerm, Rollout
+
+_ANY = (-1e9, 1e9)
+# For each m², (m/s)² and rad² outside the goal.
+_WEIGHTS = np.array([60.0, 60.0, 30.0, 3000.0])
+# A goal is aimed at this far inside its limits, or at its middle half if that is wider.
+_MARGINS = np.array([3.0, 0.5, 1.0, 0.1])
+
+
+class Goal(NamedTuple):
+    """Where to be between two steps, as (lowest, highest) of each quantity."""
+
+    steps: tuple[int, int]
+    progress: tuple[float, float] = _ANY
+    offset: tuple[float, float] = _ANY
+    speed: tuple[float, float] = _ANY
+    heading_error: tuple[float, float] = _ANY
+
+
+def _core(goal: Goal) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.array(goal[1:], float).T
+    margin = np.minimum(_MARGINS, (high - low) / 4)
+    return low + margin, high - margin
+
+
+def _miss(rows_ahead: jax.Array, low: jax.Array, high: jax.Array, rollout: Rollout) -> jax.Array:
+    values = jnp.stack([rollout.progress, rollout.offset, rollout.states[:, 3], rollout.heading_error], -1)
+    outside = jax.nn.relu(low - values) + jax.nn.relu(values - high)
+    # Linear far out, so that a goal out of reach cannot outweigh the bounds.
+    cost = (_WEIGHTS * (jnp.sqrt(1 + 4 * outside**2) - 1) / 2).sum(-1)
+    return jnp.where(jnp.arange(len(cost)) == rows_ahead, cost, 0).sum()
+
+
+def pursue(goal: Goal | None, step: int, progress: float, cruise: float, dt: float) -> tuple[float, CostTerm]:
+    """A target speed that arrives in time, and a cost for missing. Without a goal, the cost is zero but alike in form."""
+    if goal is None:
+        return cruise, jax.tree_util.Partial(_miss, -1, *_core(Goal((0, 0))))
+    (low, high), (first, last) = _core(goal), goal.steps
+    # Of the steps that are allowed, aim at the one that is nearest to arriving at the cruising speed.
+    arrival = step + (low[0] - progress) / max(cruise * dt, 1e-3)
+    due = int(max(np.clip(np.ceil(arrival), first, (first + 3 * last) // 4), step + 1))
+    remaining = max((due - step) * dt, 1.0)
+    speed = np.clip(cruise, (low[0] - progress) / remaining, (high[0] - progress) / remaining)
+    return float(np.clip(speed, 0, cruise + 10)), jax.tree_util.Partial(_miss, due - step - 1, low, high)

@@ -1,0 +1,180 @@
+"""Model predictive control within a risk budget."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+import jaxrisk
+from planners._checks import finite_array, require_count, require_positive
+from planners._costs import Bounds, CostTerm, Weights
+from planners._dynamics import Dynamics, KinematicBicycle
+from planners._path import Path
+from planners._search import Candidate, Method, Problem, check, search
+from planners._traffic import FLOAT32_REACH, Forecast, pack
+
+# CommonRoad's vehicle 2.
+_EGO_SIZE = 4.508, 1.61, 1500.0
+# A metre past the road's edge counts as much as exceeding a bound by this many times itself.
+_HARM_PER_METRE = 100.0
+# In the harm of a plan, a step counts half for each this many seconds that it lies ahead.
+_HARM_HALF_LIFE = 1.5
+
+
+class Status(enum.StrEnum):
+    WITHIN_BOUNDS = "within_bounds"
+    # No plan was found that keeps the bounds. This is the least harmful one; alert a supervisor.
+    BOUNDS_EXCEEDED = "bounds_exceeded"
+    # The least harmful plan keeps the bounds, but not the road's edges.
+    LEAVES_ROAD = "leaves_road"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """Risk and probability are those of the default integrator, summed over every forecast that was given."""
+
+    status: Status
+    states: np.ndarray  # [steps + 1, ...] from the present one on
+    controls: np.ndarray  # [steps, ...] within the limits
+    risk: np.ndarray  # [steps]
+    probability: np.ndarray  # [steps] a union bound over the objects
+    cost: float
+
+    def __repr__(self) -> str:
+        peaks = f"peak risk={self.risk.max():.4g}, peak probability={self.probability.max():.3g}"
+        return f"Plan({self.status}, steps={len(self.controls)}, {peaks}, cost={self.cost:.4g})"
+
+
+@functools.cache
+def _default_optimizer(iterations: int) -> optax.GradientTransformation:
+    return optax.adam(optax.exponential_decay(TUNE[0], iterations, TUNE[1]), b1=TUNE[2], b2=TUNE[3])
+TUNE=[.4,.1,.7,.95]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Planner:
+    """Settings for planning. Changing the ego's size, `weights`, `bounds` or a severity's numbers does not recompile.
+
+    Args:
+        ego: The vehicle to plan for. By default CommonRoad's vehicle 2, 4.508 × 1.61 m.
+        dynamics: How it moves, and its limits.
+        steps: Of the horizon.
+        dt: Seconds for each step.
+        weights: Of the costs.
+        bounds: On risk and on collision probability.
+        severity: Any of jaxrisk's. Set the weight and the bound of risk in its unit.
+        optimizer: Any of optax's, line searches included. A step of length 1 changes the cost by about 1.
+        iterations: Of the optimizer.
+        starts: How many plans are improved side by side: the last one, and the best simple manoeuvres.
+        circles: The numbers of circles that objects may be covered with. Each adds compile time.
+        slots: For each of those, how many of the nearest objects and modes the search sees. The check sees all.
+    """
+
+    ego: jaxrisk.Vehicle = dataclasses.field(default_factory=lambda: jaxrisk.Vehicle(*_EGO_SIZE))
+    dynamics: Dynamics = dataclasses.field(default_factory=KinematicBicycle)
+    steps: int = 30
+    dt: float = 0.1
+    weights: Weights = dataclasses.field(default_factory=Weights)
+    bounds: Bounds = dataclasses.field(default_factory=Bounds)
+    severity: Any = dataclasses.field(default_factory=jaxrisk.KineticEnergy)
+    optimizer: optax.GradientTransformation | None = dataclasses.field(default=None, repr=False)
+    iterations: int = 25
+    starts: int = 3
+    circles: tuple[int, ...] = (3,)
+    slots: int = 8
+
+    def __post_init__(self) -> None:
+        require_positive(dt=self.dt)
+        require_count(steps=self.steps, iterations=self.iterations, starts=self.starts, slots=self.slots)
+        require_count(**{"each of circles": min(self.circles, default=0)})
+        if not isinstance(self.ego, jaxrisk.Vehicle) or self.ego.shape:
+            raise ValueError("ego must be a jaxrisk.Vehicle with one size")
+        if not isinstance(self.weights, Weights) or finite_array("weights", self.weights).min() < 0:
+            raise ValueError(f"weights must be a Weights with none negative, not {self.weights!r}")
+        if not isinstance(self.bounds, Bounds) or not all(bound > 0 for bound in self.bounds):
+            raise ValueError(f"bounds must be a Bounds with both positive, not {self.bounds!r}")
+
+    def plan(
+        self,
+        state: Any,
+        path: Path,
+        target_speed: Any,
+        forecasts: Sequence[Forecast] = (),
+        *,
+        previous: Plan | None = None,
+        costs: Sequence[CostTerm] = (),
+    ) -> Plan:
+        """Plan from a state. The first call compiles.
+
+        Args:
+            state: As the dynamics define it: x, y, heading, speed and steering angle by default.
+            path: The line to follow, and the road's edges.
+            target_speed: One number, or one for each step. It is lowered in bends.
+            forecasts: Any number; changing it does not recompile.
+            previous: The plan of one step ago, to start from.
+            costs: JAX functions of a `Rollout`, to add to the cost. Bind values that change with
+                `jax.tree_util.Partial`, since each new function recompiles.
+        """
+        state = self._read_state(state)
+        target_speed = np.broadcast_to(finite_array("target_speed", target_speed, (), (self.steps,)), self.steps)
+        if not isinstance(path, Path) or not all(isinstance(forecast, Forecast) for forecast in forecasts):
+            raise ValueError("path must be a Path, and forecasts a list of Forecast")
+        origin, horizon = state[:2], self.steps * self.dt
+        warm_start, guess, last_acceleration = self._continuation(state, previous)
+        batches = pack(forecasts, sorted(set(self.circles)), self.slots, origin, guess - origin)
+        window = path._window(path.locate(*state[:3])[0], (abs(state[3]) + 1.5 * horizon) * horizon + 5, origin)
+        problem = Problem(
+            *(self.ego, self.severity, Weights(*map(float, self.weights)), Bounds(*map(float, self.bounds))),
+            tuple(term if isinstance(term, jax.tree_util.Partial) else jax.tree_util.Partial(term) for term in costs),
+            *(origin, np.concatenate([[0, 0], state[2:]]), last_acceleration, window, target_speed, batches[0]),
+        )
+        optimizer = self.optimizer or _default_optimizer(self.iterations)
+        found = search(Method(self.dynamics, optimizer, self.dt, self.iterations, self.starts), problem, warm_start)
+        return self._choose(Candidate(*map(np.asarray, found)), batches, origin)
+
+    def _read_state(self, state: Any) -> np.ndarray:
+        state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))
+        if state.ndim != 1 or len(state) < 4:
+            raise ValueError(f"state must begin with x, y, heading and speed, not have shape {list(state.shape)}")
+        if abs(state[:2]).max() >= FLOAT32_REACH and not jax.config.read("jax_enable_x64"):
+            raise ValueError(f"state must lie within {FLOAT32_REACH:g} m: subtract a local origin from it, the path and the forecasts")
+        return state
+
+    def _continuation(self, state: np.ndarray, previous: Plan | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Controls and positions if the last plan were carried on, and the acceleration that it began with."""
+        controls = np.zeros((self.steps, len(self.dynamics.control_scale)))
+        if previous is None:
+            travel = state[3] * self.dt * np.arange(1, self.steps + 1)
+            return controls, state[:2] + np.outer(travel, [np.cos(state[2]), np.sin(state[2])]), np.zeros(())
+        if previous.controls.shape != controls.shape:
+            raise ValueError("previous must come from a planner with the same steps and controls")
+        controls[:-1] = previous.controls[1:]
+        positions = np.concatenate([previous.states[2:, :2], previous.states[-1:, :2]])
+        return controls, positions, np.asarray((previous.states[1, 3] - previous.states[0, 3]) / self.dt)
+
+    def _choose(self, found: Candidate, batches: list, origin: np.ndarray) -> Plan:
+        """The cheapest candidate that passes the accurate check; failing that, the least harmful."""
+        urgency, rejected = 0.5 ** (self.dt * np.arange(self.steps) / _HARM_HALF_LIFE), []
+        for index in np.argsort(found.cost):
+            states = found.states[index]
+            scores = sum(np.asarray(check(self.ego, self.severity, batch, states[1:]), float) for batch in batches)
+            if not np.isfinite(scores).all() or not np.isfinite(found.cost[index]):
+                continue
+            excess = np.maximum(scores / np.array(self.bounds)[:, None] - 1, 0).sum(0)
+            off_road = np.maximum(found.overhang[index], 0)
+            status = Status.BOUNDS_EXCEEDED if excess.any() else Status.LEAVES_ROAD if off_road.any() else Status.WITHIN_BOUNDS
+            states = states + np.pad(origin, (0, states.shape[1] - 2))
+            plan = Plan(status, states, found.controls[index].astype(float), scores[0], np.minimum(scores[1], 1), float(found.cost[index]))
+            if status is Status.WITHIN_BOUNDS:
+                return plan
+            harm = (excess + _HARM_PER_METRE * off_road) * urgency
+            # The worst moment stands for the impact; the sum tells apart plans that share it.
+            rejected.append((harm.max() + harm.mean(), plan))
+        if not rejected:
+            raise ValueError("every plan has a cost or a risk of NaN: check the cost terms, dynamics, severity and forecasts")
+        return min(rejected, key=lambda each: each[0])[1]

@@ -1,0 +1,123 @@
+"""Driving a scene in closed loop."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+import jaxrisk
+from planners._actors import Actor
+from planners._checks import require_count, require_positive
+from planners._costs import CostTerm
+from planners._goal import Goal, pursue
+from planners._path import Path
+from planners._planner import Plan, Planner
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Scene:
+    """A task for the planner.
+
+    Args:
+        name: For titles.
+        path: The line to follow, and the road's edges.
+        start: The ego's first state.
+        target_speed: In m/s.
+        steps: The most steps to drive.
+        dt: Seconds for each step.
+        actors: The other road users.
+        goal: Where to be, and when. The speed is adapted to it.
+        is_done: From a step and the ego's state to whether the drive ends there.
+    """
+
+    name: str
+    path: Path
+    start: Any
+    target_speed: float
+    steps: int
+    dt: float = 0.1
+    actors: Sequence[Actor] = dataclasses.field(default=(), repr=False)
+    goal: Goal | None = dataclasses.field(default=None, repr=False)
+    is_done: Callable[[int, np.ndarray], bool] | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        require_count(steps=self.steps)
+        require_positive(dt=self.dt)
+        for index, actor in enumerate(self.actors):
+            if np.ndim(actor.track) != 2 or actor.track.shape[1] != 4 or len(actor.track) <= self.steps:
+                raise ValueError(f"the track of actor {index} must have shape [{self.steps + 1} or more, 4]")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
+    """What happened in a scene."""
+
+    scene: Scene
+    planner: Planner
+    states: np.ndarray  # [steps + 1, ...]
+    plans: tuple[Plan, ...]  # [steps]
+    replan_seconds: np.ndarray  # [steps] the first may include compiling
+    clearance: np.ndarray  # [steps + 1] from the ego's rectangle to the nearest other; 0 in contact
+
+    @property
+    def collided(self) -> bool:
+        return bool((self.clearance <= 0).any())
+
+    @property
+    def on_road(self) -> bool:
+        """Whether every corner stayed between the path's edges."""
+        path, points = self.scene.path, corners(self.planner.ego, self.states).ravel()
+        progress, offset = np.transpose([path.locate(point.real, point.imag) for point in points])
+        left, right = (np.interp(progress, path.progress, edge) for edge in (path.left, path.right))
+        return bool(((-right <= offset) & (offset <= left)).all())
+
+    def __repr__(self) -> str:
+        return f"Run({self.scene.name!r}, steps={len(self.plans)}, least clearance={self.clearance.min():.2f} m)"
+
+
+def corners(vehicle: jaxrisk.Vehicle, poses: np.ndarray) -> np.ndarray:
+    """[..., 4] As complex numbers, anticlockwise."""
+    body = float(vehicle.length) / 2 * np.array([1, -1, -1, 1]) + 0.5j * float(vehicle.width) * np.array([1, 1, -1, -1])
+    return poses[..., :1] + 1j * poses[..., 1:2] + body * np.exp(1j * poses[..., 2:3])
+
+
+def rectangle_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The distance between rectangles given by their corners; 0 if they overlap."""
+    distances, apart = [], []
+    for own, other in ((first, second), (second, first)):
+        sides = (np.roll(own, -1, -1) - own)[..., None]
+        # The other's corners, seen along each side: a side runs from 0 to 1, and outside is below it.
+        seen = (other[..., None, :] - own[..., None]) / sides
+        distances.append((abs(seen - np.clip(seen.real, 0, 1)) * abs(sides)).min((-2, -1)))
+        apart.append((seen.imag < 0).all(-1).any(-1))
+    return np.where(np.any(apart, 0), np.min(distances, 0), 0)
+
+
+def simulate(
+    planner: Planner, scene: Scene, *, costs: Sequence[CostTerm] = (), on_step: Callable[[int, Plan], None] | None = None
+) -> Run:
+    """Replan at every step and carry out the plan's first control. The drive goes on after a contact."""
+    if not np.isclose(planner.dt, scene.dt):
+        raise ValueError(f"the planner's dt of {planner.dt} s must equal the scene's {scene.dt} s")
+    states, plans, seconds = [planner._read_state(scene.start)], list[Plan](), []
+    times = planner.dt * np.arange(1, planner.steps + 1)
+    for step in range(scene.steps):
+        forecasts = [forecast for actor in scene.actors if (forecast := actor.forecast(step, times)) is not None]
+        speed, miss = pursue(scene.goal, step, scene.path.locate(*states[-1][:3])[0], scene.target_speed, scene.dt)
+        began = time.perf_counter()
+        plans.append(planner.plan(states[-1], scene.path, speed, forecasts, previous=plans[-1] if plans else None, costs=[miss, *costs]))
+        seconds.append(time.perf_counter() - began)
+        states.append(plans[-1].states[1])
+        if on_step:
+            on_step(step, plans[-1])
+        if scene.is_done and scene.is_done(step + 1, states[-1]):
+            break
+    driven = np.array(states)
+    clearance = np.full(len(driven), np.inf)
+    for actor in scene.actors:
+        present = np.flatnonzero(~np.isnan(actor.track[: len(driven), 0]))
+        gaps = rectangle_gap(corners(planner.ego, driven[present]), corners(actor.vehicle, actor.track[present]))
+        clearance[present] = np.minimum(clearance[present], gaps)
+    return Run(scene, planner, driven, tuple(plans), np.array(seconds), clearance)

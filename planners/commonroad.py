@@ -1,0 +1,163 @@
+"""Driving the planning problem of a CommonRoad scenario. Needs the `commonroad` extra."""
+
+import dataclasses
+import os
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+# First, because it names the extra if that is missing.
+from jaxrisk.commonroad import Recording, RoadUser, read_scenario  # isort: skip
+
+import shapely
+from commonroad.common import solution
+from commonroad.scenario.state import KSState
+from commonroad.scenario.trajectory import Trajectory
+
+from planners._actors import Actor, extrapolated, foreseen, standing
+from planners._checks import require_positive
+from planners._route import drivable_lanelets, find_goal, find_path, road_area
+from planners._simulate import Run, Scene, corners
+
+__all__ = ["Task", "Verdict", "read_task"]
+
+# An ego that starts slower than this still wants to get somewhere.
+_LEAST_CRUISE = 8.0
+# A scenario further than this from its origin is moved, so that float32 resolves it.
+_FAR = 8000.0
+# An obstacle this close to the ego's start, in metres and radians, is a recording of the ego itself.
+_SAME_PLACE, _SAME_HEADING = 1.0, 0.3
+_MOST_STEPS = 100_000
+
+
+class Verdict(NamedTuple):
+    """By commonroad-io's own shapes and goal check."""
+
+    collided_with: tuple[int, ...]
+    on_road: bool
+    goal_reached: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """A planning problem as a `Scene`, whose positions are the scenario's less `origin`, and steps less `first_step`."""
+
+    scene: Scene
+    origin: np.ndarray
+    first_step: int
+    notices: tuple[str, ...]
+    lanes: tuple[np.ndarray, ...] = dataclasses.field(repr=False)  # outlines, for pictures
+    goal_areas: tuple[np.ndarray, ...] = dataclasses.field(repr=False)
+    _recording: Recording = dataclasses.field(repr=False)
+    _problem: Any = dataclasses.field(repr=False)
+    _obstacle_ids: tuple[int, ...] = dataclasses.field(repr=False)
+    _road: Any = dataclasses.field(repr=False)
+
+    def judge(self, run: Run) -> Verdict:
+        outlines = corners(run.planner.ego, run.states) + complex(*self.origin)
+        bodies = shapely.polygons(np.stack([outlines.real, outlines.imag], -1))
+
+        def hits(obstacle: Any) -> bool:
+            occupancies = map(obstacle.occupancy_at_time, range(self.first_step, self.first_step + len(bodies)))
+            return any(there is not None and there.shapely_object.intersects(body) for there, body in zip(occupancies, bodies, strict=True))
+
+        hit = tuple(number for number in self._obstacle_ids if hits(self._recording.scenario.obstacle_by_id(number)))
+        reached = any(self._problem.goal.is_reached(state) for state in self._states(run))
+        return Verdict(hit, bool(shapely.covers(self._road, bodies).all()), reached)
+
+    def solution_xml(self, run: Run) -> str:
+        """The drive as a CommonRoad solution, for the kinematic single-track model of vehicle 2."""
+        trajectory = Trajectory(self.first_step, self._states(run))
+        kinds = solution.VehicleModel.KS, solution.VehicleType.BMW_320i, solution.CostFunction.SM1
+        solved = solution.PlanningProblemSolution(self._problem.planning_problem_id, *kinds, trajectory)
+        return solution.CommonRoadSolutionWriter(solution.Solution(self._recording.scenario.scenario_id, [solved])).dump()
+
+    def _states(self, run: Run) -> list[Any]:
+        return [_state(self.first_step + step, state, self.origin) for step, state in enumerate(run.states)]
+
+
+def _state(step: int, state: np.ndarray, origin: np.ndarray) -> Any:
+    heading, speed, steering = float(np.angle(np.exp(1j * state[2]))), max(float(state[3]), 0.0), float(state[4])
+    return KSState(time_step=step, position=state[:2] + origin, orientation=heading, velocity=speed, steering_angle=steering)
+
+
+def _actor(user: RoadUser, first: int, steps: int, origin: np.ndarray, dt: float, forecast: str, uncertainty: float) -> Actor:
+    stated = np.column_stack([user.position_cov.reshape(-1, 4), user.heading_std, user.speed_std])
+    table = np.column_stack([user.mean - [*origin, 0, 0], stated])
+    if user.is_static:
+        return standing(user.vehicle, table[0, :3], steps, uncertainty, stated[0])
+    track, stated = np.split(np.pad(table[first:], ((0, steps + 1), (0, 0)), constant_values=np.nan), [4], axis=1)
+    if forecast == "recorded":
+        return foreseen(user.vehicle, track, dt, uncertainty, stated)
+    return extrapolated(user.vehicle, track, uncertainty, stated)
+
+
+def _is_the_ego(user: RoadUser, step: int, start: np.ndarray) -> bool:
+    if user.is_static or step >= len(user.mean):
+        return False
+    x, y, heading, _ = user.mean[step] - start[:4]
+    return bool(np.hypot(x, y) < _SAME_PLACE and np.cos(heading) > np.cos(_SAME_HEADING))
+
+
+def _outlines(areas: Any, origin: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(np.array(part.exterior.coords) - origin for part in shapely.get_parts(areas))
+
+
+def read_task(
+    path: str | os.PathLike[str], *, forecast: Literal["recorded", "constant_velocity"] = "recorded", uncertainty: float = 1.0
+) -> Task:
+    """Read a scenario's first planning problem.
+
+    Args:
+        path: A CommonRoad XML file.
+        forecast: What the planner is told: the recorded future, or the present state carried straight on.
+        uncertainty: Multiplies every std that is assumed.
+    """
+    if forecast not in ("recorded", "constant_velocity"):
+        raise ValueError(f"forecast must be 'recorded' or 'constant_velocity', not {forecast!r}")
+    require_positive(uncertainty=uncertainty)
+    recording = read_scenario(path)
+    try:
+        return _task(recording, forecast, uncertainty)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
+    problems, notices = list(recording.planning_problems.planning_problem_dict.values()), []
+    if not problems:
+        raise ValueError("it has no planning problem, so there is nothing to drive")
+    problem, wanted = problems[0], problems[0].goal.state_list[0]
+    if len(problems) > 1:
+        notices.append(f"of {len(problems)} planning problems, {problem.planning_problem_id} is driven")
+    initial, first = problem.initial_state, problem.initial_state.time_step
+    if not (isinstance(initial.position, np.ndarray) and all(isinstance(value, float | int) for value in (initial.orientation, initial.velocity, first))):
+        raise ValueError("the ego's initial state must be exact, with a position, an orientation and a velocity")
+    start, steps = np.array([*initial.position[:2], initial.orientation, initial.velocity, 0.0]), int(wanted.time_step.end) - first
+    if not 0 < steps <= _MOST_STEPS:
+        raise ValueError(f"the goal must end from 1 to {_MOST_STEPS} steps after the start, not {steps}")
+
+    lanelets, area = drivable_lanelets(recording.scenario.lanelet_network), wanted.position.shapely_object if wanted.has_value("position") else None
+    road = road_area(lanelets)
+    path = find_path(lanelets, road, start, area)
+    # A goal that is only a time is met by driving to the end of it.
+    opens = steps if area is None else max(int(wanted.time_step.start) - first, 1)
+    goal = find_goal(path, start, area, wanted, (opens, steps))
+    origin = start[:2].round(-3) if abs(start[:2]).max() > _FAR else np.zeros(2)
+    path = path._moved(-origin)
+
+    others = [user for user in recording.road_users if not _is_the_ego(user, first, start)]
+    notices += [f"obstacle {user.id} is left out: it is the ego's own recording" for user in recording.road_users if user not in others]
+    scene = Scene(
+        name=recording.name,
+        path=path,
+        start=start - [*origin, 0, 0, 0],
+        target_speed=max(start[3], _LEAST_CRUISE),
+        steps=steps,
+        dt=recording.dt,
+        actors=[_actor(user, first, steps, origin, recording.dt, forecast, uncertainty) for user in others],
+        goal=goal,
+        is_done=lambda step, state: step >= opens and bool(problem.goal.is_reached(_state(first + step, state, origin))),
+    )
+    lanes = _outlines([lanelet.polygon.shapely_object for lanelet in lanelets.values()], origin)
+    return Task(scene, origin, first, tuple(notices), lanes, _outlines(area, origin), recording, problem, tuple(user.id for user in others), road)
