@@ -45,7 +45,9 @@ def errors(ego: Size, obj: Size, states: States, power: int = 18) -> Errors:
         true_shares, true_gradients = shares_and_gradients(ego, obj, mean, cov, heading_std, power)
         axes, off = principal_axes(cov, heading_std), shares[index] - true_shares
         slope_off = gradients[index, :3] @ axes - np.tensordot(weights, true_gradients)
-        found.append((abs(off.sum()), abs(off).max(), abs(slope_off / np.maximum(np.linalg.norm(axes, axis=0), 1)).max()))
+        found.append(
+            (abs(off.sum()), abs(off).max(), abs(slope_off / np.maximum(np.linalg.norm(axes, axis=0), 1)).max())
+        )
     return Errors(*np.transpose(found))
 
 
@@ -54,5 +56,7 @@ def table(count: int = 100) -> list[list[str]]:
     for name, sizes in SIZES.items():
         states = join(*(draw(regime, count, *vehicles(*sizes), seed=7) for regime in REGIMES))
         probability, share, gradient = np.reshape(errors(*sizes, states, power=20), (3, len(REGIMES), count)).max(-1)
-        rows.append([name, *(f"{a:.0e} / {b:.0e}" for a, b in zip(np.maximum(probability, share), gradient, strict=True))])
+        rows.append(
+            [name, *(f"{a:.0e} / {b:.0e}" for a, b in zip(np.maximum(probability, share), gradient, strict=True))]
+        )
     return rows

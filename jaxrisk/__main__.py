@@ -37,7 +37,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     parser.add_argument("--ego", type=int, metavar="ID", help="the obstacle to take as the ego (default: each in turn)")
     for name, (default, meaning) in _STD_FLAGS.items():
-        parser.add_argument(f"--{name}-std", type=float, default=default, metavar="STD", help=f"of {meaning} (default: {default})")
+        parser.add_argument(
+            f"--{name}-std", type=float, default=default, metavar="STD", help=f"of {meaning} (default: {default})"
+        )
     parser.add_argument(
         "--integrator",
         choices=("slices", "tables"),
@@ -54,7 +56,9 @@ def _write_table(path: Path, scores: list[PairScores]) -> None:
         for step, probability, risk in zip(pair.steps.tolist(), pair.probability, pair.risk, strict=True)
     ]
     with path.open("w", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([("time_step", "ego_id", "object_id", "probability", "risk"), *sorted(rows)])
+        csv.writer(file, lineterminator="\n").writerows(
+            [("time_step", "ego_id", "object_id", "probability", "risk"), *sorted(rows)]
+        )
 
 
 def _draw(path: Path, recording: "Recording", riskiest: list[PairScores], std: Sequence[float]) -> None:
@@ -70,7 +74,9 @@ def _draw(path: Path, recording: "Recording", riskiest: list[PairScores], std: S
     street.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
     curves.set(xlabel="time (s)", ylabel="risk (J)", title="the riskiest encounters" if riskiest else "no risk")
     for pair in riskiest:
-        plot.risk_over_time(pair.steps * recording.dt, pair.risk, label=f"ego {pair.ego.id}, object {pair.obj.id}", ax=curves)
+        plot.risk_over_time(
+            pair.steps * recording.dt, pair.risk, label=f"ego {pair.ego.id}, object {pair.obj.id}", ax=curves
+        )
     for pair in riskiest[:1]:
         step = pair.steps[pair.risk.argmax()]
         for user in recording.road_users:
@@ -78,16 +84,24 @@ def _draw(path: Path, recording: "Recording", riskiest: list[PairScores], std: S
                 plot.vehicle(user.vehicle, ObjectState.from_std(user.mean[step], std, frame="object"), ax=street)
             elif user.valid[step]:
                 color = None if user is pair.ego else "0.5"
-                plot.vehicle(user.vehicle, EgoState(user.mean[step, :3], 0), circles=user is pair.ego, color=color, ax=street)
+                plot.vehicle(
+                    user.vehicle, EgoState(user.mean[step, :3], 0), circles=user is pair.ego, color=color, ax=street
+                )
         x, y = pair.ego.mean[step, :2]
-        street.set(xlim=(x - 20, x + 20), ylim=(y - 16, y + 16), title=f"ego {pair.ego.id} (blue) at {step * recording.dt:.1f} s")
+        street.set(
+            xlim=(x - 20, x + 20),
+            ylim=(y - 16, y + 16),
+            title=f"ego {pair.ego.id} (blue) at {step * recording.dt:.1f} s",
+        )
     figure.savefig(path, dpi=130)
 
 
 def _score(arguments: argparse.Namespace) -> int:
     from jaxrisk.commonroad import read_scenario
 
-    std = [checks.setting(f"--{name}-std", getattr(arguments, f"{name}_std"), checks.NON_NEGATIVE) for name in _STD_FLAGS]
+    std = [
+        checks.setting(f"--{name}-std", getattr(arguments, f"{name}_std"), checks.NON_NEGATIVE) for name in _STD_FLAGS
+    ]
     if arguments.integrator == "tables" and min(std[:3]) == 0:
         raise ValueError("--integrator tables needs --along-std, --across-std and --heading-std above zero")
     tables = Tables(min(std[:2]), std[2]) if arguments.integrator == "tables" else None
@@ -95,11 +109,15 @@ def _score(arguments: argparse.Namespace) -> int:
     users = recording.road_users
     egos = [user for user in users if (not user.is_static if arguments.ego is None else user.id == arguments.ego)]
     if arguments.ego is not None and not egos:
-        raise ValueError(f"--ego {arguments.ego} is not an obstacle of the scenario, which has {[user.id for user in users]}")
+        raise ValueError(
+            f"--ego {arguments.ego} is not an obstacle of the scenario, which has {[user.id for user in users]}"
+        )
     with result_folder(arguments.out, ("risk.csv", "risk.png"), arguments.scenario) as folder:
         print(f"scoring {len(users)} road users; compiling takes some seconds", file=sys.stderr)
         scores = list(score_pairs(egos, users, std, tables))
-        riskiest = sorted((pair for pair in scores if pair.risk.max() >= 0.5), key=lambda pair: -pair.risk.max())[:_SHOWN]
+        riskiest = sorted((pair for pair in scores if pair.risk.max() >= 0.5), key=lambda pair: -pair.risk.max())[
+            :_SHOWN
+        ]
         _write_table(folder / "risk.csv", scores)
         _draw(folder / "risk.png", recording, riskiest, std)
     if not riskiest:

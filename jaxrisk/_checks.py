@@ -54,6 +54,7 @@ def float_type() -> np.dtype:
 
 def read(name: str, value: Numeric, trailing: tuple[int, ...] = ()) -> Any:
     """Give concrete input as NumPy, in the precision it came in, and traced input as a JAX array."""
+    array: Any
     try:
         if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
             array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
@@ -161,7 +162,11 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= (most or np.inf):
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not least <= int(value) <= (most or np.inf)
+    ):
         limits = f"from {least} to {most}" if most else f"of at least {least}"
         raise ValueError(f"{name} must be a whole number {limits}, not {value!r}")
     return int(value)

@@ -35,7 +35,7 @@ def score_dataset(
 
     Args:
         model: With one size for each vehicle.
-        ego: The arguments of `EgoState`. Each is an array [rows, ...], which may be memory-mapped, or one value for all.
+        ego: The arguments of `EgoState`. Each is an array [rows, ...], perhaps memory-mapped, or one value for all.
         obj: Likewise, the arguments of `ObjectState` or of `ObjectState.from_std`.
         gradients: Whether to give the fields of `RiskGradient` too.
         chunk_size: Rows at a time, over all devices.
@@ -75,7 +75,11 @@ def score_dataset(
             # Writing one chunk late lets the next be read while the devices work.
             if pending:
                 write(*pending)
-        pending = start, states, _scorer(mesh, gradients)(shared, *_place(states, NamedSharding(mesh, PartitionSpec("rows"))))
+        pending = (
+            start,
+            states,
+            _scorer(mesh, gradients)(shared, *_place(states, NamedSharding(mesh, PartitionSpec("rows")))),
+        )
     if pending:
         write(*pending)
     return results
@@ -115,12 +119,24 @@ def _row_count(lengths: dict[tuple[str, str], int]) -> int:
     return next(iter(lengths.values()))
 
 
-def _result_arrays(rows: int, shapes: dict[str, tuple[int, ...]], out: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _result_arrays(
+    rows: int, shapes: dict[str, tuple[int, ...]], out: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
     for name, array in out.items():
         checks.choice("each name in out", name, shapes)
-        if not (isinstance(array, np.ndarray) and array.flags.writeable and array.dtype.kind == "f" and array.shape == (rows, *shapes[name])):
-            raise ValueError(f"out[{name!r}] must be a writable NumPy array of floats with shape {[rows, *shapes[name]]}")
-    return {name: out[name] if name in out else np.empty((rows, *shape), checks.float_type()) for name, shape in shapes.items()}
+        if not (
+            isinstance(array, np.ndarray)
+            and array.flags.writeable
+            and array.dtype.kind == "f"
+            and array.shape == (rows, *shapes[name])
+        ):
+            raise ValueError(
+                f"out[{name!r}] must be a writable NumPy array of floats with shape {[rows, *shapes[name]]}"
+            )
+    return {
+        name: out[name] if name in out else np.empty((rows, *shape), checks.float_type())
+        for name, shape in shapes.items()
+    }
 
 
 def _counted(chunks: range, progress: bool) -> Iterable[int]:
@@ -134,7 +150,9 @@ def _counted(chunks: range, progress: bool) -> Iterable[int]:
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:
     """Each process hands over the parts that belong on its own devices."""
-    return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__), tree)
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__), tree
+    )
 
 
 @functools.cache
@@ -147,5 +165,7 @@ def _scorer(mesh: Mesh, gradients: bool) -> Any:
 
     # shard_map keeps each device's loops to itself; left to the compiler, the choice of rules would be made globally.
     by_row = PartitionSpec("rows")
-    local = jax.shard_map(score, mesh=mesh, in_specs=(PartitionSpec(), by_row, by_row), out_specs=by_row, check_vma=False)
+    local = jax.shard_map(
+        score, mesh=mesh, in_specs=(PartitionSpec(), by_row, by_row), out_specs=by_row, check_vma=False
+    )
     return jax.jit(local, out_shardings=NamedSharding(mesh, PartitionSpec()))

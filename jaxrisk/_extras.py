@@ -26,5 +26,6 @@ def require_extra(extra: str, *modules: str) -> None:
             if (checkout / "pyproject.toml").exists():
                 command = f"pip install -e {shlex.quote(f'{checkout}[{extra}]')}"
             else:
-                command = f"pip install {shlex.quote(f'jaxrisk[{extra}] @ {source}' if source else f'PATH/TO/jaxrisk[{extra}]')}"
+                wanted = f"jaxrisk[{extra}] @ {source}" if source else f"PATH/TO/jaxrisk[{extra}]"
+                command = f"pip install {shlex.quote(wanted)}"
             raise ModuleNotFoundError(f"{module} is missing; install it with: {command}", name=module)

@@ -31,10 +31,14 @@ def constant_velocity_forecast(
     times = checks.checked("times", times, checks.NON_NEGATIVE)
     if times.ndim != 1:
         raise ValueError(f"times must have shape [steps], not {list(times.shape)}")
-    acceleration = checks.checked("acceleration_std", checks.read("acceleration_std", acceleration_std, (2,)), checks.NON_NEGATIVE)
+    acceleration = checks.checked(
+        "acceleration_std", checks.read("acceleration_std", acceleration_std, (2,)), checks.NON_NEGATIVE
+    )
     yaw_rate = checks.checked("yaw_rate_std", yaw_rate_std, checks.NON_NEGATIVE)
     shape = checks.common_shape(obj=obj.shape, acceleration_std=acceleration.shape[:-1], yaw_rate_std=yaw_rate.shape)
-    return _forecast(obj._broadcast_to(shape), times, jnp.broadcast_to(acceleration, (*shape, 2)), jnp.broadcast_to(yaw_rate, shape))
+    return _forecast(
+        obj._broadcast_to(shape), times, jnp.broadcast_to(acceleration, (*shape, 2)), jnp.broadcast_to(yaw_rate, shape)
+    )
 
 
 def _grown(std: jax.Array, growth: jax.Array) -> jax.Array:
@@ -47,7 +51,8 @@ def _grown(std: jax.Array, growth: jax.Array) -> jax.Array:
 def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_rate: jax.Array) -> ObjectState:
     shape = obj.shape + times.shape
     now, acceleration, yaw_rate = jax.tree.map(
-        lambda leaf: jnp.repeat(jnp.expand_dims(leaf, len(obj.shape)), len(times), len(obj.shape)), (obj, acceleration, yaw_rate)
+        lambda leaf: jnp.repeat(jnp.expand_dims(leaf, len(obj.shape)), len(times), len(obj.shape)),
+        (obj, acceleration, yaw_rate),
     )
     valid, times = now.valid, jnp.broadcast_to(times, shape)
     if valid is not None:
@@ -60,7 +65,9 @@ def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_r
     # Second moments of the velocity about its nominal value, exact for any heading std.
     sideways = -jnp.expm1(-2 * now.heading_std**2) / 2
     shortfall = jnp.maximum(-2 * jnp.expm1(-(now.heading_std**2) / 2) - sideways, 0)
-    along = (now.speed_std**2 * (1 - sideways) + speed**2 * shortfall + (acceleration[..., 0] * times / 2) ** 2) * times**2
+    along = (
+        now.speed_std**2 * (1 - sideways) + speed**2 * shortfall + (acceleration[..., 0] * times / 2) ** 2
+    ) * times**2
     across = ((now.speed_std**2 + speed**2) * sideways + (acceleration[..., 1] * times / 2) ** 2) * times**2
     xx, xy, yy = turn_covariance(along, 0, across, cos, sin)
 

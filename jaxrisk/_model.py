@@ -132,7 +132,9 @@ def _risk_by_heading(model: Model, scene: Scene) -> jax.Array:
     # Recomputing in the backward pass spares keeping a value for each heading, speed and pair.
     @jax.checkpoint
     def one_cell(headings: jax.Array) -> jax.Array:
-        impact, speed_std = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, headings.shape), (scene.impact, scene.speed_std))
+        impact, speed_std = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, headings.shape), (scene.impact, scene.speed_std)
+        )
         return model.severity._expected(impact._replace(heading=headings), speed_std, model._circles)
 
     return model._engine.weighted_by_heading(scene.poses, lambda cells: jax.lax.map(one_cell, cells))
@@ -177,7 +179,9 @@ def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Arra
 def risk_and_gradient(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
     shape = leading_shape((model.ego, model.obj), ego, obj)
     ego = ego._broadcast_to(shape)
-    state = obj.modes._broadcast_to(shape + obj.modes.shape[-1:]) if isinstance(obj, Mixture) else obj._broadcast_to(shape)
+    state = (
+        obj.modes._broadcast_to(shape + obj.modes.shape[-1:]) if isinstance(obj, Mixture) else obj._broadcast_to(shape)
+    )
 
     def risk_at(mean: jax.Array, speed: jax.Array, pose: jax.Array) -> jax.Array:
         moved = unchecked_replace(state, mean=mean)

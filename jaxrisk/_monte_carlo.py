@@ -55,9 +55,13 @@ def monte_carlo(
     checks.instance("obj", obj, ObjectState, Mixture)
     checks.choice("shape", shape, ("circles", "rectangles"))
     if isinstance(model._engine, PolarEngine) and not model._engine.is_gaussian:
-        raise ValueError("monte_carlo samples Gaussians, so it cannot check Polar with a density or heading law of yours")
+        raise ValueError(
+            "monte_carlo samples Gaussians, so it cannot check Polar with a density or heading law of yours"
+        )
     rounds = math.ceil(checks.count("samples", samples, least=2) / _SAMPLES_AT_A_TIME)
-    keys = jax.random.split(jax.random.key(seed if checks.is_traced(seed) else checks.count("seed", seed, least=0)), rounds)
+    keys = jax.random.split(
+        jax.random.key(seed if checks.is_traced(seed) else checks.count("seed", seed, least=0)), rounds
+    )
     return _estimate(model, ego, obj, keys, math.ceil(samples / rounds), shape == "rectangles")
 
 
@@ -109,7 +113,8 @@ def _estimate(
     shape = scene.present.shape
     vehicles = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), (model.ego, model.obj))
     states = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, *leaf.shape[len(shape) :]), (vehicles, scene.poses.stacked(), scene.impact, scene.speed_std)
+        lambda leaf: leaf.reshape(-1, *leaf.shape[len(shape) :]),
+        (vehicles, scene.poses.stacked(), scene.impact, scene.speed_std),
     )
 
     def one_round(key: jax.Array) -> tuple[jax.Array, jax.Array]:

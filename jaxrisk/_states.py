@@ -54,7 +54,9 @@ def _is_broad(cov: Any, heading_std: Any, valid: Any) -> bool:
     cov, heading_std = (each if valid is None else each[valid] for each in (cov, heading_std))
     xx, yy = cov[..., 0, 0] - BROAD_STD**2, cov[..., 1, 1] - BROAD_STD**2
     # The margin covers the rounding of a very long ellipse as it is turned.
-    return bool(((heading_std >= BROAD_HEADING_STD) & (xx > 0) & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)).all())
+    return bool(
+        ((heading_std >= BROAD_HEADING_STD) & (xx > 0) & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)).all()
+    )
 
 
 class _State:
@@ -85,7 +87,10 @@ class _State:
         arrays["_remainder"] = _rounding_remainder(*next(iter(arrays.items())), valid)
         assign(self, **{name: checks.to_jax(array) for name, array in arrays.items()})
         assign(self, valid=None if valid is None else checks.to_jax(valid))
-        assign(self, _known_broad="heading_std" in arrays and _is_broad(arrays["position_cov"], arrays["heading_std"], valid))
+        assign(
+            self,
+            _known_broad="heading_std" in arrays and _is_broad(arrays["position_cov"], arrays["heading_std"], valid),
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

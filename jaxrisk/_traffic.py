@@ -33,14 +33,22 @@ def _rows(ego: "RoadUser", obj: "RoadUser", std: Sequence[float]) -> list[np.nda
     both = ego.valid & obj.valid
     along = np.column_stack([np.cos(obj.mean[both, 2]), np.sin(obj.mean[both, 2])])
     assumed = std[1] ** 2 * np.eye(2) + (std[0] ** 2 - std[1] ** 2) * along[:, :, None] * along[:, None]
-    sizes = [float(size) for user in (ego, obj) for size in (user.vehicle.length, user.vehicle.width, user.vehicle.mass)]
+    sizes = [
+        float(size) for user in (ego, obj) for size in (user.vehicle.length, user.vehicle.width, user.vehicle.mass)
+    ]
     return [
         *(ego.mean[both], ego.position_cov[both], obj.mean[both], obj.position_cov[both] + assumed),
-        *(np.hypot(obj.heading_std[both], std[2]), np.hypot(obj.speed_std[both], std[3]), np.tile(sizes, (len(along), 1))),
+        *(
+            np.hypot(obj.heading_std[both], std[2]),
+            np.hypot(obj.speed_std[both], std[3]),
+            np.tile(sizes, (len(along), 1)),
+        ),
     ]
 
 
-def _score_group(pairs: list[tuple["RoadUser", "RoadUser"]], std: Sequence[float], tables: Tables | None) -> Iterator[PairScores]:
+def _score_group(
+    pairs: list[tuple["RoadUser", "RoadUser"]], std: Sequence[float], tables: Tables | None
+) -> Iterator[PairScores]:
     columns = list(map(np.concatenate, zip(*(_rows(*pair, std) for pair in pairs), strict=True)))
     (first, second), count, found = (user.vehicle for user in pairs[0]), len(columns[0]), []
     for start in range(0, count, _ROWS_AT_A_TIME):
@@ -54,7 +62,9 @@ def _score_group(pairs: list[tuple["RoadUser", "RoadUser"]], std: Sequence[float
     start = 0
     for ego_user, object_user in pairs:
         steps = np.flatnonzero(ego_user.valid & object_user.valid)
-        yield PairScores(ego_user, object_user, steps, *(values[start : start + len(steps)] for values in (probability, risk)))
+        yield PairScores(
+            ego_user, object_user, steps, *(values[start : start + len(steps)] for values in (probability, risk))
+        )
         start += len(steps)
 
 

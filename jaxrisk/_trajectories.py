@@ -50,7 +50,9 @@ class TrajectoryScores:
         power, peak = checks.scalar("power", power, _AT_LEAST_ONE), jax.lax.stop_gradient(self.peak())
         ratio = self.step_risk / jnp.where(peak > 0, peak, 1)[..., None]
         total = summed(jnp.where(ratio > 0, jnp.where(ratio > 0, ratio, 1) ** power, 0), -1)
-        return checks.nan_unless(checks.passes(power, _AT_LEAST_ONE), peak * jnp.where(peak > 0, total, 1) ** (1 / power))
+        return checks.nan_unless(
+            checks.passes(power, _AT_LEAST_ONE), peak * jnp.where(peak > 0, total, 1) ** (1 / power)
+        )
 
     def discounted_sum(self, discount: Numeric = 1.0) -> jax.Array:
         """[...] Σ discount^k · `step_risk`[k]. A cost, not an expectation: a lasting contact counts at every step."""
@@ -84,9 +86,13 @@ def score_trajectories(
     checks.instance("ego", ego, EgoState)
     checks.instance("objects", objects, ObjectState)
     if len(objects.shape) not in (2, 3):
-        raise ValueError(f"objects must have shape [objects, steps] or [objects, modes, steps], not {list(objects.shape)}")
+        raise ValueError(
+            f"objects must have shape [objects, steps] or [objects, modes, steps], not {list(objects.shape)}"
+        )
     if ego.shape[-1:] != objects.shape[-1:]:
-        raise ValueError(f"ego must have shape [..., {objects.shape[-1]}], a state for each step, not {list(ego.shape)}")
+        raise ValueError(
+            f"ego must have shape [..., {objects.shape[-1]}], a state for each step, not {list(ego.shape)}"
+        )
     weights = _read_weights(weights, objects)
     objects = objects[:, None] if len(objects.shape) == 2 else objects
     ego, count = ego[..., None, None, :], objects.shape[0]
@@ -117,7 +123,9 @@ def _with_sizes_by_object(model: Model, count: int) -> Model:
             f"the model's ego must have one size, and its object one or [{count}]; "
             f"not {list(model.ego.shape)} and {list(model.obj.shape)}"
         )
-    return unchecked_replace(model, obj=jax.tree.map(lambda leaf: leaf[:, None, None] if leaf.ndim else leaf, model.obj))
+    return unchecked_replace(
+        model, obj=jax.tree.map(lambda leaf: leaf[:, None, None] if leaf.ndim else leaf, model.obj)
+    )
 
 
 @jax.jit

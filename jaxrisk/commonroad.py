@@ -41,7 +41,7 @@ class RoadUser:
     id: int
     kind: str
     is_static: bool
-    vehicle: Vehicle  # the smallest rectangle round its shape
+    vehicle: Vehicle  # the smallest rectangle round its shape, with 1, 3 or 6 circles
     mean: np.ndarray  # [steps, 4] x, y, heading and speed of that rectangle's centre
     position_cov: np.ndarray  # [steps, 2, 2]
     heading_std: np.ndarray
@@ -112,7 +112,9 @@ def _parse(path: Path) -> tuple[Any, Any]:
     if not data.strip():
         raise ValueError("it is empty")
     # Editors change the encoding without changing the declaration, so a byte-order mark has the last word.
-    marked = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig" if data[:3] == b"\xef\xbb\xbf" else None
+    marked = (
+        "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig" if data[:3] == b"\xef\xbb\xbf" else None
+    )
     try:
         root = ElementTree.fromstring((data.decode(marked) if marked else data).lstrip())
     except (ElementTree.ParseError, LookupError, ValueError) as error:
@@ -132,12 +134,16 @@ def _parse(path: Path) -> tuple[Any, Any]:
 def _states(obstacle: Any) -> list[Any]:
     prediction = getattr(obstacle, "prediction", None)
     if isinstance(prediction, SetBasedPrediction):
-        raise ValueError(f"obstacle {obstacle.obstacle_id} has occupancy sets in place of a trajectory, so no pose to score")
+        raise ValueError(
+            f"obstacle {obstacle.obstacle_id} has occupancy sets in place of a trajectory, so no pose to score"
+        )
     if isinstance(obstacle.obstacle_shape, SemiTrailerTruckShape):
         raise ValueError(f"obstacle {obstacle.obstacle_id} is articulated, so no one rectangle covers it")
     states = [obstacle.initial_state, *(prediction.trajectory.state_list if prediction else ())]
     if not all(isinstance(state.time_step, int) and 0 <= state.time_step <= _LAST_STEP for state in states):
-        raise ValueError(f"obstacle {obstacle.obstacle_id} has a time step that is not a whole number up to {_LAST_STEP}")
+        raise ValueError(
+            f"obstacle {obstacle.obstacle_id} has a time step that is not a whole number up to {_LAST_STEP}"
+        )
     return states
 
 
@@ -157,6 +163,12 @@ def _position(position: Any) -> tuple[np.ndarray, np.ndarray]:
     return corners.mean(0), sides.T @ sides / 12
 
 
+def _vehicle(length: float, width: float, *, kind: str) -> Vehicle:
+    # Only three covers, because each number of circles compiles anew.
+    circles = 1 if length <= 1.2 * width else 3 if length <= 7 else 6
+    return Vehicle(length, width, _MASSES.get(kind, _CAR_MASS), circles)
+
+
 def _road_user(obstacle: Any, states: list[Any], steps: int, dt: float) -> RoadUser:
     at_origin = InitialState(time_step=0, position=np.zeros(2), orientation=0.0)
     shape = obstacle.obstacle_shape
@@ -169,7 +181,9 @@ def _road_user(obstacle: Any, states: list[Any], steps: int, dt: float) -> RoadU
     times = np.array([state.time_step for state in states])
     position, cov = map(np.array, zip(*(_position(state.position) for state in states), strict=True))
     heading, heading_std = np.array([_uniform(getattr(state, "orientation", None)) for state in states]).T
-    speed, speed_std = np.array([_uniform(0.0 if is_static else getattr(state, "velocity", None)) for state in states]).T
+    speed, speed_std = np.array(
+        [_uniform(0.0 if is_static else getattr(state, "velocity", None)) for state in states]
+    ).T
     cos, sin = np.cos(heading), np.sin(heading)
     if np.isnan(speed).any() and len(states) > 1:
         velocity = np.gradient(position, times * dt, axis=0)
@@ -178,7 +192,9 @@ def _road_user(obstacle: Any, states: list[Any], steps: int, dt: float) -> RoadU
     mean = np.column_stack([position[:, 0] + shift.real, position[:, 1] + shift.imag, heading, speed])
     if not np.isfinite(mean).all():
         step = times[~np.isfinite(mean).all(1)][0]
-        raise ValueError(f"obstacle {obstacle.obstacle_id} lacks a finite position, orientation or velocity at step {step}")
+        raise ValueError(
+            f"obstacle {obstacle.obstacle_id} lacks a finite position, orientation or velocity at step {step}"
+        )
 
     def by_step(values: np.ndarray) -> np.ndarray:
         full = np.full((steps, *values.shape[1:]), np.nan)
@@ -186,7 +202,7 @@ def _road_user(obstacle: Any, states: list[Any], steps: int, dt: float) -> RoadU
         return full
 
     try:
-        vehicle = Vehicle(*(high - low), mass=_MASSES.get(kind, _CAR_MASS))
+        vehicle = _vehicle(*(high - low), kind=kind)
     except ValueError as error:
         raise ValueError(f"obstacle {obstacle.obstacle_id}: {error}") from None
     return RoadUser(obstacle.obstacle_id, kind, is_static, vehicle, *map(by_step, (mean, cov, heading_std, speed_std)))

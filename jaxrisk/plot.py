@@ -103,7 +103,9 @@ def risk_field(
     """Draw the risk as the object's mean moves up to `reach` metres from the ego, with arrows up its gradient."""
     checks.instance("obj", obj, ObjectState)
     _require_single(ego=ego, obj=obj)
-    steps = np.linspace(-1, 1, checks.count("points", points, least=2)) * checks.setting("reach", reach, checks.POSITIVE)
+    steps = np.linspace(-1, 1, checks.count("points", points, least=2)) * checks.setting(
+        "reach", reach, checks.POSITIVE
+    )
     x, y = np.meshgrid(_pose(ego)[0] + steps, _pose(ego)[1] + steps)
     mean = np.stack(np.broadcast_arrays(x, y, _pose(obj)[2], float(obj.mean[3])), -1)
     risk, gradient = model.risk_and_grad(ego, ObjectState(mean, obj.position_cov, obj.heading_std, obj.speed_std))

@@ -47,9 +47,19 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--out", type=pathlib.Path, required=True, metavar="DIR", help="folder for the results")
     add("--forecast", choices=("recorded", "constant_velocity"), help="of a scenario's traffic (default: recorded)")
-    add("--uncertainty", type=_positive, default=1.0, metavar="FACTOR", help="multiplies every assumed std (default: 1)")
-    add("--max-risk", type=_positive, default=bounds.risk, metavar="JOULES", help="for each step (default: %(default)s)")
-    add("--max-probability", type=_positive, default=bounds.probability, metavar="P", help="for each step (default: %(default)s)")
+    add(
+        "--uncertainty", type=_positive, default=1.0, metavar="FACTOR", help="multiplies every assumed std (default: 1)"
+    )
+    add(
+        "--max-risk", type=_positive, default=bounds.risk, metavar="JOULES", help="for each step (default: %(default)s)"
+    )
+    add(
+        "--max-probability",
+        type=_positive,
+        default=bounds.probability,
+        metavar="P",
+        help="for each step (default: %(default)s)",
+    )
     add("--ignore-risk", action="store_true", help="plan with no risk cost and no bounds, for comparison")
     add("--animate", action="store_true", help="also write run.gif")
     return parser
@@ -60,7 +70,9 @@ def _planner(scene: Scene, arguments: argparse.Namespace) -> Planner:
         dt=scene.dt,
         steps=int(np.clip(round(_HORIZON_SECONDS / scene.dt), 2, _MOST_HORIZON_STEPS)),
         weights=Weights(risk=0) if arguments.ignore_risk else Weights(),
-        bounds=Bounds(math.inf, math.inf) if arguments.ignore_risk else Bounds(arguments.max_risk, arguments.max_probability),
+        bounds=Bounds(math.inf, math.inf)
+        if arguments.ignore_risk
+        else Bounds(arguments.max_risk, arguments.max_probability),
         circles=tuple({cover_for(actor.vehicle, _COVERS) for actor in scene.actors}) or _COVERS[:1],
     )
 
@@ -76,7 +88,12 @@ def _report_progress(steps: int, step: int, plan: Plan) -> None:
 def _summary(run: Run, task: "Task | None", forecast: str) -> dict[str, Any]:
     if task:
         collided_with, on_road, goal_reached = task.judge(run)
-        outcome = {"collision": bool(collided_with), "collided_with": collided_with, "on_road": on_road, "goal_reached": goal_reached}
+        outcome = {
+            "collision": bool(collided_with),
+            "collided_with": collided_with,
+            "on_road": on_road,
+            "goal_reached": goal_reached,
+        }
     else:
         outcome = {"collision": run.collided, "on_road": run.on_road}
     milliseconds = 1000 * run.replan_seconds[min(1, len(run.plans) - 1) :]
@@ -104,7 +121,9 @@ def _write(folder: pathlib.Path, run: Run, task: "Task | None", summary: dict[st
 
     table = np.column_stack([np.arange(len(run.states)), run.states[:, :4]])
     table[:, :3] += [task.first_step, *task.origin] if task else 0
-    np.savetxt(folder / "trajectory.csv", table, ["%d", *4 * ["%.6f"]], ",", header="time_step,x,y,heading,speed", comments="")
+    np.savetxt(
+        folder / "trajectory.csv", table, ["%d", *4 * ["%.6f"]], ",", header="time_step,x,y,heading,speed", comments=""
+    )
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     outlines = {"lanes": task.lanes, "goal_areas": task.goal_areas} if task else {}
     figure = plot.overview(run, **outlines)
@@ -123,7 +142,9 @@ def _drive(arguments: argparse.Namespace) -> int:
     if arguments.scenario:
         from planners.commonroad import read_task
 
-        task = read_task(arguments.scenario, forecast=arguments.forecast or "recorded", uncertainty=arguments.uncertainty)
+        task = read_task(
+            arguments.scenario, forecast=arguments.forecast or "recorded", uncertainty=arguments.uncertainty
+        )
         for notice in task.notices:
             print("notice:", notice, file=sys.stderr)
     elif arguments.forecast:
@@ -137,8 +158,16 @@ def _drive(arguments: argparse.Namespace) -> int:
         print(end="\n" * sys.stderr.isatty(), file=sys.stderr)
         summary = _summary(run, task, forecast)
         _write(folder, run, task, summary, arguments.animate)
-    faults = {"collision": summary["collision"], "left the road": not summary["on_road"], "missed the goal": not summary.get("goal_reached", True)}
-    outcome = "good drive" if summary["success"] else "failed drive: " + ", ".join(name for name, found in faults.items() if found)
+    faults = {
+        "collision": summary["collision"],
+        "left the road": not summary["on_road"],
+        "missed the goal": not summary.get("goal_reached", True),
+    }
+    outcome = (
+        "good drive"
+        if summary["success"]
+        else "failed drive: " + ", ".join(name for name, found in faults.items() if found)
+    )
     clearance = "" if summary["least_clearance"] is None else f"; least clearance {summary['least_clearance']:.2f} m"
     print(f"{outcome}{clearance}; {summary['statuses']['within_bounds']} of {len(run.plans)} plans within bounds")
     print(f"see {arguments.out / 'run.png'} and the files beside it")

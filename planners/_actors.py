@@ -54,7 +54,7 @@ def growing_std(times: np.ndarray, uncertainty: float) -> np.ndarray:
 def foreseen(
     vehicle: jaxrisk.Vehicle, track: np.ndarray, dt: float, uncertainty: float, stated: np.ndarray | None = None
 ) -> Actor:
-    """An actor whose forecast is its true future, with growing uncertainty. Past its track's end, it goes straight on."""
+    """An actor whose forecast is its true future with growing uncertainty, and straight on past its track's end."""
     last = np.flatnonzero(~np.isnan(track[:, 0])).max(initial=-1)
 
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
@@ -63,12 +63,16 @@ def foreseen(
         steps = step + np.rint(times / dt).astype(int)
         known = np.minimum(steps, last)
         mean = np.where((steps > last)[:, None], straight_on(track[last], (steps - last) * dt), track[known])
-        return Forecast(vehicle, uncertain(mean, growing_std(times, uncertainty), None if stated is None else stated[known]))
+        return Forecast(
+            vehicle, uncertain(mean, growing_std(times, uncertainty), None if stated is None else stated[known])
+        )
 
     return Actor(vehicle, track, forecast)
 
 
-def extrapolated(vehicle: jaxrisk.Vehicle, track: np.ndarray, uncertainty: float, stated: np.ndarray | None = None) -> Actor:
+def extrapolated(
+    vehicle: jaxrisk.Vehicle, track: np.ndarray, uncertainty: float, stated: np.ndarray | None = None
+) -> Actor:
     """An actor that is forecast to keep its present velocity."""
 
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
@@ -76,12 +80,21 @@ def extrapolated(vehicle: jaxrisk.Vehicle, track: np.ndarray, uncertainty: float
             return None
         now = uncertain(track[step], uncertainty * TRACKER_STD, None if stated is None else stated[step])
         acceleration_std, yaw_rate_std = uncertainty * np.array(_ACCELERATION_STD), uncertainty * _YAW_RATE_STD
-        return Forecast(vehicle, jaxrisk.constant_velocity_forecast(now, times, acceleration_std=acceleration_std, yaw_rate_std=yaw_rate_std))
+        return Forecast(
+            vehicle,
+            jaxrisk.constant_velocity_forecast(
+                now, times, acceleration_std=acceleration_std, yaw_rate_std=yaw_rate_std
+            ),
+        )
 
     return Actor(vehicle, track, forecast)
 
 
-def standing(vehicle: jaxrisk.Vehicle, pose: Any, steps: int, uncertainty: float, stated: np.ndarray | None = None) -> Actor:
+def standing(
+    vehicle: jaxrisk.Vehicle, pose: Any, steps: int, uncertainty: float, stated: np.ndarray | None = None
+) -> Actor:
     """An actor that is known to stay where it is, so that its uncertainty does not grow."""
     track, std = np.tile([*pose, 0.0], (steps + 1, 1)), uncertainty * TRACKER_STD * [1, 2, 1, 0]
-    return Actor(vehicle, track, lambda _, times: Forecast(vehicle, uncertain(np.tile(track[0], (len(times), 1)), std, stated)))
+    return Actor(
+        vehicle, track, lambda _, times: Forecast(vehicle, uncertain(np.tile(track[0], (len(times), 1)), std, stated))
+    )

@@ -25,7 +25,9 @@ def finite_array(name: str, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be an array of numbers") from None
     if shapes and array.shape not in shapes:
-        raise ValueError(f"{name} must have shape {' or '.join(str(list(shape)) for shape in shapes)}, not {list(array.shape)}")
+        raise ValueError(
+            f"{name} must have shape {' or '.join(str(list(shape)) for shape in shapes)}, not {list(array.shape)}"
+        )
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite")
     return array

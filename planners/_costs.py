@@ -51,11 +51,18 @@ class Rollout(NamedTuple):
 CostTerm = Callable[[Rollout], jax.Array]
 
 
-def comfort_residuals(states: jax.Array, effort: jax.Array, last_acceleration: jax.Array, weights: Weights, dt: float) -> jax.Array:
+def comfort_residuals(
+    states: jax.Array, effort: jax.Array, last_acceleration: jax.Array, weights: Weights, dt: float
+) -> jax.Array:
     """Terms whose squares add up to the comfort cost, for states that begin with the present one."""
     along, across = jnp.diff(states[:, 3]) / dt, states[1:, 3] * jnp.diff(states[:, 2]) / dt
     jerk = jnp.concatenate([jnp.diff(along, prepend=last_acceleration[None]), jnp.diff(across)]) / dt
-    terms = (along, weights.acceleration), (across, weights.lateral_acceleration), (jerk, weights.jerk), (effort.ravel(), weights.effort)
+    terms = (
+        (along, weights.acceleration),
+        (across, weights.lateral_acceleration),
+        (jerk, weights.jerk),
+        (effort.ravel(), weights.effort),
+    )
     return jnp.concatenate([term * jnp.sqrt(weight) for term, weight in terms])
 
 
@@ -63,13 +70,17 @@ def tracking_cost(rollout: Rollout, path: Window, target_speed: jax.Array, weigh
     target_speed = jnp.minimum(target_speed, jnp.sqrt(_CORNERING / (abs(path.curvature) + 1e-6)))
     # Only speed along the path counts, or a blocked plan would weave to keep moving.
     speed_error = rollout.states[:, 3] * jnp.cos(rollout.heading_error) - target_speed
-    return (weights.offset * rollout.offset**2 + weights.heading * rollout.heading_error**2 + weights.speed * speed_error**2).sum()
+    return (
+        weights.offset * rollout.offset**2 + weights.heading * rollout.heading_error**2 + weights.speed * speed_error**2
+    ).sum()
 
 
 def overhang(states: jax.Array, window: Window, ego: jaxrisk.Vehicle) -> jax.Array:
-    """[left or right, front, centre or rear, steps] How far the body reaches past the road's edge; negative if inside."""
+    """[left or right, front, centre or rear, steps] How far the body is past the road's edge; negative inside."""
     ahead = jnp.array([0.5, 0.0, -0.5])[:, None] * ego.length
-    path, offset = window.locate(states[:, 0] + ahead * jnp.cos(states[:, 2]), states[:, 1] + ahead * jnp.sin(states[:, 2]))
+    path, offset = window.locate(
+        states[:, 0] + ahead * jnp.cos(states[:, 2]), states[:, 1] + ahead * jnp.sin(states[:, 2])
+    )
     return jnp.stack([offset - path.left, -offset - path.right]) + ego.width / 2
 
 
@@ -80,6 +91,7 @@ def edge_cost(overhangs: jax.Array) -> jax.Array:
 def risk_cost(risk: jax.Array, probability: jax.Array, weights: Weights, bounds: Bounds) -> jax.Array:
     """On a log scale, a bound pushes about as hard from far beyond it as from close by, which suits a fixed step."""
     excess = (
-        jnp.log(jnp.maximum(value / (_BOUND_MARGIN * bound), 1)) for value, bound in zip((risk, probability), bounds, strict=True)
+        jnp.log(jnp.maximum(value / (_BOUND_MARGIN * bound), 1))
+        for value, bound in zip((risk, probability), bounds, strict=True)
     )
     return (weights.risk * risk + _BOUND_WEIGHT * sum(each**2 for each in excess)).sum()

@@ -13,6 +13,7 @@ _ANY = (-1e9, 1e9)
 _WEIGHTS = np.array([60.0, 60.0, 30.0, 3000.0])
 # A goal is aimed at this far inside its limits, or at its middle half if that is wider.
 _MARGINS = np.array([3.0, 0.5, 1.0, 0.1])
+_APPROACH, _LINING_UP = 6.0, 5.0
 
 
 class Goal(NamedTuple):
@@ -35,12 +36,15 @@ def _miss(rows_ahead: jax.Array, low: jax.Array, high: jax.Array, rollout: Rollo
     values = jnp.stack([rollout.progress, rollout.offset, rollout.states[:, 3], rollout.heading_error], -1)
     outside = jax.nn.relu(low - values) + jax.nn.relu(values - high)
     # Linear far out, so that a goal out of reach cannot outweigh the bounds.
-    cost = (_WEIGHTS * (jnp.sqrt(1 + 4 * outside**2) - 1) / 2).sum(-1)
-    return jnp.where(jnp.arange(len(cost)) == rows_ahead, cost, 0).sum()
+    cost = _WEIGHTS * (jnp.sqrt(1 + 4 * outside**2) - 1) / 2
+    # Offset and heading can only change on the move, so they count on the approach too, whenever that is.
+    approaching = jax.nn.sigmoid(rollout.progress - low[0] + _APPROACH) * jax.nn.sigmoid(high[0] - rollout.progress)
+    lining_up = approaching * (cost[:, 1] + cost[:, 3]) / len(cost)
+    return jnp.where(jnp.arange(len(cost)) == rows_ahead, cost.sum(-1), 0).sum() + _LINING_UP * lining_up.sum()
 
 
 def pursue(goal: Goal | None, step: int, progress: float, cruise: float, dt: float) -> tuple[float, CostTerm]:
-    """A target speed that arrives in time, and a cost for missing. Without a goal, the cost is zero but alike in form."""
+    """A target speed that arrives in time, and a cost for missing. With no goal, it is zero but alike in form."""
     if goal is None:
         return cruise, jax.tree_util.Partial(_miss, -1, *_core(Goal((0, 0))))
     (low, high), (first, last) = _core(goal), goal.steps

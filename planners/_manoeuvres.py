@@ -15,7 +15,9 @@ _ACCELERATIONS = (np.nan, 2.0, -2.5, -20.0)
 OFFSETS, ACCELERATIONS = np.array([(side, push) for side in _OFFSETS for push in _ACCELERATIONS] + [(np.nan, -20.0)]).T
 
 
-def manoeuvres(dynamics: Dynamics, state: jax.Array, window: Window, target_speed: jax.Array, width: jax.Array, dt: float) -> jax.Array:
+def manoeuvres(
+    dynamics: Dynamics, state: jax.Array, window: Window, target_speed: jax.Array, width: jax.Array, dt: float
+) -> jax.Array:
     """Controls [manoeuvres, steps, controls]."""
     present_offset = window.locate(state[0], state[1])[1]
 

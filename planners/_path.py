@@ -35,7 +35,9 @@ class Window(NamedTuple):
         along, across = cos * dx + sin * dy, cos * dy - sin * dx
         # Beyond its ends, the stretch goes straight on.
         bent = near.curvature * jnp.clip(along, -2, 2)
-        return near._replace(heading=near.heading + bent, progress=near.progress + along), across - bent * jnp.clip(along, -2, 2) / 2
+        return near._replace(heading=near.heading + bent, progress=near.progress + along), across - bent * jnp.clip(
+            along, -2, 2
+        ) / 2
 
 
 def _arc_length(points: np.ndarray) -> np.ndarray:
@@ -62,11 +64,17 @@ class Path:
         points = finite_array("points", points)
         if points.ndim != 2 or points.shape[1] != 2 or not 0 < (lengths := _arc_length(points))[-1] < 1e6:
             raise ValueError("points must have shape [points, 2], with a length above zero and below 1000 km")
-        edges = [np.broadcast_to(finite_array(name, edge, (), lengths.shape), lengths.shape) for name, edge in (("left", left), ("right", right))]
+        edges = [
+            np.broadcast_to(finite_array(name, edge, (), lengths.shape), lengths.shape)
+            for name, edge in (("left", left), ("right", right))
+        ]
         if (edges[0] + edges[1] <= 0).any():
             raise ValueError("left + right, the road's width, must be positive")
         even = np.linspace(0, lengths[-1], int(lengths[-1] / _SPACING) + 2)
-        line, (self.left, self.right) = resample(points, lengths, even), resample(np.column_stack(edges), lengths, even).T
+        line, (self.left, self.right) = (
+            resample(points, lengths, even),
+            resample(np.column_stack(edges), lengths, even).T,
+        )
         kernel = np.exp(-0.5 * (np.arange(-6, 7) * _SPACING / _SMOOTHING) ** 2)
         padded = np.pad(line, ((6, 6), (0, 0)), "reflect", reflect_type="odd")
         self.points = np.column_stack([np.convolve(column, kernel / kernel.sum(), "valid") for column in padded.T])
@@ -92,7 +100,15 @@ class Path:
         table = np.column_stack([self.points - origin, self.heading, self._curvature, self.left, self.right])
         x, y, heading, curvature, left, right = resample(table, self.progress, at).T
         beyond = at - np.clip(at, 0, self.progress[-1])
-        fields = x + beyond * np.cos(heading), y + beyond * np.sin(heading), heading, curvature * (beyond == 0), at, left, right
+        fields: tuple[Any, ...] = (
+            x + beyond * np.cos(heading),
+            y + beyond * np.sin(heading),
+            heading,
+            curvature * (beyond == 0),
+            at,
+            left,
+            right,
+        )
         return Window(*fields)
 
     def __repr__(self) -> str:

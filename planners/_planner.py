@@ -52,8 +52,8 @@ class Plan:
 
 @functools.cache
 def _default_optimizer(iterations: int) -> optax.GradientTransformation:
-    return optax.adam(optax.exponential_decay(TUNE[0], iterations, TUNE[1]), b1=TUNE[2], b2=TUNE[3])
-TUNE=[.4,.1,.7,.95]
+    # The search has already scaled the variables, which Adam would undo.
+    return optax.chain(optax.clip_by_global_norm(2.0), optax.sgd(optax.exponential_decay(1.0, iterations, 0.02), 0.7))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -142,7 +142,9 @@ class Planner:
         if state.ndim != 1 or len(state) < 4:
             raise ValueError(f"state must begin with x, y, heading and speed, not have shape {list(state.shape)}")
         if abs(state[:2]).max() >= FLOAT32_REACH and not jax.config.read("jax_enable_x64"):
-            raise ValueError(f"state must lie within {FLOAT32_REACH:g} m: subtract a local origin from it, the path and the forecasts")
+            raise ValueError(
+                f"state must lie within {FLOAT32_REACH:g} m: subtract a local origin from it, the path and forecasts"
+            )
         return state
 
     def _continuation(self, state: np.ndarray, previous: Plan | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -167,14 +169,29 @@ class Planner:
                 continue
             excess = np.maximum(scores / np.array(self.bounds)[:, None] - 1, 0).sum(0)
             off_road = np.maximum(found.overhang[index], 0)
-            status = Status.BOUNDS_EXCEEDED if excess.any() else Status.LEAVES_ROAD if off_road.any() else Status.WITHIN_BOUNDS
+            status = (
+                Status.BOUNDS_EXCEEDED
+                if excess.any()
+                else Status.LEAVES_ROAD
+                if off_road.any()
+                else Status.WITHIN_BOUNDS
+            )
             states = states + np.pad(origin, (0, states.shape[1] - 2))
-            plan = Plan(status, states, found.controls[index].astype(float), scores[0], np.minimum(scores[1], 1), float(found.cost[index]))
+            plan = Plan(
+                status,
+                states,
+                found.controls[index].astype(float),
+                scores[0],
+                np.minimum(scores[1], 1),
+                float(found.cost[index]),
+            )
             if status is Status.WITHIN_BOUNDS:
                 return plan
             harm = (excess + _HARM_PER_METRE * off_road) * urgency
             # The worst moment stands for the impact; the sum tells apart plans that share it.
             rejected.append((harm.max() + harm.mean(), plan))
         if not rejected:
-            raise ValueError("every plan has a cost or a risk of NaN: check the cost terms, dynamics, severity and forecasts")
+            raise ValueError(
+                "every plan has a cost or a risk of NaN: check the cost terms, dynamics, severity and forecasts"
+            )
         return min(rejected, key=lambda each: each[0])[1]

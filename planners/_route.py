@@ -43,14 +43,25 @@ def _direction(lanelet: Any, point: np.ndarray) -> float:
 def _graph(lanelets: dict[int, Any], start: np.ndarray, area: Any) -> networkx.DiGraph:
     graph, point = networkx.DiGraph(), shapely.Point(start[:2])
     for number, lanelet in lanelets.items():
-        graph.add_weighted_edges_from((number, after, lanelet.distance[-1]) for after in lanelet.successor if after in lanelets)
-        for beside, same_way in ((lanelet.adj_left, lanelet.adj_left_same_direction), (lanelet.adj_right, lanelet.adj_right_same_direction)):
+        graph.add_weighted_edges_from(
+            (number, after, lanelet.distance[-1]) for after in lanelet.successor if after in lanelets
+        )
+        for beside, same_way in (
+            (lanelet.adj_left, lanelet.adj_left_same_direction),
+            (lanelet.adj_right, lanelet.adj_right_same_direction),
+        ):
             if same_way and beside in lanelets:
                 graph.add_edge(number, beside, weight=_LANE_CHANGE_COST)
-        if (gap := _area(lanelet).distance(point)) < 1 and (agreement := np.cos(_direction(lanelet, start[:2]) - start[2])) > 0.5:
+        if (gap := _area(lanelet).distance(point)) < 1 and (
+            agreement := np.cos(_direction(lanelet, start[:2]) - start[2])
+        ) > 0.5:
             graph.add_edge("start", number, weight=100 * gap + 50 * (1 - agreement))
-        if area is not None and (overlap := _area(lanelet).intersection(area).area) > 0.1 * min(area.area, _area(lanelet).area):
-            graph.add_edge(number, "goal", weight=4 * _LANE_CHANGE_COST * (1 - overlap / min(area.area, _area(lanelet).area)))
+        if area is not None and (overlap := _area(lanelet).intersection(area).area) > 0.1 * min(
+            area.area, _area(lanelet).area
+        ):
+            graph.add_edge(
+                number, "goal", weight=4 * _LANE_CHANGE_COST * (1 - overlap / min(area.area, _area(lanelet).area))
+            )
     if "start" not in graph:
         raise ValueError("the ego does not start on a lane that runs its way")
     return graph
@@ -71,7 +82,9 @@ def _route(lanelets: dict[int, Any], start: np.ndarray, area: Any) -> list[Any]:
         return 1 - np.cos(_direction(lanelets[number], ends[1]) - _direction(lanelets[number], ends[0]))
 
     onward = 0.0
-    while onward < _ONWARD and (options := [n for n in lanelets[numbers[-1]].successor if n in lanelets and n not in numbers]):
+    while onward < _ONWARD and (
+        options := [n for n in lanelets[numbers[-1]].successor if n in lanelets and n not in numbers]
+    ):
         numbers.append(min(options, key=turn))
         onward += lanelets[numbers[-1]].distance[-1]
     return [lanelets[number] for number in numbers]
@@ -89,7 +102,9 @@ def _centre_line(route: list[Any], start: np.ndarray, area: Any) -> np.ndarray:
     for index, pair in enumerate(stretches):
         length = pair[0].distance[-1]
         fraction = np.linspace(0, 1, int(2 * length) + 2)
-        leaving, joining = (resample(lanelet.center_vertices, lanelet.distance / lanelet.distance[-1], fraction) for lanelet in pair)
+        leaving, joining = (
+            resample(lanelet.center_vertices, lanelet.distance / lanelet.distance[-1], fraction) for lanelet in pair
+        )
         begins = fraction[np.linalg.norm(leaving - start[:2], axis=1).argmin()] if index == 0 else 0
         inside = fraction[shapely.contains_xy(area, *joining.T)] if area is not None else fraction[:0]
         ends = min(begins + _LANE_CHANGE_LENGTH / length, inside.max() if inside.size else 1)
@@ -117,7 +132,9 @@ def find_path(lanelets: dict[int, Any], road: Any, start: np.ndarray, area: Any)
     # At the map's ends the grid touches its rim, so those rows take their neighbours' widths.
     spans = np.pad(spans[2:-2], ((2, 2), (0, 0)), "edge") if len(spans) > 4 else spans
     # The body is checked at three points only, so each edge is the narrowest within a metre.
-    narrowest = np.lib.stride_tricks.sliding_window_view(np.pad(abs(spans), ((2, 2), (0, 0)), "edge"), 5, axis=0).min(-1)
+    narrowest = np.lib.stride_tricks.sliding_window_view(np.pad(abs(spans), ((2, 2), (0, 0)), "edge"), 5, axis=0).min(
+        -1
+    )
     right, left = np.maximum(narrowest, 0.1).T
     return Path(line.points, left, right)
 
@@ -131,12 +148,15 @@ def find_goal(path: Path, start: np.ndarray, area: Any, wanted: Any, steps: tupl
             raise ValueError("the goal does not lie ahead of the ego along any lane")
         # The column nearest to the path, then the middle of its first run, then the width there.
         column = np.where(inside.any(0), abs(_SIDEWAYS), np.inf).argmin()
-        row = sum(_run_around(inside[:, column], inside[:, column].argmax())) // 2
+        row = sum(_run_around(inside[:, column], int(inside[:, column].argmax()))) // 2
         right, left = _SIDEWAYS[list(_run_around(inside[row], column))]
         margin = min(0.5, (left - right) / 4)
         column = abs(_SIDEWAYS - np.clip(0, right + margin, left - margin)).argmin()
-        first, last = path.progress[list(_run_around(inside[:, column], row))]
-        goal = goal._replace(progress=(first, last), offset=(right, left))
+        first, last = _run_around(inside[:, column], row)
+        # An area that lies askew is narrower along the whole run than at its middle.
+        trim = min((last - first) // 4, 6)
+        right, left = _SIDEWAYS[list(_run_around(inside[first + trim : last - trim + 1].all(0), column))]
+        goal = goal._replace(progress=(path.progress[first], path.progress[last]), offset=(right, left))
     if wanted.has_value("velocity"):
         goal = goal._replace(speed=(wanted.velocity.start, wanted.velocity.end))
     if wanted.has_value("orientation") and row is not None:

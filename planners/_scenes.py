@@ -63,7 +63,11 @@ def _cut_in(uncertainty: float) -> _Layout:
 
 
 def _crossing(uncertainty: float) -> _Layout:
-    return _road(1), 10, [_cruising(start, uncertainty) for start in ((40, -36, np.pi / 2, 9), (43.5, 42, -np.pi / 2, 9))]
+    return (
+        _road(1),
+        10,
+        [_cruising(start, uncertainty) for start in ((40, -36, np.pi / 2, 9), (43.5, 42, -np.pi / 2, 9))],
+    )
 
 
 def _pedestrian(uncertainty: float) -> _Layout:
@@ -105,4 +109,6 @@ def built_in_scene(name: str, *, uncertainty: float = 1.0) -> Scene:
         raise ValueError(f"name must be one of {', '.join(SCENES)}, not {name!r}")
     require_positive(uncertainty=uncertainty)
     path, speed, actors = _LAYOUTS[name](uncertainty)
-    return Scene(name=name, path=path, start=(0, 0, 0, speed, 0), target_speed=speed, steps=_STEPS, dt=_DT, actors=actors)
+    return Scene(
+        name=name, path=path, start=(0, 0, 0, speed, 0), target_speed=speed, steps=_STEPS, dt=_DT, actors=actors
+    )

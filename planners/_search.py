@@ -101,13 +101,19 @@ def _improve(method: Method, problem: Problem, basis: jax.Array, start: Candidat
     optimizer = optax.with_extra_args_support(method.optimizer)
 
     def evaluate(change: jax.Array) -> tuple[jax.Array, Candidate]:
-        return _evaluate(method, problem, start.controls + jnp.matmul(basis, change, precision="highest").reshape(start.controls.shape))
+        return _evaluate(
+            method,
+            problem,
+            start.controls + jnp.matmul(basis, change, precision="highest").reshape(start.controls.shape),
+        )
 
     def iterate(_: jax.Array, carry: tuple) -> tuple:
         change, state, best = carry
         (cost, candidate), gradient = jax.value_and_grad(evaluate, has_aux=True)(change)
         best = jax.tree.map(functools.partial(jnp.where, cost < best.cost), candidate, best)
-        update, state = optimizer.update(gradient, state, change, value=cost, grad=gradient, value_fn=lambda at: evaluate(at)[0])
+        update, state = optimizer.update(
+            gradient, state, change, value=cost, grad=gradient, value_fn=lambda at: evaluate(at)[0]
+        )
         return change + update, state, best
 
     change = jnp.zeros(len(basis), basis.dtype)
@@ -117,7 +123,9 @@ def _improve(method: Method, problem: Problem, basis: jax.Array, start: Candidat
 @functools.partial(jax.jit, static_argnums=0)
 def search(method: Method, problem: Problem, warm_start: jax.Array) -> Candidate:
     """[starts + 1] The improved starts, then full braking."""
-    library = manoeuvres(method.dynamics, problem.state, problem.window, problem.target_speed, problem.ego.width, method.dt)
+    library = manoeuvres(
+        method.dynamics, problem.state, problem.window, problem.target_speed, problem.ego.width, method.dt
+    )
     screened = jax.vmap(functools.partial(_evaluate, method, problem))(jnp.concatenate([warm_start[None], library]))[1]
     # Starts should differ in kind: the warm start, then the best manoeuvre for each of the best few offsets.
     cost, same_offset = screened.cost[1:], OFFSETS[:, None] == OFFSETS
@@ -125,11 +133,13 @@ def search(method: Method, problem: Problem, warm_start: jax.Array) -> Candidate
     ranking = 1 + jnp.lexsort((cost, outdone))
     chosen = jnp.concatenate([jnp.zeros(1, ranking.dtype), ranking])[: method.starts]
     starts = jax.tree.map(lambda field: field[chosen], screened)
-    improved = jax.vmap(functools.partial(_improve, method, problem, _step_basis(method, problem, warm_start.shape)))(starts)
+    improved = jax.vmap(functools.partial(_improve, method, problem, _step_basis(method, problem, warm_start.shape)))(
+        starts
+    )
     return jax.tree.map(lambda found, simple: jnp.concatenate([found, simple[-1:]]), improved, screened)
 
 
 @jax.jit
 def check(ego: jaxrisk.Vehicle, severity: Any, batch: dict[int, Slots], states: jax.Array) -> jax.Array:
     """[risk or probability, steps] by the default integrator."""
-    return jnp.stack(step_scores(ego, severity, None, batch, states))
+    return step_scores(ego, severity, None, batch, states)

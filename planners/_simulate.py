@@ -96,7 +96,11 @@ def rectangle_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def simulate(
-    planner: Planner, scene: Scene, *, costs: Sequence[CostTerm] = (), on_step: Callable[[int, Plan], None] | None = None
+    planner: Planner,
+    scene: Scene,
+    *,
+    costs: Sequence[CostTerm] = (),
+    on_step: Callable[[int, Plan], None] | None = None,
 ) -> Run:
     """Replan at every step and carry out the plan's first control. The drive goes on after a contact."""
     if not np.isclose(planner.dt, scene.dt):
@@ -107,7 +111,11 @@ def simulate(
         forecasts = [forecast for actor in scene.actors if (forecast := actor.forecast(step, times)) is not None]
         speed, miss = pursue(scene.goal, step, scene.path.locate(*states[-1][:3])[0], scene.target_speed, scene.dt)
         began = time.perf_counter()
-        plans.append(planner.plan(states[-1], scene.path, speed, forecasts, previous=plans[-1] if plans else None, costs=[miss, *costs]))
+        plans.append(
+            planner.plan(
+                states[-1], scene.path, speed, forecasts, previous=plans[-1] if plans else None, costs=[miss, *costs]
+            )
+        )
         seconds.append(time.perf_counter() - began)
         states.append(plans[-1].states[1])
         if on_step:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
@@ -66,7 +67,11 @@ def _modes(forecast: Forecast, steps: int, origin: np.ndarray) -> Slots:
     valid = np.ones(states.shape, bool) if states.valid is None else states.valid
     fields = valid, np.asarray(states.mean) - [*origin, 0, 0], states.position_cov, states.heading_std, states.speed_std
     size = np.tile([float(vehicle.length), float(vehicle.width), float(vehicle.mass)], (len(weights), 1))
-    return Slots(size, weights, *(np.reshape(np.asarray(field), (len(weights), steps, *field.shape[len(states.shape) :])) for field in fields))
+    return Slots(
+        size,
+        weights,
+        *(np.reshape(np.asarray(field), (len(weights), steps, *field.shape[len(states.shape) :])) for field in fields),
+    )
 
 
 def _empty(slots: int, steps: int) -> Slots:
@@ -80,7 +85,9 @@ def pack(
     """Batches, each with `slots` rows for each number of circles. The first holds those nearest to the guessed plan."""
     steps, tables = len(guess), {}
     for count in circles:
-        members = [_modes(forecast, steps, origin) for forecast in forecasts if cover_for(forecast.vehicle, circles) == count]
+        members = [
+            _modes(forecast, steps, origin) for forecast in forecasts if cover_for(forecast.vehicle, circles) == count
+        ]
         table = Slots(*map(np.concatenate, zip(_empty(0, steps), *members, strict=True)))
         spread = np.sqrt(abs(np.trace(table.position_cov, axis1=-2, axis2=-1)))
         gaps = np.linalg.norm(table.mean[..., :2] - guess, axis=-1) - table.size[:, :1] / 2 - spread
@@ -89,21 +96,27 @@ def pack(
     most = max(len(table.weight) for table in tables.values())
 
     def batch(table: Slots, start: int) -> Slots:
-        return Slots(*(np.concatenate([field[start:], spare])[:slots] for field, spare in zip(table, _empty(slots, steps), strict=True)))
+        return Slots(
+            *(
+                np.concatenate([field[start:], spare])[:slots]
+                for field, spare in zip(table, _empty(slots, steps), strict=True)
+            )
+        )
 
     return [{count: batch(table, start) for count, table in tables.items()} for start in range(0, max(most, 1), slots)]
 
 
 def step_scores(
     ego: jaxrisk.Vehicle, severity: Any, integrator: jaxrisk.Slices | None, batch: dict[int, Slots], states: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Risk and probability [steps] along the states [steps, ...], summed over a batch."""
+) -> jax.Array:
+    """[risk or probability, steps] Along the states [steps, ...], summed over a batch."""
     ego_states, totals = jaxrisk.EgoState(states[:, :3], states[:, 3]), []
     for circles, slots in batch.items():
         others = jaxrisk.Vehicle(slots.size[:, 0], slots.size[:, 1], slots.size[:, 2], circles)
-        objects = jaxrisk.ObjectState(slots.mean, slots.position_cov, slots.heading_std, slots.speed_std, valid=slots.valid)
+        objects = jaxrisk.ObjectState(
+            slots.mean, slots.position_cov, slots.heading_std, slots.speed_std, valid=slots.valid
+        )
         model = jaxrisk.build_model(ego, others, severity=severity, integrator=integrator)
         scores = jaxrisk.score_trajectories(model, ego_states, objects)
         totals.append([(values[:, 0] * slots.weight[:, None]).sum(0) for values in (scores.risk, scores.probability)])
-    risk, probability = map(sum, zip(*totals, strict=True))
-    return risk, probability
+    return jnp.asarray(totals).sum(0)

@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """A planning problem as a `Scene`, whose positions are the scenario's less `origin`, and steps less `first_step`."""
+    """A planning problem as a `Scene`, with the scenario's positions less `origin` and steps less `first_step`."""
 
     scene: Scene
     origin: np.ndarray
@@ -59,7 +59,10 @@ class Task:
 
         def hits(obstacle: Any) -> bool:
             occupancies = map(obstacle.occupancy_at_time, range(self.first_step, self.first_step + len(bodies)))
-            return any(there is not None and there.shapely_object.intersects(body) for there, body in zip(occupancies, bodies, strict=True))
+            return any(
+                there is not None and there.shapely_object.intersects(body)
+                for there, body in zip(occupancies, bodies, strict=True)
+            )
 
         hit = tuple(number for number in self._obstacle_ids if hits(self._recording.scenario.obstacle_by_id(number)))
         reached = any(self._problem.goal.is_reached(state) for state in self._states(run))
@@ -70,7 +73,9 @@ class Task:
         trajectory = Trajectory(self.first_step, self._states(run))
         kinds = solution.VehicleModel.KS, solution.VehicleType.BMW_320i, solution.CostFunction.SM1
         solved = solution.PlanningProblemSolution(self._problem.planning_problem_id, *kinds, trajectory)
-        return solution.CommonRoadSolutionWriter(solution.Solution(self._recording.scenario.scenario_id, [solved])).dump()
+        return solution.CommonRoadSolutionWriter(
+            solution.Solution(self._recording.scenario.scenario_id, [solved])
+        ).dump()
 
     def _states(self, run: Run) -> list[Any]:
         return [_state(self.first_step + step, state, self.origin) for step, state in enumerate(run.states)]
@@ -78,10 +83,14 @@ class Task:
 
 def _state(step: int, state: np.ndarray, origin: np.ndarray) -> Any:
     heading, speed, steering = float(np.angle(np.exp(1j * state[2]))), max(float(state[3]), 0.0), float(state[4])
-    return KSState(time_step=step, position=state[:2] + origin, orientation=heading, velocity=speed, steering_angle=steering)
+    return KSState(
+        time_step=step, position=state[:2] + origin, orientation=heading, velocity=speed, steering_angle=steering
+    )
 
 
-def _actor(user: RoadUser, first: int, steps: int, origin: np.ndarray, dt: float, forecast: str, uncertainty: float) -> Actor:
+def _actor(
+    user: RoadUser, first: int, steps: int, origin: np.ndarray, dt: float, forecast: str, uncertainty: float
+) -> Actor:
     stated = np.column_stack([user.position_cov.reshape(-1, 4), user.heading_std, user.speed_std])
     table = np.column_stack([user.mean - [*origin, 0, 0], stated])
     if user.is_static:
@@ -104,7 +113,10 @@ def _outlines(areas: Any, origin: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def read_task(
-    path: str | os.PathLike[str], *, forecast: Literal["recorded", "constant_velocity"] = "recorded", uncertainty: float = 1.0
+    path: str | os.PathLike[str],
+    *,
+    forecast: Literal["recorded", "constant_velocity"] = "recorded",
+    uncertainty: float = 1.0,
 ) -> Task:
     """Read a scenario's first planning problem.
 
@@ -131,13 +143,22 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
     if len(problems) > 1:
         notices.append(f"of {len(problems)} planning problems, {problem.planning_problem_id} is driven")
     initial, first = problem.initial_state, problem.initial_state.time_step
-    if not (isinstance(initial.position, np.ndarray) and all(isinstance(value, float | int) for value in (initial.orientation, initial.velocity, first))):
+    if not (
+        isinstance(initial.position, np.ndarray)
+        and all(isinstance(value, float | int) for value in (initial.orientation, initial.velocity, first))
+    ):
         raise ValueError("the ego's initial state must be exact, with a position, an orientation and a velocity")
-    start, steps = np.array([*initial.position[:2], initial.orientation, initial.velocity, 0.0]), int(wanted.time_step.end) - first
+    start, steps = (
+        np.array([*initial.position[:2], initial.orientation, initial.velocity, 0.0]),
+        int(wanted.time_step.end) - first,
+    )
     if not 0 < steps <= _MOST_STEPS:
         raise ValueError(f"the goal must end from 1 to {_MOST_STEPS} steps after the start, not {steps}")
 
-    lanelets, area = drivable_lanelets(recording.scenario.lanelet_network), wanted.position.shapely_object if wanted.has_value("position") else None
+    lanelets, area = (
+        drivable_lanelets(recording.scenario.lanelet_network),
+        wanted.position.shapely_object if wanted.has_value("position") else None,
+    )
     road = road_area(lanelets)
     path = find_path(lanelets, road, start, area)
     # A goal that is only a time is met by driving to the end of it.
@@ -147,7 +168,11 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
     path = path._moved(-origin)
 
     others = [user for user in recording.road_users if not _is_the_ego(user, first, start)]
-    notices += [f"obstacle {user.id} is left out: it is the ego's own recording" for user in recording.road_users if user not in others]
+    notices += [
+        f"obstacle {user.id} is left out: it is the ego's own recording"
+        for user in recording.road_users
+        if user not in others
+    ]
     scene = Scene(
         name=recording.name,
         path=path,
@@ -157,7 +182,20 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
         dt=recording.dt,
         actors=[_actor(user, first, steps, origin, recording.dt, forecast, uncertainty) for user in others],
         goal=goal,
-        is_done=lambda step, state: step >= opens and bool(problem.goal.is_reached(_state(first + step, state, origin))),
+        is_done=lambda step, state: (
+            step >= opens and bool(problem.goal.is_reached(_state(first + step, state, origin)))
+        ),
     )
     lanes = _outlines([lanelet.polygon.shapely_object for lanelet in lanelets.values()], origin)
-    return Task(scene, origin, first, tuple(notices), lanes, _outlines(area, origin), recording, problem, tuple(user.id for user in others), road)
+    return Task(
+        scene,
+        origin,
+        first,
+        tuple(notices),
+        lanes,
+        _outlines(area, origin),
+        recording,
+        problem,
+        tuple(user.id for user in others),
+        road,
+    )

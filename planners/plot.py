@@ -26,7 +26,9 @@ _MARGIN = 8.0
 def _draw_map(ax: Axes, run: Run, lanes: Sequence[np.ndarray], goal_areas: Sequence[np.ndarray]) -> None:
     path = run.scene.path
     normal = np.column_stack([-np.sin(path.heading), np.cos(path.heading)])
-    corridor = np.concatenate([path.points + path.left[:, None] * normal, (path.points - path.right[:, None] * normal)[::-1]])
+    corridor = np.concatenate(
+        [path.points + path.left[:, None] * normal, (path.points - path.right[:, None] * normal)[::-1]]
+    )
     for outline in lanes or [corridor]:
         ax.fill(*outline.T, facecolor="0.93", edgecolor="0.75", linewidth=0.6)
     for outline in goal_areas:
@@ -38,7 +40,9 @@ def _draw_map(ax: Axes, run: Run, lanes: Sequence[np.ndarray], goal_areas: Seque
 
 
 def _draw_moment(ax: Axes, run: Run, step: int, alpha: float) -> None:
-    bodies = [(actor.vehicle, actor.track[step], COLORS[1]) for actor in run.scene.actors]
+    # In dense traffic, faint copies of everyone would hide the picture.
+    shown = run.scene.actors if alpha == 1 or len(run.scene.actors) <= 3 else ()
+    bodies = [(actor.vehicle, actor.track[step], COLORS[1]) for actor in shown]
     for body, state, color in [*bodies, (run.planner.ego, run.states[step], COLORS[0])]:
         if not np.isnan(state[0]):
             vehicle(body, jaxrisk.EgoState(state[:3], 0), circles=False, color=color, alpha=alpha, ax=ax)
@@ -52,7 +56,9 @@ def _height_over_width(run: Run) -> float:
 def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()) -> Figure:
     """The drive from above, over its risk, collision probability and speed. `lanes` and `goal_areas` are outlines."""
     map_height = 10 * _height_over_width(run) + 0.3
-    figure, axes = plt.subplot_mosaic("MMM;RPS", figsize=(11, map_height + 3.2), height_ratios=[map_height, 2.2], layout="constrained")
+    figure, axes = plt.subplot_mosaic(
+        "MMM;RPS", figsize=(11, map_height + 3.2), height_ratios=[map_height, 2.2], layout="constrained"
+    )
     street, times = axes["M"], run.scene.dt * np.arange(len(run.states))
     _draw_map(street, run, lanes, goal_areas)
     street.plot(*run.states[:, :2].T, color=COLORS[0])
@@ -60,7 +66,15 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
     stride = max(len(times) // _SNAPSHOTS, 1)
     for step in range(closest % stride, len(times), stride):
         _draw_moment(street, run, step, 1.0 if step == closest else 0.25)
-        street.annotate(f"{times[step]:.1f} s", run.states[step, :2], (0, 9), textcoords="offset points", ha="center", fontsize=8, color=COLORS[0])
+        street.annotate(
+            f"{times[step]:.1f} s",
+            tuple(run.states[step, :2]),
+            (0, 9),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
+            color=COLORS[0],
+        )
     outcome = "contact" if run.collided else f"least clearance {run.clearance.min():.2f} m"
     if np.isfinite(run.clearance.min()):
         street.set_title(f"{run.scene.name}: {outcome} at {times[closest]:.1f} s (solid)", parse_math=False)
@@ -76,7 +90,14 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
         if np.isfinite(bound):
             ax.axhline(bound, color="black", linestyle="--", linewidth=1, label="bound")
         if failed.any():
-            ax.plot(times[:-1][failed], values.max(1)[failed], "x", color=COLORS[1], markersize=4, label="no plan within bounds")
+            ax.plot(
+                times[:-1][failed],
+                values.max(1)[failed],
+                "x",
+                color=COLORS[1],
+                markersize=4,
+                label="no plan within bounds",
+            )
         ax.set(xlabel="time (s)", ylabel=label)
     figure.legend(*axes["R"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     axes["S"].plot(times, run.states[:, 3], color=COLORS[0])

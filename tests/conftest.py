@@ -6,6 +6,11 @@ import pytest
 
 import jaxrisk
 
+# Each worker keeps to cores of its own. Thread pools that share a core spend their time waiting for each other.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % workers :: workers] or cores)
+
 ROOT = Path(__file__).parents[1]
 
 # Compiling is most of the tests' time. Workers and subprocesses share what any of them has compiled.

@@ -89,7 +89,9 @@ Integrator = Tables | Slices | Polar
 
 def _require_room(entries: int, integrator: Integrator, cure: str) -> None:
     if entries > _MOST_ENTRIES:
-        raise ValueError(f"{integrator} needs {entries:.2g} table entries, past the limit of {_MOST_ENTRIES:.2g}: {cure}")
+        raise ValueError(
+            f"{integrator} needs {entries:.2g} table entries, past the limit of {_MOST_ENTRIES:.2g}: {cure}"
+        )
 
 
 def _default_tables(cover: Cover) -> list[Table]:

@@ -27,7 +27,9 @@ def _within_bounds(shares: jax.Array) -> jax.Array:
     return shares / jnp.maximum(total, 1)
 
 
-def _shares_and_slopes(ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _shares_and_slopes(
+    ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     shares, slopes = jnp.split(CLIMB[1](ladder, stacked, rung, weights), [weights.shape[-1]], -1)
     return _within_bounds(shares), slopes.reshape(*weights.shape[:-1], LAW_SIZE)
 
@@ -38,10 +40,14 @@ def each_pair(shape: tuple[int, ...], pairs: int, dtype: Any) -> jax.Array:
 
 
 @jax.custom_jvp
-def _second_order(ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _second_order(
+    ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     identity = each_pair(rung.shape, weights.shape[-1], weights.dtype)
     curvature = CLIMB[2](ladder, stacked, rung, weights)
-    return *_shares_and_slopes(ladder, stacked, rung, identity), curvature.reshape(*weights.shape[:-1], LAW_SIZE, LAW_SIZE)
+    return *_shares_and_slopes(ladder, stacked, rung, identity), curvature.reshape(
+        *weights.shape[:-1], LAW_SIZE, LAW_SIZE
+    )
 
 
 @_second_order.defjvp

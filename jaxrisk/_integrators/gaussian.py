@@ -23,7 +23,7 @@ _WRAPPED_HARMONICS = 9
 
 
 def _heading_cells(mean: jax.Array, std: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Headings [cells, headings per cell, ...] evenly over the likely range, their probabilities, and the cell width."""
+    """Headings [cells, headings per cell, ...] over the likely range, their probabilities, and the cell width."""
     count = HEADING_CELLS * HEADINGS_PER_CELL
     unit = (2 * (np.arange(count) + 0.5) / count - 1).reshape(HEADING_CELLS, -1, *[1] * mean.ndim).astype(mean.dtype)
     wide = _HEADING_TAIL * std > math.pi

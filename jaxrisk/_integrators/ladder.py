@@ -30,7 +30,9 @@ class Ladder:
         return jnp.where(encounter.is_out_of_reach(self.circles) | ~poses.wanted, len(self.rules), rung)
 
 
-def _apply(rule: Table | SliceRule, order: Order, stacked: jax.Array, weights: jax.Array, count: jax.Array) -> jax.Array:
+def _apply(
+    rule: Table | SliceRule, order: Order, stacked: jax.Array, weights: jax.Array, count: jax.Array
+) -> jax.Array:
     if order == 0:
         return rule.integrate(stacked, None, count)
     one_set = functools.partial(rule.integrate if order == 1 else rule.curvature, stacked, count=count)
@@ -59,7 +61,9 @@ def _fill_in(
         rows = jax.lax.dynamic_slice(queue, (step * chunk,), (chunk,))
         # Spare places repeat a state that the rule resolves, to keep it clear of NaN.
         sources = jnp.where(rows < states, rows, rows[0])
-        found = _apply(rule, order, *(array.at[sources].get(mode="clip") for array in (stacked, weights)), count - step * chunk)
+        found = _apply(
+            rule, order, *(array.at[sources].get(mode="clip") for array in (stacked, weights)), count - step * chunk
+        )
         return results.at[rows].set(found, mode="drop")
 
     return jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, one_chunk, results)

@@ -51,7 +51,10 @@ class PolarEngine:
 
     @classmethod
     def build(cls, cover: Cover, radial: int, angular: int, *laws: Callable) -> "PolarEngine":
-        (radii, radial_weights), (angles, angular_weights) = trapezoid(cover.reach[0], radial), trapezoid(2 * np.pi, angular)
+        (radii, radial_weights), (angles, angular_weights) = (
+            trapezoid(cover.reach[0], radial),
+            trapezoid(2 * np.pi, angular),
+        )
         x, y = np.outer(radii, np.cos(angles)).ravel(), np.outer(radii, np.sin(angles)).ravel()
         areas = np.outer(radii * radial_weights, angular_weights).ravel()
         spacing = np.maximum(radii[1], cover.reach[0] * angles[1])
@@ -123,7 +126,9 @@ class PolarEngine:
         std = jnp.sqrt(Encounter.unstack(poses.stacked()).principal_variances()[0])
         narrowest = float(jnp.min(std, initial=jnp.inf, where=poses.wanted))
         if narrowest == 0:
-            raise ValueError("position_cov is singular, so Polar has no density to integrate: use the default integrator")
+            raise ValueError(
+                "position_cov is singular, so Polar has no density to integrate: use the default integrator"
+            )
         if narrowest < self.spacing / 2.5:
             warnings.warn(
                 f"Polar's nodes are up to {self.spacing:.2g} m apart, too far for a position std of {narrowest:.2g} m, "

@@ -51,7 +51,7 @@ def _pairs(law: Encounter, circles: tuple[int, int]) -> _Pairs:
 
 
 def _steepness(pairs: _Pairs, root: jax.Array, fan: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """How obliquely slices cross each nearby boundary [directions, pairs, states], and the swing of circles near one."""
+    """How obliquely slices cross nearby boundaries [directions, pairs, states], and the swing of circles near one."""
     root_xx, root_xy, root_yy = root[:, None]
     distance = jnp.sqrt(pairs.to_x**2 + pairs.to_y**2 + 1e-20)
     to_x, to_y = pairs.to_x / distance, pairs.to_y / distance

@@ -65,7 +65,12 @@ class SliceRule:
             nodes = self.nodes.at[:, 2 * size - 1 + entry - end].get(mode="clip")
             points = (jnp.maximum(size, 1) * BLOCK).astype(stacked.dtype)
             found = block_sums(
-                Encounter(*its_law), Aim(*its_aim), points, nodes, None if weights is None else its_weights, self.circles
+                Encounter(*its_law),
+                Aim(*its_aim),
+                points,
+                nodes,
+                None if weights is None else its_weights,
+                self.circles,
             )
             owner = jnp.arange(states, dtype=state.dtype)[None] == state[:, None]
             return sums + matmul(found, owner.astype(found.dtype))

@@ -112,7 +112,10 @@ def _columns(cover: Cover, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         column = itertools.count()
         for order in range(layout.harmonics):
             half_turn = (-1) ** order
-            ego, obj = _patterns(cover.circles[0], x_parity * y_parity * half_turn), _patterns(cover.circles[1], half_turn)
+            ego, obj = (
+                _patterns(cover.circles[0], x_parity * y_parity * half_turn),
+                _patterns(cover.circles[1], half_turn),
+            )
             for pattern, place in zip(np.kron(ego, obj), column, strict=False):
                 waves[index, place], patterns[index, place] = order + layout.harmonics * (y_parity < 0), pattern
     return waves, patterns
@@ -135,6 +138,8 @@ def build_arrays(cover: Cover, min_std: float, layout: Layout) -> Arrays:
     (waves, patterns), (headings, wave_weights) = _columns(cover, layout), _heading_rule(layout.harmonics)
     blurred = np.stack([_blurred_shares(cover, heading, x_nodes, y_nodes, BLUR * min_std) for heading in headings], 1)
     blurred = blurred.reshape(2, len(headings), -1)
-    coefficients = (wave_weights.reshape(2, layout.harmonics, -1) @ blurred).reshape(len(wave_weights), -1, patterns.shape[-1])
+    coefficients = (wave_weights.reshape(2, layout.harmonics, -1) @ blurred).reshape(
+        len(wave_weights), -1, patterns.shape[-1]
+    )
     values = np.stack([(coefficients[waves[kind]] @ patterns[kind, ..., None])[..., 0].T for kind in range(4)])
     return Arrays(np.reshape(np.meshgrid(x_nodes, y_nodes), (2, -1)), values * spacing**2, waves, patterns)

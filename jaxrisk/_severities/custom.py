@@ -45,7 +45,9 @@ class CustomSeverity(Severity):
 
     def _of(self, impact: Impact, circles: tuple[int, int]) -> jax.Array:
         def one(heading: jax.Array, ego_speed: jax.Array, object_speed: jax.Array) -> jax.Array:
-            heading = (heading + jnp.pi) % (2 * jnp.pi) - jnp.pi if self.uses_heading else jnp.full_like(heading, jnp.nan)
+            heading = (
+                (heading + jnp.pi) % (2 * jnp.pi) - jnp.pi if self.uses_heading else jnp.full_like(heading, jnp.nan)
+            )
             return jnp.asarray(self.function(heading, ego_speed, object_speed), heading.dtype).ravel()
 
         severity = jnp.vectorize(one, signature="(),(),()->(pairs)")(*impact[:3])

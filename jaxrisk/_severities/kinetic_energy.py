@@ -113,7 +113,9 @@ class KineticEnergy(Severity):
             """Mass and E[v² − less²] between two standardised speeds."""
             mass = (jax.lax.erf(high * math.sqrt(0.5)) - jax.lax.erf(low * math.sqrt(0.5))) / 2
             lower, upper = ((2 * mean + std * end) * jnp.exp(-0.5 * end**2) for end in (low, high))
-            return mass, ((mean - less) * (mean + less) + std**2) * mass + std * (lower - upper) / math.sqrt(2 * math.pi)
+            return mass, ((mean - less) * (mean + less) + std**2) * mass + std * (lower - upper) / math.sqrt(
+                2 * math.pi
+            )
 
         def standardised(speed: jax.Array) -> jax.Array:
             return jnp.clip(speed - mean, -2 * _TAIL * std, 2 * _TAIL * std) / std

@@ -14,7 +14,7 @@ def score(path):
     rng = np.random.default_rng(0)
     ego = {"pose": [0.0, 0.0, 0.0], "speed": rng.uniform(0, 9, 101)}
     obj = {"mean": rng.uniform(-4, 4, (101, 4)), "std": rng.uniform(0.05, 1.5, (101, 4))}
-    model = jaxrisk.build_model(jaxrisk.Vehicle(4.0, 2.0), jaxrisk.Vehicle(0.6, 0.6))
+    model = jaxrisk.build_model(jaxrisk.Vehicle(4.0, 2.0), jaxrisk.Vehicle(0.6, 0.6), integrator=jaxrisk.Slices())
     spread = jaxrisk.score_dataset(model, ego, obj, chunk_size=40)["risk"]
     single = model.risk(jaxrisk.EgoState(**ego), jaxrisk.ObjectState.from_std(**obj))
     np.savez(path, spread=spread, single=single, devices=jax.device_count())

@@ -9,7 +9,15 @@ from benchmarks.accuracy import SIZES, errors, vehicles
 from benchmarks.oracle import shares_and_gradients
 from benchmarks.regimes import States, draw, join
 
-TOLERANCE = {"broad": 1e-3, "forecast": 1e-3, "lane": 1e-3, "tracked": 2e-3, "spinning": 2e-3, "needle": 2e-3, "point": 2e-3}
+TOLERANCE = {
+    "broad": 1e-3,
+    "forecast": 1e-3,
+    "lane": 1e-3,
+    "tracked": 2e-3,
+    "spinning": 2e-3,
+    "needle": 2e-3,
+    "point": 2e-3,
+}
 CAR = (5.0, 2.2, 3)
 
 
@@ -85,7 +93,9 @@ def test_shares_match_monte_carlo_and_circles_cover_rectangles(model, car):
     ego, obj = join(*(draw(regime, 8, car, car, seed=3) for regime in ("broad", "forecast", "tracked"))).for_jaxrisk()
     circles, rectangles = (jaxrisk.monte_carlo(model, ego, obj, shape=shape) for shape in ("circles", "rectangles"))
     np.testing.assert_array_less(abs(model.shares(ego, obj) - circles.shares), 4.5 * circles.shares_error + 5e-4)
-    np.testing.assert_array_less(rectangles.probability - 4 * rectangles.probability_error - 1e-4, model.probability(ego, obj))
+    np.testing.assert_array_less(
+        rectangles.probability - 4 * rectangles.probability_error - 1e-4, model.probability(ego, obj)
+    )
     assert (circles.probability - rectangles.probability).max() > 0.1
 
 

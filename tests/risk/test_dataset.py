@@ -46,7 +46,11 @@ def test_a_bad_row_is_placed_and_earlier_results_are_kept(table_model, rows):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"speed_std": np.ones(3)}, "same number of rows"), ({"colour": 1}, "colour"), ({"speed_std": np.ones((250, 2))}, "one axis")],
+    [
+        ({"speed_std": np.ones(3)}, "same number of rows"),
+        ({"colour": 1}, "colour"),
+        ({"speed_std": np.ones((250, 2))}, "one axis"),
+    ],
 )
 def test_fields_that_do_not_fit_are_named(table_model, rows, change, message):
     with pytest.raises(ValueError, match=message):

@@ -17,7 +17,9 @@ def flat(states):
 
 def unflat(row):
     cov = jnp.stack([row[..., 8:10], row[..., 9:11]], -2)
-    return jaxrisk.EgoState(row[..., 4:7], row[..., 7]), jaxrisk.ObjectState(row[..., :4], cov, row[..., 11], row[..., 12])
+    return jaxrisk.EgoState(row[..., 4:7], row[..., 7]), jaxrisk.ObjectState(
+        row[..., :4], cov, row[..., 11], row[..., 12]
+    )
 
 
 def risk(model, row):
@@ -31,7 +33,21 @@ def natural_steps(states):
     """For each variable, a change that moves the risk by a fair part of its size."""
     variance = np.minimum(np.linalg.eigvalsh(states.position_cov)[:, 0], 1)
     std, one = np.sqrt(variance), np.ones_like(variance)
-    return np.c_[std, std, std / 3, one, std, std, std / 6, one, variance, variance, variance, np.minimum(states.heading_std, 1), one]
+    return np.c_[
+        std,
+        std,
+        std / 3,
+        one,
+        std,
+        std,
+        std / 6,
+        one,
+        variance,
+        variance,
+        variance,
+        np.minimum(states.heading_std, 1),
+        one,
+    ]
 
 
 def differences(function, rows, steps):
@@ -42,7 +58,9 @@ def differences(function, rows, steps):
 
 def float64_model(integrator):
     car = jaxrisk.Vehicle(5.0, 2.2, circles=3)
-    return car, jaxrisk.build_model(car, car, integrator=integrator, severity=jaxrisk.KineticEnergy(speed_range=(0, 14)))
+    return car, jaxrisk.build_model(
+        car, car, integrator=integrator, severity=jaxrisk.KineticEnergy(speed_range=(0, 14))
+    )
 
 
 @pytest.mark.usefixtures("float64")
@@ -69,7 +87,9 @@ def test_risk_and_grad_equals_a_users_vmap_of_grad(model, car):
     rows = flat(join(*(draw(regime, 140, car, car) for regime in ("broad", "forecast", "lane", "tracked"))))
     (value, gradient), (ours, named) = value_and_gradient(model, rows), model.risk_and_grad(*unflat(jnp.asarray(rows)))
     np.testing.assert_allclose(ours, value, rtol=1e-4, atol=1)
-    np.testing.assert_allclose(np.c_[named.object_mean, named.ego_pose, named.ego_speed], gradient[:, :8], rtol=1e-3, atol=20)
+    np.testing.assert_allclose(
+        np.c_[named.object_mean, named.ego_pose, named.ego_speed], gradient[:, :8], rtol=1e-3, atol=20
+    )
 
 
 @pytest.mark.usefixtures("float64")
@@ -90,9 +110,24 @@ def test_hessian_matches_differences_of_the_gradient(integrator, regime, step, t
 def awkward_rows():
     usual = dict(zip(NAMES, [3.0, 2.5, 0.4, 5, 0, 0, 0, 7, 0.01, 0, 0.02, 0.05, 1], strict=True))
     exact = {"xx": 0, "yy": 0, "σθ": 0, "σv": 0}
-    places = [{}, {"x": 0, "y": 0}, {"speed": 0, "ego speed": 0}, {"speed": 7}, {"x": 1e4}, {"y": 2 * np.hypot(5 / 6, 1.1)}]
+    places = [
+        {},
+        {"x": 0, "y": 0},
+        {"speed": 0, "ego speed": 0},
+        {"speed": 7},
+        {"x": 1e4},
+        {"y": 2 * np.hypot(5 / 6, 1.1)},
+    ]
     headings = [{"heading": angle} for angle in (0.4, 0, np.pi / 2, np.pi)]
-    spreads = [{}, exact, {"xx": 1, "yy": 1}, {"xx": 0.01, "yy": 0.01, "σθ": 0}, {"xx": 1, "xy": 1, "yy": 1}, {"xx": 0, "yy": 0, "σθ": 1e3}, {"xx": 1e8, "yy": 1e8}]
+    spreads = [
+        {},
+        exact,
+        {"xx": 1, "yy": 1},
+        {"xx": 0.01, "yy": 0.01, "σθ": 0},
+        {"xx": 1, "xy": 1, "yy": 1},
+        {"xx": 0, "yy": 0, "σθ": 1e3},
+        {"xx": 1e8, "yy": 1e8},
+    ]
     return np.array([list((usual | a | b | c).values()) for a in places for b in headings for c in spreads])
 
 

@@ -53,7 +53,9 @@ def algorithm_one(middles, half_widths):
 def test_sweep_equals_the_literal_algorithm(sizes):
     cover, points = cover_and_points(sizes, 25)
     middles, half_widths = pair_intervals(cover, *points.T)
-    for middle, half_width, cuts, shares in zip(middles, half_widths, *disjoint_intervals(middles, half_widths), strict=True):
+    for middle, half_width, cuts, shares in zip(
+        middles, half_widths, *disjoint_intervals(middles, half_widths), strict=True
+    ):
         expected = np.zeros(len(middle), complex)
         for low, high, subset in algorithm_one(middle, half_width):
             expected[list(subset)] += (high - low + 1j * (high**2 - low**2)) / len(subset)

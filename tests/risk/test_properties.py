@@ -21,7 +21,9 @@ def states(car):
 @pytest.fixture(scope="module")
 def smooth(car):
     """Without the narrowest states, whose value moves visibly with the last bit of a float32 position."""
-    return join(*(draw(regime, COUNT // 4, car, car, seed=5) for regime in ("broad", "forecast", "tracked", "spinning")))
+    return join(
+        *(draw(regime, COUNT // 4, car, car, seed=5) for regime in ("broad", "forecast", "tracked", "spinning"))
+    )
 
 
 def test_probability_and_risk_keep_their_bounds(model, states):
@@ -57,7 +59,10 @@ def test_turning_and_moving_the_scene_changes_nothing(model, smooth, reach):
     turn, mean = rotation(pose[:, 2]), smooth.mean.copy()
     mean[:, :2] = (turn @ mean[:, :2, None])[..., 0]
     mean[:, :3] += pose
-    ego, obj = jaxrisk.EgoState(pose, 10.0), jaxrisk.ObjectState(mean, turn @ smooth.position_cov @ turn.mT, *smooth[2:])
+    ego, obj = (
+        jaxrisk.EgoState(pose, 10.0),
+        jaxrisk.ObjectState(mean, turn @ smooth.position_cov @ turn.mT, *smooth[2:]),
+    )
     np.testing.assert_allclose(model.shares(ego, obj), model.shares(*smooth.for_jaxrisk()), atol=2e-4)
 
 
@@ -65,7 +70,9 @@ def test_map_coordinates_stay_exact_as_constants_under_jit(table_model):
     def probability(origin):
         ego = jaxrisk.EgoState([origin + 0.2, origin, 0], 0)
         now = jaxrisk.ObjectState.from_std([origin - 0.1, origin + 3.1, 0, 3.3], [0.8, 0.8, 0.1, 0.1])
-        return jax.jit(lambda times: table_model.probability(ego, jaxrisk.constant_velocity_forecast(now, times)))(jnp.arange(3.0))
+        return jax.jit(lambda times: table_model.probability(ego, jaxrisk.constant_velocity_forecast(now, times)))(
+            jnp.arange(3.0)
+        )
 
     np.testing.assert_allclose(probability(5e6), probability(0.0), atol=1e-5)
 
@@ -80,7 +87,9 @@ def test_a_state_scores_the_same_alone_and_in_any_batch(model, smooth):
     np.testing.assert_allclose(model.probability(*broad), together[:140], atol=2e-6)
 
 
-@pytest.mark.parametrize("severity", [jaxrisk.KineticEnergy(), jaxrisk.InjuryProbability("cyclist")], ids=["energy", "injury"])
+@pytest.mark.parametrize(
+    "severity", [jaxrisk.KineticEnergy(), jaxrisk.InjuryProbability("cyclist")], ids=["energy", "injury"]
+)
 def test_large_batches_repeat_small_ones(car, severity):
     """Compilers split large arrays into tiles, and have got the later ones wrong."""
     model = jaxrisk.build_model(car, car, severity=severity, integrator=jaxrisk.Tables(1.5, 0.7))

@@ -39,7 +39,9 @@ def test_kinetic_energy_against_quadrature(discs, case, speed_range):
         if std == 0:
             return SQUARED_SPEEDS[case](ego, mean)
         kinks = np.clip([-ego, ego, mean], low, high)
-        return quad(lambda v: SQUARED_SPEEDS[case](ego, v) * norm.pdf(v, mean, std), low, high, points=kinks, limit=200)[0]
+        return quad(
+            lambda v: SQUARED_SPEEDS[case](ego, v) * norm.pdf(v, mean, std), low, high, points=kinks, limit=200
+        )[0]
 
     model = discs.with_severity(jaxrisk.KineticEnergy(3.0, case, speed_range))
     found = expected_severity(model, *SPEEDS.T) / (3 * 1500 * 500 / 2000 / 2)
@@ -54,7 +56,9 @@ def test_default_tables_spread_over_circles_by_section():
     assert model.risk(*states) == pytest.approx(float((model.shares(*states) * joules).sum()), rel=1e-5)
 
 
-@pytest.mark.parametrize(("party", "age", "kmh"), [("pedestrian", 46, 29), ("cyclist", 39, 44), ("car_driver", 39, 112)])
+@pytest.mark.parametrize(
+    ("party", "age", "kmh"), [("pedestrian", 46, 29), ("cyclist", 39, 44), ("car_driver", 39, 112)]
+)
 def test_injury_curves_cross_ten_percent_at_the_published_speed(discs, party, age, kmh):
     model, closing = discs.with_severity(jaxrisk.InjuryProbability(party, age)), (kmh + np.array([-1.5, 1.5])) / 3.6
     below, above = at_rest = expected_severity(model, closing, np.zeros(2), 0)
@@ -67,12 +71,16 @@ def by_angle(heading, ego_speed, object_speed):
     return (1.2 + jnp.sin(2 * heading)) * (energy + 1) * jnp.arange(1.0, 10).reshape(3, 3)
 
 
-@pytest.mark.parametrize(("integrator", "regimes"), [(None, ("forecast", "tracked", "spinning")), (jaxrisk.Polar(70, 90), ("broad",))])
+@pytest.mark.parametrize(
+    ("integrator", "regimes"), [(None, ("forecast", "tracked", "spinning")), (jaxrisk.Polar(70, 90), ("broad",))]
+)
 def test_heading_dependent_severity_against_monte_carlo(car, integrator, regimes):
     model = jaxrisk.build_model(car, car, severity=jaxrisk.CustomSeverity(by_angle), integrator=integrator)
     states = join(*(draw(regime, 5, car, car) for regime in regimes)).for_jaxrisk()
     sampled = jaxrisk.monte_carlo(model, *states, samples=400_000)
-    np.testing.assert_array_less(abs(model.risk(*states) - sampled.risk), 4 * sampled.risk_error + 2e-3 * sampled.risk + 0.05)
+    np.testing.assert_array_less(
+        abs(model.risk(*states) - sampled.risk), 4 * sampled.risk_error + 2e-3 * sampled.risk + 0.05
+    )
 
 
 def test_heading_dependent_gradient_against_differences(table_model):
@@ -86,7 +94,9 @@ def test_custom_severity_without_heading_equals_the_closed_form(table_model, car
     custom = jax.tree_util.Partial(lambda mass, _, ego, obj: mass * (ego**2 + obj**2), 250.0)
     states = draw("broad", 3, car, car).for_jaxrisk()
     found = table_model.with_severity(jaxrisk.CustomSeverity(custom, uses_heading=False)).risk(*states)
-    np.testing.assert_allclose(found, table_model.with_severity(jaxrisk.KineticEnergy(1, "head_on")).risk(*states), rtol=1e-5)
+    np.testing.assert_allclose(
+        found, table_model.with_severity(jaxrisk.KineticEnergy(1, "head_on")).risk(*states), rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("function", [lambda heading, ego, obj: ego - obj, lambda heading, ego, obj: heading**2])

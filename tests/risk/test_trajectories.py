@@ -28,7 +28,9 @@ def test_scores_equal_those_of_each_object_alone(models):
     scores = jaxrisk.score_trajectories(models, ego, objects, WEIGHTS)
     for index, model in enumerate(models):
         np.testing.assert_allclose(scores.risk[:, index], model.risk(ego[:, None], objects[index]), rtol=1e-4, atol=0.1)
-        np.testing.assert_allclose(scores.probability[:, index], model.probability(ego[:, None], objects[index]), atol=1e-6)
+        np.testing.assert_allclose(
+            scores.probability[:, index], model.probability(ego[:, None], objects[index]), atol=1e-6
+        )
 
 
 def test_totals_by_hand():
@@ -86,7 +88,9 @@ def test_mixture_against_sampling_and_its_modes(table_model):
     np.testing.assert_array_less(abs(risk - sampled.risk), 4.5 * sampled.risk_error + 5)
     by_mode, mode_gradient = table_model.risk_and_grad(ego, modes)
     np.testing.assert_allclose(risk, (by_mode * WEIGHTS).sum(-1), rtol=1e-5)
-    np.testing.assert_allclose(gradient.object_mean, mode_gradient.object_mean * WEIGHTS[..., None], rtol=1e-4, atol=0.1)
+    np.testing.assert_allclose(
+        gradient.object_mean, mode_gradient.object_mean * WEIGHTS[..., None], rtol=1e-4, atol=0.1
+    )
 
 
 @pytest.mark.parametrize("heading_std", [0.0, 0.1, 1.5])
@@ -100,4 +104,6 @@ def test_forecast_spreads_as_sampled_motion_does(heading_std):
     np.testing.assert_allclose(later.position_cov[1], error @ error.T / error.shape[1], rtol=0.02)
     np.testing.assert_allclose(later.position_cov[0], now.position_cov)
     np.testing.assert_allclose(later.mean[1], [1 + 24 * np.cos(0.6), 2 + 24 * np.sin(0.6), 0.6, 8], rtol=1e-6)
-    np.testing.assert_allclose([later.heading_std[1], later.speed_std[1]], np.hypot([heading_std, 1], [0.3, 1.5]), rtol=1e-6)
+    np.testing.assert_allclose(
+        [later.heading_std[1], later.speed_std[1]], np.hypot([heading_std, 1], [0.3, 1.5]), rtol=1e-6
+    )

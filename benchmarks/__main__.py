@@ -1,0 +1,36 @@
+"""Runs the benchmarks and prints their tables. Nothing else should be running."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import casadi
+import jax
+
+from benchmarks import accuracy, replan, scale, speed, tradeoff
+
+TABLES = {"speed": speed.table, "details": speed.details, "scale": scale.table, "replan": replan.table, "accuracy": accuracy.table}
+
+
+def print_table(rows: list[list[str]]) -> None:
+    header, *body = [[" ".join(cell.replace("|", r"\|").split()) for cell in row] for row in rows]
+    print(*(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)), "", sep="\n", flush=True)
+
+
+def main() -> None:
+    names = [*TABLES, "tradeoff"]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    chosen = parser.parse_args().only
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}, CasADi {casadi.__version__}\n")
+    for name in chosen:
+        if name in TABLES:
+            print_table(TABLES[name]())
+        else:
+            tradeoff.save(Path("out/error_against_time.png"))
+            print("wrote out/error_against_time.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+"""`risk_and_grad` at its defaults, against the baseline's value and gradient."""
+
+import functools
+from collections.abc import Callable
+
+import casadi
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrisk
+from benchmarks import baseline
+from benchmarks.regimes import REGIMES, States, draw, join
+from benchmarks.timing import once, side_by_side
+from jaxrisk._integrators.table_build import build_arrays
+
+BATCH, BASELINE_BATCH = 4000, 200
+
+
+def car() -> jaxrisk.Vehicle:
+    return jaxrisk.Vehicle(5.0, 2.2, circles=3)
+
+
+def baseline_call(function: casadi.Function, states: States) -> Callable[[], object]:
+    std = np.sqrt(np.diagonal(states.position_cov, axis1=1, axis2=2))
+    inputs = states.mean.T, np.c_[std, states.heading_std, states.speed_std].T, states.position_cov[None, :, 0, 1] / std.prod(1), 10.0
+    return functools.partial(function.map(len(std)) if len(std) > 1 else function, *map(casadi.DM, inputs))
+
+
+def _first(states: States, count: int) -> States:
+    return States(*(field[:count] for field in states))
+
+
+def _row(name: str, ours: float, theirs: float, unit: str = "µs") -> list[str]:
+    scale = 1e6 if unit == "µs" else 1
+    return [name, f"{ours * scale:.3g} {unit}", f"{theirs * scale:.3g} {unit}", f"{theirs / ours:.3g}×"]
+
+
+def _build() -> jaxrisk.Model:
+    build_arrays.cache_clear()
+    return jaxrisk.build_model(car(), car())
+
+
+def _batches() -> dict[str, States]:
+    batches = {f"`{regime}`": draw(regime, BATCH, car(), car()) for regime in REGIMES}
+    broad = batches["`broad`"]
+    batches["`broad`, with 1% `tracked`"] = join(_first(broad, BATCH - BATCH // 100), _first(batches["`tracked`"], BATCH // 100))
+    batches["`forecast`, 100 m away"] = batches["`forecast`"]._replace(mean=broad.mean + np.array([100, 0, 0, 0]))
+    return batches
+
+
+def table() -> list[list[str]]:
+    model, graph = _build(), baseline.with_gradient(baseline.estimator(car(), car()))
+    rows = [["Value and gradient, for each state", "jaxrisk", "Baseline", "Ratio"]]
+    for name, states in _batches().items():
+        ours = functools.partial(model.risk_and_grad, *states.for_jaxrisk())
+        seconds = side_by_side(ours, baseline_call(graph, _first(states, BASELINE_BATCH)), rounds=7, repeats=2)
+        rows.append(_row(name, *seconds / [BATCH, BASELINE_BATCH]))
+
+    broad = draw("broad", BATCH, car(), car())
+    (ego, obj), single = broad.for_jaxrisk(), baseline_call(graph, _first(broad, 1))
+    seconds = side_by_side(functools.partial(model.risk_and_grad, ego[0], obj[0]), single, repeats=300)
+    rows.append(_row("`broad`, one state a call", *seconds))
+    looped = jax.jit(lambda model, states: jax.lax.map(lambda each: model.risk_and_grad(*each), states))
+    seconds = side_by_side(functools.partial(looped, model, (ego[:500], obj[:500])), single, repeats=5)
+    rows.append(_row("`broad`, one state a step of a compiled loop", *seconds / [500, 1]))
+    seconds = side_by_side(_build, lambda: baseline.with_gradient(baseline.estimator(car(), car())), rounds=3, repeats=1)
+    return [*rows, _row("Building the model", *seconds, unit="s")]
+
+
+def _matrix_rate() -> float:
+    matrix = jnp.ones((2000, 2000))
+    return 2 * 2000**3 / side_by_side(lambda: jnp.matmul(matrix, matrix, precision="highest"))[0]
+
+
+def details() -> list[list[str]]:
+    model, rows = _build(), [["Measure", "Result"]]
+    for regime in ("broad", "forecast"):
+        ego, obj = draw(regime, BATCH, car(), car()).for_jaxrisk()
+        jax.clear_caches()
+        broadcast = functools.partial(model.risk_and_grad, ego, obj)
+        rows.append([f"First result, with compiling, `{regime}`", f"{once(broadcast):.1f} s"])
+
+        def risk(mean: jax.Array, pose: jax.Array, speed: jax.Array, *spread: jax.Array) -> jax.Array:
+            return model.risk(jaxrisk.EgoState(pose, speed), jaxrisk.ObjectState(mean, *spread))
+
+        mapped = jax.jit(jax.vmap(jax.value_and_grad(risk, (0, 1, 2))))
+        inputs = obj.mean, ego.pose, ego.speed, obj.position_cov, obj.heading_std, obj.speed_std
+        ours, users = side_by_side(broadcast, functools.partial(mapped, *inputs), rounds=15)
+        rows.append([f"Time of `jit(vmap(value_and_grad(...)))` over the broadcast call, `{regime}`", f"{users / ours:.2f}×"])
+
+    rate, states = _matrix_rate(), draw("broad", BATCH, car(), car()).for_jaxrisk()
+    rows.append(["Product of two 2000 × 2000 matrices", f"{rate / 1e9:.0f} GFLOP/s"])
+    for min_std in (0.7, 0.24):
+        tabled = jaxrisk.build_model(car(), car(), integrator=jaxrisk.Tables(min_std, 0.17))
+        seconds = side_by_side(functools.partial(jax.jit(jaxrisk.Model.risk_and_grad), tabled, *states))[0] / BATCH
+        # A multiplication and an addition for each entry, once for the value and once for the gradient.
+        flops = 4 * tabled._engine.ladder.rules[0].values.size
+        rows.append([f"Table products over the whole call, `min_std={min_std}`", f"{flops / seconds / rate:.0%} of that rate"])
+    return rows

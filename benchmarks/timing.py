@@ -1,0 +1,20 @@
+"""Timing on a machine whose speed drifts."""
+
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+
+def once(call: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - began
+
+
+def side_by_side(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3) -> np.ndarray:
+    """Median seconds for each call. They take turns, so that a drift affects them alike."""
+    for call in calls:
+        once(call)
+    return np.median([[[once(call) for _ in range(repeats)] for call in calls] for _ in range(rounds)], (0, 2))

@@ -1,0 +1,170 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<commonRoad commonRoadVersion="2020a" benchmarkID="ZAM_TwoLanes-1_1_T-1" timeStepSize="0.1" date="2026-12-20" author="jaxrisk" affiliation="jaxrisk" source="generated">
+<location><geoNameId>-999</geoNameId><gpsLatitude>999</gpsLatitude><gpsLongitude>999</gpsLongitude></location>
+<scenarioTags><urban/></scenarioTags>
+<lanelet id="1">
+  <leftBound><point><x>-20</x><y>1.75</y></point><point><x>45</x><y>1.75</y></point></leftBound>
+  <rightBound><point><x>-20</x><y>-1.75</y></point><point><x>45</x><y>-1.75</y></point></rightBound>
+  <successor ref="3"/><adjacentLeft ref="2" drivingDir="same"/><laneletType>urban</laneletType>
+</lanelet>
+<lanelet id="2">
+  <leftBound><point><x>-20</x><y>5.25</y></point><point><x>45</x><y>5.25</y></point></leftBound>
+  <rightBound><point><x>-20</x><y>1.75</y></point><point><x>45</x><y>1.75</y></point></rightBound>
+  <successor ref="4"/><adjacentRight ref="1" drivingDir="same"/><laneletType>urban</laneletType>
+</lanelet>
+<lanelet id="3">
+  <leftBound><point><x>45</x><y>1.75</y></point><point><x>140</x><y>1.75</y></point></leftBound>
+  <rightBound><point><x>45</x><y>-1.75</y></point><point><x>140</x><y>-1.75</y></point></rightBound>
+  <predecessor ref="1"/><adjacentLeft ref="4" drivingDir="same"/><laneletType>urban</laneletType>
+</lanelet>
+<lanelet id="4">
+  <leftBound><point><x>45</x><y>5.25</y></point><point><x>140</x><y>5.25</y></point></leftBound>
+  <rightBound><point><x>45</x><y>1.75</y></point><point><x>140</x><y>1.75</y></point></rightBound>
+  <predecessor ref="2"/><adjacentRight ref="3" drivingDir="same"/><laneletType>urban</laneletType>
+</lanelet>
+<staticObstacle id="10">
+  <type>parkedVehicle</type><shape><rectangle><length>4.6</length><width>1.9</width></rectangle></shape>
+  <initialState><position><point><x>30</x><y>-0.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>0</exact></time><velocity><exact>0</exact></velocity></initialState>
+</staticObstacle>
+<dynamicObstacle id="11">
+  <type>car</type><shape><rectangle><length>4.6</length><width>1.9</width></rectangle></shape>
+  <initialState><position><point><x>12</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>0</exact></time><velocity><exact>11</exact></velocity></initialState>
+  <trajectory>
+    <state><position><point><x>13.1</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>1</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>14.2</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>2</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>15.3</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>3</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>16.4</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>4</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>17.5</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>5</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>18.6</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>6</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>19.7</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>7</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>20.8</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>8</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>21.9</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>9</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>23</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>10</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>24.1</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>11</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>25.2</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>12</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>26.3</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>13</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>27.4</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>14</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>28.5</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>15</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>29.6</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>16</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>30.7</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>17</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>31.8</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>18</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>32.9</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>19</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>34</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>20</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>35.1</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>21</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>36.2</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>22</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>37.3</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>23</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>38.4</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>24</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>39.5</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>25</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>40.6</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>26</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>41.7</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>27</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>42.8</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>28</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>43.9</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>29</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>45</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>30</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>46.1</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>31</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>47.2</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>32</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>48.3</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>33</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>49.4</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>34</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>50.5</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>35</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>51.6</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>36</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>52.7</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>37</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>53.8</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>38</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>54.9</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>39</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>56</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>40</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>57.1</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>41</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>58.2</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>42</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>59.3</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>43</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>60.4</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>44</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>61.5</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>45</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>62.6</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>46</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>63.7</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>47</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>64.8</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>48</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>65.9</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>49</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>67</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>50</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>68.1</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>51</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>69.2</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>52</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>70.3</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>53</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>71.4</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>54</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>72.5</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>55</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>73.6</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>56</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>74.7</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>57</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>75.8</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>58</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>76.9</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>59</exact></time><velocity><exact>11</exact></velocity></state>
+    <state><position><point><x>78</x><y>2.6</y></point></position><orientation><exact>0</exact></orientation><time><exact>60</exact></time><velocity><exact>11</exact></velocity></state>
+  </trajectory>
+</dynamicObstacle>
+<dynamicObstacle id="12">
+  <type>car</type><shape><rectangle><length>4.6</length><width>1.9</width></rectangle></shape>
+  <initialState><position><point><x>-14</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>0</exact></time><velocity><exact>7</exact></velocity></initialState>
+  <trajectory>
+    <state><position><point><x>-13.3</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>1</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-12.6</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>2</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-11.9</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>3</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-11.2</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>4</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-10.5</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>5</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-9.8</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>6</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-9.1</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>7</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-8.4</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>8</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-7.7</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>9</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-7</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>10</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-6.3</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>11</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-5.6</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>12</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-4.9</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>13</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-4.2</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>14</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-3.5</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>15</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-2.8</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>16</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-2.1</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>17</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-1.4</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>18</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>-0.7</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>19</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>0</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>20</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>0.7</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>21</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>1.4</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>22</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>2.1</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>23</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>2.8</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>24</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>3.5</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>25</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>4.2</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>26</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>4.9</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>27</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>5.6</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>28</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>6.3</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>29</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>7</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>30</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>7.7</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>31</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>8.4</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>32</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>9.1</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>33</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>9.8</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>34</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>10.5</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>35</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>11.2</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>36</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>11.9</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>37</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>12.6</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>38</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>13.3</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>39</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>14</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>40</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>14.7</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>41</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>15.4</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>42</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>16.1</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>43</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>16.8</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>44</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>17.5</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>45</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>18.2</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>46</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>18.9</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>47</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>19.6</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>48</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>20.3</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>49</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>21</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>50</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>21.7</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>51</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>22.4</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>52</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>23.1</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>53</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>23.8</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>54</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>24.5</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>55</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>25.2</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>56</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>25.9</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>57</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>26.6</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>58</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>27.3</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>59</exact></time><velocity><exact>7</exact></velocity></state>
+    <state><position><point><x>28</x><y>3.5</y></point></position><orientation><exact>0</exact></orientation><time><exact>60</exact></time><velocity><exact>7</exact></velocity></state>
+  </trajectory>
+</dynamicObstacle>
+<planningProblem id="100">
+  <initialState><position><point><x>0</x><y>0</y></point></position><orientation><exact>0</exact></orientation><time><exact>0</exact></time><velocity><exact>10</exact></velocity><yawRate><exact>0</exact></yawRate><slipAngle><exact>0</exact></slipAngle></initialState>
+  <goalState>
+    <position><rectangle><length>10</length><width>3</width><orientation>0</orientation><center><x>56</x><y>3.5</y></center></rectangle></position>
+    <orientation><intervalStart>-0.2</intervalStart><intervalEnd>0.2</intervalEnd></orientation>
+    <time><intervalStart>50</intervalStart><intervalEnd>60</intervalEnd></time>
+    <velocity><intervalStart>5</intervalStart><intervalEnd>12</intervalEnd></velocity>
+  </goalState>
+</planningProblem>
+</commonRoad>

@@ -1,0 +1,48 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib import patches
+
+import jaxrisk
+from jaxrisk import plot
+
+EGO = jaxrisk.EgoState([0, 0, 0], 5)
+OBJ = jaxrisk.ObjectState.from_std([4, 2, 0.5, 3], [2, 0.8, 0.3, 1], frame="object")
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.close("all")
+
+
+def test_encounter_shows_the_circles_and_the_ellipses(table_model, ax):
+    assert plot.encounter(table_model, EGO, OBJ, ax=ax) is ax
+    circles = [patch.center for patch in ax.patches if type(patch) is patches.Circle]
+    np.testing.assert_allclose(circles[3], [4 + 5 / 3 * np.cos(0.5), 2 + 5 / 3 * np.sin(0.5)], rtol=1e-6)
+    inner, outer = (patch for patch in ax.patches if type(patch) is patches.Ellipse)
+    np.testing.assert_allclose([inner.width, outer.height, inner.angle % 180], [4, 3.2, np.degrees(0.5)], rtol=1e-5)
+
+
+def test_field_arrows_point_at_the_ego_from_afar(table_model, ax):
+    assert plot.risk_field(table_model, EGO, OBJ, points=21, ax=ax) is ax
+    arrows = ax.collections[-1]
+    far = np.hypot(arrows.X, arrows.Y) > 6
+    assert far.any()
+    assert np.mean((arrows.X * arrows.U + arrows.Y * arrows.V)[far] < 0) > 0.95
+
+
+def test_shares_and_intervals_show_the_models_numbers(table_model, ax):
+    np.testing.assert_array_equal(
+        plot.pair_shares(table_model, EGO, OBJ, ax=ax).images[0].get_array(), table_model.shares(EGO, OBJ)
+    )
+    shown = plot.heading_intervals(table_model, [5.5, 0]).collections[0].get_array()
+    # From there, only the ego's front circle can be reached, and not by the object's centre circle.
+    assert np.flatnonzero(shown.count(1)).tolist() == [0, 2]
+
+
+def test_labels_stay_text_and_batches_are_refused(table_model, ax):
+    plot.risk_over_time([0, 1], [[1, 2], [3, 4]], label=r"$\oops$", ax=ax).figure.canvas.draw()
+    assert len({line.get_color() for line in ax.lines}) == 2
+    with pytest.raises(ValueError, match="index it first"):
+        plot.pair_shares(table_model, EGO[None], OBJ)
