@@ -10,7 +10,13 @@ import jax
 
 from benchmarks import accuracy, replan, scale, speed, tradeoff
 
-TABLES = {"speed": speed.table, "details": speed.details, "scale": scale.table, "replan": replan.table, "accuracy": accuracy.table}
+TABLES = {
+    "speed": speed.table,
+    "details": speed.details,
+    "scale": scale.table,
+    "replan": replan.table,
+    "accuracy": accuracy.table,
+}
 
 
 def print_table(rows: list[list[str]]) -> None:
@@ -23,7 +29,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     chosen = parser.parse_args().only
-    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}, CasADi {casadi.__version__}\n")
+    print(
+        f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}, CasADi {casadi.__version__}\n"
+    )
     for name in chosen:
         if name in TABLES:
             print_table(TABLES[name]())

@@ -14,7 +14,11 @@ from benchmarks.regimes import draw
 def measure(rows: int) -> tuple[float, float]:
     """Seconds after compiling, and peak bytes of the whole process less its inputs and outputs."""
     car = jaxrisk.Vehicle(5.0, 2.2, circles=3)
-    model, ego, sample = jaxrisk.build_model(car, car), {"pose": [0, 0, 0], "speed": 10}, draw("broad", 50_000, car, car)._asdict()
+    model, ego, sample = (
+        jaxrisk.build_model(car, car),
+        {"pose": [0, 0, 0], "speed": 10},
+        draw("broad", 50_000, car, car)._asdict(),
+    )
     obj = {name: np.resize(array.astype(np.float32), (rows, *array.shape[1:])) for name, array in sample.items()}
     jaxrisk.score_dataset(model, ego, sample)
     began = time.perf_counter()
@@ -28,7 +32,9 @@ def measure(rows: int) -> tuple[float, float]:
 def table() -> list[list[str]]:
     found = [["`broad` states", "Time", "For each state", "Memory beyond inputs and outputs"]]
     for rows in (10**5, 10**6, 10**7):
-        output = subprocess.run([sys.executable, "-m", "benchmarks.scale", str(rows)], capture_output=True, text=True, check=True)
+        output = subprocess.run(
+            [sys.executable, "-m", "benchmarks.scale", str(rows)], capture_output=True, text=True, check=True
+        )
         seconds, spare = map(float, output.stdout.split())
         found.append([f"{rows:,}", f"{seconds:.3g} s", f"{seconds / rows * 1e6:.2f} µs", f"{spare / 1e6:.0f} MB"])
     return found

@@ -16,7 +16,11 @@ def outcome(path: Path, forecast: str) -> str:
         if main([str(path), "--out", out, "--forecast", forecast]) == 2:
             return "refused"
         summary = json.loads(Path(out, "summary.json").read_text())
-    faults = {"collision": summary["collision"], "off the road": not summary["on_road"], "goal missed": not summary["goal_reached"]}
+    faults = {
+        "collision": summary["collision"],
+        "off the road": not summary["on_road"],
+        "goal missed": not summary["goal_reached"],
+    }
     verdict = " and ".join(f"**{name}**" for name, found in faults.items() if found) or "good"
     clearance = "no traffic" if summary["least_clearance"] is None else f"{summary['least_clearance']:.1f} m"
     return f"{verdict}, {clearance}, {summary['statuses'].get('within_bounds', 0)}/{summary['steps']}"

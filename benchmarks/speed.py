@@ -23,7 +23,12 @@ def car() -> jaxrisk.Vehicle:
 
 def baseline_call(function: casadi.Function, states: States) -> Callable[[], object]:
     std = np.sqrt(np.diagonal(states.position_cov, axis1=1, axis2=2))
-    inputs = states.mean.T, np.c_[std, states.heading_std, states.speed_std].T, states.position_cov[None, :, 0, 1] / std.prod(1), 10.0
+    inputs = (
+        states.mean.T,
+        np.c_[std, states.heading_std, states.speed_std].T,
+        states.position_cov[None, :, 0, 1] / std.prod(1),
+        10.0,
+    )
     return functools.partial(function.map(len(std)) if len(std) > 1 else function, *map(casadi.DM, inputs))
 
 
@@ -44,7 +49,9 @@ def _build() -> jaxrisk.Model:
 def _batches() -> dict[str, States]:
     batches = {f"`{regime}`": draw(regime, BATCH, car(), car()) for regime in REGIMES}
     broad = batches["`broad`"]
-    batches["`broad`, with 1% `tracked`"] = join(_first(broad, BATCH - BATCH // 100), _first(batches["`tracked`"], BATCH // 100))
+    batches["`broad`, with 1% `tracked`"] = join(
+        _first(broad, BATCH - BATCH // 100), _first(batches["`tracked`"], BATCH // 100)
+    )
     batches["`forecast`, 100 m away"] = batches["`forecast`"]._replace(mean=broad.mean + np.array([100, 0, 0, 0]))
     return batches
 
@@ -64,7 +71,9 @@ def table() -> list[list[str]]:
     looped = jax.jit(lambda model, states: jax.lax.map(lambda each: model.risk_and_grad(*each), states))
     seconds = side_by_side(functools.partial(looped, model, (ego[:500], obj[:500])), single, repeats=5)
     rows.append(_row("`broad`, one state a step of a compiled loop", *seconds / [500, 1]))
-    seconds = side_by_side(_build, lambda: baseline.with_gradient(baseline.estimator(car(), car())), rounds=3, repeats=1)
+    seconds = side_by_side(
+        _build, lambda: baseline.with_gradient(baseline.estimator(car(), car())), rounds=3, repeats=1
+    )
     return [*rows, _row("Building the model", *seconds, unit="s")]
 
 
@@ -87,7 +96,9 @@ def details() -> list[list[str]]:
         mapped = jax.jit(jax.vmap(jax.value_and_grad(risk, (0, 1, 2))))
         inputs = obj.mean, ego.pose, ego.speed, obj.position_cov, obj.heading_std, obj.speed_std
         ours, users = side_by_side(broadcast, functools.partial(mapped, *inputs), rounds=15)
-        rows.append([f"Time of `jit(vmap(value_and_grad(...)))` over the broadcast call, `{regime}`", f"{users / ours:.2f}×"])
+        rows.append(
+            [f"Time of `jit(vmap(value_and_grad(...)))` over the broadcast call, `{regime}`", f"{users / ours:.2f}×"]
+        )
 
     rate, states = _matrix_rate(), draw("broad", BATCH, car(), car()).for_jaxrisk()
     rows.append(["Product of two 2000 × 2000 matrices", f"{rate / 1e9:.0f} GFLOP/s"])
@@ -96,5 +107,7 @@ def details() -> list[list[str]]:
         seconds = side_by_side(functools.partial(jax.jit(jaxrisk.Model.risk_and_grad), tabled, *states))[0] / BATCH
         # A multiplication and an addition for each entry, once for the value and once for the gradient.
         flops = 4 * tabled._engine.ladder.rules[0].values.size
-        rows.append([f"Table products over the whole call, `min_std={min_std}`", f"{flops / seconds / rate:.0%} of that rate"])
+        rows.append(
+            [f"Table products over the whole call, `min_std={min_std}`", f"{flops / seconds / rate:.0%} of that rate"]
+        )
     return rows

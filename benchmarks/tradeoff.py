@@ -33,13 +33,17 @@ def _point(call: Callable[[], object], true: np.ndarray) -> tuple[float, float]:
 
 def _curves(states: States) -> dict[str, list[tuple[float, float]]]:
     size = (5.0, 2.2, 3)
-    true = np.array([shares_and_gradients(size, size, *state[:3], power=21)[0].sum() for state in zip(*states, strict=True)])
+    true = np.array(
+        [shares_and_gradients(size, size, *state[:3], power=21)[0].sum() for state in zip(*states, strict=True)]
+    )
     probability, batch, curves = jax.jit(jaxrisk.Model.probability), join(*[states] * 20).for_jaxrisk(), {}
     for name, settings in _SETTINGS.items():
         models = (jaxrisk.build_model(car(), car(), integrator=integrator) for integrator in settings)
         curves[name] = [_point(functools.partial(probability, model, *batch), true) for model in models]
     sampled = functools.partial(jaxrisk.monte_carlo, jaxrisk.build_model(car(), car()), *states.for_jaxrisk())
-    curves["Monte Carlo, 10³ to 10⁶ samples"] = [_point(lambda n=n: sampled(samples=10**n).probability, true) for n in range(3, 7)]
+    curves["Monte Carlo, 10³ to 10⁶ samples"] = [
+        _point(lambda n=n: sampled(samples=10**n).probability, true) for n in range(3, 7)
+    ]
     graph = baseline_call(baseline.estimator(car(), car()), states)
     return curves | {"CasADi baseline": [_point(lambda: graph()[1].full(), true)]}
 
@@ -49,7 +53,9 @@ def save(path: Path) -> None:
     for ax, regime in zip(panels, ("broad", "forecast", "tracked"), strict=True):
         curves = _curves(draw(regime, _COUNT, car(), car()))
         for (name, points), color, marker in zip(curves.items(), COLORS[:5] + COLORS[6:], "*sodvX", strict=True):
-            ax.loglog(*np.transpose(points), marker=marker, color=color, label=name, markersize=13 if marker == "*" else 6)
+            ax.loglog(
+                *np.transpose(points), marker=marker, color=color, label=name, markersize=13 if marker == "*" else 6
+            )
         ax.set(title=regime, xlabel="time for each state (µs)")
         ax.grid(color="0.9")
     panels[0].set_ylabel("worst error in probability")

@@ -55,7 +55,8 @@ def _score_group(
         rows = np.arange(start, start + _ROWS_AT_A_TIME)
         ego, ego_cov, *obj, sizes = (column[np.minimum(rows, count - 1)] for column in columns)
         if tables is None:
-            first, second = Vehicle(*sizes.T[:3], first.circles), Vehicle(*sizes.T[3:], second.circles)  # type: ignore[misc]
+            first = Vehicle(sizes[:, 0], sizes[:, 1], sizes[:, 2], first.circles)
+            second = Vehicle(sizes[:, 3], sizes[:, 4], sizes[:, 5], second.circles)
         states = EgoState(ego[:, :3], ego[:, 3], ego_cov, valid=rows < count), ObjectState(*obj)
         found.append(build_model(first, second, integrator=tables)._run(risk_and_probability, *states))
     risk, probability = np.concatenate(found, axis=1)

@@ -127,7 +127,9 @@ def pair_shares(model: Model, ego: EgoState, obj: ObjectState | Mixture, *, ax: 
     _require_single(ego=ego, obj=obj)
     ax, shares = _axes(ax), np.asarray(model.shares(ego, obj))
     top = max(shares.max(), 1e-3)
-    ax.figure.colorbar(ax.imshow(shares, cmap="cividis", vmin=0, vmax=top), ax=ax, label="share of the probability")
+    ax.figure.colorbar(
+        ax.imshow(shares, cmap="cividis", vmin=0, vmax=top, aspect="auto"), ax=ax, label="share of the probability"
+    )
     for (row, column), share in np.ndenumerate(shares):
         ax.text(column, row, f"{share:.3f}", ha="center", va="center", color="black" if share > top / 2 else "white")
     ax.set(xticks=range(shares.shape[1]), yticks=range(shares.shape[0]), title=f"probability {shares.sum():.3f}")

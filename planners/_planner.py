@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jax.tree_util import Partial
 
 import jaxrisk
 from planners._checks import finite_array, require_count, require_positive
@@ -129,13 +130,21 @@ class Planner:
         batches = pack(forecasts, sorted(set(self.circles)), self.slots, origin, guess - origin)
         window = path._window(path.locate(*state[:3])[0], (abs(state[3]) + 1.5 * horizon) * horizon + 5, origin)
         problem = Problem(
-            *(self.ego, self.severity, Weights(*map(float, self.weights)), Bounds(*map(float, self.bounds))),
-            tuple(term if isinstance(term, jax.tree_util.Partial) else jax.tree_util.Partial(term) for term in costs),
-            *(origin, np.concatenate([[0, 0], state[2:]]), last_acceleration, window, target_speed, batches[0]),
+            ego=self.ego,
+            severity=self.severity,
+            weights=Weights(*map(float, self.weights)),
+            bounds=Bounds(*map(float, self.bounds)),
+            terms=tuple(term if isinstance(term, Partial) else Partial(term) for term in costs),
+            origin=origin,
+            state=np.concatenate([[0, 0], state[2:]]),
+            last_acceleration=last_acceleration,
+            window=window,
+            target_speed=target_speed,
+            traffic=batches[0],
         )
         optimizer = self.optimizer or _default_optimizer(self.iterations)
         found = search(Method(self.dynamics, optimizer, self.dt, self.iterations, self.starts), problem, warm_start)
-        return self._choose(Candidate(*map(np.asarray, found)), batches, origin)
+        return self._choose(jax.device_get(found), batches, origin)
 
     def _read_state(self, state: Any) -> np.ndarray:
         state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))
@@ -163,24 +172,19 @@ class Planner:
         """The cheapest candidate that passes the accurate check; failing that, the least harmful."""
         urgency, rejected = 0.5 ** (self.dt * np.arange(self.steps) / _HARM_HALF_LIFE), []
         for index in np.argsort(found.cost):
-            states = found.states[index]
-            scores = sum(np.asarray(check(self.ego, self.severity, batch, states[1:]), float) for batch in batches)
+            states = np.asarray(found.states[index])
+            scores = np.sum([check(self.ego, self.severity, batch, states[1:]) for batch in batches], 0, float)
             if not np.isfinite(scores).all() or not np.isfinite(found.cost[index]):
                 continue
             excess = np.maximum(scores / np.array(self.bounds)[:, None] - 1, 0).sum(0)
             off_road = np.maximum(found.overhang[index], 0)
-            status = (
-                Status.BOUNDS_EXCEEDED
-                if excess.any()
-                else Status.LEAVES_ROAD
-                if off_road.any()
-                else Status.WITHIN_BOUNDS
-            )
+            status = Status.LEAVES_ROAD if off_road.any() else Status.WITHIN_BOUNDS
+            status = Status.BOUNDS_EXCEEDED if excess.any() else status
             states = states + np.pad(origin, (0, states.shape[1] - 2))
             plan = Plan(
                 status,
                 states,
-                found.controls[index].astype(float),
+                np.asarray(found.controls[index], float),
                 scores[0],
                 np.minimum(scores[1], 1),
                 float(found.cost[index]),

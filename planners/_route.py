@@ -147,11 +147,11 @@ def find_goal(path: Path, start: np.ndarray, area: Any, wanted: Any, steps: tupl
         if not inside.any():
             raise ValueError("the goal does not lie ahead of the ego along any lane")
         # The column nearest to the path, then the middle of its first run, then the width there.
-        column = np.where(inside.any(0), abs(_SIDEWAYS), np.inf).argmin()
+        column = int(np.where(inside.any(0), abs(_SIDEWAYS), np.inf).argmin())
         row = sum(_run_around(inside[:, column], int(inside[:, column].argmax()))) // 2
         right, left = _SIDEWAYS[list(_run_around(inside[row], column))]
         margin = min(0.5, (left - right) / 4)
-        column = abs(_SIDEWAYS - np.clip(0, right + margin, left - margin)).argmin()
+        column = int(abs(_SIDEWAYS - np.clip(0, right + margin, left - margin)).argmin())
         first, last = _run_around(inside[:, column], row)
         # An area that lies askew is narrower along the whole run than at its middle.
         trim = min((last - first) // 4, 6)

@@ -61,9 +61,8 @@ def _fill_in(
         rows = jax.lax.dynamic_slice(queue, (step * chunk,), (chunk,))
         # Spare places repeat a state that the rule resolves, to keep it clear of NaN.
         sources = jnp.where(rows < states, rows, rows[0])
-        found = _apply(
-            rule, order, *(array.at[sources].get(mode="clip") for array in (stacked, weights)), count - step * chunk
-        )
+        its_states, its_weights = (array.at[sources].get(mode="clip") for array in (stacked, weights))
+        found = _apply(rule, order, its_states, its_weights, count - step * chunk)
         return results.at[rows].set(found, mode="drop")
 
     return jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, one_chunk, results)

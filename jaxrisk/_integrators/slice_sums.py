@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxrisk._integrators.encounter import Encounter, pair_slots
 from jaxrisk._integrators.slice_aim import SMALLEST_STD, WIDEST_SWING, Aim
-from jaxrisk._integrators.xla import matmul, stored
+from jaxrisk._integrators.xla import cos_and_sin, matmul, stored
 from jaxrisk._states import turn_covariance
 
 # Above this heading std, points are spread round the circle and weighed by the wrapped normal.
@@ -58,7 +58,7 @@ def _heading_nodes(std: jax.Array, normal: jax.Array, weight: jax.Array, angle: 
     """Cosine and sine of each point's turn, its weight, and -std·p'/p and std²·p''/p of the heading density p."""
     wide = std > _WIDE_HEADING
     turn = jnp.where(wide, angle, std * normal)
-    cos, sin = stored(jnp.cos(turn)), stored(jnp.sin(turn))
+    cos, sin = map(stored, cos_and_sin(turn))
     std = jnp.minimum(std, 10)
     density, slope, bend, cos_k, sin_k = jnp.ones_like(cos), jnp.zeros_like(cos), jnp.zeros_like(cos), cos, sin
     for order in range(1, _WRAPPED_HARMONICS + 1):

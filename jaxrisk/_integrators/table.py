@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk import _checks as checks
 from jaxrisk._integrators.encounter import LAW_SIZE, Cover, Encounter
 from jaxrisk._integrators.table_build import BLUR, RESOLVED_PHASE, SIGNS, Layout, build_arrays
-from jaxrisk._integrators.xla import matmul, odd_multiple, stored
+from jaxrisk._integrators.xla import cos_and_sin, matmul, odd_multiple, stored
 from jaxrisk._pytree import pytree, static
 
 # [class, quadrant] The sign with which a quadrant enters a parity class.
@@ -18,7 +18,7 @@ _BUTTERFLY = np.prod(np.where(SIGNS[:, None] < 0, SIGNS[None], 1), axis=-1)
 _ROUNDING = 5e-4
 # Exponentials below this would be denormal once multiplied, which is slow on many processors.
 _SMALLEST_EXPONENT = -40.0
-_WEIGHTS_AT_A_TIME = 300_000
+_WEIGHTS_AT_A_TIME = 500_000
 
 
 @pytree
@@ -50,7 +50,7 @@ class Table:
     @property
     def chunk(self) -> int:
         """States at a time, so that the node weights stay in the cache."""
-        return odd_multiple(16, min(_WEIGHTS_AT_A_TIME // self.nodes[0].size, 512))
+        return odd_multiple(16, min(_WEIGHTS_AT_A_TIME // self.nodes[0].size, 768))
 
     def resolves(self, encounter: Encounter) -> jax.Array:
         breadth = jnp.sqrt(encounter.principal_variances()[0]) / self.min_std
@@ -83,7 +83,7 @@ class Table:
 
         order = jnp.arange(self.harmonics, dtype=stacked.dtype)[:, None]
         damping = jnp.exp(jnp.maximum(-0.5 * (order * law.heading_std[None]) ** 2, _SMALLEST_EXPONENT / 2))
-        cos, sin = (stored(damping * wave(order * law.heading[None])) for wave in (jnp.cos, jnp.sin))
+        cos, sin = (stored(damping * wave) for wave in cos_and_sin(order * law.heading[None]))
         wave = matmul(self.waves, jnp.concatenate([cos, sin]))
         shares = matmul(self.patterns, by_column * wave) * height
         if weights is None:

@@ -1,0 +1,53 @@
+import re
+import runpy
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_code_in_a_page_runs(page, capsys):
+    exec(compile(code_of(page), page, "exec"), {})
+    printed = capsys.readouterr().out
+    assert "nan" not in printed
+    assert all(shown in printed for shown in re.findall(r"print\(.*\)  # ([\d.]+)\n", code_of(page)))
+
+
+def test_links_lead_to_files():
+    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\(([\w./-]+)", page.read_text("utf-8"))]
+    assert links
+    assert [link for link in links if not link.exists()] == []
+
+
+def test_the_api_reference_is_current():
+    writer = runpy.run_path(ROOT / "docs" / "write_api.py")
+    assert writer["PAGE"].read_text(encoding="utf-8") == writer["page"](), "run python docs/write_api.py"
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
+def test_example_script(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(script, run_name="__main__")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
+def test_notebook_runs_and_is_stored_with_its_pictures(path):
+    def pictures(notebook):
+        return sum(
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
+        )
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%matplotlib inline"))
+    assert pictures(NotebookClient(notebook, timeout=300).execute(cwd=path.parent)) == stored > 0
