@@ -29,9 +29,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     chosen = parser.parse_args().only
-    print(
-        f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}, CasADi {casadi.__version__}\n"
-    )
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}, CasADi {casadi.__version__}"
+    print(f"{os.cpu_count()} cores, {versions}\n")
     for name in chosen:
         if name in TABLES:
             print_table(TABLES[name]())
