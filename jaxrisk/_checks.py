@@ -19,6 +19,8 @@ _COVARIANCE_ROUNDING = 1e-5
 _WEIGHT_ROUNDING = 1e-4
 # Squares and products of anything larger would overflow float32.
 _LARGEST = 1e15
+# From here on float32 steps are 2 mm or more, which is no longer small against a tracker's error.
+FLOAT32_REACH = 16384.0
 
 
 class Rule(NamedTuple):
@@ -52,6 +54,14 @@ def float_type() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def _hides_rounded_coordinates(value: Numeric) -> bool:
+    """NumPy widens a float32 number that shares a list with others, after which its rounding cannot be seen."""
+    return isinstance(value, list | tuple) and any(
+        getattr(leaf, "dtype", None) == np.float32 and (abs(np.asarray(leaf)) >= FLOAT32_REACH).any()
+        for leaf in jax.tree.leaves(value)
+    )
+
+
 def read(name: str, value: Numeric, trailing: tuple[int, ...] = ()) -> Any:
     """Give concrete input as NumPy, in the precision it came in, and traced input as a JAX array."""
     array: Any
@@ -68,12 +78,16 @@ def read(name: str, value: Numeric, trailing: tuple[int, ...] = ()) -> Any:
         raise ValueError(f"{name} must have shape [..., {', '.join(map(str, trailing))}], not {list(array.shape)}")
     if is_traced(array):
         return array.astype(float_type())
+    if float_type() == np.float32 and _hides_rounded_coordinates(value):
+        return array.astype(np.float32)
     return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
 
 
 def read_mask(valid: Numeric | None) -> Any:
     if valid is None:
         return None
+    if np.ma.is_masked(valid):
+        raise ValueError("valid must have no masked entries: fill them with True or False")
     mask = jnp.asarray(valid) if is_traced(valid) else np.asarray(valid)
     if mask.dtype != bool:
         raise ValueError(f"valid must hold booleans, not {mask.dtype}")

@@ -1,8 +1,9 @@
 """Scoring data sets too large for memory, a chunk at a time, on any number of devices."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -63,14 +64,14 @@ def score_dataset(
         for name, values in found.items():
             results[name][start : start + size] = np.asarray(values)[: rows - start]
         if model._may_fail:
-            model._name_faults(found["risk"], *states)
+            with _placed_at(start):
+                model._name_faults(found["risk"], *states)
 
     pending = None
     for start in _counted(range(0, rows, size), progress):
         try:
-            states = ego_rows.state(start, size), object_rows.state(start, size)
-        except ValueError as error:
-            raise ValueError(f"in the rows from {start} on: {error}") from None
+            with _placed_at(start):
+                states = ego_rows.state(start, size), object_rows.state(start, size)
         finally:
             # Writing one chunk late lets the next be read while the devices work.
             if pending:
@@ -83,6 +84,14 @@ def score_dataset(
     if pending:
         write(*pending)
     return results
+
+
+@contextlib.contextmanager
+def _placed_at(start: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"in the rows from {start} on: {error}") from None
 
 
 class _Rows:

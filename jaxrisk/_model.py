@@ -95,7 +95,10 @@ class Model:
         """Raise on what shows only when model and states meet."""
         scene = _compiled((Model._scene, False), self, ego, obj)
         self._engine.complain(scene.poses)
-        if isinstance(self.severity, CustomSeverity) and np.isnan(values).any() and np.all(scene.sound):
+        self._blame_severity(values, scene.sound)
+
+    def _blame_severity(self, values: jax.Array, sound: jax.Array) -> None:
+        if isinstance(self.severity, CustomSeverity) and np.isnan(values).any() and np.all(sound):
             raise ValueError(
                 "the severity function returned a value that is negative or not finite"
                 + ("" if self.severity.uses_heading else ", or it read the heading although uses_heading is False")

@@ -59,10 +59,12 @@ def monte_carlo(
             "monte_carlo samples Gaussians, so it cannot check Polar with a density or heading law of yours"
         )
     rounds = math.ceil(checks.count("samples", samples, least=2) / _SAMPLES_AT_A_TIME)
-    keys = jax.random.split(
-        jax.random.key(seed if checks.is_traced(seed) else checks.count("seed", seed, least=0)), rounds
-    )
-    return _estimate(model, ego, obj, keys, math.ceil(samples / rounds), shape == "rectangles")
+    key = jax.random.key(seed if checks.is_traced(seed) else checks.count("seed", seed, least=0, most=2**32 - 1))
+    keys, per_round = jax.random.split(key, rounds), math.ceil(samples / rounds)
+    estimate, sound = _estimate(model, ego, obj, keys, per_round, shape == "rectangles")
+    if not checks.is_traced(estimate):
+        model._blame_severity(estimate.risk, sound)
+    return estimate
 
 
 def _rectangles_overlap(ego: Vehicle, obj: Vehicle, x: jax.Array, y: jax.Array, heading: jax.Array) -> jax.Array:
@@ -108,7 +110,7 @@ def _mean_and_variance(values: jax.Array, axis: int) -> tuple[jax.Array, jax.Arr
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _estimate(
     model: Model, ego: EgoState, obj: ObjectState | Mixture, keys: jax.Array, per_round: int, rectangles: bool
-) -> MonteCarloEstimate:
+) -> tuple[MonteCarloEstimate, jax.Array]:
     scene = model._scene(ego, obj)
     shape = scene.present.shape
     vehicles = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), (model.ego, model.obj))
@@ -132,4 +134,4 @@ def _estimate(
     error = jnp.sqrt(scene.settle(squared_error.reshape(shape + squared_error.shape[1:]), power=2))
     risk, risk_error = (checks.nan_unless(model.severity._is_sound(), values[..., 1]) for values in (mean, error))
     shares, shares_error = (values[..., 2:].reshape(mean.shape[:-1] + model._circles) for values in (mean, error))
-    return MonteCarloEstimate(mean[..., 0], error[..., 0], risk, risk_error, shares, shares_error)
+    return MonteCarloEstimate(mean[..., 0], error[..., 0], risk, risk_error, shares, shares_error), scene.sound

@@ -12,9 +12,7 @@ from jaxrisk import _checks as checks
 from jaxrisk._checks import Numeric, Rule
 from jaxrisk._pytree import assign, pytree, unchecked_replace
 
-# From here on float32 steps are 2 mm or more, which is no longer small against a tracker's error.
-_FLOAT32_REACH = 16384.0
-# Likewise in radians: steps of 1e-4.
+# From here on float32 steps are 1e-4 rad or more.
 _FLOAT32_TURNS = 1024.0
 # States that are known to be at least this uncertain in every direction get a program that compiles in half the time.
 BROAD_STD, BROAD_HEADING_STD = 0.7, 0.17
@@ -36,10 +34,10 @@ def _rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
             return pose - pose.astype(np.float32)
 
     def fits(value: Any) -> Any:
-        return (abs(value[..., :2]) < _FLOAT32_REACH).all(-1) & (abs(value[..., 2]) < _FLOAT32_TURNS)
+        return (abs(value[..., :2]) < checks.FLOAT32_REACH).all(-1) & (abs(value[..., 2]) < _FLOAT32_TURNS)
 
     demand = (
-        f"stay within {_FLOAT32_REACH:g} m and {_FLOAT32_TURNS:g} rad in float32: "
+        f"stay within {checks.FLOAT32_REACH:g} m and {_FLOAT32_TURNS:g} rad in float32: "
         "pass a float64 NumPy array, subtract a local origin in float64, or enable jax_enable_x64"
     )
     checks.require(name, pose, Rule(demand, fits), valid=valid)
@@ -266,7 +264,8 @@ class Mixture:
 
     Args:
         modes: States whose last leading axis runs over the modes.
-        weights: [..., modes] Their probabilities, summing to 1.
+        weights: [..., modes] Their probabilities, summing to 1. A mode that is not `valid` keeps its weight, and
+            scores zero.
     """
 
     modes: ObjectState

@@ -31,18 +31,18 @@ class PairScores(NamedTuple):
 def _rows(ego: "RoadUser", obj: "RoadUser", std: Sequence[float]) -> list[np.ndarray]:
     """A pair's states and sizes, with the assumed uncertainty added to the file's own."""
     both = ego.valid & obj.valid
-    along = np.column_stack([np.cos(obj.mean[both, 2]), np.sin(obj.mean[both, 2])])
-    assumed = std[1] ** 2 * np.eye(2) + (std[0] ** 2 - std[1] ** 2) * along[:, :, None] * along[:, None]
+    assumed = np.asarray(ObjectState.from_std(obj.mean[both], std, frame="object").position_cov)
     sizes = [
         float(size) for user in (ego, obj) for size in (user.vehicle.length, user.vehicle.width, user.vehicle.mass)
     ]
     return [
-        *(ego.mean[both], ego.position_cov[both], obj.mean[both], obj.position_cov[both] + assumed),
-        *(
-            np.hypot(obj.heading_std[both], std[2]),
-            np.hypot(obj.speed_std[both], std[3]),
-            np.tile(sizes, (len(along), 1)),
-        ),
+        ego.mean[both],
+        ego.position_cov[both],
+        obj.mean[both],
+        obj.position_cov[both] + assumed,
+        np.hypot(obj.heading_std[both], std[2]),
+        np.hypot(obj.speed_std[both], std[3]),
+        np.tile(sizes, (both.sum(), 1)),
     ]
 
 

@@ -1,7 +1,5 @@
 """Road users as rectangles covered by circles."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +16,18 @@ def circle_slots(circles: int) -> np.ndarray:
     return (circles - 1) / 2 - np.arange(circles)
 
 
+def _default_circles(length: Numeric, width: Numeric) -> int:
+    if checks.is_traced(length, width):
+        raise ValueError("circles must be given when length or width is traced")
+    counts = np.unique(np.ceil(np.asarray(length) / np.asarray(width) - 1e-6).clip(1, MOST_CIRCLES)).astype(int)
+    if len(counts) > 1:
+        raise ValueError(
+            f"circles must be given, since these sizes have different defaults, {counts.tolist()}; "
+            "or build a model for each kind"
+        )
+    return int(counts.max(initial=1))
+
+
 @pytree
 class Vehicle:
     """Any road user: a rectangle, covered by equal circles along its length.
@@ -26,7 +36,8 @@ class Vehicle:
         length: Metres. Length, width and mass may be arrays, which broadcast with the states, and may be traced.
         width: Metres.
         mass: Kilograms.
-        circles: From 1 to 16. By default, length over width, rounded up.
+        circles: From 1 to 16, for all sizes alike. By default, length over width, rounded up. The number changes the
+            risk, since it decides which circles are the front, centre and rear.
     """
 
     length: jax.Array
@@ -39,10 +50,7 @@ class Vehicle:
         assign(self, **{name: checks.checked(name, value, checks.POSITIVE) for name, value in fields.items()})
         checks.common_shape(length=self.length.shape, width=self.width.shape, mass=self.mass.shape)
         if circles is None:
-            if checks.is_traced(length, width):
-                raise ValueError("circles must be given when length or width is traced")
-            slenderness = np.max(np.asarray(length) / np.asarray(width), initial=1.0)
-            circles = min(math.ceil(slenderness - 1e-6), MOST_CIRCLES)
+            circles = _default_circles(length, width)
         assign(self, circles=checks.count("circles", circles, most=MOST_CIRCLES))
 
     @property

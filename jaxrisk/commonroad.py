@@ -123,12 +123,24 @@ def _parse(path: Path) -> tuple[Any, Any]:
         raise ValueError(f"it is not a CommonRoad scenario: its root element is <{root.tag}>")
     if (version := root.get("commonRoadVersion")) not in ("2018b", "2020a"):
         raise ValueError(f"its CommonRoad version is {version!r}, not 2018b or 2020a")
+    _mark_gaps(root)
     try:
         with _hushed():
             return CommonRoadFileReader(ElementTree.tostring(root)).open()
     except Exception as error:  # The reader checks little, and fails in whatever way the gap leads to.
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         raise ValueError(f"an element is missing or malformed; commonroad-io stopped with {cause}") from None
+
+
+def _mark_gaps(root: ElementTree.Element) -> None:
+    """The reader would take whatever an initial state lacks as zero."""
+    for owner in root.iterfind("*[initialState]"):
+        for field in ("position", "orientation", "time"):
+            if owner.find(f"initialState/{field}") is None:
+                raise ValueError(f"the initial state of {owner.tag} {owner.get('id')} has no {field}")
+        for state in owner.iterfind("initialState"):
+            if state.find("velocity") is None:
+                state.append(ElementTree.fromstring("<velocity><exact>nan</exact></velocity>"))
 
 
 def _states(obstacle: Any) -> list[Any]:
@@ -144,6 +156,8 @@ def _states(obstacle: Any) -> list[Any]:
         raise ValueError(
             f"obstacle {obstacle.obstacle_id} has a time step that is not a whole number up to {_LAST_STEP}"
         )
+    if (np.diff([state.time_step for state in states]) <= 0).any():
+        raise ValueError(f"obstacle {obstacle.obstacle_id} has time steps that repeat or run backwards")
     return states
 
 

@@ -15,14 +15,12 @@ import numpy as np
 
 from jaxrisk.commandline import exit_status, result_folder
 from planners import SCENES, Bounds, Plan, Planner, Run, Scene, Weights, built_in_scene, simulate
-from planners._traffic import cover_for
 
 if TYPE_CHECKING:
     from planners.commonroad import Task
 
 _RESULTS = "trajectory.csv", "summary.json", "run.png", "run.gif", "solution.xml"
 _HORIZON_SECONDS, _MOST_HORIZON_STEPS = 3.0, 100
-_COVERS = 3, 6
 
 
 def _positive(text: str) -> float:
@@ -73,7 +71,6 @@ def _planner(scene: Scene, arguments: argparse.Namespace) -> Planner:
         bounds=Bounds(math.inf, math.inf)
         if arguments.ignore_risk
         else Bounds(arguments.max_risk, arguments.max_probability),
-        circles=tuple({cover_for(actor.vehicle, _COVERS) for actor in scene.actors}) or _COVERS[:1],
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxrisk
+from planners._checks import float_array, require_one_vehicle
 from planners._traffic import Forecast
 
 # Stds along and across the heading, of the heading and of the speed: now, and their growth each second.
@@ -30,6 +31,15 @@ class Actor:
     track: np.ndarray = dataclasses.field(repr=False)
     forecast: Callable[[int, np.ndarray], Forecast | None] = dataclasses.field(repr=False)
 
+    def __post_init__(self) -> None:
+        require_one_vehicle("vehicle", self.vehicle)
+        track = float_array("track", self.track)
+        if track.ndim != 2 or track.shape[1] != 4:
+            raise ValueError(f"track must have shape [steps + 1, 4], not {list(track.shape)}")
+        if not (np.isfinite(track).all(1) | np.isnan(track).all(1)).all():
+            raise ValueError("each row of track must be all finite, or all NaN")
+        object.__setattr__(self, "track", track)
+
 
 def straight_on(state: Any, times: np.ndarray) -> np.ndarray:
     """[times, 4] At constant velocity."""
@@ -39,12 +49,10 @@ def straight_on(state: Any, times: np.ndarray) -> np.ndarray:
 def uncertain(mean: np.ndarray, std: np.ndarray, stated: np.ndarray | None = None) -> jaxrisk.ObjectState:
     """States with stds in their own frame, plus `stated` [..., 6]: a covariance, a heading std and a speed std."""
     stated = np.zeros(6) if stated is None else stated
-    along = np.stack([np.cos(mean[..., 2]), np.sin(mean[..., 2])], -1)
-    lengthwise, crosswise = std[..., 0, None, None] ** 2, std[..., 1, None, None] ** 2
-    cov = crosswise * np.eye(2) + (lengthwise - crosswise) * along[..., None] * along[..., None, :]
+    assumed = jaxrisk.ObjectState.from_std(mean, std, frame="object", valid=~np.isnan(mean[..., 0]))
+    cov = np.asarray(assumed.position_cov) + stated[..., :4].reshape(*stated.shape[:-1], 2, 2)
     stds = np.hypot(std[..., 2:], stated[..., 4:])
-    cov += stated[..., :4].reshape(*stated.shape[:-1], 2, 2)
-    return jaxrisk.ObjectState(mean, cov, stds[..., 0], stds[..., 1], valid=~np.isnan(mean[..., 0]))
+    return jaxrisk.ObjectState(mean, cov, stds[..., 0], stds[..., 1], valid=assumed.valid)
 
 
 def growing_std(times: np.ndarray, uncertainty: float) -> np.ndarray:

@@ -1,9 +1,12 @@
 """Checks of the planner's settings."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+
+import jaxrisk
 
 
 def require_positive(**values: Any) -> None:
@@ -18,12 +21,29 @@ def require_count(**values: Any) -> None:
             raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
 
 
-def finite_array(name: str, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
-    """A float64 copy, which must have one of the shapes if any is given."""
+def require_one_vehicle(name: str, value: Any) -> None:
+    if not isinstance(value, jaxrisk.Vehicle) or value.shape:
+        raise ValueError(f"{name} must be a jaxrisk.Vehicle with one size")
+
+
+def tuple_of(name: str, values: Any, kind: Any) -> tuple:
+    """A tuple, since a generator would be empty the second time that it is read."""
+    items = tuple(values) if isinstance(values, Iterable) else None
+    if items is None or not all(isinstance(item, kind) for item in items):
+        raise ValueError(f"{name} must be a list of {kind.__name__}")
+    return items
+
+
+def float_array(name: str, value: Any) -> np.ndarray:
     try:
-        array = np.array(value, float)
+        return np.array(value, float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be an array of numbers") from None
+
+
+def finite_array(name: str, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
+    """A float64 copy, which must have one of the shapes if any is given."""
+    array = float_array(name, value)
     if shapes and array.shape not in shapes:
         raise ValueError(
             f"{name} must have shape {' or '.join(str(list(shape)) for shape in shapes)}, not {list(array.shape)}"

@@ -3,7 +3,8 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Sequence
+import numbers
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,12 +13,12 @@ import optax
 from jax.tree_util import Partial
 
 import jaxrisk
-from planners._checks import finite_array, require_count, require_positive
+from planners._checks import finite_array, float_array, require_count, require_one_vehicle, require_positive, tuple_of
 from planners._costs import Bounds, CostTerm, Weights
 from planners._dynamics import Dynamics, KinematicBicycle
 from planners._path import Path
 from planners._search import Candidate, Method, Problem, check, search
-from planners._traffic import FLOAT32_REACH, Forecast, pack
+from planners._traffic import Forecast, moments, pack
 
 # CommonRoad's vehicle 2.
 _EGO_SIZE = 4.508, 1.61, 1500.0
@@ -25,6 +26,11 @@ _EGO_SIZE = 4.508, 1.61, 1500.0
 _HARM_PER_METRE = 100.0
 # In the harm of a plan, a step counts half for each this many seconds that it lies ahead.
 _HARM_HALF_LIFE = 1.5
+# Beyond this, float32 has rounded a forecast's position by a millimetre or more.
+_FLOAT32_REACH = 16384.0
+# How far past a limit rounding may carry a state.
+_ROUNDING = 1e-3
+_ENERGY_BOUNDS = Bounds()
 
 
 class Status(enum.StrEnum):
@@ -72,7 +78,7 @@ class Planner:
         optimizer: Any of optax's, line searches included. A step of length 1 changes the cost by about 1.
         iterations: Of the optimizer.
         starts: How many plans are improved side by side: the last one, and the best simple manoeuvres.
-        circles: The numbers of circles that objects may be covered with. Each adds compile time.
+        circles: The objects' numbers of circles to compile for from the start. An object with another recompiles.
         slots: For each of those, how many of the nearest objects and modes the search sees. The check sees all.
     """
 
@@ -81,7 +87,7 @@ class Planner:
     steps: int = 30
     dt: float = 0.1
     weights: Weights = dataclasses.field(default_factory=Weights)
-    bounds: Bounds = dataclasses.field(default_factory=Bounds)
+    bounds: Bounds = _ENERGY_BOUNDS
     severity: Any = dataclasses.field(default_factory=jaxrisk.KineticEnergy)
     optimizer: optax.GradientTransformation | None = dataclasses.field(default=None, repr=False)
     iterations: int = 25
@@ -92,23 +98,43 @@ class Planner:
     def __post_init__(self) -> None:
         require_positive(dt=self.dt)
         require_count(steps=self.steps, iterations=self.iterations, starts=self.starts, slots=self.slots)
+        object.__setattr__(self, "circles", tuple_of("circles", self.circles, numbers.Integral))
         require_count(**{"each of circles": min(self.circles, default=0)})
-        if not isinstance(self.ego, jaxrisk.Vehicle) or self.ego.shape:
-            raise ValueError("ego must be a jaxrisk.Vehicle with one size")
+        require_one_vehicle("ego", self.ego)
         if not isinstance(self.weights, Weights) or finite_array("weights", self.weights).min() < 0:
             raise ValueError(f"weights must be a Weights with none negative, not {self.weights!r}")
-        if not isinstance(self.bounds, Bounds) or not all(bound > 0 for bound in self.bounds):
-            raise ValueError(f"bounds must be a Bounds with both positive, not {self.bounds!r}")
+        if not isinstance(self.optimizer, optax.GradientTransformation | None):
+            raise ValueError(f"optimizer must be one of optax's, such as optax.adam(0.3), not {self.optimizer!r}")
+        # It names a severity that is of no known kind, and builds nothing.
+        jaxrisk.build_model(
+            self.ego,
+            jaxrisk.Vehicle(1, 1, circles=self.circles[0]),
+            severity=self.severity,
+            integrator=jaxrisk.Slices(),
+        )
+        self._check_bounds()
+
+    def _check_bounds(self) -> None:
+        """A bound in the wrong unit would never bind, and every plan would pass."""
+        bounds = self.bounds
+        if not isinstance(bounds, Bounds) or not (float_array("bounds", bounds) > 0).all():
+            raise ValueError(f"bounds must be a Bounds with both positive, not {bounds!r}")
+        if 1 < bounds.probability < np.inf:
+            raise ValueError(f"the bound on probability must be at most 1, or inf, not {bounds.probability}")
+        if bounds is _ENERGY_BOUNDS and not isinstance(self.severity, jaxrisk.KineticEnergy):
+            raise ValueError("the default bound on risk is in joules: pass bounds in this severity's unit")
+        if isinstance(self.severity, jaxrisk.InjuryProbability) and 1 < bounds.risk < np.inf:
+            raise ValueError(f"the bound on the risk of injury must be at most 1, or inf, not {bounds.risk}")
 
     def plan(
         self,
         state: Any,
         path: Path,
         target_speed: Any,
-        forecasts: Sequence[Forecast] = (),
+        forecasts: Iterable[Forecast] = (),
         *,
         previous: Plan | None = None,
-        costs: Sequence[CostTerm] = (),
+        costs: Iterable[CostTerm] = (),
     ) -> Plan:
         """Plan from a state. The first call compiles.
 
@@ -116,18 +142,21 @@ class Planner:
             state: As the dynamics define it: x, y, heading, speed and steering angle by default.
             path: The line to follow, and the road's edges.
             target_speed: One number, or one for each step. It is lowered in bends.
-            forecasts: Any number; changing it does not recompile.
+            forecasts: Any number, each scored with its vehicle's own circles.
             previous: The plan of one step ago, to start from.
             costs: JAX functions of a `Rollout`, to add to the cost. Bind values that change with
                 `jax.tree_util.Partial`, since each new function recompiles.
         """
         state = self._read_state(state)
         target_speed = np.broadcast_to(finite_array("target_speed", target_speed, (), (self.steps,)), self.steps)
-        if not isinstance(path, Path) or not all(isinstance(forecast, Forecast) for forecast in forecasts):
-            raise ValueError("path must be a Path, and forecasts a list of Forecast")
+        if isinstance(self.dynamics, KinematicBicycle) and target_speed.min() < 0:
+            raise ValueError(f"target_speed must not be negative, not {target_speed.min():g}")
+        if not isinstance(path, Path):
+            raise ValueError(f"path must be a Path, not {type(path).__name__}")
+        forecasts, costs = tuple_of("forecasts", forecasts, Forecast), tuple_of("costs", costs, Callable)
         origin, horizon = state[:2], self.steps * self.dt
         warm_start, guess, last_acceleration = self._continuation(state, previous)
-        batches = pack(forecasts, sorted(set(self.circles)), self.slots, origin, guess - origin)
+        batches = pack(forecasts, self.circles, self.slots, origin, guess - origin)
         window = path._window(path.locate(*state[:3])[0], (abs(state[3]) + 1.5 * horizon) * horizon + 5, origin)
         problem = Problem(
             ego=self.ego,
@@ -150,10 +179,15 @@ class Planner:
         state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))
         if state.ndim != 1 or len(state) < 4:
             raise ValueError(f"state must begin with x, y, heading and speed, not have shape {list(state.shape)}")
-        if abs(state[:2]).max() >= FLOAT32_REACH and not jax.config.read("jax_enable_x64"):
+        if abs(state[:2]).max() >= _FLOAT32_REACH and not jax.config.read("jax_enable_x64"):
             raise ValueError(
-                f"state must lie within {FLOAT32_REACH:g} m: subtract a local origin from it, the path and forecasts"
+                f"state must lie within {_FLOAT32_REACH:g} m: subtract a local origin from it, the path and forecasts"
             )
+        if isinstance(self.dynamics, KinematicBicycle):
+            if state[3] < -_ROUNDING:
+                raise ValueError(f"the state's speed must not be negative, not {state[3]:g}")
+            if abs(state[4]) > self.dynamics.max_steering + _ROUNDING:
+                raise ValueError(f"the state's steering angle of {state[4]:g} rad is beyond max_steering")
         return state
 
     def _continuation(self, state: np.ndarray, previous: Plan | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -162,18 +196,22 @@ class Planner:
         if previous is None:
             travel = state[3] * self.dt * np.arange(1, self.steps + 1)
             return controls, state[:2] + np.outer(travel, [np.cos(state[2]), np.sin(state[2])]), np.zeros(())
-        if previous.controls.shape != controls.shape:
-            raise ValueError("previous must come from a planner with the same steps and controls")
+        if not isinstance(previous, Plan) or previous.controls.shape != controls.shape:
+            raise ValueError("previous must be a Plan from a planner with the same steps and controls")
         controls[:-1] = previous.controls[1:]
         positions = np.concatenate([previous.states[2:, :2], previous.states[-1:, :2]])
         return controls, positions, np.asarray((previous.states[1, 3] - previous.states[0, 3]) / self.dt)
+
+    def _scores(self, batch: dict, states: np.ndarray) -> np.ndarray:
+        """[risk or probability, steps] The worst on the way to each step."""
+        return np.max([check(self.ego, self.severity, *each) for each in moments(self.ego, batch, states, self.dt)], 0)
 
     def _choose(self, found: Candidate, batches: list, origin: np.ndarray) -> Plan:
         """The cheapest candidate that passes the accurate check; failing that, the least harmful."""
         urgency, rejected = 0.5 ** (self.dt * np.arange(self.steps) / _HARM_HALF_LIFE), []
         for index in np.argsort(found.cost):
             states = np.asarray(found.states[index])
-            scores = np.sum([check(self.ego, self.severity, batch, states[1:]) for batch in batches], 0, float)
+            scores = np.sum([self._scores(batch, states) for batch in batches], 0, float)
             if not np.isfinite(scores).all() or not np.isfinite(found.cost[index]):
                 continue
             excess = np.maximum(scores / np.array(self.bounds)[:, None] - 1, 0).sum(0)

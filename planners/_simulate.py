@@ -9,11 +9,14 @@ import numpy as np
 
 import jaxrisk
 from planners._actors import Actor
-from planners._checks import require_count, require_positive
+from planners._checks import require_count, require_positive, tuple_of
 from planners._costs import CostTerm
 from planners._goal import Goal, pursue
 from planners._path import Path
 from planners._planner import Plan, Planner
+
+# Fractions of a step at which contact is looked for.
+_LOOKS_BACK = np.linspace(0, 1, 32, endpoint=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,8 +48,9 @@ class Scene:
     def __post_init__(self) -> None:
         require_count(steps=self.steps)
         require_positive(dt=self.dt)
+        object.__setattr__(self, "actors", tuple_of("actors", self.actors, Actor))
         for index, actor in enumerate(self.actors):
-            if np.ndim(actor.track) != 2 or actor.track.shape[1] != 4 or len(actor.track) <= self.steps:
+            if len(actor.track) <= self.steps:
                 raise ValueError(f"the track of actor {index} must have shape [{self.steps + 1} or more, 4]")
 
 
@@ -59,7 +63,9 @@ class Run:
     states: np.ndarray  # [steps + 1, ...]
     plans: tuple[Plan, ...]  # [steps]
     replan_seconds: np.ndarray  # [steps] the first may include compiling
-    clearance: np.ndarray  # [steps + 1] from the ego's rectangle to the nearest other; 0 in contact
+    clearance: (
+        np.ndarray
+    )  # [steps + 1] from the ego's rectangle to the nearest other; 0 after any contact since the last step
 
     @property
     def collided(self) -> bool:
@@ -95,6 +101,19 @@ def rectangle_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.where(np.any(apart, 0), np.min(distances, 0), 0)
 
 
+def _clearance(ego: jaxrisk.Vehicle, driven: np.ndarray, actor: Actor) -> np.ndarray:
+    """The gap at each step, or 0 if the two touched on the way to it."""
+    outlines = np.stack([corners(ego, driven), corners(actor.vehicle, actor.track[: len(driven)])])
+    before = np.concatenate([outlines[:, :1], outlines[:, :-1]], 1)
+    # The last axis but one runs back in time from each step. It is NaN where the actor is absent at either end.
+    swept = outlines[:, :, None] + _LOOKS_BACK[:, None] * (before - outlines)[:, :, None]
+    swept = np.where(np.isnan(swept).any((0, -1))[..., None], outlines[:, :, None], swept)
+    present, clearance = ~np.isnan(outlines[1, :, 0]), np.full(len(driven), np.inf)
+    gaps = rectangle_gap(*swept[:, present])
+    clearance[present] = np.where(gaps.min(-1) > 0, gaps[:, 0], 0)
+    return clearance
+
+
 def simulate(
     planner: Planner,
     scene: Scene,
@@ -105,6 +124,10 @@ def simulate(
     """Replan at every step and carry out the plan's first control. The drive goes on after a contact."""
     if not np.isclose(planner.dt, scene.dt):
         raise ValueError(f"the planner's dt of {planner.dt} s must equal the scene's {scene.dt} s")
+    costs = tuple_of("costs", costs, Callable)
+    # Known from the start, no actor makes the planner compile as it appears.
+    covers = {*planner.circles, *(actor.vehicle.circles for actor in scene.actors)}
+    planner = dataclasses.replace(planner, circles=tuple(sorted(covers)))
     states, plans, seconds = [planner._read_state(scene.start)], list[Plan](), []
     times = planner.dt * np.arange(1, planner.steps + 1)
     for step in range(scene.steps):
@@ -123,9 +146,6 @@ def simulate(
         if scene.is_done and scene.is_done(step + 1, states[-1]):
             break
     driven = np.array(states)
-    clearance = np.full(len(driven), np.inf)
-    for actor in scene.actors:
-        present = np.flatnonzero(~np.isnan(actor.track[: len(driven), 0]))
-        gaps = rectangle_gap(corners(planner.ego, driven[present]), corners(actor.vehicle, actor.track[present]))
-        clearance[present] = np.minimum(clearance[present], gaps)
+    gaps = [_clearance(planner.ego, driven, actor) for actor in scene.actors]
+    clearance = np.min([np.full(len(driven), np.inf), *gaps], 0)
     return Run(scene, planner, driven, tuple(plans), np.array(seconds), clearance)

@@ -1,7 +1,7 @@
 """Packing any number of forecasts into arrays of fixed shape, and scoring plans against them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
-from planners._checks import finite_array
+from planners._checks import finite_array, require_one_vehicle
 
-# A cover is good enough if its circles stick out no further than this from the sides, in metres.
-_OVERHANG = 0.45
-# Beyond this, float32 has rounded a forecast's position by more than a millimetre.
-FLOAT32_REACH = 16384.0
+_MOST_MOMENTS = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,8 +29,7 @@ class Forecast:
     weights: Any = (1.0,)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.vehicle, jaxrisk.Vehicle) or self.vehicle.shape:
-            raise ValueError("vehicle must be a jaxrisk.Vehicle with one size")
+        require_one_vehicle("vehicle", self.vehicle)
         if not isinstance(self.states, jaxrisk.ObjectState) or len(self.states.shape) not in (1, 2):
             raise ValueError("states must be a jaxrisk.ObjectState with shape [steps] or [modes, steps]")
         weights = finite_array("weights", self.weights, self.states.shape[:-1] or (1,))
@@ -51,13 +47,6 @@ class Slots(NamedTuple):
     position_cov: Any
     heading_std: Any
     speed_std: Any
-
-
-def cover_for(vehicle: jaxrisk.Vehicle, circles: Sequence[int]) -> int:
-    """Of these numbers of circles: the vehicle's own, or the fewest that cover it closely, or the most."""
-    length, width = float(vehicle.length), float(vehicle.width)
-    close = [count for count in circles if np.hypot(length / count, width) - width <= 2 * _OVERHANG]
-    return vehicle.circles if vehicle.circles in circles else min(close, default=max(circles))
 
 
 def _modes(forecast: Forecast, steps: int, origin: np.ndarray) -> Slots:
@@ -84,10 +73,8 @@ def pack(
 ) -> list[dict[int, Slots]]:
     """Batches, each with `slots` rows for each number of circles. The first holds those nearest to the guessed plan."""
     steps, tables = len(guess), {}
-    for count in circles:
-        members = [
-            _modes(forecast, steps, origin) for forecast in forecasts if cover_for(forecast.vehicle, circles) == count
-        ]
+    for count in sorted({*circles, *(forecast.vehicle.circles for forecast in forecasts)}):
+        members = [_modes(forecast, steps, origin) for forecast in forecasts if forecast.vehicle.circles == count]
         table = Slots(*map(np.concatenate, zip(_empty(0, steps), *members, strict=True)))
         spread = np.sqrt(abs(np.trace(table.position_cov, axis1=-2, axis2=-1)))
         gaps = np.linalg.norm(table.mean[..., :2] - guess, axis=-1) - table.size[:, :1] / 2 - spread
@@ -104,6 +91,26 @@ def pack(
         )
 
     return [{count: batch(table, start) for count, table in tables.items()} for start in range(0, max(most, 1), slots)]
+
+
+def _velocity(states: np.ndarray) -> np.ndarray:
+    return states[..., 3:4] * np.stack([np.cos(states[..., 2]), np.sin(states[..., 2])], -1)
+
+
+def moments(
+    ego: jaxrisk.Vehicle, batch: dict[int, Slots], states: np.ndarray, dt: float
+) -> Iterator[tuple[dict[int, Slots], np.ndarray]]:
+    """The batch and the ego at each step; then at times between, if an object could otherwise pass through unseen."""
+    count = 1.0
+    for slots in batch.values():
+        travel = dt * np.linalg.norm(_velocity(slots.mean) - _velocity(states[1:]), axis=-1)
+        count = np.max(2 * travel / (float(ego.length) + slots.size[:, :1]), where=slots.valid, initial=count)
+    for back in np.linspace(0, 1, int(min(np.ceil(count), _MOST_MOMENTS)), endpoint=False).tolist():
+        earlier = {
+            circles: slots._replace(mean=slots.mean - back * dt * _velocity(slots.mean) @ np.eye(2, 4))
+            for circles, slots in batch.items()
+        }
+        yield earlier, states[1:] - back * np.diff(states, axis=0)
 
 
 def step_scores(

@@ -25,8 +25,8 @@ __all__ = ["Task", "Verdict", "read_task"]
 _LEAST_CRUISE = 8.0
 # A scenario further than this from its origin is moved, so that float32 resolves it.
 _FAR = 8000.0
-# An obstacle this close to the ego's start, in metres and radians, is a recording of the ego itself.
-_SAME_PLACE, _SAME_HEADING = 1.0, 0.3
+# A car this close to the ego's start, in metres, radians and m/s, is a recording of the ego itself.
+_SAME_PLACE, _SAME_HEADING, _SAME_SPEED = 1.0, 0.3, 2.0
 _MOST_STEPS = 100_000
 
 
@@ -102,10 +102,10 @@ def _actor(
 
 
 def _is_the_ego(user: RoadUser, step: int, start: np.ndarray) -> bool:
-    if user.is_static or step >= len(user.mean):
+    if user.is_static or user.kind != "car" or step >= len(user.mean):
         return False
-    x, y, heading, _ = user.mean[step] - start[:4]
-    return bool(np.hypot(x, y) < _SAME_PLACE and np.cos(heading) > np.cos(_SAME_HEADING))
+    x, y, heading, speed = user.mean[step] - start[:4]
+    return bool(np.hypot(x, y) < _SAME_PLACE and np.cos(heading) > np.cos(_SAME_HEADING) and abs(speed) < _SAME_SPEED)
 
 
 def _outlines(areas: Any, origin: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -146,6 +146,7 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
     if not (
         isinstance(initial.position, np.ndarray)
         and all(isinstance(value, float | int) for value in (initial.orientation, initial.velocity, first))
+        and np.isfinite([*initial.position, initial.orientation, initial.velocity]).all()
     ):
         raise ValueError("the ego's initial state must be exact, with a position, an orientation and a velocity")
     start, steps = (

@@ -141,6 +141,27 @@ def test_regions_and_intervals_become_stds(tmp_path):
     np.testing.assert_allclose(user.speed_std[:2], [np.sqrt(0.75), 0])
 
 
+@pytest.mark.parametrize(("field", "text"), [("type", "pedestrian"), ("initialState/velocity/exact", "3")])
+def test_only_a_twin_counts_as_the_egos_own_recording(tmp_path, field, text):
+    def unlike_the_ego(root):
+        far_away_with_the_egos_own_recording(root)
+        root.find(f"dynamicObstacle[@id='13']/{field}").text = text
+
+    task = read_task(edited(tmp_path, unlike_the_ego))
+    assert (len(task.scene.actors), task.notices) == (4, ())
+
+
+def test_a_missing_velocity_is_not_taken_as_zero(tmp_path):
+    def without_initial_velocities(root):
+        for state in root.iterfind("*/initialState[velocity]"):
+            state.remove(state.find("velocity"))
+
+    path = edited(tmp_path, without_initial_velocities)
+    assert read_scenario(path).road_users[0].mean[0, 3] == pytest.approx(11)
+    with pytest.raises(ValueError, match="the ego's initial state must be exact"):
+        read_task(path)
+
+
 CIRCLE = "<shape><circle><radius>3</radius></circle></shape>"
 OCCUPANCY = f"<occupancySet><occupancy>{CIRCLE}<time><exact>1</exact></time></occupancy></occupancySet>"
 BAD_FILES = {
@@ -151,6 +172,8 @@ BAD_FILES = {
     "version is '2017a'": TEXT.replace("2020a", "2017a"),
     "missing or malformed": TEXT.replace("leftBound", "left"),
     "lacks a finite position": TEXT.replace("<x>13.1</x>", "<x>nan</x>"),
+    "has no orientation": TEXT.replace("orientation>", "bearing>"),
+    "repeat or run backwards": TEXT.replace("<time><exact>2</exact>", "<time><exact>1</exact>"),
     "obstacle 11 has occupancy sets": TEXT[: TEXT.index("<trajectory>")]
     + OCCUPANCY
     + TEXT[TEXT.index("</dynamicObstacle>") :],

@@ -4,11 +4,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrisk import _checks as checks
 from jaxrisk._checks import Numeric
 from jaxrisk._pytree import assign, function_leaf, pytree, static
 from jaxrisk._severities.base import Impact, Severity
+
+_PROBED_HEADINGS = np.append(np.nan, np.linspace(-np.pi, np.pi, 17))
+_PROBED_SPEEDS = np.array([2.0, 11.0, 30.0])
 
 
 @pytree
@@ -21,7 +25,8 @@ class CustomSeverity(Severity):
 
     Args:
         function: The severity.
-        uses_heading: False promises that it ignores heading, which is some 50 times faster. It is then given NaN.
+        uses_heading: False promises that it ignores heading, which is some 50 times faster. It is then given NaN,
+            and the promise is spot-checked.
         speed_nodes: Points over the object's speed. Raise it for a severity that jumps with speed.
     """
 
@@ -43,14 +48,23 @@ class CustomSeverity(Severity):
         if shape not in ((), circles):
             raise ValueError(f"the severity function must return a scalar or shape {list(circles)}, not {list(shape)}")
 
-    def _of(self, impact: Impact, circles: tuple[int, int]) -> jax.Array:
+    def _is_sound(self) -> jax.Array:
+        if self.uses_heading:
+            return super()._is_sound()
+        # Arithmetic passes a NaN heading on, but a comparison swallows it.
+        probes = np.meshgrid(_PROBED_HEADINGS, _PROBED_SPEEDS, _PROBED_SPEEDS, indexing="ij")
+        found = self._call(*jnp.asarray(probes, checks.float_type()))
+        return jnp.isclose(found[1:], found[:1], atol=0, equal_nan=True).all()
+
+    def _call(self, *arguments: jax.Array) -> jax.Array:
         def one(heading: jax.Array, ego_speed: jax.Array, object_speed: jax.Array) -> jax.Array:
-            heading = (
-                (heading + jnp.pi) % (2 * jnp.pi) - jnp.pi if self.uses_heading else jnp.full_like(heading, jnp.nan)
-            )
             return jnp.asarray(self.function(heading, ego_speed, object_speed), heading.dtype).ravel()
 
-        severity = jnp.vectorize(one, signature="(),(),()->(pairs)")(*impact[:3])
+        return jnp.vectorize(one, signature="(),(),()->(pairs)")(*arguments)
+
+    def _of(self, impact: Impact, circles: tuple[int, int]) -> jax.Array:
+        heading = (impact.heading + jnp.pi) % (2 * jnp.pi) - jnp.pi
+        severity = self._call(heading if self.uses_heading else jnp.full_like(heading, jnp.nan), *impact[1:3])
         return checks.nan_unless(checks.passes(severity, checks.NON_NEGATIVE), severity)
 
     def __repr__(self) -> str:

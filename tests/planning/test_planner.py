@@ -59,6 +59,31 @@ def test_the_check_sees_every_object_and_mode_without_recompiling():
     np.testing.assert_allclose(found.probability, np.r_[np.ones(24), 0.25, 0.75] @ scores.probability[:, 0], atol=2e-5)
 
 
+def test_forecasts_may_come_from_a_generator():
+    assert plan(20, (parked(x) for x in [24])).status is planners.Status.BOUNDS_EXCEEDED
+    scene = planners.built_in_scene("blocked")
+    assert dataclasses.replace(scene, actors=iter(scene.actors)).actors == scene.actors
+
+
+def test_each_object_is_scored_with_its_own_circles():
+    walker = parked(12, vehicle=jaxrisk.Vehicle(0.5, 0.5, 75.0))
+    found = plan(20, [walker], planners.Path([[-10, 0], [200, 0]], 1.2, 1.2))
+    model = jaxrisk.build_model(planners.Planner().ego, walker.vehicle, integrator=jaxrisk.Slices())
+    true = jaxrisk.monte_carlo(model, jaxrisk.EgoState(found.states[1:, :3], found.states[1:, 3]), walker.states)
+    assert found.risk.max() == pytest.approx(float(true.risk.max()), rel=0.02)
+
+
+def test_a_car_cannot_pass_through_between_two_steps():
+    track = np.array([[0, 20 * step - 10, np.pi / 2, 200] for step in range(31)])
+    forecast = planners.Forecast(CAR, jaxrisk.ObjectState.from_std(track[1:], [0.1, 0.1, 0.01, 0]))
+    actors = [planners.Actor(CAR, track, lambda *_: forecast)]
+    scene = planners.Scene(name="dart", path=LANE, start=np.zeros(5), target_speed=0, steps=1, actors=actors)
+    run = planners.simulate(planners.Planner(), scene)
+    assert run.plans[0].probability[0] > 0.99
+    assert run.plans[0].status is planners.Status.BOUNDS_EXCEEDED
+    assert run.collided
+
+
 def test_a_bend_is_followed_at_a_speed_that_suits_it():
     angles = np.linspace(-0.3, 4, 200)
     scene = planners.Scene(
@@ -158,6 +183,20 @@ REFUSED = {
     "planner's 30 steps": lambda: plan(1, [parked(9, steps=20)]),
     "weights must be at least 0 and sum to 1": lambda: planners.Forecast(CAR, parked(0).states, [0.5]),
     "bounds must be": lambda: planners.Planner(bounds=planners.Bounds(risk=0)),
+    "bound on probability must be at most 1": lambda: planners.Planner(bounds=planners.Bounds(probability=5)),
+    "default bound on risk is in joules": lambda: planners.Planner(severity=jaxrisk.CustomSeverity(lambda *_: 1.0)),
+    "risk of injury must be at most 1": lambda: planners.Planner(
+        severity=jaxrisk.InjuryProbability("pedestrian"), bounds=planners.Bounds(probability=0.01)
+    ),
+    "severity must be of type": lambda: planners.Planner(severity="energy"),
+    "optimizer must be one of optax's": lambda: planners.Planner(optimizer=optax.adam),
+    "circles must be a list": lambda: planners.Planner(circles=3),
+    "forecasts must be a list of Forecast": lambda: plan(1, parked(9)),
+    "previous must be a Plan": lambda: planners.Planner().plan([0, 0, 0, 1, 0], LANE, 1, previous=np.zeros((30, 2))),
+    "speed must not be negative, not -3": lambda: planners.Planner().plan([0, 0, 0, -3, 0], LANE, 1),
+    "target_speed must not be negative": lambda: planners.Planner().plan([0, 0, 0, 3, 0], LANE, -1),
+    "beyond max_steering": lambda: planners.Planner().plan([0, 0, 0, 1, 1.0], LANE, 1),
+    "all finite, or all NaN": lambda: planners.Actor(CAR, [[0, np.nan, 0, 0]], lambda *_: None),
     "dt must be a positive": lambda: planners.Planner(dt=0),
     "max_braking must be a positive": lambda: planners.KinematicBicycle(max_braking=-7),
     "points must have shape": lambda: planners.Path([[0, 0], [0, 0]]),

@@ -99,10 +99,19 @@ def test_custom_severity_without_heading_equals_the_closed_form(table_model, car
     )
 
 
-@pytest.mark.parametrize("function", [lambda heading, ego, obj: ego - obj, lambda heading, ego, obj: heading**2])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda heading, ego, obj: ego - obj,
+        lambda heading, ego, obj: heading**2,
+        lambda heading, ego, obj: 1.0 + (abs(heading) > 1),
+    ],
+)
 def test_a_negative_severity_or_a_false_promise_is_never_a_number(discs, function):
     model = discs.with_severity(jaxrisk.CustomSeverity(function, uses_heading=False))
     states = jaxrisk.EgoState([0, 0, 0], 5), jaxrisk.ObjectState.from_std([1, 0, 0, 5], [1, 1, 1, 1])
     with pytest.raises(ValueError, match="severity function returned"):
         model.risk(*states)
+    with pytest.raises(ValueError, match="severity function returned"):
+        jaxrisk.monte_carlo(model, *states, samples=100)
     assert np.isnan(jax.jit(model.risk)(*states))
