@@ -21,6 +21,7 @@ __all__ = ["animation", "overview"]
 
 _SNAPSHOTS = 6
 _MARGIN = 8.0
+_LABEL_GAP = 1.7
 
 
 def _draw_map(ax: Axes, run: Run, lanes: Sequence[np.ndarray], goal_areas: Sequence[np.ndarray]) -> None:
@@ -48,6 +49,19 @@ def _draw_moment(ax: Axes, run: Run, step: int, alpha: float) -> None:
             vehicle(body, jaxrisk.EgoState(state[:3], 0), circles=False, color=color, alpha=alpha, ax=ax)
 
 
+def _draw_snapshots(ax: Axes, run: Run, solid: int) -> None:
+    stride, labelled = max(len(run.states) // _SNAPSHOTS, 1), list[complex]()
+    for step in sorted(range(solid % stride, len(run.states), stride), key=lambda step: step != solid):
+        _draw_moment(ax, run, step, 1.0 if step == solid else 0.25)
+        x, y, heading = run.states[step, :3]
+        beside = complex(x, y) - 1j * np.exp(1j * heading) * (float(run.planner.ego.width) / 2 + _LABEL_GAP)
+        # A slow ego would write its times on top of each other.
+        if all(abs(beside - other) > 2 * _LABEL_GAP for other in labelled):
+            labelled.append(beside)
+            label = f"{step * run.scene.dt:.1f} s"
+            ax.text(beside.real, beside.imag, label, ha="center", va="center", fontsize=8, color=COLORS[0])
+
+
 def _height_over_width(run: Run) -> float:
     width, height = np.ptp(run.states[:, :2], axis=0) + 2 * _MARGIN
     return min(height / width, 1 / 1.6)
@@ -63,18 +77,7 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
     _draw_map(street, run, lanes, goal_areas)
     street.plot(*run.states[:, :2].T, color=COLORS[0])
     closest = int(run.clearance.argmin())
-    stride = max(len(times) // _SNAPSHOTS, 1)
-    for step in range(closest % stride, len(times), stride):
-        _draw_moment(street, run, step, 1.0 if step == closest else 0.25)
-        street.annotate(
-            f"{times[step]:.1f} s",
-            tuple(run.states[step, :2]),
-            (0, 9),
-            textcoords="offset points",
-            ha="center",
-            fontsize=8,
-            color=COLORS[0],
-        )
+    _draw_snapshots(street, run, closest)
     outcome = "contact" if run.collided else f"least clearance {run.clearance.min():.2f} m"
     if np.isfinite(run.clearance.min()):
         street.set_title(f"{run.scene.name}: {outcome} at {times[closest]:.1f} s (solid)", parse_math=False)
