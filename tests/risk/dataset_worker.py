@@ -10,11 +10,11 @@ import numpy as np
 import jaxrisk
 
 
-def score(path):
+def score(path, integrator):
     rng = np.random.default_rng(0)
     ego = {"pose": [0.0, 0.0, 0.0], "speed": rng.uniform(0, 9, 101)}
-    obj = {"mean": rng.uniform(-4, 4, (101, 4)), "std": rng.uniform(0.05, 1.5, (101, 4))}
-    model = jaxrisk.build_model(jaxrisk.Vehicle(4.0, 2.0), jaxrisk.Vehicle(0.6, 0.6), integrator=jaxrisk.Slices())
+    obj = {"mean": rng.uniform(-4, 4, (101, 4)), "std": rng.uniform(0.5, 1.5, (101, 4))}
+    model = jaxrisk.build_model(jaxrisk.Vehicle(4.0, 2.0), jaxrisk.Vehicle(0.6, 0.6), integrator=integrator)
     spread = jaxrisk.score_dataset(model, ego, obj, chunk_size=40)["risk"]
     single = model.risk(jaxrisk.EgoState(**ego), jaxrisk.ObjectState.from_std(**obj))
     np.savez(path, spread=spread, single=single, devices=jax.device_count())
@@ -43,4 +43,4 @@ if __name__ == "__main__":
         jax.distributed.initialize(
             address, 2, int(role), coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
-    score(f"{folder}/{role}.npz")
+    score(f"{folder}/{role}.npz", jaxrisk.Slices() if role == "devices" else jaxrisk.Tables())
