@@ -101,9 +101,9 @@ def details() -> list[list[str]]:
         )
 
     rate, states = _matrix_rate(), draw("broad", BATCH, car(), car()).for_jaxrisk()
-    smallest = jax.jit(lambda _, ego, obj: jnp.sin(ego.speed * jnp.arange(2000)).sum() + obj.mean)
+    smallest = jax.jit(lambda _, ego, obj: ((ego.speed + jnp.arange(2000)) ** 2).sum() + obj.mean)
     seconds = side_by_side(functools.partial(smallest, model, states[0][0], states[1][0]), repeats=300)[0]
-    rows.append(["A compiled call with one state's arguments that only sums 2000 sines", f"{seconds * 1e6:.0f} µs"])
+    rows.append(["A compiled call with one state's arguments that only sums 2000 squares", f"{seconds * 1e6:.0f} µs"])
     rows.append(["Product of two 2000 × 2000 matrices", f"{rate / 1e9:.0f} GFLOP/s"])
     for min_std in (0.7, 0.24):
         tabled = jaxrisk.build_model(car(), car(), integrator=jaxrisk.Tables(min_std, 0.17))

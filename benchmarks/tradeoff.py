@@ -19,7 +19,7 @@ from jaxrisk.plot import COLORS
 _COUNT = 100
 _SETTINGS = {
     "default": [None],
-    "Tables, min_std 0.7, 0.4, 0.2": [jaxrisk.Tables(std, 0.1 * std + 0.03) for std in (0.7, 0.4, 0.2)],
+    "Tables, min_std 0.7 to 0.1": [jaxrisk.Tables(std, 0.1 * std + 0.03) for std in (0.7, 0.4, 0.2, 0.1)],
     "Slices, resolution 0.01 to 4": [jaxrisk.Slices(resolution) for resolution in (0.01, 0.25, 1, 4)],
     "Polar, 20² to 80² nodes": [jaxrisk.Polar(nodes, nodes) for nodes in (20, 40, 80)],
 }
@@ -41,8 +41,8 @@ def _curves(states: States) -> dict[str, list[tuple[float, float]]]:
         models = (jaxrisk.build_model(car(), car(), integrator=integrator) for integrator in settings)
         curves[name] = [_point(functools.partial(probability, model, *batch), true) for model in models]
     sampled = functools.partial(jaxrisk.monte_carlo, jaxrisk.build_model(car(), car()), *states.for_jaxrisk())
-    curves["Monte Carlo, 10³ to 10⁶ samples"] = [
-        _point(lambda n=n: sampled(samples=10**n).probability, true) for n in range(3, 7)
+    curves["Monte Carlo, 10³ to 10⁵ samples"] = [
+        _point(lambda n=n: sampled(samples=10**n).probability, true) for n in range(3, 6)
     ]
     graph = baseline_call(baseline.estimator(car(), car()), states)
     return curves | {"CasADi baseline": [_point(lambda: graph()[1].full(), true)]}
