@@ -63,9 +63,7 @@ class Run:
     states: np.ndarray  # [steps + 1, ...]
     plans: tuple[Plan, ...]  # [steps]
     replan_seconds: np.ndarray  # [steps] the first may include compiling
-    clearance: (
-        np.ndarray
-    )  # [steps + 1] from the ego's rectangle to the nearest other; 0 after any contact since the last step
+    clearance: np.ndarray  # [steps + 1] to the nearest other rectangle; 0 after any contact since the last step
 
     @property
     def collided(self) -> bool:
