@@ -146,6 +146,8 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
 
 
 def instance(name: str, value: Any, *kinds: type) -> None:
+    if isinstance(value, type) and value in kinds:
+        raise ValueError(f"{name} must be an instance, not the class: write {value.__name__}(...)")
     if not isinstance(value, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
         raise ValueError(f"{name} must be of type {wanted}, not {type(value).__name__}")

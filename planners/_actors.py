@@ -33,6 +33,8 @@ class Actor:
 
     def __post_init__(self) -> None:
         require_one_vehicle("vehicle", self.vehicle)
+        if not callable(self.forecast):
+            raise ValueError(f"forecast must be a function of step and times, not {type(self.forecast).__name__}")
         track = float_array("track", self.track)
         if track.ndim != 2 or track.shape[1] != 4:
             raise ValueError(f"track must have shape [steps + 1, 4], not {list(track.shape)}")

@@ -21,6 +21,11 @@ def require_count(**values: Any) -> None:
             raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
 
 
+def require_instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
+
+
 def require_one_vehicle(name: str, value: Any) -> None:
     if not isinstance(value, jaxrisk.Vehicle) or value.shape:
         raise ValueError(f"{name} must be a jaxrisk.Vehicle with one size")

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -13,7 +13,15 @@ import optax
 from jax.tree_util import Partial
 
 import jaxrisk
-from planners._checks import finite_array, float_array, require_count, require_one_vehicle, require_positive, tuple_of
+from planners._checks import (
+    finite_array,
+    float_array,
+    require_count,
+    require_instance,
+    require_one_vehicle,
+    require_positive,
+    tuple_of,
+)
 from planners._costs import Bounds, CostTerm, Weights
 from planners._dynamics import Dynamics, KinematicBicycle
 from planners._path import Path
@@ -26,6 +34,9 @@ _EGO_SIZE = 4.508, 1.61, 1500.0
 _HARM_PER_METRE = 100.0
 # In the harm of a plan, a step counts half for each this many seconds that it lies ahead.
 _HARM_HALF_LIFE = 1.5
+# The search sees a bound as a penalty, which other costs can outweigh. A second search keeps only this much
+# of the bounds, and of the weights.
+_SECOND_BOUNDS, _SECOND_WEIGHTS = 0.5, 0.1
 # Beyond this, float32 has rounded a forecast's position by a millimetre or more.
 _FLOAT32_REACH = 16384.0
 # How far past a limit rounding may carry a state.
@@ -43,13 +54,22 @@ class Status(enum.StrEnum):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """Risk and probability are those of the default integrator, summed over every forecast that was given."""
+    """The result of one replan.
+
+    Args:
+        status: Whether it keeps the bounds and the road.
+        states: [steps + 1, ...] From the present one on.
+        controls: [steps, ...] Within the limits. `controls[k]` leads from `states[k]` to `states[k + 1]`.
+        risk: [steps] By the default integrator, summed over all forecasts. `risk[k]` is that of `states[k + 1]`.
+        probability: [steps] Likewise; a union bound over the objects.
+        cost: What the search minimised, penalties included.
+    """
 
     status: Status
-    states: np.ndarray  # [steps + 1, ...] from the present one on
-    controls: np.ndarray  # [steps, ...] within the limits
-    risk: np.ndarray  # [steps]
-    probability: np.ndarray  # [steps] a union bound over the objects
+    states: np.ndarray
+    controls: np.ndarray
+    risk: np.ndarray
+    probability: np.ndarray
     cost: float
 
     def __repr__(self) -> str:
@@ -151,8 +171,7 @@ class Planner:
         target_speed = np.broadcast_to(finite_array("target_speed", target_speed, (), (self.steps,)), self.steps)
         if isinstance(self.dynamics, KinematicBicycle) and target_speed.min() < 0:
             raise ValueError(f"target_speed must not be negative, not {target_speed.min():g}")
-        if not isinstance(path, Path):
-            raise ValueError(f"path must be a Path, not {type(path).__name__}")
+        require_instance("path", path, Path)
         forecasts, costs = tuple_of("forecasts", forecasts, Forecast), tuple_of("costs", costs, Callable)
         origin, horizon = state[:2], self.steps * self.dt
         warm_start, guess, last_acceleration = self._continuation(state, previous)
@@ -171,9 +190,19 @@ class Planner:
             target_speed=target_speed,
             traffic=batches[0],
         )
+        return self._choose(self._candidates(problem, warm_start), batches, origin)
+
+    def _candidates(self, problem: Problem, warm_start: np.ndarray) -> Iterator[Candidate]:
+        """From the cheapest on. The second search runs only if all of the first are turned down."""
         optimizer = self.optimizer or _default_optimizer(self.iterations)
-        found = search(Method(self.dynamics, optimizer, self.dt, self.iterations, self.starts), problem, warm_start)
-        return self._choose(jax.device_get(found), batches, origin)
+        method = Method(self.dynamics, optimizer, self.dt, self.iterations, self.starts)
+        cautious = problem._replace(
+            bounds=Bounds(*(_SECOND_BOUNDS * bound for bound in problem.bounds)),
+            weights=Weights(*(_SECOND_WEIGHTS * weight for weight in problem.weights)),
+        )
+        for attempt in (problem, cautious):
+            found = jax.device_get(search(method, attempt, warm_start))
+            yield from (Candidate(*(field[index] for field in found)) for index in np.argsort(found.cost))
 
     def _read_state(self, state: Any) -> np.ndarray:
         state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))
@@ -206,26 +235,26 @@ class Planner:
         """[risk or probability, steps] The worst on the way to each step."""
         return np.max([check(self.ego, self.severity, *each) for each in moments(self.ego, batch, states, self.dt)], 0)
 
-    def _choose(self, found: Candidate, batches: list, origin: np.ndarray) -> Plan:
-        """The cheapest candidate that passes the accurate check; failing that, the least harmful."""
+    def _choose(self, candidates: Iterable[Candidate], batches: list, origin: np.ndarray) -> Plan:
+        """The first candidate that passes the accurate check; failing that, the least harmful."""
         urgency, rejected = 0.5 ** (self.dt * np.arange(self.steps) / _HARM_HALF_LIFE), []
-        for index in np.argsort(found.cost):
-            states = np.asarray(found.states[index])
+        for found in candidates:
+            states = np.asarray(found.states)
             scores = np.sum([self._scores(batch, states) for batch in batches], 0, float)
-            if not np.isfinite(scores).all() or not np.isfinite(found.cost[index]):
+            if not np.isfinite(scores).all() or not np.isfinite(found.cost):
                 continue
             excess = np.maximum(scores / np.array(self.bounds)[:, None] - 1, 0).sum(0)
-            off_road = np.maximum(found.overhang[index], 0)
+            off_road = np.maximum(found.overhang, 0)
             status = Status.LEAVES_ROAD if off_road.any() else Status.WITHIN_BOUNDS
             status = Status.BOUNDS_EXCEEDED if excess.any() else status
             states = states + np.pad(origin, (0, states.shape[1] - 2))
             plan = Plan(
                 status,
                 states,
-                np.asarray(found.controls[index], float),
+                np.asarray(found.controls, float),
                 scores[0],
                 np.minimum(scores[1], 1),
-                float(found.cost[index]),
+                float(found.cost),
             )
             if status is Status.WITHIN_BOUNDS:
                 return plan

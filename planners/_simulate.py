@@ -9,11 +9,12 @@ import numpy as np
 
 import jaxrisk
 from planners._actors import Actor
-from planners._checks import require_count, require_positive, tuple_of
+from planners._checks import require_count, require_instance, require_positive, tuple_of
 from planners._costs import CostTerm
 from planners._goal import Goal, pursue
 from planners._path import Path
 from planners._planner import Plan, Planner
+from planners._traffic import Forecast
 
 # Fractions of a step at which contact is looked for.
 _LOOKS_BACK = np.linspace(0, 1, 32, endpoint=False)
@@ -46,6 +47,9 @@ class Scene:
     is_done: Callable[[int, np.ndarray], bool] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        require_instance("path", self.path, Path)
+        if self.goal is not None:
+            require_instance("goal", self.goal, Goal)
         require_count(steps=self.steps)
         require_positive(dt=self.dt)
         object.__setattr__(self, "actors", tuple_of("actors", self.actors, Actor))
@@ -56,14 +60,23 @@ class Scene:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
-    """What happened in a scene."""
+    """What happened in a scene.
+
+    Args:
+        scene: As given.
+        planner: As given, with the circles of the scene's actors added.
+        states: [steps + 1, ...] The ego's, from the start on.
+        plans: [steps] `plans[k]` was made at `states[k]`.
+        replan_seconds: [steps] The first may include compiling.
+        clearance: [steps + 1] Metres to the nearest other rectangle; 0 after any contact since the last step.
+    """
 
     scene: Scene
     planner: Planner
-    states: np.ndarray  # [steps + 1, ...]
-    plans: tuple[Plan, ...]  # [steps]
-    replan_seconds: np.ndarray  # [steps] the first may include compiling
-    clearance: np.ndarray  # [steps + 1] to the nearest other rectangle; 0 after any contact since the last step
+    states: np.ndarray
+    plans: tuple[Plan, ...]
+    replan_seconds: np.ndarray
+    clearance: np.ndarray
 
     @property
     def collided(self) -> bool:
@@ -112,6 +125,15 @@ def _clearance(ego: jaxrisk.Vehicle, driven: np.ndarray, actor: Actor) -> np.nda
     return clearance
 
 
+def _forecasts(actors: Sequence[Actor], step: int, times: np.ndarray) -> list[Forecast]:
+    forecasts = []
+    for index, actor in enumerate(actors):
+        if (forecast := actor.forecast(step, times)) is not None:
+            require_instance(f"what actor {index} forecasts at step {step}", forecast, Forecast)
+            forecasts.append(forecast)
+    return forecasts
+
+
 def simulate(
     planner: Planner,
     scene: Scene,
@@ -120,6 +142,8 @@ def simulate(
     on_step: Callable[[int, Plan], None] | None = None,
 ) -> Run:
     """Replan at every step and carry out the plan's first control. The drive goes on after a contact."""
+    require_instance("planner", planner, Planner)
+    require_instance("scene", scene, Scene)
     if not np.isclose(planner.dt, scene.dt):
         raise ValueError(f"the planner's dt of {planner.dt} s must equal the scene's {scene.dt} s")
     costs = tuple_of("costs", costs, Callable)
@@ -129,7 +153,7 @@ def simulate(
     states, plans, seconds = [planner._read_state(scene.start)], list[Plan](), []
     times = planner.dt * np.arange(1, planner.steps + 1)
     for step in range(scene.steps):
-        forecasts = [forecast for actor in scene.actors if (forecast := actor.forecast(step, times)) is not None]
+        forecasts = _forecasts(scene.actors, step, times)
         speed, miss = pursue(scene.goal, step, scene.path.locate(*states[-1][:3])[0], scene.target_speed, scene.dt)
         began = time.perf_counter()
         plans.append(

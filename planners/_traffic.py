@@ -32,7 +32,8 @@ class Forecast:
         require_one_vehicle("vehicle", self.vehicle)
         if not isinstance(self.states, jaxrisk.ObjectState) or len(self.states.shape) not in (1, 2):
             raise ValueError("states must be a jaxrisk.ObjectState with shape [steps] or [modes, steps]")
-        weights = finite_array("weights", self.weights, self.states.shape[:-1] or (1,))
+        modes = self.states.shape[:-1] or (1,)
+        weights = finite_array(f"weights, one for each mode of states {list(self.states.shape)},", self.weights, modes)
         if weights.min(initial=0) < 0 or abs(weights.sum() - 1) > 1e-4:
             raise ValueError(f"weights must be at least 0 and sum to 1, not {weights.tolist()}")
 

@@ -15,7 +15,7 @@ from commonroad.scenario.state import KSState
 from commonroad.scenario.trajectory import Trajectory
 
 from planners._actors import Actor, extrapolated, foreseen, standing
-from planners._checks import require_positive
+from planners._checks import require_instance, require_positive
 from planners._route import drivable_lanelets, find_goal, find_path, road_area
 from planners._simulate import Run, Scene, corners
 
@@ -54,6 +54,7 @@ class Task:
     _road: Any = dataclasses.field(repr=False)
 
     def judge(self, run: Run) -> Verdict:
+        require_instance("run", run, Run)
         outlines = corners(run.planner.ego, run.states) + complex(*self.origin)
         bodies = shapely.polygons(np.stack([outlines.real, outlines.imag], -1))
 
@@ -70,6 +71,7 @@ class Task:
 
     def solution_xml(self, run: Run) -> str:
         """The drive as a CommonRoad solution, for the kinematic single-track model of vehicle 2."""
+        require_instance("run", run, Run)
         trajectory = Trajectory(self.first_step, self._states(run))
         kinds = solution.VehicleModel.KS, solution.VehicleType.BMW_320i, solution.CostFunction.SM1
         solved = solution.PlanningProblemSolution(self._problem.planning_problem_id, *kinds, trajectory)

@@ -14,6 +14,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from planners._checks import require_instance
 from planners._planner import Status
 from planners._simulate import Run
 
@@ -69,6 +70,7 @@ def _height_over_width(run: Run) -> float:
 
 def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()) -> Figure:
     """The drive from above, over its risk, collision probability and speed. `lanes` and `goal_areas` are outlines."""
+    require_instance("run", run, Run)
     map_height = 10 * _height_over_width(run) + 0.3
     figure, axes = plt.subplot_mosaic(
         "MMM;RPS", figsize=(11, map_height + 3.2), height_ratios=[map_height, 2.2], layout="constrained"
@@ -110,6 +112,7 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
 
 def animation(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()) -> FuncAnimation:
     """The drive from above with each plan, in real time. Save it with `.save("run.gif", writer="pillow")`."""
+    require_instance("run", run, Run)
     figure, ax = plt.subplots(figsize=(9, 8.4 * _height_over_width(run) + 1), layout="constrained")
     _draw_map(ax, run, lanes, goal_areas)
     scenery, (planned,) = len(ax.patches), ax.plot([], [], color=COLORS[0])

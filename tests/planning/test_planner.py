@@ -38,6 +38,15 @@ def test_when_contact_cannot_be_avoided_the_plan_says_so_and_softens_it():
     assert braced.states[impact, 3] < np.sqrt(20**2 - 2 * 7 * 19) + 1
 
 
+@pytest.mark.parametrize("speed_weight", [5, 20])
+def test_a_heavy_cost_does_not_outweigh_the_bounds(speed_weight):
+    # The car behind rules out full braking.
+    behind = jaxrisk.ObjectState.from_std([[0.6 * step - 10, 0, 0, 6] for step in range(1, 31)], [0.3, 0.2, 0.03, 0])
+    found = plan(10, [parked(26), planners.Forecast(CAR, behind)], weights=planners.Weights(speed=speed_weight))
+    assert found.status is planners.Status.WITHIN_BOUNDS
+    assert found.probability.max() <= 0.05
+
+
 def test_the_check_sees_every_object_and_mode_without_recompiling():
     plan(8, [])
     compiled = search._cache_size(), check._cache_size()
@@ -175,6 +184,11 @@ def test_no_control_breaks_a_limit():
     np.testing.assert_allclose(reached, [0, 12, 0.6, 4, -7, -0.4, 3, 0.4], atol=1e-4)
 
 
+def scene_with(forecast):
+    actor = planners.Actor(CAR, np.zeros((2, 4)), lambda *_: forecast)
+    return planners.Scene(name="", path=LANE, start=[0, 0, 0, 1, 0], target_speed=1, steps=1, actors=[actor])
+
+
 REFUSED = {
     r"state must have shape \[5\]": lambda: planners.Planner().plan([0, 0, 0, 1], LANE, 1),
     "state must be finite": lambda: planners.Planner().plan([0, np.nan, 0, 1, 0], LANE, 1),
@@ -201,6 +215,15 @@ REFUSED = {
     "max_braking must be a positive": lambda: planners.KinematicBicycle(max_braking=-7),
     "points must have shape": lambda: planners.Path([[0, 0], [0, 0]]),
     "name must be one of": lambda: planners.built_in_scene("roundabout"),
+    "planner must be a Planner, not Scene": lambda: planners.simulate(scene_with(None), planners.Planner()),
+    "path must be a Path, not list": lambda: dataclasses.replace(scene_with(None), path=[[0, 0], [9, 0]]),
+    "goal must be a Goal": lambda: dataclasses.replace(scene_with(None), goal=(9, 0)),
+    "forecast must be a function": lambda: planners.Actor(CAR, np.zeros((2, 4)), parked(9)),
+    "what actor 0 forecasts at step 0 must be a Forecast": lambda: planners.simulate(
+        planners.Planner(), scene_with(parked(9).states)
+    ),
+    "one for each mode": lambda: planners.Forecast(CAR, parked(0).states[np.zeros((2, 30), int)]),
+    r"write KineticEnergy\(": lambda: planners.Planner(severity=jaxrisk.KineticEnergy),
     "must equal the scene's": lambda: planners.simulate(planners.Planner(dt=0.2), planners.built_in_scene("blocked")),
 }
 
