@@ -47,6 +47,8 @@ class KineticEnergy(Severity):
     The cases are `head_on` (v_e² + v_o²), `ego_into_side` (v_e²), `object_into_side` (v_o²), `ego_into_rear`
     (v_e² − v_o², at least 0) and `object_into_rear` (v_o² − v_e², at least 0).
 
+    Speeds are squared, so a reversing vehicle counts as driving forwards, and its impact can score zero.
+
     Args:
         weights: One number, [3, 3] by section (front, centre, rear; the ego's in rows), or [ego circles, object
             circles]. By default the paper's: [[5, 20, 1], [20, 1, 1], [1, 1, 1]].
