@@ -55,7 +55,7 @@ REFUSED = {
     "party must be one of": lambda: InjuryProbability("horse"),
     "function must return a scalar": lambda: build_model(CAR, CAR, severity=CustomSeverity(lambda *_: jnp.ones(2))),
     "severity must be of type": lambda: build_model(CAR, CAR, severity=lambda *_: 1),
-    "integrator must be of type": lambda: build_model(CAR, CAR, integrator=Tables),
+    "integrator must be an instance, not the class": lambda: build_model(CAR, CAR, integrator=Tables),
     "min_std must be positive": lambda: Tables(0),
     "resolution must lie": lambda: Slices(1000),
     "past the limit.*raise min_std": lambda: build_model(CAR, CAR, integrator=Tables(1e-4)),
