@@ -39,7 +39,7 @@ if __name__ == "__main__":
     if role == "devices":
         jax.config.update("jax_num_cpu_devices", 2)
     else:
-        # Only the first process writes to the cache, so a rerun would have one load what the other compiles.
+        # With a warm compilation cache, the two processes hang on JAX 0.12.
         jax.config.update("jax_enable_compilation_cache", False)
         address = f"127.0.0.1:{sys.argv[3]}"
         jax.distributed.initialize(
