@@ -11,9 +11,9 @@ import jaxrisk
 
 
 def score(path, integrator):
-    rng = np.random.default_rng(0)
+    rng, narrowest = np.random.default_rng(0), getattr(integrator, "min_std", 0.05)
     ego = {"pose": [0.0, 0.0, 0.0], "speed": rng.uniform(0, 9, 101)}
-    obj = {"mean": rng.uniform(-4, 4, (101, 4)), "std": rng.uniform(0.5, 1.5, (101, 4))}
+    obj = {"mean": rng.uniform(-4, 4, (101, 4)), "std": rng.uniform(narrowest, 1.5, (101, 4))}
     model = jaxrisk.build_model(jaxrisk.Vehicle(4.0, 2.0), jaxrisk.Vehicle(0.6, 0.6), integrator=integrator)
     spread = jaxrisk.score_dataset(model, ego, obj, chunk_size=40)["risk"]
     single = model.risk(jaxrisk.EgoState(**ego), jaxrisk.ObjectState.from_std(**obj))
