@@ -10,8 +10,8 @@ import numpy as np
 import jaxrisk
 import planners
 from benchmarks import baseline
-from planners import _costs as costs
-from planners._actors import growing_std, straight_on, uncertain
+from planners._mpc import costs
+from planners._simulation.actors import growing_std, straight_on, uncertain
 
 SPEED, LEFT, RIGHT = 12.0, 8.75, 1.75
 # Broad enough for the baseline's grid to be right, so that both solve the same problem.

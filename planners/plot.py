@@ -15,8 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from planners._checks import require_instance
-from planners._planner import Status
-from planners._simulate import Run
+from planners._mpc.planner import Status
+from planners._simulation.closed_loop import Run
 
 __all__ = ["animation", "overview"]
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from planners._costs import CostTerm, Rollout
+from planners._mpc.costs import CostTerm, Rollout
 
 _ANY = (-1e9, 1e9)
 # For each m², (m/s)² and rad² outside the goal.

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 import jaxrisk
-from planners._actors import Actor
 from planners._checks import require_count, require_instance, require_positive, tuple_of
-from planners._costs import CostTerm
-from planners._goal import Goal, pursue
-from planners._path import Path
-from planners._planner import Plan, Planner
-from planners._traffic import Forecast
+from planners._mpc.costs import CostTerm
+from planners._mpc.path import Path
+from planners._mpc.planner import Plan, Planner
+from planners._mpc.traffic import Forecast
+from planners._simulation.actors import Actor
+from planners._simulation.goal import Goal, pursue
 
 # Fractions of a step at which contact is looked for.
 _LOOKS_BACK = np.linspace(0, 1, 32, endpoint=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxrisk
 from planners._checks import float_array, require_one_vehicle
-from planners._traffic import Forecast
+from planners._mpc.traffic import Forecast
 
 # Stds along and across the heading, of the heading and of the speed: now, and their growth each second.
 TRACKER_STD = np.array([0.2, 0.1, 0.02, 0.3])

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxrisk
-from planners._actors import Actor, extrapolated, foreseen, growing_std, standing, straight_on, uncertain
 from planners._checks import require_positive
-from planners._path import Path
-from planners._simulate import Scene
-from planners._traffic import Forecast
+from planners._mpc.path import Path
+from planners._mpc.traffic import Forecast
+from planners._simulation.actors import Actor, extrapolated, foreseen, growing_std, standing, straight_on, uncertain
+from planners._simulation.closed_loop import Scene
 
 _DT, _STEPS, _LANE = 0.1, 90, 3.5
 _TIMES = _DT * np.arange(_STEPS + 1)

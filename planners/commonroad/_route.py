@@ -7,8 +7,8 @@ import networkx
 import numpy as np
 import shapely
 
-from planners._goal import Goal
-from planners._path import Path, resample
+from planners._mpc.path import Path, resample
+from planners._simulation.goal import Goal
 
 _NOT_FOR_CARS = {"sidewalk", "crosswalk", "bicycleLane", "border", "restricted"}
 # Recorded maps leave slivers between neighbouring lanes, up to about twice this wide.

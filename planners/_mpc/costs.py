@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxrisk
-from planners._path import Window
+from planners._mpc.path import Window
 
 # The penalties begin at this fraction of a bound, so that a plan pressed against them still keeps it.
 _BOUND_MARGIN = 0.6

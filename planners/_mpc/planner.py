@@ -22,11 +22,11 @@ from planners._checks import (
     require_positive,
     tuple_of,
 )
-from planners._costs import Bounds, CostTerm, Weights
-from planners._dynamics import Dynamics, KinematicBicycle
-from planners._path import Path
-from planners._search import Candidate, Method, Problem, check, search
-from planners._traffic import Forecast, moments, pack
+from planners._mpc.costs import Bounds, CostTerm, Weights
+from planners._mpc.dynamics import Dynamics, KinematicBicycle
+from planners._mpc.path import Path
+from planners._mpc.search import Candidate, Method, Problem, check, search
+from planners._mpc.traffic import Forecast, moments, pack
 
 # CommonRoad's vehicle 2.
 _EGO_SIZE = 4.508, 1.61, 1500.0

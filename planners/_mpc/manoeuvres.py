@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from planners._dynamics import Dynamics
-from planners._path import Window
+from planners._mpc.dynamics import Dynamics
+from planners._mpc.path import Window
 
 # Metres to the left of the path.
 _OFFSETS = (0.0, 1.2, -1.2, 3.5, -3.5)

@@ -9,12 +9,12 @@ import numpy as np
 import optax
 
 import jaxrisk
-from planners import _costs as costs
-from planners._costs import Bounds, CostTerm, Rollout, Weights
-from planners._dynamics import Dynamics, roll_out
-from planners._manoeuvres import OFFSETS, manoeuvres
-from planners._path import Window
-from planners._traffic import Slots, step_scores
+from planners._mpc import costs
+from planners._mpc.costs import Bounds, CostTerm, Rollout, Weights
+from planners._mpc.dynamics import Dynamics, roll_out
+from planners._mpc.manoeuvres import OFFSETS, manoeuvres
+from planners._mpc.path import Window
+from planners._mpc.traffic import Slots, step_scores
 
 # The fewest slices there are. What the search finds is checked at full resolution.
 _ROUGH = jaxrisk.Slices(0.01)

@@ -1,25 +1,18 @@
-"""Driving the planning problem of a CommonRoad scenario. Needs the `commonroad` extra."""
+"""From the planning problem of a CommonRoad scenario to a scene."""
 
 import dataclasses
 import os
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
-
-# First, because it names the extra if that is missing.
-from jaxrisk.commonroad import Recording, RoadUser, read_scenario  # isort: skip
-
 import shapely
-from commonroad.common import solution
-from commonroad.scenario.state import KSState
-from commonroad.scenario.trajectory import Trajectory
 
-from planners._actors import Actor, extrapolated, foreseen, standing
+from jaxrisk.commonroad import Recording, RoadUser, read_scenario
 from planners._checks import require_instance, require_positive
-from planners._route import drivable_lanelets, find_goal, find_path, road_area
-from planners._simulate import Run, Scene, corners
-
-__all__ = ["Task", "Verdict", "read_task"]
+from planners._simulation.actors import Actor, extrapolated, foreseen, standing
+from planners._simulation.closed_loop import Run, Scene
+from planners.commonroad._route import drivable_lanelets, find_goal, find_path, road_area
+from planners.commonroad._verdict import Verdict, commonroad_state, format_solution, judge_run
 
 # An ego that starts slower than this still wants to get somewhere.
 _LEAST_CRUISE = 8.0
@@ -28,14 +21,6 @@ _FAR = 8000.0
 # A car this close to the ego's start, in metres, radians and m/s, is a recording of the ego itself.
 _SAME_PLACE, _SAME_HEADING, _SAME_SPEED = 1.0, 0.3, 2.0
 _MOST_STEPS = 100_000
-
-
-class Verdict(NamedTuple):
-    """By commonroad-io's own shapes and goal check."""
-
-    collided_with: tuple[int, ...]
-    on_road: bool
-    goal_reached: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,39 +40,14 @@ class Task:
 
     def judge(self, run: Run) -> Verdict:
         require_instance("run", run, Run)
-        outlines = corners(run.planner.ego, run.states) + complex(*self.origin)
-        bodies = shapely.polygons(np.stack([outlines.real, outlines.imag], -1))
-
-        def hits(obstacle: Any) -> bool:
-            occupancies = map(obstacle.occupancy_at_time, range(self.first_step, self.first_step + len(bodies)))
-            return any(
-                there is not None and there.shapely_object.intersects(body)
-                for there, body in zip(occupancies, bodies, strict=True)
-            )
-
-        hit = tuple(number for number in self._obstacle_ids if hits(self._recording.scenario.obstacle_by_id(number)))
-        reached = any(self._problem.goal.is_reached(state) for state in self._states(run))
-        return Verdict(hit, bool(shapely.covers(self._road, bodies).all()), reached)
+        obstacles = map(self._recording.scenario.obstacle_by_id, self._obstacle_ids)
+        return judge_run(run, self.first_step, self.origin, obstacles, self._road, self._problem.goal)
 
     def solution_xml(self, run: Run) -> str:
         """The drive as a CommonRoad solution, for the kinematic single-track model of vehicle 2."""
         require_instance("run", run, Run)
-        trajectory = Trajectory(self.first_step, self._states(run))
-        kinds = solution.VehicleModel.KS, solution.VehicleType.BMW_320i, solution.CostFunction.SM1
-        solved = solution.PlanningProblemSolution(self._problem.planning_problem_id, *kinds, trajectory)
-        return solution.CommonRoadSolutionWriter(
-            solution.Solution(self._recording.scenario.scenario_id, [solved])
-        ).dump()
-
-    def _states(self, run: Run) -> list[Any]:
-        return [_state(self.first_step + step, state, self.origin) for step, state in enumerate(run.states)]
-
-
-def _state(step: int, state: np.ndarray, origin: np.ndarray) -> Any:
-    heading, speed, steering = float(np.angle(np.exp(1j * state[2]))), max(float(state[3]), 0.0), float(state[4])
-    return KSState(
-        time_step=step, position=state[:2] + origin, orientation=heading, velocity=speed, steering_angle=steering
-    )
+        scenario_id, problem_id = self._recording.scenario.scenario_id, self._problem.planning_problem_id
+        return format_solution(run, self.first_step, self.origin, scenario_id, problem_id)
 
 
 def _actor(
@@ -186,7 +146,7 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
         actors=[_actor(user, first, steps, origin, recording.dt, forecast, uncertainty) for user in others],
         goal=goal,
         is_done=lambda step, state: (
-            step >= opens and bool(problem.goal.is_reached(_state(first + step, state, origin)))
+            step >= opens and bool(problem.goal.is_reached(commonroad_state(first + step, state, origin)))
         ),
     )
     lanes = _outlines([lanelet.polygon.shapely_object for lanelet in lanelets.values()], origin)

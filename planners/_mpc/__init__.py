@@ -1,0 +1,1 @@
+"""One replan: dynamics, costs, the search and the check of what it finds."""

@@ -1,0 +1,1 @@
+"""Driving a planner through a scene in closed loop."""

@@ -1,0 +1,67 @@
+"""A drive in CommonRoad's terms: its states, how it is judged, and its solution file."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from commonroad.common import solution
+from commonroad.scenario.state import KSState
+from commonroad.scenario.trajectory import Trajectory
+
+from planners._simulation.closed_loop import Run, corners
+
+
+class Verdict(NamedTuple):
+    """How a drive went, by commonroad-io's own shapes and goal check.
+
+    Attributes:
+        collided_with: The ids of the obstacles that the ego touched at any step.
+        on_road: Whether the ego's whole body was on the lanelets at every step.
+        goal_reached: Whether any of the ego's states met the planning problem's goal.
+    """
+
+    collided_with: tuple[int, ...]
+    on_road: bool
+    goal_reached: bool
+
+
+def commonroad_state(step: int, state: np.ndarray, origin: np.ndarray) -> Any:
+    """A state of the kinematic bicycle, in the scenario's own coordinates."""
+    x, y, heading, speed, steering = map(float, state[:5])
+    return KSState(
+        time_step=step,
+        position=origin + np.array([x, y]),
+        orientation=float(np.angle(np.exp(1j * heading))),
+        velocity=max(speed, 0.0),
+        steering_angle=steering,
+    )
+
+
+def _commonroad_states(run: Run, first_step: int, origin: np.ndarray) -> list[Any]:
+    return [commonroad_state(step, state, origin) for step, state in enumerate(run.states, first_step)]
+
+
+def judge_run(run: Run, first_step: int, origin: np.ndarray, obstacles: Iterable[Any], road: Any, goal: Any) -> Verdict:
+    outlines = corners(run.planner.ego, run.states) + complex(*origin)
+    bodies = shapely.polygons(np.stack([outlines.real, outlines.imag], -1))
+
+    def is_hit(obstacle: Any) -> bool:
+        occupancies = map(obstacle.occupancy_at_time, range(first_step, first_step + len(bodies)))
+        return any(
+            occupancy is not None and occupancy.shapely_object.intersects(body)
+            for occupancy, body in zip(occupancies, bodies, strict=True)
+        )
+
+    return Verdict(
+        collided_with=tuple(obstacle.obstacle_id for obstacle in obstacles if is_hit(obstacle)),
+        on_road=bool(shapely.covers(road, bodies).all()),
+        goal_reached=any(goal.is_reached(state) for state in _commonroad_states(run, first_step, origin)),
+    )
+
+
+def format_solution(run: Run, first_step: int, origin: np.ndarray, scenario_id: Any, problem_id: int) -> str:
+    trajectory = Trajectory(first_step, _commonroad_states(run, first_step, origin))
+    kinds = solution.VehicleModel.KS, solution.VehicleType.BMW_320i, solution.CostFunction.SM1
+    solved = solution.PlanningProblemSolution(problem_id, *kinds, trajectory)
+    return solution.CommonRoadSolutionWriter(solution.Solution(scenario_id, [solved])).dump()
