@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxrisk.commandline import exit_status, result_folder
 from planners import SCENES, Bounds, Plan, Planner, Run, Scene, Weights, built_in_scene, simulate
+from planners._mpc.dynamics import HEADING, POSITION, SPEED, X, Y
 
 if TYPE_CHECKING:
     from planners.commonroad import Task
@@ -75,7 +76,7 @@ def _planner(scene: Scene, arguments: argparse.Namespace) -> Planner:
 
 
 def _report_progress(steps: int, step: int, plan: Plan) -> None:
-    line = f"step {step + 1}/{steps}  {plan.states[1, 3]:5.1f} m/s  {plan.status:16}"
+    line = f"step {step + 1}/{steps}  {plan.states[1, SPEED]:5.1f} m/s  {plan.status:16}"
     if sys.stderr.isatty():
         print(f"\r{line}", end="", file=sys.stderr, flush=True)
     elif (step + 1) % max(steps // 5, 1) == 0:
@@ -116,8 +117,9 @@ def _summary(run: Run, task: "Task | None", forecast: str) -> dict[str, Any]:
 def _write(folder: pathlib.Path, run: Run, task: "Task | None", summary: dict[str, Any], animate: bool) -> None:
     from planners import plot
 
-    table = np.column_stack([np.arange(len(run.states)), run.states[:, :4]])
-    table[:, :3] += [task.first_step, *task.origin] if task else 0
+    first_step, origin = (task.first_step, task.origin) if task else (0, np.zeros(2))
+    time_steps, positions = first_step + np.arange(len(run.states)), run.states[:, POSITION] + origin
+    table = np.column_stack([time_steps, positions, run.states[:, HEADING], run.states[:, SPEED]])
     np.savetxt(
         folder / "trajectory.csv", table, ["%d", *4 * ["%.6f"]], ",", header="time_step,x,y,heading,speed", comments=""
     )
@@ -125,7 +127,7 @@ def _write(folder: pathlib.Path, run: Run, task: "Task | None", summary: dict[st
     outlines = {"lanes": task.lanes, "goal_areas": task.goal_areas} if task else {}
     figure = plot.overview(run, **outlines)
     if task and task.origin.any():
-        figure.axes[0].set(xlabel=f"x − {task.origin[0]:.0f} (m)", ylabel=f"y − {task.origin[1]:.0f} (m)")
+        figure.axes[0].set(xlabel=f"x − {task.origin[X]:.0f} (m)", ylabel=f"y − {task.origin[Y]:.0f} (m)")
     figure.savefig(folder / "run.png", dpi=110)
     if animate:
         plot.animation(run, **outlines).save(folder / "run.gif", writer="pillow", dpi=80)

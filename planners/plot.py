@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from planners._checks import require_instance
+from planners._mpc.dynamics import POSE, POSITION, SPEED, X
 from planners._mpc.planner import Status
 from planners._simulation.closed_loop import Run
 
@@ -36,25 +37,25 @@ def _draw_map(ax: Axes, run: Run, lanes: Sequence[np.ndarray], goal_areas: Seque
     for outline in goal_areas:
         ax.fill(*outline.T, color=COLORS[2], alpha=0.3, linewidth=0)
     ax.plot(*path.points.T, color="0.55", linestyle=":", linewidth=1)
-    low, high = run.states[:, :2].min(0) - _MARGIN, run.states[:, :2].max(0) + _MARGIN
+    low, high = run.states[:, POSITION].min(0) - _MARGIN, run.states[:, POSITION].max(0) + _MARGIN
     widening = max((high - low)[1] * 1.6 - (high - low)[0], 0) / 2
     ax.set(xlim=(low[0] - widening, high[0] + widening), ylim=(low[1], high[1]), aspect="equal")
 
 
-def _draw_moment(ax: Axes, run: Run, step: int, alpha: float) -> None:
+def _draw_step(ax: Axes, run: Run, step: int, alpha: float) -> None:
     # In dense traffic, faint copies of everyone would hide the picture.
     shown = run.scene.actors if alpha == 1 or len(run.scene.actors) <= 3 else ()
     bodies = [(actor.vehicle, actor.track[step], COLORS[1]) for actor in shown]
     for body, state, color in [*bodies, (run.planner.ego, run.states[step], COLORS[0])]:
-        if not np.isnan(state[0]):
-            vehicle(body, jaxrisk.EgoState(state[:3], 0), circles=False, color=color, alpha=alpha, ax=ax)
+        if not np.isnan(state[X]):
+            vehicle(body, jaxrisk.EgoState(state[POSE], 0), circles=False, color=color, alpha=alpha, ax=ax)
 
 
 def _draw_snapshots(ax: Axes, run: Run, solid: int) -> None:
     stride, labelled = max(len(run.states) // _SNAPSHOTS, 1), list[complex]()
     for step in sorted(range(solid % stride, len(run.states), stride), key=lambda step: step != solid):
-        _draw_moment(ax, run, step, 1.0 if step == solid else 0.25)
-        x, y, heading = run.states[step, :3]
+        _draw_step(ax, run, step, 1.0 if step == solid else 0.25)
+        x, y, heading = run.states[step, POSE]
         beside = complex(x, y) - 1j * np.exp(1j * heading) * (float(run.planner.ego.width) / 2 + _LABEL_GAP)
         # A slow ego would write its times on top of each other.
         if all(abs(beside - other) > 2 * _LABEL_GAP for other in labelled):
@@ -64,12 +65,18 @@ def _draw_snapshots(ax: Axes, run: Run, solid: int) -> None:
 
 
 def _height_over_width(run: Run) -> float:
-    width, height = np.ptp(run.states[:, :2], axis=0) + 2 * _MARGIN
+    width, height = np.ptp(run.states[:, POSITION], axis=0) + 2 * _MARGIN
     return min(height / width, 1 / 1.6)
 
 
 def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()) -> Figure:
-    """The drive from above, over its risk, collision probability and speed. `lanes` and `goal_areas` are outlines."""
+    """Draw the drive from above, over plots of its risk, collision probability and speed against time.
+
+    Args:
+        run: The result of `simulate`.
+        lanes: Outlines [points, 2] of lanes, in metres. Without them, the road is drawn from the path's edges.
+        goal_areas: Outlines [points, 2] of areas to mark as the goal, in metres.
+    """
     require_instance("run", run, Run)
     map_height = 10 * _height_over_width(run) + 0.3
     figure, axes = plt.subplot_mosaic(
@@ -77,7 +84,7 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
     )
     street, times = axes["M"], run.scene.dt * np.arange(len(run.states))
     _draw_map(street, run, lanes, goal_areas)
-    street.plot(*run.states[:, :2].T, color=COLORS[0])
+    street.plot(*run.states[:, POSITION].T, color=COLORS[0])
     closest = int(run.clearance.argmin())
     _draw_snapshots(street, run, closest)
     outcome = "contact" if run.collided else f"least clearance {run.clearance.min():.2f} m"
@@ -105,13 +112,19 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
             )
         ax.set(xlabel="time (s)", ylabel=label)
     figure.legend(*axes["R"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    axes["S"].plot(times, run.states[:, 3], color=COLORS[0])
-    axes["S"].set(xlabel="time (s)", ylabel="speed (m/s)", ylim=(0, 1.1 * run.states[:, 3].max() + 0.1))
+    axes["S"].plot(times, run.states[:, SPEED], color=COLORS[0])
+    axes["S"].set(xlabel="time (s)", ylabel="speed (m/s)", ylim=(0, 1.1 * run.states[:, SPEED].max() + 0.1))
     return figure
 
 
 def animation(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()) -> FuncAnimation:
-    """The drive from above with each plan, in real time. Save it with `.save("run.gif", writer="pillow")`."""
+    """Animate the drive from above with each plan, in real time. Save it with `.save("run.gif", writer="pillow")`.
+
+    Args:
+        run: The result of `simulate`.
+        lanes: Outlines [points, 2] of lanes, in metres. Without them, the road is drawn from the path's edges.
+        goal_areas: Outlines [points, 2] of areas to mark as the goal, in metres.
+    """
     require_instance("run", run, Run)
     figure, ax = plt.subplots(figsize=(9, 8.4 * _height_over_width(run) + 1), layout="constrained")
     _draw_map(ax, run, lanes, goal_areas)
@@ -120,9 +133,9 @@ def animation(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequenc
     def draw(step: int) -> list:
         for patch in list(ax.patches)[scenery:]:
             patch.remove()
-        _draw_moment(ax, run, step, 1.0)
-        planned.set_data(*run.plans[step].states[:, :2].T)
-        ax.set_title(f"{step * run.scene.dt:.1f} s, {run.states[step, 3]:.1f} m/s, {run.plans[step].status}")
+        _draw_step(ax, run, step, 1.0)
+        planned.set_data(*run.plans[step].states[:, POSITION].T)
+        ax.set_title(f"{step * run.scene.dt:.1f} s, {run.states[step, SPEED]:.1f} m/s, {run.plans[step].status}")
         return []
 
     return FuncAnimation(figure, draw, len(run.plans), interval=1000 * run.scene.dt)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxrisk
+from planners._mpc.dynamics import HEADING, SPEED, X, Y
 from planners._mpc.path import Window
 
 # The penalties begin at this fraction of a bound, so that a plan pressed against them still keeps it.
@@ -15,11 +16,22 @@ _BOUND_WEIGHT = 30.0
 _EDGE_MARGIN = 0.25
 _EDGE_WEIGHT = 300.0
 # In a bend, the target speed falls to what gives this lateral acceleration.
-_CORNERING = 3.0
+_CORNERING_ACCELERATION = 3.0
 
 
 class Weights(NamedTuple):
-    """Cost for each step. All but `risk` multiply a square, in SI units."""
+    """The weights of the terms that make up a plan's cost. Each term is summed over the steps.
+
+    Args:
+        offset: Multiplies the squared distance from the path, in m².
+        heading: Multiplies the squared angle to the path, in rad².
+        speed: Multiplies the squared difference between the speed along the path and its target, in (m/s)².
+        acceleration: Multiplies the squared acceleration along the heading, in (m/s²)².
+        lateral_acceleration: Multiplies the squared acceleration across the heading, in (m/s²)².
+        jerk: Multiplies the squared rates of change of both accelerations, in (m/s³)².
+        effort: Multiplies the square of each control divided by its `control_scale`.
+        risk: Multiplies the risk itself, in the severity's unit. The default is meant for joules.
+    """
 
     offset: float = 0.4
     heading: float = 4.0
@@ -27,24 +39,37 @@ class Weights(NamedTuple):
     acceleration: float = 0.2
     lateral_acceleration: float = 0.1
     jerk: float = 0.01
-    effort: float = 0.3  # of each control over its scale
-    risk: float = 2e-4  # for each unit of severity, which is the joule by default
+    effort: float = 0.3
+    risk: float = 2e-4
 
 
 class Bounds(NamedTuple):
-    """The most that any step of a plan may have, summed over all objects. `math.inf` lifts a bound."""
+    """The most that any step of a plan may have, summed over all road users. `math.inf` lifts a bound.
+
+    Args:
+        risk: The bound on risk, in the severity's unit. The default is meant for joules.
+        probability: The bound on collision probability, which is above 0 and at most 1.
+    """
 
     risk: float = 5000.0
     probability: float = 0.05
 
 
 class Rollout(NamedTuple):
-    """A plan as a cost term sees it. Each field has a row for each step, from the first one after now."""
+    """A plan as a cost term sees it. Each field has a row for each step, from the first one after now.
 
-    states: jax.Array  # in the world frame
+    Attributes:
+        states: [steps, state size] The ego's states in the world frame, as the dynamics define them.
+        controls: [steps, control size] The controls that lead to those states, within the limits.
+        progress: [steps] The distance along the path from its first point, in metres.
+        offset: [steps] The distance to the left of the path, in metres.
+        heading_error: [steps] The ego's heading less the path's, in radians from -π to π.
+    """
+
+    states: jax.Array
     controls: jax.Array
-    progress: jax.Array  # along the path
-    offset: jax.Array  # to its left
+    progress: jax.Array
+    offset: jax.Array
     heading_error: jax.Array
 
 
@@ -55,7 +80,8 @@ def comfort_residuals(
     states: jax.Array, effort: jax.Array, last_acceleration: jax.Array, weights: Weights, dt: float
 ) -> jax.Array:
     """Terms whose squares add up to the comfort cost, for states that begin with the present one."""
-    along, across = jnp.diff(states[:, 3]) / dt, states[1:, 3] * jnp.diff(states[:, 2]) / dt
+    # along = d(speed)/dt, and across = speed · d(heading)/dt
+    along, across = jnp.diff(states[:, SPEED]) / dt, states[1:, SPEED] * jnp.diff(states[:, HEADING]) / dt
     jerk = jnp.concatenate([jnp.diff(along, prepend=last_acceleration[None]), jnp.diff(across)]) / dt
     terms = (
         (along, weights.acceleration),
@@ -67,9 +93,10 @@ def comfort_residuals(
 
 
 def tracking_cost(rollout: Rollout, path: Window, target_speed: jax.Array, weights: Weights) -> jax.Array:
-    target_speed = jnp.minimum(target_speed, jnp.sqrt(_CORNERING / (abs(path.curvature) + 1e-6)))
+    # lateral acceleration = speed² · |curvature|
+    target_speed = jnp.minimum(target_speed, jnp.sqrt(_CORNERING_ACCELERATION / (abs(path.curvature) + 1e-6)))
     # Only speed along the path counts, or a blocked plan would weave to keep moving.
-    speed_error = rollout.states[:, 3] * jnp.cos(rollout.heading_error) - target_speed
+    speed_error = rollout.states[:, SPEED] * jnp.cos(rollout.heading_error) - target_speed
     return (
         weights.offset * rollout.offset**2 + weights.heading * rollout.heading_error**2 + weights.speed * speed_error**2
     ).sum()
@@ -79,19 +106,23 @@ def overhang(states: jax.Array, window: Window, ego: jaxrisk.Vehicle) -> jax.Arr
     """[left or right, front, centre or rear, steps] How far the body is past the road's edge; negative inside."""
     ahead = jnp.array([0.5, 0.0, -0.5])[:, None] * ego.length
     path, offset = window.locate(
-        states[:, 0] + ahead * jnp.cos(states[:, 2]), states[:, 1] + ahead * jnp.sin(states[:, 2])
+        states[:, X] + ahead * jnp.cos(states[:, HEADING]), states[:, Y] + ahead * jnp.sin(states[:, HEADING])
     )
     return jnp.stack([offset - path.left, -offset - path.right]) + ego.width / 2
 
 
 def edge_cost(overhangs: jax.Array) -> jax.Array:
+    """weight · Σ max(overhang + margin, 0)²"""
     return _EDGE_WEIGHT * (jax.nn.relu(overhangs + _EDGE_MARGIN) ** 2).sum()
 
 
 def risk_cost(risk: jax.Array, probability: jax.Array, weights: Weights, bounds: Bounds) -> jax.Array:
-    """On a log scale, a bound pushes about as hard from far beyond it as from close by, which suits a fixed step."""
+    """Σ weights.risk · risk + weight · max(log(value / (margin · bound)), 0)², over the steps and both bounds.
+
+    On a log scale, a bound pushes about as hard from far beyond it as from close by, which suits a fixed step.
+    """
     excess = (
         jnp.log(jnp.maximum(value / (_BOUND_MARGIN * bound), 1))
-        for value, bound in zip((risk, probability), bounds, strict=True)
+        for value, bound in ((risk, bounds.risk), (probability, bounds.probability))
     )
     return (weights.risk * risk + _BOUND_WEIGHT * sum(each**2 for each in excess)).sum()

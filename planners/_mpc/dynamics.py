@@ -8,36 +8,57 @@ import jax.numpy as jnp
 
 from planners._checks import require_positive
 
+# The columns of a state. The ego under any dynamics and the other road users share the first four, `MOTION`.
+X, Y, HEADING, SPEED = range(4)
+POSITION, POSE, MOTION = slice(X, Y + 1), slice(X, HEADING + 1), slice(X, SPEED + 1)
+# Only the kinematic bicycle has this one.
+STEERING = 4
+# The columns of its controls.
+_ACCELERATION, _STEERING_RATE = range(2)
+
 
 class Dynamics(Protocol):
-    """A hashable object whose methods are JAX functions of one state.
+    """The protocol for a model of the ego's motion: a hashable object whose methods are JAX functions of one state.
 
-    A state begins with x and y of the geometric centre, heading and speed; the rest is the model's own.
+    A state is a vector that begins with x and y of the geometric centre in metres, the heading in radians and the
+    speed in m/s. Any further entries are the model's own. A control is a vector too, and `dt` is in seconds.
     """
 
     @property
     def control_scale(self) -> tuple[float, ...]:
-        """A large value of each control, against which effort is measured."""
+        """A large value of each control, in that control's unit. Effort is measured against it."""
 
     def limit(self, state: jax.Array, control: jax.Array, dt: float) -> jax.Array:
-        """The nearest control that keeps every limit."""
+        """Return the control nearest to the given one that keeps every limit over the next step."""
 
     def step(self, state: jax.Array, control: jax.Array, dt: float) -> jax.Array:
-        """The state after a control that keeps the limits."""
+        """Return the state `dt` seconds later, under a control that keeps the limits."""
 
     def control_for(self, state: jax.Array, acceleration: jax.Array, curvature: jax.Array, dt: float) -> jax.Array:
-        """A control that aims at this acceleration and path curvature. It need not keep the limits."""
+        """Return a control that aims at an acceleration in m/s² and a curvature in 1/m. It may break the limits."""
 
 
 @dataclasses.dataclass(frozen=True)
 class KinematicBicycle:
-    """State: x, y, heading, speed, steering angle. Controls: acceleration, steering rate. It does not reverse.
+    """The kinematic single-track model of a car that does not reverse.
 
-    The default geometry is that of CommonRoad's vehicle 2. Units are SI, with radians.
+    A state [5] holds x and y of the geometric centre in metres, the heading in radians, the speed in m/s and the
+    steering angle in radians. A control [2] holds the acceleration in m/s² and the steering rate in rad/s.
+    The default geometry is that of CommonRoad's vehicle 2.
+
+    Args:
+        wheelbase: The distance between the axles, in metres.
+        rear_axle: How far the rear axle is behind the geometric centre, in metres.
+        max_speed: The highest speed, in m/s.
+        max_acceleration: The hardest acceleration, in m/s².
+        max_braking: The hardest braking, as a positive number in m/s².
+        max_steering: The largest steering angle to either side, in radians. It must be below 1.5.
+        max_steering_rate: The fastest change of the steering angle, in rad/s.
+        max_lateral_acceleration: The limit on speed² · tan(steering) / wheelbase, in m/s².
     """
 
     wheelbase: float = 2.579
-    rear_axle: float = 1.423  # behind the centre
+    rear_axle: float = 1.423
     max_speed: float = 40.0
     max_acceleration: float = 3.0
     max_braking: float = 7.0
@@ -52,29 +73,40 @@ class KinematicBicycle:
 
     @property
     def control_scale(self) -> tuple[float, float]:
+        """The largest acceleration in m/s² and steering rate in rad/s, against which effort is measured."""
         return self.max_acceleration, self.max_steering_rate
 
     def limit(self, state: jax.Array, control: jax.Array, dt: float) -> jax.Array:
-        speed, steering, grip = state[3], state[4], self.max_lateral_acceleration * self.wheelbase
+        """Return the control [2] nearest to the given one that keeps every limit over the next `dt` seconds."""
+        speed, steering = state[SPEED], state[STEERING]
+        # The limit on lateral acceleration is speed² · |tan(steering)| ≤ grip.
+        grip = self.max_lateral_acceleration * self.wheelbase
         # Steering yields to the present speed, then speed to the new steering; so both can always be kept.
         widest = jnp.minimum(jnp.arctan(grip / (speed**2 + 1e-6)), self.max_steering)
-        rate = jnp.clip(control[1], (-widest - steering) / dt, (widest - steering) / dt)
+        rate = jnp.clip(control[_STEERING_RATE], (-widest - steering) / dt, (widest - steering) / dt)
         rate = jnp.clip(rate, -self.max_steering_rate, self.max_steering_rate)
         fastest = jnp.minimum(jnp.sqrt(grip / (abs(jnp.tan(steering + rate * dt)) + 1e-6)), self.max_speed)
-        acceleration = jnp.clip(control[0], -speed / dt, (fastest - speed) / dt)
+        acceleration = jnp.clip(control[_ACCELERATION], -speed / dt, (fastest - speed) / dt)
         return jnp.stack([jnp.clip(acceleration, -self.max_braking, self.max_acceleration), rate])
 
     def step(self, state: jax.Array, control: jax.Array, dt: float) -> jax.Array:
+        """Return the state [5] after `dt` seconds of a constant control [2], by the midpoint rule."""
         x, y, heading, speed, steering = state
-        travel = (speed + control[0] * dt / 2) * dt
-        turn = travel * jnp.tan(steering + control[1] * dt / 2) / self.wheelbase
+        # d(heading)/dt = speed · tan(steering) / wheelbase
+        travel = (speed + control[_ACCELERATION] * dt / 2) * dt
+        turn = travel * jnp.tan(steering + control[_STEERING_RATE] * dt / 2) / self.wheelbase
         # The rear axle moves along the mean heading, and the centre swings round it.
         cos, sin, sideways = jnp.cos(heading + turn / 2), jnp.sin(heading + turn / 2), self.rear_axle * turn
         moved = x + travel * cos - sideways * sin, y + travel * sin + sideways * cos
-        return jnp.stack([*moved, heading + turn, speed + control[0] * dt, steering + control[1] * dt])
+        return jnp.stack(
+            [*moved, heading + turn, speed + control[_ACCELERATION] * dt, steering + control[_STEERING_RATE] * dt]
+        )
 
     def control_for(self, state: jax.Array, acceleration: jax.Array, curvature: jax.Array, dt: float) -> jax.Array:
-        return jnp.stack([acceleration, (jnp.arctan(curvature * self.wheelbase) - state[4]) / max(dt, 0.15)])
+        """Return a control [2] that aims at an acceleration in m/s² and a curvature in 1/m. It may break the limits."""
+        # curvature = tan(steering) / wheelbase
+        wanted_steering = jnp.arctan(curvature * self.wheelbase)
+        return jnp.stack([acceleration, (wanted_steering - state[STEERING]) / max(dt, 0.15)])
 
 
 def roll_out(dynamics: Dynamics, state: jax.Array, controls: jax.Array, dt: float) -> tuple[jax.Array, jax.Array]:

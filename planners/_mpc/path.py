@@ -14,18 +14,20 @@ _WINDOW_POINTS = 120
 # Corners of a polyline are rounded over this distance, in metres.
 _SMOOTHING = 1.0
 _BEHIND = 8.0
+# The path bends for this many metres from its nearest point, so that it goes straight on beyond its ends.
+_ARC_REACH = 2
 
 
 class Window(NamedTuple):
     """A stretch of path with a fixed number of points, so that all paths share compiled code."""
 
-    x: jax.Array
-    y: jax.Array
-    heading: jax.Array
-    curvature: jax.Array
-    progress: jax.Array
-    left: jax.Array
-    right: jax.Array
+    x: Any
+    y: Any
+    heading: Any
+    curvature: Any
+    progress: Any
+    left: Any
+    right: Any
 
     def locate(self, x: jax.Array, y: jax.Array) -> tuple["Window", jax.Array]:
         """The path at the foot of each point, and the point's offset to the left."""
@@ -33,11 +35,10 @@ class Window(NamedTuple):
         near = Window(*jnp.stack(self)[:, index])
         cos, sin, dx, dy = jnp.cos(near.heading), jnp.sin(near.heading), x - near.x, y - near.y
         along, across = cos * dx + sin * dy, cos * dy - sin * dx
-        # Beyond its ends, the stretch goes straight on.
-        bent = near.curvature * jnp.clip(along, -2, 2)
-        return near._replace(heading=near.heading + bent, progress=near.progress + along), across - bent * jnp.clip(
-            along, -2, 2
-        ) / 2
+        # Over a length s, an arc turns by curvature · s and leaves its tangent by curvature · s² / 2.
+        turn = near.curvature * jnp.clip(along, -_ARC_REACH, _ARC_REACH)
+        foot = near._replace(heading=near.heading + turn, progress=near.progress + along)
+        return foot, across - turn * jnp.clip(along, -_ARC_REACH, _ARC_REACH) / 2
 
 
 def _arc_length(points: np.ndarray) -> np.ndarray:
@@ -52,12 +53,16 @@ class Path:
     """A reference line with road edges. Beyond its ends it goes straight on.
 
     Args:
-        points: [points, 2] A polyline, in metres. Its corners are rounded off.
-        left: How far the road reaches to the left of it: one number, or one for each point.
-        right: Likewise.
+        points: [points, 2] The x and y of a polyline, in metres. Its corners are rounded off.
+        left: How far the road reaches to the left of the line, in metres: one number, or one for each point.
+        right: How far the road reaches to the right of the line, in metres: one number, or one for each point.
 
     Attributes:
-        points: The line, resampled about every half metre; `progress`, `heading`, `left` and `right` go with it.
+        points: [samples, 2] The rounded line, resampled about every half metre.
+        progress: [samples] The distance along the line from its first point, in metres.
+        heading: [samples] The direction of the line, in radians, without jumps of 2π.
+        left: [samples] The distance to the road's left edge, in metres.
+        right: [samples] The distance to the road's right edge, in metres.
     """
 
     def __init__(self, points: Any, left: Any = 1.75, right: Any = 1.75) -> None:
@@ -83,7 +88,10 @@ class Path:
         self._curvature = np.gradient(self.heading, self.progress)
 
     def locate(self, x: float, y: float, heading: float | None = None) -> tuple[float, float]:
-        """Progress along the path and offset to its left. A heading tells apart stretches that cross."""
+        """Return a point's progress along the path and its offset to the left, both in metres.
+
+        A heading, in radians, tells apart stretches of the path that cross.
+        """
         gaps = np.array([x, y]) - self.points
         distance = np.linalg.norm(gaps, axis=1) + (0 if heading is None else 2 * (1 - np.cos(heading - self.heading)))
         index = distance.argmin()
@@ -100,16 +108,15 @@ class Path:
         table = np.column_stack([self.points - origin, self.heading, self._curvature, self.left, self.right])
         x, y, heading, curvature, left, right = resample(table, self.progress, at).T
         beyond = at - np.clip(at, 0, self.progress[-1])
-        fields: tuple[Any, ...] = (
-            x + beyond * np.cos(heading),
-            y + beyond * np.sin(heading),
-            heading,
-            curvature * (beyond == 0),
-            at,
-            left,
-            right,
+        return Window(
+            x=x + beyond * np.cos(heading),
+            y=y + beyond * np.sin(heading),
+            heading=heading,
+            curvature=curvature * (beyond == 0),
+            progress=at,
+            left=left,
+            right=right,
         )
-        return Window(*fields)
 
     def __repr__(self) -> str:
         return f"Path(<{self.progress[-1]:.0f} m>)"

@@ -23,10 +23,10 @@ from planners._checks import (
     tuple_of,
 )
 from planners._mpc.costs import Bounds, CostTerm, Weights
-from planners._mpc.dynamics import Dynamics, KinematicBicycle
+from planners._mpc.dynamics import HEADING, POSE, POSITION, SPEED, STEERING, Dynamics, KinematicBicycle
 from planners._mpc.path import Path
 from planners._mpc.search import Candidate, Method, Problem, check, search
-from planners._mpc.traffic import Forecast, moments, pack
+from planners._mpc.traffic import Batch, Forecast, StepScores, pack, substeps
 
 # CommonRoad's vehicle 2.
 _EGO_SIZE = 4.508, 1.61, 1500.0
@@ -45,10 +45,15 @@ _ENERGY_BOUNDS = Bounds()
 
 
 class Status(enum.StrEnum):
+    """Whether a plan keeps the bounds and the road.
+
+    `WITHIN_BOUNDS` means that it keeps both at every step. Otherwise no such plan was found, and this is the least
+    harmful one, so a supervisor should be alerted. It either exceeds a bound, `BOUNDS_EXCEEDED`, or keeps the bounds
+    but crosses an edge of the road, `LEAVES_ROAD`.
+    """
+
     WITHIN_BOUNDS = "within_bounds"
-    # No plan was found that keeps the bounds. This is the least harmful one; alert a supervisor.
     BOUNDS_EXCEEDED = "bounds_exceeded"
-    # The least harmful plan keeps the bounds, but not the road's edges.
     LEAVES_ROAD = "leaves_road"
 
 
@@ -57,12 +62,15 @@ class Plan:
     """The result of one replan.
 
     Args:
-        status: Whether it keeps the bounds and the road.
-        states: [steps + 1, ...] From the present one on.
-        controls: [steps, ...] Within the limits. `controls[k]` leads from `states[k]` to `states[k + 1]`.
-        risk: [steps] By the default integrator, summed over all forecasts. `risk[k]` is that of `states[k + 1]`.
-        probability: [steps] Likewise; a union bound over the objects.
-        cost: What the search minimised, penalties included.
+        status: Whether the plan keeps the bounds and the road.
+        states: [steps + 1, state size] The ego's states from the present one on, as the dynamics define them.
+        controls: [steps, control size] The controls, within the limits. `controls[k]` leads from `states[k]` to
+            `states[k + 1]`.
+        risk: [steps] The risk in the severity's unit, by the default integrator and summed over all forecasts.
+            `risk[k]` is that of `states[k + 1]`.
+        probability: [steps] The collision probability at the same states. It is the sum over all forecasts, capped
+            at 1, and so an upper bound on the probability of hitting any of them.
+        cost: The value that the search minimised, penalties included.
     """
 
     status: Status
@@ -77,6 +85,11 @@ class Plan:
         return f"Plan({self.status}, steps={len(self.controls)}, {peaks}, cost={self.cost:.4g})"
 
 
+def _excess(values: np.ndarray, bound: float) -> np.ndarray:
+    """By how many times the bound each value lies above it."""
+    return np.maximum(values / bound - 1, 0)
+
+
 @functools.cache
 def _default_optimizer(iterations: int) -> optax.GradientTransformation:
     # The search has already scaled the variables, which Adam would undo.
@@ -85,21 +98,25 @@ def _default_optimizer(iterations: int) -> optax.GradientTransformation:
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Planner:
-    """Settings for planning. Changing the ego's size, `weights`, `bounds` or a severity's numbers does not recompile.
+    """A model predictive controller that keeps risk and collision probability within bounds.
+
+    It holds only settings. Changing the ego's size, `weights`, `bounds` or a severity's numbers does not recompile.
 
     Args:
-        ego: The vehicle to plan for. By default CommonRoad's vehicle 2, 4.508 × 1.61 m.
-        dynamics: How it moves, and its limits.
-        steps: Of the horizon.
-        dt: Seconds for each step.
-        weights: Of the costs.
-        bounds: On risk and on collision probability.
-        severity: Any of jaxrisk's. Set the weight and the bound of risk in its unit.
-        optimizer: Any of optax's, line searches included. A step of length 1 changes the cost by about 1.
-        iterations: Of the optimizer.
-        starts: How many plans are improved side by side: the last one, and the best simple manoeuvres.
-        circles: The objects' numbers of circles to compile for from the start. An object with another recompiles.
-        slots: For each of those, how many of the nearest objects and modes the search sees. The check sees all.
+        ego: The vehicle to plan for. The default is CommonRoad's vehicle 2, of 4.508 × 1.61 m.
+        dynamics: The model of how the ego moves, with its limits.
+        steps: The number of steps that a plan looks ahead.
+        dt: The length of a step, in seconds.
+        weights: The weights of the terms of the cost.
+        bounds: The most risk and collision probability that any step may have.
+        severity: Any `jaxrisk.Severity`, your own included. Give the weight and the bound of risk in its unit.
+        optimizer: Any optax optimiser, with or without a line search. The variables are scaled so that a step of
+            length 1 changes the cost by about 1. The default is gradient descent with momentum and clipping.
+        iterations: The number of steps that the optimiser takes in a search.
+        starts: The number of plans that are improved side by side: the last one, and the best simple manoeuvres.
+        circles: The road users' numbers of circles to compile for from the start. One with another number recompiles.
+        slots: For each of those numbers, how many of the nearest road users and modes the search sees. The final
+            check sees them all.
     """
 
     ego: jaxrisk.Vehicle = dataclasses.field(default_factory=lambda: jaxrisk.Vehicle(*_EGO_SIZE))
@@ -156,15 +173,16 @@ class Planner:
         previous: Plan | None = None,
         costs: Iterable[CostTerm] = (),
     ) -> Plan:
-        """Plan from a state. The first call compiles.
+        """Plan the next `steps` steps from a state. The first call compiles.
 
         Args:
-            state: As the dynamics define it: x, y, heading, speed and steering angle by default.
+            state: [state size] The ego's present state, as the dynamics define it. By default that is x and y in
+                metres, the heading in radians, the speed in m/s and the steering angle in radians.
             path: The line to follow, and the road's edges.
-            target_speed: One number, or one for each step. It is lowered in bends.
-            forecasts: Any number, each scored with its vehicle's own circles.
-            previous: The plan of one step ago, to start from.
-            costs: JAX functions of a `Rollout`, to add to the cost. Bind values that change with
+            target_speed: The speed to aim for in m/s, as one number or [steps]. It is lowered in bends.
+            forecasts: One `Forecast` for each other road user. Each is scored with its vehicle's own circles.
+            previous: The plan of one step ago, from which the search starts.
+            costs: JAX functions of a `Rollout`, whose values are added to the cost. Bind values that change with
                 `jax.tree_util.Partial`, since each new function recompiles.
         """
         state = self._read_state(state)
@@ -173,10 +191,11 @@ class Planner:
             raise ValueError(f"target_speed must not be negative, not {target_speed.min():g}")
         require_instance("path", path, Path)
         forecasts, costs = tuple_of("forecasts", forecasts, Forecast), tuple_of("costs", costs, Callable)
-        origin, horizon = state[:2], self.steps * self.dt
+        origin, horizon = state[POSITION], self.steps * self.dt
         warm_start, guess, last_acceleration = self._continuation(state, previous)
         batches = pack(forecasts, self.circles, self.slots, origin, guess - origin)
-        window = path._window(path.locate(*state[:3])[0], (abs(state[3]) + 1.5 * horizon) * horizon + 5, origin)
+        progress, _ = path.locate(*state[POSE])
+        window = path._window(progress, (abs(state[SPEED]) + 1.5 * horizon) * horizon + 5, origin)
         problem = Problem(
             ego=self.ego,
             severity=self.severity,
@@ -184,7 +203,7 @@ class Planner:
             bounds=Bounds(*map(float, self.bounds)),
             terms=tuple(term if isinstance(term, Partial) else Partial(term) for term in costs),
             origin=origin,
-            state=np.concatenate([[0, 0], state[2:]]),
+            state=np.concatenate([[0, 0], state[HEADING:]]),
             last_acceleration=last_acceleration,
             window=window,
             target_speed=target_speed,
@@ -208,61 +227,70 @@ class Planner:
         state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))
         if state.ndim != 1 or len(state) < 4:
             raise ValueError(f"state must begin with x, y, heading and speed, not have shape {list(state.shape)}")
-        if abs(state[:2]).max() >= _FLOAT32_REACH and not jax.config.read("jax_enable_x64"):
+        if abs(state[POSITION]).max() >= _FLOAT32_REACH and not jax.config.read("jax_enable_x64"):
             raise ValueError(
                 f"state must lie within {_FLOAT32_REACH:g} m: subtract a local origin from it, the path and forecasts"
             )
         if isinstance(self.dynamics, KinematicBicycle):
-            if state[3] < -_ROUNDING:
-                raise ValueError(f"the state's speed must not be negative, not {state[3]:g}")
-            if abs(state[4]) > self.dynamics.max_steering + _ROUNDING:
-                raise ValueError(f"the state's steering angle of {state[4]:g} rad is beyond max_steering")
+            if state[SPEED] < -_ROUNDING:
+                raise ValueError(f"the state's speed must not be negative, not {state[SPEED]:g}")
+            if abs(state[STEERING]) > self.dynamics.max_steering + _ROUNDING:
+                raise ValueError(f"the state's steering angle of {state[STEERING]:g} rad is beyond max_steering")
         return state
 
     def _continuation(self, state: np.ndarray, previous: Plan | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Controls and positions if the last plan were carried on, and the acceleration that it began with."""
         controls = np.zeros((self.steps, len(self.dynamics.control_scale)))
         if previous is None:
-            travel = state[3] * self.dt * np.arange(1, self.steps + 1)
-            return controls, state[:2] + np.outer(travel, [np.cos(state[2]), np.sin(state[2])]), np.zeros(())
+            travel = state[SPEED] * self.dt * np.arange(1, self.steps + 1)
+            return (
+                controls,
+                state[POSITION] + np.outer(travel, [np.cos(state[HEADING]), np.sin(state[HEADING])]),
+                np.zeros(()),
+            )
         if not isinstance(previous, Plan) or previous.controls.shape != controls.shape:
             raise ValueError("previous must be a Plan from a planner with the same steps and controls")
         controls[:-1] = previous.controls[1:]
-        positions = np.concatenate([previous.states[2:, :2], previous.states[-1:, :2]])
-        return controls, positions, np.asarray((previous.states[1, 3] - previous.states[0, 3]) / self.dt)
+        positions = np.concatenate([previous.states[2:, POSITION], previous.states[-1:, POSITION]])
+        return controls, positions, np.asarray((previous.states[1, SPEED] - previous.states[0, SPEED]) / self.dt)
 
-    def _scores(self, batch: dict, states: np.ndarray) -> np.ndarray:
-        """[risk or probability, steps] The worst on the way to each step."""
-        return np.max([check(self.ego, self.severity, *each) for each in moments(self.ego, batch, states, self.dt)], 0)
+    def _scores(self, batches: list[Batch], states: np.ndarray) -> StepScores:
+        """The worst of each batch on the way to each step, summed over the batches."""
+        worst = [
+            np.max([check(self.ego, self.severity, *each) for each in substeps(self.ego, batch, states, self.dt)], 0)
+            for batch in batches
+        ]
+        return StepScores(*np.sum(worst, 0, float))
 
-    def _choose(self, candidates: Iterable[Candidate], batches: list, origin: np.ndarray) -> Plan:
+    def _choose(self, candidates: Iterable[Candidate], batches: list[Batch], origin: np.ndarray) -> Plan:
         """The first candidate that passes the accurate check; failing that, the least harmful."""
-        urgency, rejected = 0.5 ** (self.dt * np.arange(self.steps) / _HARM_HALF_LIFE), []
+        urgency = 0.5 ** (self.dt * np.arange(self.steps) / _HARM_HALF_LIFE)
+        harms: dict[Plan, float] = {}
         for found in candidates:
             states = np.asarray(found.states)
-            scores = np.sum([self._scores(batch, states) for batch in batches], 0, float)
+            scores = self._scores(batches, states)
             if not np.isfinite(scores).all() or not np.isfinite(found.cost):
                 continue
-            excess = np.maximum(scores / np.array(self.bounds)[:, None] - 1, 0).sum(0)
+            excess = _excess(scores.risk, self.bounds.risk) + _excess(scores.probability, self.bounds.probability)
             off_road = np.maximum(found.overhang, 0)
             status = Status.LEAVES_ROAD if off_road.any() else Status.WITHIN_BOUNDS
             status = Status.BOUNDS_EXCEEDED if excess.any() else status
             states = states + np.pad(origin, (0, states.shape[1] - 2))
             plan = Plan(
-                status,
-                states,
-                np.asarray(found.controls, float),
-                scores[0],
-                np.minimum(scores[1], 1),
-                float(found.cost),
+                status=status,
+                states=states,
+                controls=np.asarray(found.controls, float),
+                risk=scores.risk,
+                probability=np.minimum(scores.probability, 1),
+                cost=float(found.cost),
             )
             if status is Status.WITHIN_BOUNDS:
                 return plan
             harm = (excess + _HARM_PER_METRE * off_road) * urgency
-            # The worst moment stands for the impact; the sum tells apart plans that share it.
-            rejected.append((harm.max() + harm.mean(), plan))
-        if not rejected:
+            # The worst step stands for the impact; the sum tells apart plans that share it.
+            harms[plan] = harm.max() + harm.mean()
+        if not harms:
             raise ValueError(
                 "every plan has a cost or a risk of NaN: check the cost terms, dynamics, severity and forecasts"
             )
-        return min(rejected, key=lambda each: each[0])[1]
+        return min(harms, key=harms.__getitem__)

@@ -11,13 +11,13 @@ import optax
 import jaxrisk
 from planners._mpc import costs
 from planners._mpc.costs import Bounds, CostTerm, Rollout, Weights
-from planners._mpc.dynamics import Dynamics, roll_out
+from planners._mpc.dynamics import HEADING, MOTION, POSITION, SPEED, Dynamics, X, Y, roll_out
 from planners._mpc.manoeuvres import OFFSETS, manoeuvres
 from planners._mpc.path import Window
-from planners._mpc.traffic import Slots, step_scores
+from planners._mpc.traffic import Batch, StepScores, step_scores
 
 # The fewest slices there are. What the search finds is checked at full resolution.
-_ROUGH = jaxrisk.Slices(0.01)
+_COARSE_SLICES = jaxrisk.Slices(0.01)
 # Stands for the stiffness of obstacles and edges when steps are scaled, for each m².
 _POSITION_STIFFNESS = 1.0
 
@@ -45,31 +45,33 @@ class Problem(NamedTuple):
     last_acceleration: Any
     window: Window
     target_speed: Any
-    traffic: dict[int, Slots]
+    traffic: Batch
 
 
 class Candidate(NamedTuple):
-    states: jax.Array
-    controls: jax.Array
+    """A plan that has not been checked yet."""
+
+    states: jax.Array  # [steps + 1, state size]
+    controls: jax.Array  # [steps, control size]
     cost: jax.Array
-    overhang: jax.Array  # [steps]
+    overhang: jax.Array  # [steps] metres past the road's edge
 
 
 def _evaluate(method: Method, problem: Problem, controls: jax.Array) -> tuple[jax.Array, Candidate]:
     states, applied = roll_out(method.dynamics, problem.state, controls, method.dt)
     ahead = states[1:]
-    path, offset = problem.window.locate(ahead[:, 0], ahead[:, 1])
-    heading_error = (ahead[:, 2] - path.heading + jnp.pi) % (2 * jnp.pi) - jnp.pi
-    rollout = Rollout(ahead.at[:, :2].add(problem.origin), applied, path.progress, offset, heading_error)
+    path, offset = problem.window.locate(ahead[:, X], ahead[:, Y])
+    heading_error = (ahead[:, HEADING] - path.heading + jnp.pi) % (2 * jnp.pi) - jnp.pi
+    rollout = Rollout(ahead.at[:, POSITION].add(problem.origin), applied, path.progress, offset, heading_error)
     # Effort is counted before the limits, which draws a control back from where it has no other gradient.
     effort = controls / jnp.asarray(method.dynamics.control_scale)
     overhang = costs.overhang(ahead, problem.window, problem.ego)
-    risk, probability = step_scores(problem.ego, problem.severity, _ROUGH, problem.traffic, ahead)
+    scores = step_scores(problem.ego, problem.severity, _COARSE_SLICES, problem.traffic, ahead)
     cost = (
         (costs.comfort_residuals(states, effort, problem.last_acceleration, problem.weights, method.dt) ** 2).sum()
         + costs.tracking_cost(rollout, path, problem.target_speed, problem.weights)
         + costs.edge_cost(overhang)
-        + costs.risk_cost(risk, probability, problem.weights, problem.bounds)
+        + costs.risk_cost(scores.risk, scores.probability, problem.weights, problem.bounds)
         + sum(jnp.sum(term(rollout)) for term in problem.terms)
     )
     return cost, Candidate(states, applied, cost, overhang.max((0, 1)))
@@ -82,7 +84,7 @@ def _step_basis(method: Method, problem: Problem, shape: tuple[int, ...]) -> jax
     one step size suits all directions.
     """
     dynamics, dt, weights = method.dynamics, method.dt, problem.weights
-    cruising = problem.state.at[3].max(3.0)
+    cruising = problem.state.at[SPEED].max(3.0)
 
     def residuals(flat: jax.Array) -> jax.Array:
         controls = flat.reshape(shape)
@@ -90,8 +92,9 @@ def _step_basis(method: Method, problem: Problem, shape: tuple[int, ...]) -> jax
         effort = controls / jnp.asarray(dynamics.control_scale)
         comfort = costs.comfort_residuals(jnp.concatenate([cruising[None], states]), effort, jnp.zeros(()), weights, dt)
         stiffness = jnp.sqrt(jnp.array([_POSITION_STIFFNESS, _POSITION_STIFFNESS, weights.heading, weights.speed]))
-        return jnp.concatenate([comfort, (states[:, :4] * stiffness).ravel(), 0.1 * effort.ravel()])
+        return jnp.concatenate([comfort, (states[:, MOTION] * stiffness).ravel(), 0.1 * effort.ravel()])
 
+    # With the residuals' Jacobian J = QR, the basis is R⁻¹: then |J R⁻¹ change|² = |change|².
     # QR, since the normal equations would square a condition number that is already large for float32.
     triangle = jnp.linalg.qr(jax.jacfwd(residuals)(jnp.zeros(np.prod(shape), cruising.dtype)), mode="r")
     return jax.scipy.linalg.solve_triangular(triangle, jnp.eye(len(triangle)))
@@ -108,16 +111,17 @@ def _improve(method: Method, problem: Problem, basis: jax.Array, start: Candidat
         )
 
     def iterate(_: jax.Array, carry: tuple) -> tuple:
-        change, state, best = carry
+        change, optimizer_state, best = carry
         (cost, candidate), gradient = jax.value_and_grad(evaluate, has_aux=True)(change)
         best = jax.tree.map(functools.partial(jnp.where, cost < best.cost), candidate, best)
-        update, state = optimizer.update(
-            gradient, state, change, value=cost, grad=gradient, value_fn=lambda at: evaluate(at)[0]
+        update, optimizer_state = optimizer.update(
+            gradient, optimizer_state, change, value=cost, grad=gradient, value_fn=lambda at: evaluate(at)[0]
         )
-        return change + update, state, best
+        return change + update, optimizer_state, best
 
     change = jnp.zeros(len(basis), basis.dtype)
-    return jax.lax.fori_loop(0, method.iterations, iterate, (change, optimizer.init(change), start))[2]
+    _, _, best = jax.lax.fori_loop(0, method.iterations, iterate, (change, optimizer.init(change), start))
+    return best
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -140,6 +144,6 @@ def search(method: Method, problem: Problem, warm_start: jax.Array) -> Candidate
 
 
 @jax.jit
-def check(ego: jaxrisk.Vehicle, severity: Any, batch: dict[int, Slots], states: jax.Array) -> jax.Array:
-    """[risk or probability, steps] by the default integrator."""
+def check(ego: jaxrisk.Vehicle, severity: Any, batch: Batch, states: jax.Array) -> StepScores:
+    """Score a plan's states accurately, by the default integrator."""
     return step_scores(ego, severity, None, batch, states)

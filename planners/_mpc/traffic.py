@@ -10,8 +10,9 @@ import numpy as np
 
 import jaxrisk
 from planners._checks import finite_array, require_one_vehicle
+from planners._mpc.dynamics import HEADING, POSE, POSITION, SPEED
 
-_MOST_MOMENTS = 16
+_MAX_SUBSTEPS = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,92 +40,121 @@ class Forecast:
 
 
 class Slots(NamedTuple):
-    """Each row is one mode of one road user."""
+    """Each row is one mode of one road user. Positions are relative to the origin of the replan."""
 
-    size: Any  # [slots, 3] length, width, mass
-    weight: Any
+    length: Any  # [slots]
+    width: Any  # [slots]
+    mass: Any  # [slots]
+    weight: Any  # [slots] the probability of the mode
     valid: Any  # [slots, steps]
-    mean: Any
-    position_cov: Any
-    heading_std: Any
-    speed_std: Any
+    mean: Any  # [slots, steps, 4]
+    position_cov: Any  # [slots, steps, 2, 2]
+    heading_std: Any  # [slots, steps]
+    speed_std: Any  # [slots, steps]
 
 
-def _modes(forecast: Forecast, steps: int, origin: np.ndarray) -> Slots:
+# The slots for each number of circles.
+Batch = dict[int, Slots]
+
+
+class StepScores(NamedTuple):
+    """Sums over road users, each [steps]."""
+
+    risk: Any
+    probability: Any
+
+
+def _slots_of(forecast: Forecast, steps: int, origin: np.ndarray) -> Slots:
     states, vehicle, weights = forecast.states, forecast.vehicle, np.asarray(forecast.weights, float)
     if states.shape[-1] != steps:
         raise ValueError(f"a forecast must have the planner's {steps} steps, not {states.shape[-1]}")
-    valid = np.ones(states.shape, bool) if states.valid is None else states.valid
-    fields = valid, np.asarray(states.mean) - [*origin, 0, 0], states.position_cov, states.heading_std, states.speed_std
-    size = np.tile([float(vehicle.length), float(vehicle.width), float(vehicle.mass)], (len(weights), 1))
+
+    def by_mode(field: Any) -> np.ndarray:
+        return np.reshape(np.asarray(field), (len(weights), steps, *field.shape[len(states.shape) :]))
+
     return Slots(
-        size,
-        weights,
-        *(np.reshape(np.asarray(field), (len(weights), steps, *field.shape[len(states.shape) :])) for field in fields),
+        length=np.full(len(weights), float(vehicle.length)),
+        width=np.full(len(weights), float(vehicle.width)),
+        mass=np.full(len(weights), float(vehicle.mass)),
+        weight=weights,
+        valid=by_mode(np.ones(states.shape, bool) if states.valid is None else states.valid),
+        mean=by_mode(states.mean) - [*origin, 0, 0],
+        position_cov=by_mode(states.position_cov),
+        heading_std=by_mode(states.heading_std),
+        speed_std=by_mode(states.speed_std),
     )
 
 
-def _empty(slots: int, steps: int) -> Slots:
-    zeros = (np.zeros((slots, steps, *shape)) for shape in ((4,), (2, 2), (), ()))
-    return Slots(np.ones((slots, 3)), np.zeros(slots), np.zeros((slots, steps), bool), *zeros)
+def _empty_slots(slots: int, steps: int) -> Slots:
+    return Slots(
+        length=np.ones(slots),
+        width=np.ones(slots),
+        mass=np.ones(slots),
+        weight=np.zeros(slots),
+        valid=np.zeros((slots, steps), bool),
+        mean=np.zeros((slots, steps, 4)),
+        position_cov=np.zeros((slots, steps, 2, 2)),
+        heading_std=np.zeros((slots, steps)),
+        speed_std=np.zeros((slots, steps)),
+    )
 
 
 def pack(
     forecasts: Sequence[Forecast], circles: Sequence[int], slots: int, origin: np.ndarray, guess: np.ndarray
-) -> list[dict[int, Slots]]:
+) -> list[Batch]:
     """Batches, each with `slots` rows for each number of circles. The first holds those nearest to the guessed plan."""
     steps, tables = len(guess), {}
     for count in sorted({*circles, *(forecast.vehicle.circles for forecast in forecasts)}):
-        members = [_modes(forecast, steps, origin) for forecast in forecasts if forecast.vehicle.circles == count]
-        table = Slots(*map(np.concatenate, zip(_empty(0, steps), *members, strict=True)))
+        members = [_slots_of(forecast, steps, origin) for forecast in forecasts if forecast.vehicle.circles == count]
+        table = Slots(*map(np.concatenate, zip(_empty_slots(0, steps), *members, strict=True)))
         spread = np.sqrt(abs(np.trace(table.position_cov, axis1=-2, axis2=-1)))
-        gaps = np.linalg.norm(table.mean[..., :2] - guess, axis=-1) - table.size[:, :1] / 2 - spread
+        gaps = np.linalg.norm(table.mean[..., POSITION] - guess, axis=-1) - table.length[:, None] / 2 - spread
         order = np.argsort(np.where(table.valid, gaps, np.inf).min(-1))
         tables[count] = Slots(*(field[order] for field in table))
     most = max(len(table.weight) for table in tables.values())
+    padding = _empty_slots(slots, steps)
 
-    def batch(table: Slots, start: int) -> Slots:
+    def rows(table: Slots, start: int) -> Slots:
         return Slots(
-            *(
-                np.concatenate([field[start:], spare])[:slots]
-                for field, spare in zip(table, _empty(slots, steps), strict=True)
-            )
+            *(np.concatenate([field[start:], spare])[:slots] for field, spare in zip(table, padding, strict=True))
         )
 
-    return [{count: batch(table, start) for count, table in tables.items()} for start in range(0, max(most, 1), slots)]
+    return [{count: rows(table, start) for count, table in tables.items()} for start in range(0, max(most, 1), slots)]
 
 
 def _velocity(states: np.ndarray) -> np.ndarray:
-    return states[..., 3:4] * np.stack([np.cos(states[..., 2]), np.sin(states[..., 2])], -1)
+    return states[..., SPEED, None] * np.stack([np.cos(states[..., HEADING]), np.sin(states[..., HEADING])], -1)
 
 
-def moments(
-    ego: jaxrisk.Vehicle, batch: dict[int, Slots], states: np.ndarray, dt: float
-) -> Iterator[tuple[dict[int, Slots], np.ndarray]]:
+def substeps(ego: jaxrisk.Vehicle, batch: Batch, states: np.ndarray, dt: float) -> Iterator[tuple[Batch, np.ndarray]]:
     """The batch and the ego at each step; then at times between, if an object could otherwise pass through unseen."""
     count = 1.0
     for slots in batch.values():
+        # count ≥ |relative velocity| · dt / (half the joint length)
         travel = dt * np.linalg.norm(_velocity(slots.mean) - _velocity(states[1:]), axis=-1)
-        count = np.max(2 * travel / (float(ego.length) + slots.size[:, :1]), where=slots.valid, initial=count)
-    for back in np.linspace(0, 1, int(min(np.ceil(count), _MOST_MOMENTS)), endpoint=False).tolist():
+        count = np.max(2 * travel / (float(ego.length) + slots.length[:, None]), where=slots.valid, initial=count)
+    for steps_back in np.linspace(0, 1, int(min(np.ceil(count), _MAX_SUBSTEPS)), endpoint=False).tolist():
         earlier = {
-            circles: slots._replace(mean=slots.mean - back * dt * _velocity(slots.mean) @ np.eye(2, 4))
+            circles: slots._replace(mean=slots.mean - steps_back * dt * _velocity(slots.mean) @ np.eye(2, 4))
             for circles, slots in batch.items()
         }
-        yield earlier, states[1:] - back * np.diff(states, axis=0)
+        yield earlier, states[1:] - steps_back * np.diff(states, axis=0)
 
 
 def step_scores(
-    ego: jaxrisk.Vehicle, severity: Any, integrator: jaxrisk.Slices | None, batch: dict[int, Slots], states: jax.Array
-) -> jax.Array:
-    """[risk or probability, steps] Along the states [steps, ...], summed over a batch."""
-    ego_states, totals = jaxrisk.EgoState(states[:, :3], states[:, 3]), []
+    ego: jaxrisk.Vehicle, severity: Any, integrator: jaxrisk.Slices | None, batch: Batch, states: jax.Array
+) -> StepScores:
+    """Σ weight · score over the slots of a batch, along the ego's states [steps, state size]."""
+    ego_states, totals = jaxrisk.EgoState(states[:, POSE], states[:, SPEED]), []
     for circles, slots in batch.items():
-        others = jaxrisk.Vehicle(slots.size[:, 0], slots.size[:, 1], slots.size[:, 2], circles)
+        others = jaxrisk.Vehicle(slots.length, slots.width, slots.mass, circles)
         objects = jaxrisk.ObjectState(
             slots.mean, slots.position_cov, slots.heading_std, slots.speed_std, valid=slots.valid
         )
         model = jaxrisk.build_model(ego, others, severity=severity, integrator=integrator)
         scores = jaxrisk.score_trajectories(model, ego_states, objects)
-        totals.append([(values[:, 0] * slots.weight[:, None]).sum(0) for values in (scores.risk, scores.probability)])
-    return jnp.asarray(totals).sum(0)
+        # A slot is scored as a road user with a single mode.
+        totals.append(
+            [(values.squeeze(1) * slots.weight[:, None]).sum(0) for values in (scores.risk, scores.probability)]
+        )
+    return StepScores(*jnp.asarray(totals).sum(0))

@@ -2,17 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxrisk
 from planners._checks import float_array, require_one_vehicle
+from planners._mpc.dynamics import HEADING, SPEED, X
 from planners._mpc.traffic import Forecast
 
 # Stds along and across the heading, of the heading and of the speed: now, and their growth each second.
 TRACKER_STD = np.array([0.2, 0.1, 0.02, 0.3])
-_GROWTH = np.array([0.3, 0.05, 0.01, 0.2])
+_STD_GROWTH = np.array([0.3, 0.05, 0.01, 0.2])
 _ACCELERATION_STD = (0.3, 0.1)
 _YAW_RATE_STD = 0.01
 
@@ -22,9 +23,11 @@ class Actor:
     """A road user that follows its track whatever the ego does.
 
     Args:
-        vehicle: Its size and mass.
-        track: [steps + 1, 4] Its true x, y, heading and speed; NaN where it is absent.
-        forecast: From the present step and the times ahead [horizon], in seconds, to a `Forecast` or None.
+        vehicle: The road user's size and mass.
+        track: [steps + 1, 4] Its true x and y in metres, heading in radians and speed in m/s, at each step of the
+            scene. A row is NaN where it is absent.
+        forecast: A function that gives what the planner is told. It takes the present step and the times ahead
+            [planner's steps] in seconds, and returns a `Forecast`, or None if the road user is not seen.
     """
 
     vehicle: jaxrisk.Vehicle
@@ -43,29 +46,47 @@ class Actor:
         object.__setattr__(self, "track", track)
 
 
+class StatedUncertainty(NamedTuple):
+    """What a recording says of its own errors. It adds to the uncertainty that is assumed."""
+
+    position_cov: np.ndarray  # [..., 2, 2]
+    heading_std: np.ndarray  # [...]
+    speed_std: np.ndarray  # [...]
+
+    def at(self, steps: Any) -> "StatedUncertainty":
+        return StatedUncertainty(*(field[steps] for field in self))
+
+
+_NONE_STATED = StatedUncertainty(np.zeros((2, 2)), np.zeros(()), np.zeros(()))
+
+
 def straight_on(state: Any, times: np.ndarray) -> np.ndarray:
     """[times, 4] At constant velocity."""
-    return np.asarray(state) + np.outer(state[3] * times, [np.cos(state[2]), np.sin(state[2]), 0, 0])
+    return np.asarray(state) + np.outer(state[SPEED] * times, [np.cos(state[HEADING]), np.sin(state[HEADING]), 0, 0])
 
 
-def uncertain(mean: np.ndarray, std: np.ndarray, stated: np.ndarray | None = None) -> jaxrisk.ObjectState:
-    """States with stds in their own frame, plus `stated` [..., 6]: a covariance, a heading std and a speed std."""
-    stated = np.zeros(6) if stated is None else stated
-    assumed = jaxrisk.ObjectState.from_std(mean, std, frame="object", valid=~np.isnan(mean[..., 0]))
-    cov = np.asarray(assumed.position_cov) + stated[..., :4].reshape(*stated.shape[:-1], 2, 2)
-    stds = np.hypot(std[..., 2:], stated[..., 4:])
-    return jaxrisk.ObjectState(mean, cov, stds[..., 0], stds[..., 1], valid=assumed.valid)
+def uncertain(mean: np.ndarray, std: np.ndarray, stated: StatedUncertainty | None = None) -> jaxrisk.ObjectState:
+    """States with stds [..., 4] in their own frame. Variances add: total² = assumed² + stated²."""
+    stated = _NONE_STATED if stated is None else stated
+    assumed = jaxrisk.ObjectState.from_std(mean, std, frame="object", valid=~np.isnan(mean[..., X]))
+    return jaxrisk.ObjectState(
+        mean,
+        position_cov=np.asarray(assumed.position_cov) + stated.position_cov,
+        heading_std=np.hypot(std[..., HEADING], stated.heading_std),
+        speed_std=np.hypot(std[..., SPEED], stated.speed_std),
+        valid=assumed.valid,
+    )
 
 
 def growing_std(times: np.ndarray, uncertainty: float) -> np.ndarray:
-    return uncertainty * (TRACKER_STD + np.outer(times, _GROWTH))
+    return uncertainty * (TRACKER_STD + np.outer(times, _STD_GROWTH))
 
 
 def foreseen(
-    vehicle: jaxrisk.Vehicle, track: np.ndarray, dt: float, uncertainty: float, stated: np.ndarray | None = None
+    vehicle: jaxrisk.Vehicle, track: np.ndarray, dt: float, uncertainty: float, stated: StatedUncertainty | None = None
 ) -> Actor:
     """An actor whose forecast is its true future with growing uncertainty, and straight on past its track's end."""
-    last = np.flatnonzero(~np.isnan(track[:, 0])).max(initial=-1)
+    last = np.flatnonzero(~np.isnan(track[:, X])).max(initial=-1)
 
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
         if step > last:
@@ -74,21 +95,21 @@ def foreseen(
         known = np.minimum(steps, last)
         mean = np.where((steps > last)[:, None], straight_on(track[last], (steps - last) * dt), track[known])
         return Forecast(
-            vehicle, uncertain(mean, growing_std(times, uncertainty), None if stated is None else stated[known])
+            vehicle, uncertain(mean, growing_std(times, uncertainty), None if stated is None else stated.at(known))
         )
 
     return Actor(vehicle, track, forecast)
 
 
 def extrapolated(
-    vehicle: jaxrisk.Vehicle, track: np.ndarray, uncertainty: float, stated: np.ndarray | None = None
+    vehicle: jaxrisk.Vehicle, track: np.ndarray, uncertainty: float, stated: StatedUncertainty | None = None
 ) -> Actor:
     """An actor that is forecast to keep its present velocity."""
 
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
-        if np.isnan(track[step, 0]):
+        if np.isnan(track[step, X]):
             return None
-        now = uncertain(track[step], uncertainty * TRACKER_STD, None if stated is None else stated[step])
+        now = uncertain(track[step], uncertainty * TRACKER_STD, None if stated is None else stated.at(step))
         acceleration_std, yaw_rate_std = uncertainty * np.array(_ACCELERATION_STD), uncertainty * _YAW_RATE_STD
         return Forecast(
             vehicle,
@@ -101,7 +122,7 @@ def extrapolated(
 
 
 def standing(
-    vehicle: jaxrisk.Vehicle, pose: Any, steps: int, uncertainty: float, stated: np.ndarray | None = None
+    vehicle: jaxrisk.Vehicle, pose: Any, steps: int, uncertainty: float, stated: StatedUncertainty | None = None
 ) -> Actor:
     """An actor that is known to stay where it is, so that its uncertainty does not grow."""
     track, std = np.tile([*pose, 0.0], (steps + 1, 1)), uncertainty * TRACKER_STD * [1, 2, 1, 0]

@@ -10,6 +10,7 @@ import numpy as np
 import jaxrisk
 from planners._checks import require_count, require_instance, require_positive, tuple_of
 from planners._mpc.costs import CostTerm
+from planners._mpc.dynamics import HEADING, POSE, X, Y
 from planners._mpc.path import Path
 from planners._mpc.planner import Plan, Planner
 from planners._mpc.traffic import Forecast
@@ -17,23 +18,23 @@ from planners._simulation.actors import Actor
 from planners._simulation.goal import Goal, pursue
 
 # Fractions of a step at which contact is looked for.
-_LOOKS_BACK = np.linspace(0, 1, 32, endpoint=False)
+_CONTACT_SUBSTEPS = np.linspace(0, 1, 32, endpoint=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Scene:
-    """A task for the planner.
+    """A road, a start and other road users, for `simulate` to drive through.
 
     Args:
-        name: For titles.
+        name: The name that titles and summaries show.
         path: The line to follow, and the road's edges.
-        start: The ego's first state.
-        target_speed: In m/s.
+        start: [state size] The ego's first state, as the planner's dynamics define it.
+        target_speed: The speed to cruise at, in m/s.
         steps: The most steps to drive.
-        dt: Seconds for each step.
+        dt: The length of a step, in seconds. It must equal the planner's.
         actors: The other road users.
-        goal: Where to be, and when. The speed is adapted to it.
-        is_done: From a step and the ego's state to whether the drive ends there.
+        goal: Where the ego should be, and when. The target speed is adapted to arrive in time.
+        is_done: A function of a step and the ego's state there, which returns True to end the drive early.
     """
 
     name: str
@@ -63,12 +64,13 @@ class Run:
     """What happened in a scene.
 
     Args:
-        scene: As given.
-        planner: As given, with the circles of the scene's actors added.
-        states: [steps + 1, ...] The ego's, from the start on.
-        plans: [steps] `plans[k]` was made at `states[k]`.
-        replan_seconds: [steps] The first may include compiling.
-        clearance: [steps + 1] Metres to the nearest other rectangle; 0 after any contact since the last step.
+        scene: The scene that was driven.
+        planner: The planner that drove it, with the actors' numbers of circles added to its `circles`.
+        states: [steps + 1, state size] The ego's states, from the start on.
+        plans: [steps] The plan of each step. `plans[k]` was made at `states[k]`.
+        replan_seconds: [steps] The wall time of each replan, in seconds. The first may include compiling.
+        clearance: [steps + 1] The distance from the ego's rectangle to the nearest other one, in metres. It is 0
+            after any contact since the last step, and infinite when no one else is present.
     """
 
     scene: Scene
@@ -80,11 +82,12 @@ class Run:
 
     @property
     def collided(self) -> bool:
+        """Whether the ego touched another road user, at a step or between two."""
         return bool((self.clearance <= 0).any())
 
     @property
     def on_road(self) -> bool:
-        """Whether every corner stayed between the path's edges."""
+        """Whether every corner of the ego stayed between the path's edges."""
         path, points = self.scene.path, corners(self.planner.ego, self.states).ravel()
         progress, offset = np.transpose([path.locate(point.real, point.imag) for point in points])
         left, right = (np.interp(progress, path.progress, edge) for edge in (path.left, path.right))
@@ -95,9 +98,9 @@ class Run:
 
 
 def corners(vehicle: jaxrisk.Vehicle, poses: np.ndarray) -> np.ndarray:
-    """[..., 4] As complex numbers, anticlockwise."""
+    """The corners [..., 4] of a vehicle's rectangle, anticlockwise, as complex numbers x + iy."""
     body = float(vehicle.length) / 2 * np.array([1, -1, -1, 1]) + 0.5j * float(vehicle.width) * np.array([1, 1, -1, -1])
-    return poses[..., :1] + 1j * poses[..., 1:2] + body * np.exp(1j * poses[..., 2:3])
+    return poses[..., X, None] + 1j * poses[..., Y, None] + body * np.exp(1j * poses[..., HEADING, None])
 
 
 def rectangle_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -117,9 +120,9 @@ def _clearance(ego: jaxrisk.Vehicle, driven: np.ndarray, actor: Actor) -> np.nda
     outlines = np.stack([corners(ego, driven), corners(actor.vehicle, actor.track[: len(driven)])])
     before = np.concatenate([outlines[:, :1], outlines[:, :-1]], 1)
     # The last axis but one runs back in time from each step. It is NaN where the actor is absent at either end.
-    swept = outlines[:, :, None] + _LOOKS_BACK[:, None] * (before - outlines)[:, :, None]
+    swept = outlines[:, :, None] + _CONTACT_SUBSTEPS[:, None] * (before - outlines)[:, :, None]
     swept = np.where(np.isnan(swept).any((0, -1))[..., None], outlines[:, :, None], swept)
-    present, clearance = ~np.isnan(outlines[1, :, 0]), np.full(len(driven), np.inf)
+    present, clearance = ~np.isnan(actor.track[: len(driven), X]), np.full(len(driven), np.inf)
     gaps = rectangle_gap(*swept[:, present])
     clearance[present] = np.where(gaps.min(-1) > 0, gaps[:, 0], 0)
     return clearance
@@ -141,24 +144,39 @@ def simulate(
     costs: Sequence[CostTerm] = (),
     on_step: Callable[[int, Plan], None] | None = None,
 ) -> Run:
-    """Replan at every step and carry out the plan's first control. The drive goes on after a contact."""
+    """Drive a scene by replanning at every step and carrying out each plan's first control.
+
+    The drive goes on after a contact.
+
+    Args:
+        planner: The planner, whose `dt` must equal the scene's.
+        scene: The road, the start and the other road users.
+        costs: Further terms of the cost, as for `Planner.plan`.
+        on_step: A function that is called with the step and its plan after each replan.
+    """
     require_instance("planner", planner, Planner)
     require_instance("scene", scene, Scene)
     if not np.isclose(planner.dt, scene.dt):
         raise ValueError(f"the planner's dt of {planner.dt} s must equal the scene's {scene.dt} s")
     costs = tuple_of("costs", costs, Callable)
     # Known from the start, no actor makes the planner compile as it appears.
-    covers = {*planner.circles, *(actor.vehicle.circles for actor in scene.actors)}
-    planner = dataclasses.replace(planner, circles=tuple(sorted(covers)))
+    circle_counts = {*planner.circles, *(actor.vehicle.circles for actor in scene.actors)}
+    planner = dataclasses.replace(planner, circles=tuple(sorted(circle_counts)))
     states, plans, seconds = [planner._read_state(scene.start)], list[Plan](), []
     times = planner.dt * np.arange(1, planner.steps + 1)
     for step in range(scene.steps):
         forecasts = _forecasts(scene.actors, step, times)
-        speed, miss = pursue(scene.goal, step, scene.path.locate(*states[-1][:3])[0], scene.target_speed, scene.dt)
+        progress, _ = scene.path.locate(*states[-1][POSE])
+        speed, miss_cost = pursue(scene.goal, step, progress, scene.target_speed, scene.dt)
         began = time.perf_counter()
         plans.append(
             planner.plan(
-                states[-1], scene.path, speed, forecasts, previous=plans[-1] if plans else None, costs=[miss, *costs]
+                states[-1],
+                scene.path,
+                speed,
+                forecasts,
+                previous=plans[-1] if plans else None,
+                costs=[miss_cost, *costs],
             )
         )
         seconds.append(time.perf_counter() - began)

@@ -11,7 +11,7 @@ from planners._mpc.traffic import Forecast
 from planners._simulation.actors import Actor, extrapolated, foreseen, growing_std, standing, straight_on, uncertain
 from planners._simulation.closed_loop import Scene
 
-_DT, _STEPS, _LANE = 0.1, 90, 3.5
+_DT, _STEPS, _LANE_WIDTH = 0.1, 90, 3.5
 _TIMES = _DT * np.arange(_STEPS + 1)
 _Layout = tuple[Path, float, list[Actor]]  # the road, the ego's speed and the others
 
@@ -21,7 +21,7 @@ def _car() -> jaxrisk.Vehicle:
 
 
 def _road(lanes: int) -> Path:
-    return Path([[-20, 0], [200, 0]], left=(lanes - 0.5) * _LANE, right=_LANE / 2)
+    return Path([[-20, 0], [200, 0]], left=(lanes - 0.5) * _LANE_WIDTH, right=_LANE_WIDTH / 2)
 
 
 def _cruising(start: tuple[float, float, float, float], uncertainty: float) -> Actor:
@@ -30,7 +30,7 @@ def _cruising(start: tuple[float, float, float, float], uncertainty: float) -> A
 
 def _passing(uncertainty: float) -> _Layout:
     parked = standing(_car(), (50, -0.9, 0), _STEPS, uncertainty)
-    return _road(2), 10, [parked, _cruising((75, _LANE, np.pi, 8), uncertainty)]
+    return _road(2), 10, [parked, _cruising((75, _LANE_WIDTH, np.pi, 8), uncertainty)]
 
 
 def _head_on(uncertainty: float) -> _Layout:
@@ -40,7 +40,9 @@ def _head_on(uncertainty: float) -> _Layout:
 def _overtaking(uncertainty: float) -> _Layout:
     radius = 150.0
     angles, slow = np.linspace(-0.1, 1.3, 200), (25 + 6 * _TIMES) / radius
-    bend = Path(radius * np.column_stack([np.sin(angles), 1 - np.cos(angles)]), left=1.5 * _LANE, right=_LANE / 2)
+    bend = Path(
+        radius * np.column_stack([np.sin(angles), 1 - np.cos(angles)]), left=1.5 * _LANE_WIDTH, right=_LANE_WIDTH / 2
+    )
     track = np.column_stack([radius * np.sin(slow), radius * (1 - np.cos(slow)), slow, np.full_like(slow, 6)])
     return bend, 13, [foreseen(_car(), track, _DT, uncertainty)]
 
@@ -50,8 +52,10 @@ def _cut_in(uncertainty: float) -> _Layout:
 
     def motion(times: np.ndarray, cuts_in: bool) -> np.ndarray:
         phase = np.pi * np.clip((times - begins) / lasts, 0, 1) * cuts_in
-        heading = np.arctan(-_LANE * np.pi / (2 * lasts) * np.sin(phase) / speed)
-        return np.column_stack([18 + speed * times, _LANE * (1 + np.cos(phase)) / 2, heading, speed / np.cos(heading)])
+        heading = np.arctan(-_LANE_WIDTH * np.pi / (2 * lasts) * np.sin(phase) / speed)
+        return np.column_stack(
+            [18 + speed * times, _LANE_WIDTH * (1 + np.cos(phase)) / 2, heading, speed / np.cos(heading)]
+        )
 
     def forecast(step: int, times: np.ndarray) -> Forecast:
         # Doubt turns to certainty in the first half second of the swerve.
@@ -77,7 +81,7 @@ def _pedestrian(uncertainty: float) -> _Layout:
 
 
 def _blocked(uncertainty: float) -> _Layout:
-    return _road(2), 12, [standing(_car(), (50, y, 0), _STEPS, uncertainty) for y in (0, _LANE)]
+    return _road(2), 12, [standing(_car(), (50, y, 0), _STEPS, uncertainty) for y in (0, _LANE_WIDTH)]
 
 
 def _stalled(uncertainty: float) -> _Layout:
@@ -104,7 +108,12 @@ SCENES = tuple(_LAYOUTS)
 
 
 def built_in_scene(name: str, *, uncertainty: float = 1.0) -> Scene:
-    """One of `SCENES`, with every std of its forecasts multiplied by `uncertainty`."""
+    """Make one of the built-in scenes, each of which lasts 90 steps of 0.1 s.
+
+    Args:
+        name: One of `SCENES`.
+        uncertainty: A positive factor on every standard deviation of the scene's forecasts.
+    """
     if name not in _LAYOUTS:
         raise ValueError(f"name must be one of {', '.join(SCENES)}, not {name!r}")
     require_positive(uncertainty=uncertainty)

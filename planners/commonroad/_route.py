@@ -7,6 +7,7 @@ import networkx
 import numpy as np
 import shapely
 
+from planners._mpc.dynamics import HEADING, POSE, POSITION
 from planners._mpc.path import Path, resample
 from planners._simulation.goal import Goal
 
@@ -14,8 +15,10 @@ _NOT_FOR_CARS = {"sidewalk", "crosswalk", "bicycleLane", "border", "restricted"}
 # Recorded maps leave slivers between neighbouring lanes, up to about twice this wide.
 _SLIVER = 0.1
 _LANE_CHANGE_COST, _LANE_CHANGE_LENGTH = 10.0, 30.0
-_ONWARD = 600.0
-_SIDEWAYS = np.linspace(-8, 8, 161)
+# How far a route goes on past the goal, in metres.
+_ONWARD_LENGTH = 600.0
+# Metres to the left of the path at which the road and the goal are sampled.
+_GRID_OFFSETS = np.linspace(-8, 8, 161)
 
 
 def drivable_lanelets(network: Any) -> dict[int, Any]:
@@ -41,7 +44,7 @@ def _direction(lanelet: Any, point: np.ndarray) -> float:
 
 
 def _graph(lanelets: dict[int, Any], start: np.ndarray, area: Any) -> networkx.DiGraph:
-    graph, point = networkx.DiGraph(), shapely.Point(start[:2])
+    graph, point = networkx.DiGraph(), shapely.Point(start[POSITION])
     for number, lanelet in lanelets.items():
         graph.add_weighted_edges_from(
             (number, after, lanelet.distance[-1]) for after in lanelet.successor if after in lanelets
@@ -53,7 +56,7 @@ def _graph(lanelets: dict[int, Any], start: np.ndarray, area: Any) -> networkx.D
             if same_way and beside in lanelets:
                 graph.add_edge(number, beside, weight=_LANE_CHANGE_COST)
         if (gap := _area(lanelet).distance(point)) < 1 and (
-            agreement := np.cos(_direction(lanelet, start[:2]) - start[2])
+            agreement := np.cos(_direction(lanelet, start[POSITION]) - start[HEADING])
         ) > 0.5:
             graph.add_edge("start", number, weight=100 * gap + 50 * (1 - agreement))
         if area is not None and (overlap := _area(lanelet).intersection(area).area) > 0.1 * min(
@@ -82,7 +85,7 @@ def _route(lanelets: dict[int, Any], start: np.ndarray, area: Any) -> list[Any]:
         return 1 - np.cos(_direction(lanelets[number], ends[1]) - _direction(lanelets[number], ends[0]))
 
     onward = 0.0
-    while onward < _ONWARD and (
+    while onward < _ONWARD_LENGTH and (
         options := [n for n in lanelets[numbers[-1]].successor if n in lanelets and n not in numbers]
     ):
         numbers.append(min(options, key=turn))
@@ -105,7 +108,7 @@ def _centre_line(route: list[Any], start: np.ndarray, area: Any) -> np.ndarray:
         leaving, joining = (
             resample(lanelet.center_vertices, lanelet.distance / lanelet.distance[-1], fraction) for lanelet in pair
         )
-        begins = fraction[np.linalg.norm(leaving - start[:2], axis=1).argmin()] if index == 0 else 0
+        begins = fraction[np.linalg.norm(leaving - start[POSITION], axis=1).argmin()] if index == 0 else 0
         inside = fraction[shapely.contains_xy(area, *joining.T)] if area is not None else fraction[:0]
         ends = min(begins + _LANE_CHANGE_LENGTH / length, inside.max() if inside.size else 1)
         blend = (1 - np.cos(np.pi * np.clip((fraction - begins) / max(ends - begins, 1e-6), 0, 1)))[:, None] / 2
@@ -116,7 +119,7 @@ def _centre_line(route: list[Any], start: np.ndarray, area: Any) -> np.ndarray:
 def _inside(area: Any, path: Path) -> np.ndarray:
     """[points, offsets] Whether each of a grid along the path lies in the area."""
     shapely.prepare(area)
-    grid = (path.points @ [1, 1j])[:, None] + 1j * np.exp(1j * path.heading)[:, None] * _SIDEWAYS
+    grid = (path.points @ [1, 1j])[:, None] + 1j * np.exp(1j * path.heading)[:, None] * _GRID_OFFSETS
     return shapely.contains_xy(area, grid.real, grid.imag)
 
 
@@ -128,7 +131,7 @@ def _run_around(inside: np.ndarray, index: int) -> tuple[int, int]:
 
 def find_path(lanelets: dict[int, Any], road: Any, start: np.ndarray, area: Any) -> Path:
     line = Path(_centre_line(_route(lanelets, start, area), start, area))
-    spans = np.array([_SIDEWAYS[list(_run_around(row, len(row) // 2))] for row in _inside(road, line)])
+    spans = np.array([_GRID_OFFSETS[list(_run_around(row, len(row) // 2))] for row in _inside(road, line)])
     # At the map's ends the grid touches its rim, so those rows take their neighbours' widths.
     spans = np.pad(spans[2:-2], ((2, 2), (0, 0)), "edge") if len(spans) > 4 else spans
     # The body is checked at three points only, so each edge is the narrowest within a metre.
@@ -143,19 +146,19 @@ def find_goal(path: Path, start: np.ndarray, area: Any, wanted: Any, steps: tupl
     """A box in the path's own coordinates that lies inside a CommonRoad goal state."""
     goal, row = Goal(steps, progress=(-1e9, path.progress[-1])), None
     if area is not None:
-        inside = _inside(area, path) & (path.progress >= path.locate(*start[:3])[0])[:, None]
+        inside = _inside(area, path) & (path.progress >= path.locate(*start[POSE])[0])[:, None]
         if not inside.any():
             raise ValueError("the goal does not lie ahead of the ego along any lane")
         # The column nearest to the path, then the middle of its first run, then the width there.
-        column = int(np.where(inside.any(0), abs(_SIDEWAYS), np.inf).argmin())
+        column = int(np.where(inside.any(0), abs(_GRID_OFFSETS), np.inf).argmin())
         row = sum(_run_around(inside[:, column], int(inside[:, column].argmax()))) // 2
-        right, left = _SIDEWAYS[list(_run_around(inside[row], column))]
+        right, left = _GRID_OFFSETS[list(_run_around(inside[row], column))]
         margin = min(0.5, (left - right) / 4)
-        column = int(abs(_SIDEWAYS - np.clip(0, right + margin, left - margin)).argmin())
+        column = int(abs(_GRID_OFFSETS - np.clip(0, right + margin, left - margin)).argmin())
         first, last = _run_around(inside[:, column], row)
         # An area that lies askew is narrower along the whole run than at its middle.
         trim = min((last - first) // 4, 6)
-        right, left = _SIDEWAYS[list(_run_around(inside[first + trim : last - trim + 1].all(0), column))]
+        right, left = _GRID_OFFSETS[list(_run_around(inside[first + trim : last - trim + 1].all(0), column))]
         goal = goal._replace(progress=(path.progress[first], path.progress[last]), offset=(right, left))
     if wanted.has_value("velocity"):
         goal = goal._replace(speed=(wanted.velocity.start, wanted.velocity.end))

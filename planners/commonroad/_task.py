@@ -9,7 +9,8 @@ import shapely
 
 from jaxrisk.commonroad import Recording, RoadUser, read_scenario
 from planners._checks import require_instance, require_positive
-from planners._simulation.actors import Actor, extrapolated, foreseen, standing
+from planners._mpc.dynamics import MOTION, POSE, POSITION, SPEED
+from planners._simulation.actors import Actor, StatedUncertainty, extrapolated, foreseen, standing
 from planners._simulation.closed_loop import Run, Scene
 from planners.commonroad._route import drivable_lanelets, find_goal, find_path, road_area
 from planners.commonroad._verdict import Verdict, commonroad_state, format_solution, judge_run
@@ -25,13 +26,23 @@ _MOST_STEPS = 100_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """A planning problem as a `Scene`, with the scenario's positions less `origin` and steps less `first_step`."""
+    """A CommonRoad planning problem as a `Scene`, with the means to judge a drive through it. `read_task` makes one.
+
+    Attributes:
+        scene: The scene to pass to `simulate`.
+        origin: [2] The x and y, in metres, that were subtracted from the scenario's positions. It is zero unless the
+            ego starts more than 8 km out along an axis.
+        first_step: The scenario's time step at which the scene's step 0 lies.
+        notices: Messages about what was left out of the scenario.
+        lanes: The outline [points, 2] of each lanelet in the scene's coordinates, for pictures.
+        goal_areas: The outline [points, 2] of each goal area in the scene's coordinates, for pictures.
+    """
 
     scene: Scene
     origin: np.ndarray
     first_step: int
     notices: tuple[str, ...]
-    lanes: tuple[np.ndarray, ...] = dataclasses.field(repr=False)  # outlines, for pictures
+    lanes: tuple[np.ndarray, ...] = dataclasses.field(repr=False)
     goal_areas: tuple[np.ndarray, ...] = dataclasses.field(repr=False)
     _recording: Recording = dataclasses.field(repr=False)
     _problem: Any = dataclasses.field(repr=False)
@@ -39,12 +50,13 @@ class Task:
     _road: Any = dataclasses.field(repr=False)
 
     def judge(self, run: Run) -> Verdict:
+        """Check a drive through `scene` for collisions, for staying on the road and for reaching the goal."""
         require_instance("run", run, Run)
         obstacles = map(self._recording.scenario.obstacle_by_id, self._obstacle_ids)
         return judge_run(run, self.first_step, self.origin, obstacles, self._road, self._problem.goal)
 
     def solution_xml(self, run: Run) -> str:
-        """The drive as a CommonRoad solution, for the kinematic single-track model of vehicle 2."""
+        """Return a drive as the XML of a CommonRoad solution, for the kinematic single-track model of vehicle 2."""
         require_instance("run", run, Run)
         scenario_id, problem_id = self._recording.scenario.scenario_id, self._problem.planning_problem_id
         return format_solution(run, self.first_step, self.origin, scenario_id, problem_id)
@@ -53,11 +65,16 @@ class Task:
 def _actor(
     user: RoadUser, first: int, steps: int, origin: np.ndarray, dt: float, forecast: str, uncertainty: float
 ) -> Actor:
-    stated = np.column_stack([user.position_cov.reshape(-1, 4), user.heading_std, user.speed_std])
-    table = np.column_stack([user.mean - [*origin, 0, 0], stated])
+    mean = user.mean - [*origin, 0, 0]
+    stated = StatedUncertainty(user.position_cov, user.heading_std, user.speed_std)
     if user.is_static:
-        return standing(user.vehicle, table[0, :3], steps, uncertainty, stated[0])
-    track, stated = np.split(np.pad(table[first:], ((0, steps + 1), (0, 0)), constant_values=np.nan), [4], axis=1)
+        return standing(user.vehicle, mean[0, POSE], steps, uncertainty, stated.at(0))
+
+    def from_first_step(values: np.ndarray) -> np.ndarray:
+        """Padded with NaN, since a recording may end before the drive does."""
+        return np.concatenate([values[first:], np.full((steps + 1, *values.shape[1:]), np.nan)])
+
+    track, stated = from_first_step(mean), StatedUncertainty(*map(from_first_step, stated))
     if forecast == "recorded":
         return foreseen(user.vehicle, track, dt, uncertainty, stated)
     return extrapolated(user.vehicle, track, uncertainty, stated)
@@ -66,7 +83,7 @@ def _actor(
 def _is_the_ego(user: RoadUser, step: int, start: np.ndarray) -> bool:
     if user.is_static or user.kind != "car" or step >= len(user.mean):
         return False
-    x, y, heading, speed = user.mean[step] - start[:4]
+    x, y, heading, speed = user.mean[step] - start[MOTION]
     return bool(np.hypot(x, y) < _SAME_PLACE and np.cos(heading) > np.cos(_SAME_HEADING) and abs(speed) < _SAME_SPEED)
 
 
@@ -83,9 +100,11 @@ def read_task(
     """Read a scenario's first planning problem.
 
     Args:
-        path: A CommonRoad XML file.
-        forecast: What the planner is told: the recorded future, or the present state carried straight on.
-        uncertainty: Multiplies every std that is assumed.
+        path: The path of a CommonRoad XML file.
+        forecast: What the planner is told of the traffic: the recorded future, or the present state carried straight
+            on.
+        uncertainty: A positive factor on every standard deviation that is assumed. Those that the file states are
+            added unchanged.
     """
     if forecast not in ("recorded", "constant_velocity"):
         raise ValueError(f"forecast must be 'recorded' or 'constant_velocity', not {forecast!r}")
@@ -127,7 +146,7 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
     # A goal that is only a time is met by driving to the end of it.
     opens = steps if area is None else max(int(wanted.time_step.start) - first, 1)
     goal = find_goal(path, start, area, wanted, (opens, steps))
-    origin = start[:2].round(-3) if abs(start[:2]).max() > _FAR else np.zeros(2)
+    origin = start[POSITION].round(-3) if abs(start[POSITION]).max() > _FAR else np.zeros(2)
     path = path._moved(-origin)
 
     others = [user for user in recording.road_users if not _is_the_ego(user, first, start)]
@@ -140,7 +159,7 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
         name=recording.name,
         path=path,
         start=start - [*origin, 0, 0, 0],
-        target_speed=max(start[3], _LEAST_CRUISE),
+        target_speed=max(start[SPEED], _LEAST_CRUISE),
         steps=steps,
         dt=recording.dt,
         actors=[_actor(user, first, steps, origin, recording.dt, forecast, uncertainty) for user in others],
@@ -151,14 +170,14 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
     )
     lanes = _outlines([lanelet.polygon.shapely_object for lanelet in lanelets.values()], origin)
     return Task(
-        scene,
-        origin,
-        first,
-        tuple(notices),
-        lanes,
-        _outlines(area, origin),
-        recording,
-        problem,
-        tuple(user.id for user in others),
-        road,
+        scene=scene,
+        origin=origin,
+        first_step=first,
+        notices=tuple(notices),
+        lanes=lanes,
+        goal_areas=_outlines(area, origin),
+        _recording=recording,
+        _problem=problem,
+        _obstacle_ids=tuple(user.id for user in others),
+        _road=road,
     )

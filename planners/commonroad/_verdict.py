@@ -9,6 +9,7 @@ from commonroad.common import solution
 from commonroad.scenario.state import KSState
 from commonroad.scenario.trajectory import Trajectory
 
+from planners._mpc.dynamics import HEADING, POSITION, SPEED, STEERING
 from planners._simulation.closed_loop import Run, corners
 
 
@@ -28,13 +29,12 @@ class Verdict(NamedTuple):
 
 def commonroad_state(step: int, state: np.ndarray, origin: np.ndarray) -> Any:
     """A state of the kinematic bicycle, in the scenario's own coordinates."""
-    x, y, heading, speed, steering = map(float, state[:5])
     return KSState(
         time_step=step,
-        position=origin + np.array([x, y]),
-        orientation=float(np.angle(np.exp(1j * heading))),
-        velocity=max(speed, 0.0),
-        steering_angle=steering,
+        position=state[POSITION] + origin,
+        orientation=float(np.angle(np.exp(1j * state[HEADING]))),
+        velocity=max(float(state[SPEED]), 0.0),
+        steering_angle=float(state[STEERING]),
     )
 
 
