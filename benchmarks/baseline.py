@@ -9,8 +9,8 @@ import casadi
 import numpy as np
 
 import jaxrisk
-from jaxrisk._integrators.encounter import Cover
-from jaxrisk._integrators.intervals import disjoint_intervals, pair_intervals
+from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 from jaxrisk._integrators.polar import trapezoid
 
 NODES = 20

@@ -12,7 +12,7 @@ import jaxrisk
 from benchmarks import baseline
 from benchmarks.regimes import REGIMES, States, draw, join
 from benchmarks.timing import once, side_by_side
-from jaxrisk._integrators.table_build import build_arrays
+from jaxrisk._integrators.tables.build import build_arrays
 
 BATCH, BASELINE_BATCH = 4000, 200
 

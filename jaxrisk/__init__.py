@@ -1,20 +1,24 @@
 """Differentiable collision risk between an automated vehicle and uncertain road users."""
 
-from jaxrisk._dataset import score_dataset
-from jaxrisk._forecast import constant_velocity_forecast
 from jaxrisk._integrators.choices import Polar, Slices, Tables
 from jaxrisk._model import Model, RiskGradient, build_model
-from jaxrisk._monte_carlo import MonteCarloEstimate, monte_carlo
+from jaxrisk._scoring.dataset import score_dataset
+from jaxrisk._scoring.monte_carlo import MonteCarloEstimate, monte_carlo
+from jaxrisk._scoring.trajectories import TrajectoryScores, score_trajectories
+from jaxrisk._severities.base import Impact, Severity
 from jaxrisk._severities.custom import CustomSeverity
 from jaxrisk._severities.injury import InjuryProbability
 from jaxrisk._severities.kinetic_energy import KineticEnergy
-from jaxrisk._states import EgoState, Mixture, ObjectState
-from jaxrisk._trajectories import TrajectoryScores, score_trajectories
-from jaxrisk._vehicle import Vehicle
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.forecast import constant_velocity_forecast
+from jaxrisk._states.mixture import Mixture
+from jaxrisk._states.object import ObjectState
+from jaxrisk._states.vehicle import Vehicle
 
 __all__ = [
     "CustomSeverity",
     "EgoState",
+    "Impact",
     "InjuryProbability",
     "KineticEnergy",
     "Mixture",
@@ -23,6 +27,7 @@ __all__ = [
     "ObjectState",
     "Polar",
     "RiskGradient",
+    "Severity",
     "Slices",
     "Tables",
     "TrajectoryScores",

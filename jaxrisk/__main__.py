@@ -5,18 +5,16 @@ import csv
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrisk import _checks as checks
+from jaxrisk._base import checks
 from jaxrisk._integrators.choices import Tables
-from jaxrisk._states import EgoState, ObjectState
-from jaxrisk._traffic import PairScores, score_pairs
+from jaxrisk._scoring.pairs import PairScores, score_pairs
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.object import ObjectState
 from jaxrisk.commandline import exit_status, result_folder
-
-if TYPE_CHECKING:
-    from jaxrisk.commonroad import Recording
+from jaxrisk.recordings import Recording
 
 _SHOWN = 5
 _STD_FLAGS = {
@@ -61,7 +59,7 @@ def _write_table(path: Path, scores: list[PairScores]) -> None:
         )
 
 
-def _draw(path: Path, recording: "Recording", riskiest: list[PairScores], std: Sequence[float]) -> None:
+def _draw(path: Path, recording: Recording, riskiest: list[PairScores], std: Sequence[float]) -> None:
     from matplotlib.figure import Figure
 
     from jaxrisk import plot

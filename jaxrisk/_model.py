@@ -10,26 +10,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk import _checks as checks
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.pytree import assign, pytree, unchecked_replace
+from jaxrisk._geometry.circles import Circles
 from jaxrisk._integrators.base import Engine
 from jaxrisk._integrators.choices import Integrator, build_engine
 from jaxrisk._integrators.derivatives import each_pair
-from jaxrisk._pytree import assign, pytree, unchecked_replace
 from jaxrisk._scene import Scene, leading_shape, make_scene
 from jaxrisk._severities.base import Severity
-from jaxrisk._severities.custom import CustomSeverity
-from jaxrisk._severities.injury import InjuryProbability
 from jaxrisk._severities.kinetic_energy import KineticEnergy
-from jaxrisk._states import EgoState, Mixture, ObjectState
-from jaxrisk._vehicle import Vehicle
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.mixture import Mixture
+from jaxrisk._states.object import ObjectState
+from jaxrisk._states.vehicle import Vehicle
 
 
 class RiskGradient(NamedTuple):
-    """Derivatives of each state's risk in that state's own inputs."""
+    """Derivatives of each state's risk in that state's own inputs.
 
-    object_mean: jax.Array  # [..., 4], or [..., modes, 4] for a mixture
-    ego_speed: jax.Array  # [...]
-    ego_pose: jax.Array  # [..., 3]
+    Attributes:
+        object_mean: The derivatives in x, y, heading and speed, with shape [..., 4], or [..., modes, 4] for a mixture.
+        ego_speed: The derivative in the ego's speed, with shape [...].
+        ego_pose: The derivatives in the ego's x, y and heading, with shape [..., 3].
+    """
+
+    object_mean: jax.Array
+    ego_speed: jax.Array
+    ego_pose: jax.Array
 
 
 @pytree
@@ -49,15 +57,21 @@ class Model:
         raise TypeError("make a Model with jaxrisk.build_model, and change its severity with with_severity")
 
     def risk(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
-        """[...] Expected severity, averaged over the circle pairs that touch. Joules by default."""
+        """The expected severity, with shape [...], in the severity's unit: joules by default.
+
+        risk = Σ share · E[severity], over the circle pairs.
+        """
         return self._run(_risk, ego, obj)
 
     def probability(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
-        """[...] Probability that any circle of the ego touches any circle of the object."""
+        """The probability that the two vehicles are in contact, with shape [...]."""
         return self._run(_probability, ego, obj)
 
     def shares(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
-        """[..., ego circles, object circles] The probability, with each contact split evenly among its pairs."""
+        """The probability, with each contact split evenly among the circle pairs that touch.
+
+        share = E[1(the pair touches) / number of pairs that touch], with shape [..., ego circles, object circles].
+        """
         return self._run(_shares, ego, obj)
 
     def risk_and_grad(self, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
@@ -66,7 +80,7 @@ class Model:
 
     def with_severity(self, severity: Severity) -> "Model":
         """The same model with another severity. Nothing is rebuilt."""
-        checks.instance("severity", severity, KineticEnergy, InjuryProbability, CustomSeverity)
+        checks.instance("severity", severity, Severity)
         severity._check(self._circles)
         return unchecked_replace(self, severity=severity)
 
@@ -77,7 +91,7 @@ class Model:
     @property
     def _may_fail(self) -> bool:
         """Whether states that are sound in themselves can still be wrong for this model."""
-        return not self._engine.resolves_all or isinstance(self.severity, CustomSeverity)
+        return not self._engine.resolves_all or self.severity._may_fail
 
     def _scene(self, ego: EgoState, obj: ObjectState | Mixture) -> Scene:
         return make_scene((self.ego, self.obj), ego, obj)
@@ -87,18 +101,18 @@ class Model:
         checks.instance("obj", obj, ObjectState, Mixture)
         setting = quantity, isinstance(obj, ObjectState) and obj._known_broad and ego.position_cov is None
         result = _compiled(setting, self, ego, obj)
-        if self._may_fail and not checks.is_traced(result):
+        if self._may_fail and not is_traced(result):
             self._name_faults(jax.tree.leaves(result)[0], ego, obj)
         return result
 
     def _name_faults(self, values: jax.Array, ego: EgoState, obj: ObjectState | Mixture) -> None:
         """Raise on what shows only when model and states meet."""
         scene = _compiled((Model._scene, False), self, ego, obj)
-        self._engine.complain(scene.poses)
+        self._engine.report_unresolved(scene.poses)
         self._blame_severity(values, scene.sound)
 
     def _blame_severity(self, values: jax.Array, sound: jax.Array) -> None:
-        if isinstance(self.severity, CustomSeverity) and np.isnan(values).any() and np.all(sound):
+        if self.severity._may_fail and np.isnan(values).any() and np.all(sound):
             raise ValueError(
                 "the severity function returned a value that is negative or not finite"
                 + ("" if self.severity.uses_heading else ", or it read the heading although uses_heading is False")
@@ -116,14 +130,14 @@ def build_model(
     Args:
         ego: The automated vehicle.
         obj: The other road user.
-        severity: `KineticEnergy` (the default), `InjuryProbability` or `CustomSeverity`.
+        severity: Any `Severity`. By default it is the paper's `KineticEnergy`.
         integrator: `Tables`, `Slices` or `Polar`. By default each state gets the fastest one that is accurate for it.
     """
     checks.instance("ego", ego, Vehicle)
     checks.instance("obj", obj, Vehicle)
     model = assign(object.__new__(Model), ego=ego, obj=obj)
     model = model.with_severity(KineticEnergy() if severity is None else severity)
-    return assign(model, _engine=build_engine(integrator, ego, obj))
+    return assign(model, _engine=build_engine(integrator, Circles(model._circles), ego, obj))
 
 
 def _sums(model: Model, scene: Scene, *weights: jax.Array) -> jax.Array:
@@ -143,8 +157,8 @@ def _risk_by_heading(model: Model, scene: Scene) -> jax.Array:
     return model._engine.weighted_by_heading(scene.poses, lambda cells: jax.lax.map(one_cell, cells))
 
 
-def _settled_risk(model: Model, scene: Scene, risk: jax.Array) -> jax.Array:
-    return checks.nan_unless(model.severity._is_sound(), scene.settle(risk))
+def _combined_risk(model: Model, scene: Scene, risk: jax.Array) -> jax.Array:
+    return checks.nan_unless(model.severity._is_sound(), scene.combine(risk))
 
 
 def _expected_severity(model: Model, scene: Scene) -> jax.Array:
@@ -154,13 +168,13 @@ def _expected_severity(model: Model, scene: Scene) -> jax.Array:
 def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     if model.severity.uses_heading:
-        return _settled_risk(model, scene, _risk_by_heading(model, scene))
-    return _settled_risk(model, scene, _sums(model, scene, _expected_severity(model, scene))[..., 0])
+        return _combined_risk(model, scene, _risk_by_heading(model, scene))
+    return _combined_risk(model, scene, _sums(model, scene, _expected_severity(model, scene))[..., 0])
 
 
 def _probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    return scene.settle(_sums(model, scene, jnp.ones((), scene.speed_std.dtype))[..., 0])
+    return scene.combine(_sums(model, scene, jnp.ones((), scene.speed_std.dtype))[..., 0])
 
 
 def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, jax.Array]:
@@ -169,13 +183,13 @@ def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture
         return _risk(model, ego, obj), _probability(model, ego, obj)
     scene = model._scene(ego, obj)
     both = _sums(model, scene, _expected_severity(model, scene), jnp.ones((), scene.speed_std.dtype))
-    return _settled_risk(model, scene, both[..., 0]), scene.settle(both[..., 1])
+    return _combined_risk(model, scene, both[..., 0]), scene.combine(both[..., 1])
 
 
 def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     identity = each_pair(scene.present.shape, math.prod(model._circles), scene.speed_std.dtype)
-    shares = scene.settle(model._engine.weighted_sums(scene.poses, identity))
+    shares = scene.combine(model._engine.weighted_sums(scene.poses, identity))
     return shares.reshape(shares.shape[:-1] + model._circles)
 
 

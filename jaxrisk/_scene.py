@@ -5,12 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrisk import _checks as checks
-from jaxrisk._integrators.encounter import Poses
-from jaxrisk._integrators.xla import stored, summed
+from jaxrisk._base import checks
+from jaxrisk._base.covariance import turn_covariance
+from jaxrisk._base.xla import stored, summed, unrolled_sum
+from jaxrisk._geometry.encounter import Encounter, PoseLaw, Sizes
+from jaxrisk._integrators.base import Poses
 from jaxrisk._severities.base import Impact
-from jaxrisk._states import EgoState, Mixture, ObjectState, turn_covariance
-from jaxrisk._vehicle import Vehicle
+from jaxrisk._states.base import HEADING, POSITION, SPEED
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.mixture import Mixture
+from jaxrisk._states.object import ObjectState
+from jaxrisk._states.vehicle import Vehicle
 
 
 class Scene(NamedTuple):
@@ -23,7 +28,7 @@ class Scene(NamedTuple):
     sound: jax.Array
     mode_weights: jax.Array | None
 
-    def settle(self, values: jax.Array, power: int = 1) -> jax.Array:
+    def combine(self, values: jax.Array, power: int = 1) -> jax.Array:
         """Zero what is missing, spoil what is unsound, and sum over the modes with their weights to this power."""
         extra = (..., *[None] * (values.ndim - self.present.ndim))
         values = checks.nan_unless(self.sound, jnp.where(self.present[extra], values, 0))
@@ -50,17 +55,18 @@ def _zero_with_nan_slope(value: jax.Array) -> jax.Array:
 _zero_with_nan_slope.defjvps(lambda tangent, *_: jnp.nan * tangent)
 
 
-def _law(ego: EgoState, obj: ObjectState) -> tuple[jax.Array, jax.Array]:
-    """The object's pose law [..., 7] in the ego's frame, and the ego's heading."""
+def _law(ego: EgoState, obj: ObjectState) -> tuple[PoseLaw, jax.Array]:
+    """The object's pose law in the ego's frame, and the ego's heading."""
     ego_rest, object_rest = jax.lax.stop_gradient((ego._remainder, obj._remainder))
     # Stored, or XLA would fold a constant position into the remainders and round them away.
-    dx, dy = jnp.unstack(stored(obj.mean[..., :2] - ego.pose[..., :2]) + (object_rest - ego_rest)[..., :2], axis=-1)
-    ego_heading = _wrapped(ego.pose[..., 2]) + ego_rest[..., 2]
-    heading = _wrapped(obj.mean[..., 2]) + object_rest[..., 2] - ego_heading
+    offset = stored(obj.mean[..., POSITION] - ego.pose[..., POSITION]) + (object_rest - ego_rest)[..., POSITION]
+    dx, dy = jnp.unstack(offset, axis=-1)
+    ego_heading = _wrapped(ego.pose[..., HEADING]) + ego_rest[..., HEADING]
+    heading = _wrapped(obj.mean[..., HEADING]) + object_rest[..., HEADING] - ego_heading
     cos, sin = jnp.cos(ego_heading), jnp.sin(ego_heading)
     cov = obj.position_cov if ego.position_cov is None else obj.position_cov + ego.position_cov
     turned = turn_covariance(cov[..., 0, 0], (cov[..., 0, 1] + cov[..., 1, 0]) / 2, cov[..., 1, 1], cos, -sin)
-    return jnp.stack([cos * dx + sin * dy, cos * dy - sin * dx, heading, *turned, obj.heading_std], -1), ego_heading
+    return PoseLaw(cos * dx + sin * dy, cos * dy - sin * dx, heading, *turned, obj.heading_std), ego_heading
 
 
 def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture) -> Scene:
@@ -85,9 +91,9 @@ def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectStat
     sound &= jnp.broadcast_to(weights_sound, shape) | ~present
 
     law, ego_heading = _law(ego, obj)
-    impact = Impact(law[..., 2], ego.speed, obj.mean[..., 3], first.mass * second.mass / (first.mass + second.mass))
-    sizes = jnp.stack([first.length / first.circles, second.length / second.circles, first.radius + second.radius], -1)
+    impact = Impact(law.heading, ego.speed, obj.mean[..., SPEED], first.mass * second.mass / (first.mass + second.mass))
+    sizes = Sizes(first.length, first.width, second.length, second.width)
     # No integrator differentiates in a vehicle's size, and a zero would pass for an answer.
-    law, sizes = law + _zero_with_nan_slope(sizes.sum(-1, keepdims=True)), jax.lax.stop_gradient(sizes)
-    wanted = present & sound
-    return Scene(Poses(law, sizes, ego_heading, wanted), impact, obj.speed_std, present, sound, mode_weights)
+    law = law._replace(x=law.x + _zero_with_nan_slope(unrolled_sum(sizes)))
+    poses = Poses(Encounter(law, jax.lax.stop_gradient(sizes)), ego_heading, wanted=present & sound)
+    return Scene(poses, impact, obj.speed_std, present, sound, mode_weights)

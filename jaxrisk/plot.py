@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk import _checks as checks
-from jaxrisk._checks import Numeric
-from jaxrisk._extras import require_extra
-from jaxrisk._integrators.encounter import Cover
-from jaxrisk._integrators.intervals import disjoint_intervals, pair_intervals
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, read
+from jaxrisk._base.extras import require_extra
+from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 from jaxrisk._model import Model
-from jaxrisk._severities.injury import InjuryProbability
-from jaxrisk._severities.kinetic_energy import KineticEnergy
-from jaxrisk._states import EgoState, Mixture, ObjectState
-from jaxrisk._vehicle import Vehicle
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.mixture import Mixture
+from jaxrisk._states.object import ObjectState
+from jaxrisk._states.vehicle import Vehicle
 
 require_extra("plot", "matplotlib")
 
@@ -110,8 +110,9 @@ def risk_field(
     mean = np.stack(np.broadcast_arrays(x, y, _pose(obj)[2], float(obj.mean[3])), -1)
     risk, gradient = model.risk_and_grad(ego, ObjectState(mean, obj.position_cov, obj.heading_std, obj.speed_std))
     ax = _map_axes(ax)
-    unit = {KineticEnergy: " (J)", InjuryProbability: " (probability of injury)"}.get(type(model.severity), "")
-    ax.figure.colorbar(ax.contourf(x, y, risk, 24, cmap="cividis"), ax=ax, label=f"risk{unit}")
+    unit = model.severity.unit
+    scale = ax.figure.colorbar(ax.contourf(x, y, risk, 24, cmap="cividis"), ax=ax)
+    scale.set_label(f"risk ({unit})" if unit else "risk", parse_math=False)
     sparse = np.s_[:: max(points // 20, 1), :: max(points // 20, 1)]
     slope = np.asarray(gradient.object_mean)[sparse][..., :2]
     size = np.linalg.norm(slope, axis=-1)
@@ -158,8 +159,8 @@ def risk_over_time(
     times: Numeric, risk: Numeric, *, label: str | None = None, unit: str = "J", ax: Axes | None = None
 ) -> Axes:
     """Draw risk [steps], or several [..., steps], against times [steps] in seconds. Each call takes a new colour."""
-    ax, times = _axes(ax), checks.read("times", times)
-    for index, curve in enumerate(checks.read("risk", risk, times.shape).reshape(-1, len(times))):
+    ax, times = _axes(ax), read("times", times)
+    for index, curve in enumerate(read("risk", risk, times.shape).reshape(-1, len(times))):
         ax.plot(times, curve, color=COLORS[len(ax.lines) % len(COLORS)], label=None if index else label)
     ax.set_xlabel("time (s)")
     ax.set_ylabel(f"risk ({unit})", parse_math=False)

@@ -1,11 +1,11 @@
-"""What the model asks of an integrator once it is built."""
+"""What the model asks of an integrator once it is built, and what a ladder asks of its rules."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 
-from jaxrisk._integrators.encounter import Poses
+from jaxrisk._geometry.encounter import Encounter, PoseLaw
 
 # A severity that depends on heading is read at this many headings, in cells of equal size.
 HEADING_CELLS, HEADINGS_PER_CELL = 48, 8
@@ -14,10 +14,42 @@ HEADING_CELLS, HEADINGS_PER_CELL = 48, 8
 SeverityByHeading = Callable[[jax.Array], jax.Array]
 
 
+class Poses(NamedTuple):
+    """A batch of encounters, as an engine receives it."""
+
+    encounter: Encounter
+    ego_heading: jax.Array
+    wanted: jax.Array  # False where the result is thrown away
+
+
+class Integral(NamedTuple):
+    """What a rule finds. States are on the last axis, which is the one that gets vectorised."""
+
+    shares: jax.Array  # [pairs, states]
+    slope: PoseLaw | None  # of the weighted sum of the shares, if there were weights
+
+
+class Rule(Protocol):
+    """One way to integrate. Of each chunk, only the first `count` states need be worked on."""
+
+    @property
+    def chunk(self) -> int:
+        """How many states it takes at a time."""
+
+    def resolves(self, encounter: Encounter) -> jax.Array:
+        """Which states it is accurate for."""
+
+    def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
+        """The shares and, given weights [pairs, states], the slope of their weighted sum."""
+
+    def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:
+        """Second derivatives [law, law, states] of the weighted sum."""
+
+
 class Engine(Protocol):
     @property
     def resolves_all(self) -> bool:
-        """False if `complain` may have something to say."""
+        """False if `report_unresolved` may have something to say."""
 
     def weighted_sums(self, poses: Poses, weights: jax.Array) -> jax.Array:
         """Sums [..., sets] of the shares, with weights [..., sets, pairs]."""
@@ -28,5 +60,5 @@ class Engine(Protocol):
     def for_broad_states(self) -> "Engine":
         """The same engine, less what no state needs if all stds are at least `BROAD_STD` and `BROAD_HEADING_STD`."""
 
-    def complain(self, poses: Poses) -> None:
+    def report_unresolved(self, poses: Poses) -> None:
         """Raise or warn if concrete poses are too narrow for the integrator."""

@@ -6,18 +6,20 @@ from collections.abc import Callable
 
 import jax
 
-from jaxrisk import _checks as checks
-from jaxrisk._checks import Rule
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.checks import Rule
+from jaxrisk._base.pytree import assign, function_leaf
+from jaxrisk._geometry.base import Shape
+from jaxrisk._geometry.circles import Cover
 from jaxrisk._integrators.base import Engine
-from jaxrisk._integrators.encounter import Cover
 from jaxrisk._integrators.gaussian import GaussianEngine
 from jaxrisk._integrators.ladder import Ladder
 from jaxrisk._integrators.polar import PolarEngine, gaussian_cdf, gaussian_density
-from jaxrisk._integrators.slices import SliceRule
-from jaxrisk._integrators.table import Table
-from jaxrisk._integrators.table_build import Layout
-from jaxrisk._pytree import assign, function_leaf
-from jaxrisk._vehicle import Vehicle
+from jaxrisk._integrators.slices.rule import SliceRule
+from jaxrisk._integrators.tables.build import Layout
+from jaxrisk._integrators.tables.rule import Table
+from jaxrisk._states.vehicle import Vehicle
 
 # 128 MiB in float32.
 _MOST_ENTRIES = 2**25
@@ -37,7 +39,7 @@ class Tables:
     Args:
         min_std: The smallest principal position std to resolve, in metres. A narrower state is an error, or NaN under
             `jit`. Size and cost grow as its inverse cube.
-        min_heading_std: Likewise for the heading, in radians. Size and cost grow as its inverse.
+        min_heading_std: The smallest heading std to resolve, in radians. Size and cost grow as its inverse.
     """
 
     min_std: float = 0.5
@@ -53,7 +55,7 @@ class Slices:
     """Exact integrals along parallel lines: for any uncertainty, and for vehicle sizes that vary or are traced.
 
     Args:
-        resolution: Multiplies the number of lines that each state gets, from 0.01 to 64.
+        resolution: A factor on the number of lines that each state gets, from 0.01 to 64.
     """
 
     resolution: float = 1.0
@@ -67,8 +69,8 @@ class Polar:
     """The paper's fixed polar grid. It takes any law, but is wrong when the position std is below its spacing.
 
     Args:
-        radial: Nodes along the radius, ends included.
-        angular: Nodes round the circle, ends included.
+        radial: The number of nodes along the radius, ends included.
+        angular: The number of nodes round the circle, ends included.
         position_density: A JAX function `(offset [2], position_cov [2, 2]) -> density`, of the object's offset from
             its mean along the world's axes. By default the Gaussian.
         heading_cdf: A JAX function `(deviation, heading_std) -> probability` that the heading less its mean is at most
@@ -100,15 +102,15 @@ def _default_tables(cover: Cover) -> list[Table]:
     return [Table.build(cover, *each) for each in affordable[-_MOST_TABLES:]]
 
 
-def build_engine(integrator: Integrator | None, ego: Vehicle, obj: Vehicle) -> Engine:
-    circles, sizes = (ego.circles, obj.circles), (ego.length, ego.width, obj.length, obj.width)
-    fixed_size = not checks.is_traced(sizes) and not any(size.ndim for size in sizes)
+def build_engine(integrator: Integrator | None, shape: Shape, ego: Vehicle, obj: Vehicle) -> Engine:
+    circles, sizes = shape.circles, (ego.length, ego.width, obj.length, obj.width)
+    fixed_size = not is_traced(sizes) and not any(size.ndim for size in sizes)
     if integrator is None:
         tables = _default_tables(Cover.of(ego, obj)) if fixed_size else []
-        return GaussianEngine(Ladder((*tables, SliceRule.build(circles, 1.0)), circles))
+        return GaussianEngine(Ladder((*tables, SliceRule.build(circles, 1.0)), shape))
     checks.instance("integrator", integrator, Tables, Slices, Polar)
     if isinstance(integrator, Slices):
-        return GaussianEngine(Ladder((SliceRule.build(circles, integrator.resolution),), circles))
+        return GaussianEngine(Ladder((SliceRule.build(circles, integrator.resolution),), shape))
     if not fixed_size:
         raise ValueError(
             f"{type(integrator).__name__} needs each length and width as one plain number: "
@@ -118,7 +120,7 @@ def build_engine(integrator: Integrator | None, ego: Vehicle, obj: Vehicle) -> E
     if isinstance(integrator, Tables):
         layout = Layout.of(cover, integrator.min_std, integrator.min_heading_std)
         _require_room(layout.entries, integrator, "raise min_std or min_heading_std, or use Slices")
-        return GaussianEngine(Ladder((Table.build(cover, integrator.min_std, layout),), circles))
+        return GaussianEngine(Ladder((Table.build(cover, integrator.min_std, layout),), shape))
     _require_room(integrator.radial * integrator.angular * (2 * pairs + 1) * pairs, integrator, "use fewer nodes")
     density = function_leaf("position_density", integrator.position_density or gaussian_density)
     cdf = function_leaf("heading_cdf", integrator.heading_cdf or gaussian_cdf)

@@ -5,49 +5,33 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._integrators.encounter import LAW_SIZE
-from jaxrisk._integrators.ladder import CLIMB, Ladder
-from jaxrisk._integrators.xla import fenced, summed
+from jaxrisk._base.xla import contracted_tangent, summed
+from jaxrisk._geometry.encounter import Encounter
+from jaxrisk._integrators.ladder import Ladder, Query
 
 
-def _inner(rows: jax.Array, vector: jax.Array) -> jax.Array:
-    """[..., rows, n] by [..., n]. So small a batched matrix product would be slower."""
-    return summed(rows * vector[..., None, :], -1)
-
-
-def _pushed(known: jax.Array, tangent: jax.Array) -> jax.Array:
-    """The sum of their product over the last axis, linear in the tangent."""
-    return fenced(fenced(known * tangent, known).sum(-1), known[..., 0])
+def each_pair(shape: tuple[int, ...], pairs: int, dtype: Any) -> jax.Array:
+    """The weights [..., pairs, pairs] whose sums are the shares themselves."""
+    return jnp.broadcast_to(jnp.eye(pairs, dtype=dtype), (*shape, pairs, pairs))
 
 
 def _within_bounds(shares: jax.Array) -> jax.Array:
     shares = jnp.maximum(shares, 0)
     # The margin covers the rounding of a later sum.
-    total = summed(shares, -1)[..., None] * (1 + 2 * jnp.finfo(shares.dtype).eps)
+    total = summed(shares, 0)[None] * (1 + 2 * jnp.finfo(shares.dtype).eps)
     return shares / jnp.maximum(total, 1)
 
 
-def _shares_and_slopes(
-    ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    shares, slopes = jnp.split(CLIMB[1](ladder, stacked, rung, weights), [weights.shape[-1]], -1)
-    return _within_bounds(shares), slopes.reshape(*weights.shape[:-1], LAW_SIZE)
-
-
-def each_pair(shape: tuple[int, ...], pairs: int, dtype: Any) -> jax.Array:
-    """The weights whose sums are the shares themselves."""
-    return jnp.broadcast_to(jnp.eye(pairs, dtype=dtype), (*shape, pairs, pairs))
+def _shares_and_slopes(ladder: Ladder, rung: jax.Array, query: Query) -> tuple[jax.Array, jax.Array]:
+    shares, slopes = ladder.shares_and_slopes(rung, query)
+    return _within_bounds(shares), slopes
 
 
 @jax.custom_jvp
-def _second_order(
-    ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    identity = each_pair(rung.shape, weights.shape[-1], weights.dtype)
-    curvature = CLIMB[2](ladder, stacked, rung, weights)
-    return *_shares_and_slopes(ladder, stacked, rung, identity), curvature.reshape(
-        *weights.shape[:-1], LAW_SIZE, LAW_SIZE
-    )
+def _second_order(ladder: Ladder, rung: jax.Array, query: Query) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The shares, their Jacobian [pairs, law, states], and each set's curvature."""
+    identity = jnp.moveaxis(each_pair(rung.shape, query.weights.shape[1], query.law.dtype), 0, -1)
+    return *_shares_and_slopes(ladder, rung, query._replace(weights=identity)), ladder.curvatures(rung, query)
 
 
 @_second_order.defjvp
@@ -60,27 +44,34 @@ _first_order = jax.custom_jvp(_shares_and_slopes)
 
 @_first_order.defjvp
 def _first_order_jvp(primals: Any, tangents: Any) -> Any:
-    weights, moved = primals[3], tangents[1][..., None, :LAW_SIZE]
+    (*_, query), (*_, change) = primals, tangents
     shares, jacobian, curvature = _second_order(*primals)
-    by_pair = jacobian.mT[..., None, :, :]
-    slopes_tangent = _pushed(curvature, moved[..., None, :]) + _pushed(by_pair, tangents[3][..., None, :])
-    return (shares, _inner(by_pair, weights)), (_pushed(jacobian, moved), slopes_tangent)
+    by_pair = jacobian.swapaxes(0, 1)[None]
+    slopes = summed(by_pair * query.weights[:, None], -2)
+    slopes_change = contracted_tangent(curvature, change.law[None, None]) + contracted_tangent(
+        by_pair, change.weights[:, None]
+    )
+    return (shares, slopes), (contracted_tangent(jacobian, change.law[None]), slopes_change)
 
 
 @jax.custom_jvp
-def _weighted_sums(ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array) -> jax.Array:
-    return _inner(weights, _within_bounds(CLIMB[0](ladder, stacked, rung, weights[..., :0, :])))
+def _weighted_sums(ladder: Ladder, rung: jax.Array, query: Query) -> jax.Array:
+    return summed(query.weights * _within_bounds(ladder.shares(rung, query))[None], 1)
 
 
 @_weighted_sums.defjvp
 def _weighted_sums_jvp(primals: Any, tangents: Any) -> Any:
+    (*_, query), (*_, change) = primals, tangents
     shares, slopes = _first_order(*primals)
-    tangent = _pushed(slopes, tangents[1][..., None, :LAW_SIZE]) + _pushed(shares[..., None, :], tangents[3])
-    return _inner(primals[3], shares), tangent
+    # d(w·s) = (w·∂s/∂law)·dlaw + s·dw
+    tangent = contracted_tangent(slopes, change.law[None]) + contracted_tangent(shares[None], change.weights)
+    return summed(query.weights * shares[None], 1), tangent
 
 
-def weighted_sums(ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array) -> jax.Array:
+def weighted_sums(ladder: Ladder, rung: jax.Array, encounter: Encounter, weights: jax.Array) -> jax.Array:
     """[..., sets] from weights [..., sets, pairs]."""
     # Flat, because jaxlib 0.10.2 crashes on sums over arrays of seven axes (jax-ml/jax#40412).
-    flat = (each.reshape(rung.size, *each.shape[rung.ndim :]) for each in (stacked, rung, weights))
-    return _weighted_sums(ladder, *flat).reshape(weights.shape[:-1])
+    law, sizes = jax.tree.map(jnp.ravel, encounter)
+    flat_weights = jnp.moveaxis(weights.reshape(rung.size, *weights.shape[-2:]), 0, -1)
+    sums = _weighted_sums(ladder, rung.ravel(), Query(law.as_vector(0), sizes, flat_weights))
+    return sums.T.reshape(weights.shape[:-1])

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, SeverityByHeading
+from jaxrisk._base.pytree import pytree
+from jaxrisk._base.xla import summed
+from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, Poses, SeverityByHeading
 from jaxrisk._integrators.derivatives import weighted_sums
-from jaxrisk._integrators.encounter import Encounter, Poses
 from jaxrisk._integrators.ladder import Ladder
-from jaxrisk._integrators.table import Table
-from jaxrisk._integrators.xla import summed
-from jaxrisk._pytree import pytree
-from jaxrisk._states import BROAD_HEADING_STD, BROAD_STD
+from jaxrisk._integrators.tables.rule import Table
+from jaxrisk._states.base import BROAD_HEADING_STD, BROAD_STD
 
 # The heading cells span this many stds on each side, or the whole circle if that is less.
 _HEADING_TAIL = 5.25
@@ -46,34 +45,38 @@ class GaussianEngine:
         return not isinstance(self.ladder.rules[-1], Table)
 
     def weighted_sums(self, poses: Poses, weights: jax.Array) -> jax.Array:
-        return weighted_sums(self.ladder, poses.stacked(), self.ladder.rung(poses), weights)
+        return weighted_sums(self.ladder, self.ladder.rung(poses), poses.encounter, weights)
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """Write density · severity as a sum of narrow Gaussians in heading, each of which the rules can integrate."""
-        law, pairs = Encounter.unstack(poses.stacked()), math.prod(self.ladder.circles)
-        headings, probability, width = _heading_cells(poses.law[..., 2], poses.law[..., 6])
+        law, pairs = poses.encounter.law, math.prod(self.ladder.shape.circles)
+        headings, probability, width = _heading_cells(law.heading, law.heading_std)
         weights = summed(probability[..., None] * severity(headings), 1)
         weights = jnp.broadcast_to(weights, (HEADING_CELLS, *law.x.shape, pairs))[..., None, :]
-        if self.ladder.circles[1] == 1:
+        if self.ladder.shape.circles[1] == 1:
             return self.weighted_sums(poses, summed(weights, 0))[..., 0]
         # Summing over a cell and spreading it as a Gaussian both blur; a second difference takes that back.
         weights -= (_CELL_BLUR**2 + 1 / 12) / 2 * (jnp.roll(weights, 1, 0) - 2 * weights + jnp.roll(weights, -1, 0))
         # The cells add up to a law as wide as the state's, so they can all use its rule.
-        cells, rung = (jnp.repeat(each[None], HEADING_CELLS, 0) for each in (poses.stacked(), self.ladder.rung(poses)))
-        cells = cells.at[..., 2].set(summed(headings, 1) / HEADINGS_PER_CELL).at[..., 6].set(_CELL_BLUR * width)
-        return jnp.maximum(summed(weighted_sums(self.ladder, cells, rung, weights)[..., 0], 0), 0)
+        cells, rung = jax.tree.map(
+            lambda leaf: jnp.repeat(leaf[None], HEADING_CELLS, 0), (poses.encounter, self.ladder.rung(poses))
+        )
+        middles = summed(headings, 1) / HEADINGS_PER_CELL
+        blur = jnp.broadcast_to(_CELL_BLUR * width, middles.shape)
+        cells = cells._replace(law=cells.law._replace(heading=middles, heading_std=blur))
+        return jnp.maximum(summed(weighted_sums(self.ladder, rung, cells, weights)[..., 0], 0), 0)
 
     def for_broad_states(self) -> "GaussianEngine":
         for index, rule in enumerate(self.ladder.rules):
             if isinstance(rule, Table) and rule.min_std <= BROAD_STD and rule.min_heading_std <= BROAD_HEADING_STD:
-                return GaussianEngine(Ladder(self.ladder.rules[: index + 1], self.ladder.circles))
+                return GaussianEngine(Ladder(self.ladder.rules[: index + 1], self.ladder.shape))
         return self
 
-    def complain(self, poses: Poses) -> None:
+    def report_unresolved(self, poses: Poses) -> None:
         table, unresolved = self.ladder.rules[-1], np.asarray(self.ladder.rung(poses)) > len(self.ladder.rules)
         if not (isinstance(table, Table) and unresolved.any()):
             return
-        law = Encounter.unstack(jnp.asarray(np.asarray(poses.stacked())[unresolved]))
+        law = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[unresolved]), poses.encounter.law)
         narrowest, cure = jnp.sqrt(law.principal_variances()[0].min()), "or leave out `integrator` to resolve any std"
         if narrowest < table.min_std * 0.9999:
             raise ValueError(

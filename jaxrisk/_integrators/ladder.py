@@ -1,105 +1,83 @@
-"""Sending each state to the first rule that resolves it, so that a batch costs the sum of its states."""
+"""A row of rules from the cheapest on, of which each state takes the first that resolves it."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._integrators.encounter import LAW_SIZE, Encounter, Poses
-from jaxrisk._integrators.slices import SliceRule
-from jaxrisk._integrators.table import Table
-from jaxrisk._pytree import pytree, static
+from jaxrisk._base.dispatch import Task, dispatch
+from jaxrisk._base.pytree import pytree, static
+from jaxrisk._geometry.base import Shape
+from jaxrisk._geometry.encounter import Encounter, PoseLaw, Sizes
+from jaxrisk._integrators.base import Poses, Rule
 
-Order = Literal[0, 1, 2]
+
+class Query(NamedTuple):
+    """States as the ladder takes them, with the law as a vector for the algebra of derivatives."""
+
+    law: jax.Array  # [law, states]
+    sizes: Sizes
+    weights: jax.Array  # [sets, pairs, states]
+
+    @property
+    def encounter(self) -> Encounter:
+        return Encounter(PoseLaw.from_vector(self.law, 0), self.sizes)
+
+
+def _each_set(work: Callable[[jax.Array], Any], weights: jax.Array) -> Any:
+    if len(weights) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], work(weights[0]))
+    # vmap shares the work that does not depend on the weights, but multiplies the memory.
+    return jax.vmap(work)(weights) if len(weights) == 2 else jax.lax.map(work, weights)
+
+
+def _shares(rule: Rule, query: Query, count: jax.Array) -> jax.Array:
+    return rule.integrate(query.encounter, None, count).shares
+
+
+def _shares_and_slopes(rule: Rule, query: Query, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    found = _each_set(functools.partial(rule.integrate, query.encounter, count=count), query.weights)
+    return found.shares[0], found.slope.as_vector(1)
+
+
+def _curvatures(rule: Rule, query: Query, count: jax.Array) -> jax.Array:
+    return _each_set(functools.partial(rule.curvature, query.encounter, count=count), query.weights)
 
 
 @pytree
 class Ladder:
-    rules: tuple[Table | SliceRule, ...]
-    circles: tuple[int, int] = static()
+    rules: tuple[Rule, ...]
+    shape: Shape = static()
 
     def rung(self, poses: Poses) -> jax.Array:
         """Index of each state's rule. One past the last means zero, and two past means that none resolves it."""
-        encounter = Encounter.unstack(jax.lax.stop_gradient(poses.stacked()))
+        encounter = jax.lax.stop_gradient(poses.encounter)
         rung = jnp.full(poses.wanted.shape, len(self.rules) + 1, jnp.int32)
         for index, rule in reversed(list(enumerate(self.rules))):
             rung = jnp.where(rule.resolves(encounter), index, rung)
-        return jnp.where(encounter.is_out_of_reach(self.circles) | ~poses.wanted, len(self.rules), rung)
+        return jnp.where(self.shape.is_out_of_reach(encounter) | ~poses.wanted, len(self.rules), rung)
 
+    def shares(self, rung: jax.Array, query: Query) -> jax.Array:
+        """[pairs, states]"""
+        blank = self._blank(rung, query, query.weights.shape[1])
+        return self._run(_shares, rung, query._replace(weights=query.weights[:0]), blank)
 
-def _apply(
-    rule: Table | SliceRule, order: Order, stacked: jax.Array, weights: jax.Array, count: jax.Array
-) -> jax.Array:
-    if order == 0:
-        return rule.integrate(stacked, None, count)
-    one_set = functools.partial(rule.integrate if order == 1 else rule.curvature, stacked, count=count)
-    sets, pairs = weights.shape[1:]
-    if sets == 1:
-        return one_set(weights[:, 0])
-    # vmap shares the work that does not depend on the weights, but multiplies the memory.
-    found = jax.vmap(one_set, 1)(weights) if sets == 2 else jax.lax.map(one_set, weights.swapaxes(0, 1))
-    shares = pairs if order == 1 else 0
-    return jnp.concatenate([found[0, :, :shares], found[..., shares:].swapaxes(0, 1).reshape(len(stacked), -1)], 1)
+    def shares_and_slopes(self, rung: jax.Array, query: Query) -> tuple[jax.Array, jax.Array]:
+        """[pairs, states], and the slopes [sets, law, states] of the weighted sums."""
+        sets, pairs, _ = query.weights.shape
+        blanks = self._blank(rung, query, pairs), self._blank(rung, query, sets, len(query.law))
+        return self._run(_shares_and_slopes, rung, query, blanks)
 
+    def curvatures(self, rung: jax.Array, query: Query) -> jax.Array:
+        """[sets, law, law, states]"""
+        blank = self._blank(rung, query, len(query.weights), len(query.law), len(query.law))
+        return self._run(_curvatures, rung, query, blank)
 
-def _fill_in(
-    results: jax.Array, rule: Table | SliceRule, order: Order, chosen: jax.Array, stacked: jax.Array, weights: jax.Array
-) -> jax.Array:
-    """Write the rule's results for the chosen states, in as many chunks as they fill."""
-    states = len(stacked)
-    chunks = math.ceil(states / rule.chunk)
-    chunk = states if chunks == 1 else rule.chunk
-    places = jnp.cumsum(chosen, dtype=jnp.int32)
-    count = places[-1]
-    queue = jnp.full(chunks * chunk, states, jnp.int32)
-    queue = queue.at[jnp.where(chosen, places - 1, len(queue))].set(jnp.arange(states, dtype=jnp.int32), mode="drop")
+    def _blank(self, rung: jax.Array, query: Query, *shape: int) -> jax.Array:
+        blank = jnp.where(rung > len(self.rules), jnp.nan, 0).astype(query.law.dtype)
+        return jnp.broadcast_to(blank, (*shape, len(rung)))
 
-    def one_chunk(step: jax.Array, results: jax.Array) -> jax.Array:
-        rows = jax.lax.dynamic_slice(queue, (step * chunk,), (chunk,))
-        # Spare places repeat a state that the rule resolves, to keep it clear of NaN.
-        sources = jnp.where(rows < states, rows, rows[0])
-        its_states, its_weights = (array.at[sources].get(mode="clip") for array in (stacked, weights))
-        found = _apply(rule, order, its_states, its_weights, count - step * chunk)
-        return results.at[rows].set(found, mode="drop")
-
-    return jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, one_chunk, results)
-
-
-def _climb(order: Order, ladder: Ladder, stacked: jax.Array, rung: jax.Array, weights: jax.Array) -> jax.Array:
-    shape, (sets, pairs) = rung.shape, weights.shape[-2:]
-    states, width = rung.size, (pairs, pairs + sets * LAW_SIZE, sets * LAW_SIZE**2)[order]
-    stacked, weights = stacked.reshape(states, stacked.shape[-1]), weights.reshape(states, sets, pairs)
-    rung = rung.ravel()
-    results = jnp.broadcast_to(jnp.where(rung > len(ladder.rules), jnp.nan, 0)[:, None], (states, width))
-    results = results.astype(stacked.dtype)
-    if states == 1:
-        branches = [functools.partial(_apply, rule, order, stacked, weights, jnp.int32(1)) for rule in ladder.rules]
-        results = jax.lax.switch(rung[0], [*branches, lambda: results])
-    elif states:
-        for index, rule in enumerate(ladder.rules):
-            results = _fill_in(results, rule, order, rung == index, stacked, weights)
-    return results.reshape(*shape, width)
-
-
-def _with_folded_vmap(order: Order) -> Callable[[Ladder, jax.Array, jax.Array, jax.Array], jax.Array]:
-    """Treat a user's vmap as one more leading axis. JAX's own rule would run every rung for every state."""
-    climb = jax.custom_batching.custom_vmap(functools.partial(_climb, order))
-
-    @climb.def_vmap
-    def fold(size: int, batched: list, *arguments: jax.Array) -> tuple[jax.Array, bool]:
-        def spread(is_batched: bool, leaf: jax.Array) -> jax.Array:
-            return leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
-
-        if any(jax.tree.leaves(batched[0])):
-            return jax.lax.map(lambda each: climb(*each), jax.tree.map(spread, tuple(batched), arguments)), True
-        return climb(arguments[0], *map(spread, batched[1:], arguments[1:])), True
-
-    return climb
-
-
-# Each takes (ladder, stacked [..., 10], rung [...], weights [..., sets, pairs]). By order, they give the shares;
-# the shares, then each set's slope in the law; and each set's curvature.
-CLIMB = tuple(_with_folded_vmap(order) for order in (0, 1, 2))
+    def _run(self, task: Task, rung: jax.Array, query: Query, blank: Any) -> Any:
+        return dispatch(task, self.rules, rung, query, blank)

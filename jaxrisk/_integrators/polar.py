@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk import _checks as checks
-from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, SeverityByHeading
-from jaxrisk._integrators.encounter import Cover, Encounter, Poses
-from jaxrisk._integrators.intervals import disjoint_intervals, pair_intervals
-from jaxrisk._integrators.xla import matmul, summed
-from jaxrisk._pytree import pytree
-from jaxrisk._states import turn_covariance
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import to_jax
+from jaxrisk._base.covariance import turn_covariance
+from jaxrisk._base.pytree import pytree
+from jaxrisk._base.xla import matmul, summed
+from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.encounter import PoseLaw
+from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
+from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, Poses, SeverityByHeading
 
 _WINDINGS = np.arange(-3, 4)
 # At this std the wrapped normal is uniform to 1e-5; a wider one would spill out of the windings.
@@ -59,7 +61,7 @@ class PolarEngine:
         areas = np.outer(radii * radial_weights, angular_weights).ravel()
         spacing = np.maximum(radii[1], cover.reach[0] * angles[1])
         arrays = np.stack([x, y], -1), areas, *disjoint_intervals(*pair_intervals(cover, x, y)), spacing
-        return cls(*map(checks.to_jax, arrays), *laws)  # type: ignore[arg-type]
+        return cls(*map(to_jax, arrays), *laws)  # type: ignore[arg-type]
 
     @property
     def resolves_all(self) -> bool:
@@ -70,7 +72,7 @@ class PolarEngine:
         laws = self.position_density, self.heading_cdf
         return tuple(getattr(law, "func", None) for law in laws) == (gaussian_density, gaussian_cdf)
 
-    def _node_masses(self, law: Encounter, ego_heading: jax.Array) -> jax.Array:
+    def _node_masses(self, law: PoseLaw, ego_heading: jax.Array) -> jax.Array:
         cos, sin = jnp.cos(ego_heading), jnp.sin(ego_heading)
         x, y = self.nodes[:, 0] - law.x, self.nodes[:, 1] - law.y
         xx, xy, yy = turn_covariance(law.xx, law.xy, law.yy, cos, sin)
@@ -78,7 +80,7 @@ class PolarEngine:
         density = jax.vmap(self.position_density, (0, None))(offsets, jnp.array([[xx, xy], [xy, yy]]))
         return self.areas * checks.nan_unless(density >= 0, density)
 
-    def _wound_cdf(self, law: Encounter, headings: jax.Array) -> jax.Array:
+    def _wound_cdf(self, law: PoseLaw, headings: jax.Array) -> jax.Array:
         deviation = headings - law.heading % (2 * math.pi)
         cdf = jnp.vectorize(lambda angle: self.heading_cdf(angle, law.heading_std))
         return sum((cdf(deviation + 2 * math.pi * int(winding)) for winding in _WINDINGS), jnp.zeros_like(deviation))
@@ -86,17 +88,18 @@ class PolarEngine:
     def _each_state(self, one: Callable[..., jax.Array], poses: Poses, extra: jax.Array) -> jax.Array:
         shape = poses.wanted.shape
         # A state that is thrown away gets a harmless law, so that no NaN comes back through its gradient.
-        rows = jnp.where(poses.wanted[..., None], poses.stacked(), jnp.ones_like(poses.stacked()).at[..., 4].set(0))
-        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(shape) :]), (rows, poses.ego_heading, extra))
+        law = jax.tree.map(lambda leaf: jnp.where(poses.wanted, leaf, 1), poses.encounter.law)
+        law = law._replace(xy=jnp.where(poses.wanted, law.xy, 0))
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(shape) :]), (law, poses.ego_heading, extra))
         found = jax.lax.map(
-            jax.checkpoint(lambda each: one(Encounter.unstack(each[0]), *each[1:])),
+            jax.checkpoint(lambda each: one(*each)),
             flat,
             batch_size=max(_ELEMENTS_AT_A_TIME // self.cuts.size, 1),
         )
         return found.reshape(shape + found.shape[1:])
 
     def weighted_sums(self, poses: Poses, weights: jax.Array) -> jax.Array:
-        def one(law: Encounter, ego_heading: jax.Array, weights: jax.Array) -> jax.Array:
+        def one(law: PoseLaw, ego_heading: jax.Array, weights: jax.Array) -> jax.Array:
             pieces = self._node_masses(law, ego_heading)[:, None] * jnp.diff(self._wound_cdf(law, self.cuts))
             return matmul(weights, matmul(pieces.ravel(), self.shares.reshape(pieces.size, -1)))
 
@@ -110,7 +113,7 @@ class PolarEngine:
         by_cell = severity(jnp.broadcast_to(middles, middles.shape[:2] + shape))
         cell = jnp.minimum((self.cuts / edges[1]).astype(jnp.int32), cells - 1)
 
-        def one(law: Encounter, ego_heading: jax.Array, by_cell: jax.Array) -> jax.Array:
+        def one(law: PoseLaw, ego_heading: jax.Array, by_cell: jax.Array) -> jax.Array:
             at_edges = self._wound_cdf(law, edges)
             up_to_cell_end = jnp.cumsum(by_cell * jnp.diff(at_edges)[:, None], 0)
             beyond_cut = at_edges[cell + 1] - self._wound_cdf(law, self.cuts)
@@ -122,8 +125,8 @@ class PolarEngine:
     def for_broad_states(self) -> "PolarEngine":
         return self
 
-    def complain(self, poses: Poses) -> None:
-        std = jnp.sqrt(Encounter.unstack(poses.stacked()).principal_variances()[0])
+    def report_unresolved(self, poses: Poses) -> None:
+        std = jnp.sqrt(poses.encounter.law.principal_variances()[0])
         narrowest = float(jnp.min(std, initial=jnp.inf, where=poses.wanted))
         if narrowest == 0:
             raise ValueError(

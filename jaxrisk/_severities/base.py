@@ -1,39 +1,120 @@
-"""What the model asks of a severity."""
+"""The base class of all severities."""
 
-from typing import NamedTuple
+import dataclasses
+import math
+import numbers
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._integrators.xla import fenced, matmul
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, float_type
+from jaxrisk._base.xla import fenced, matmul
 
 _SPEED_TAIL = 5.0
+_PROBED_HEADINGS = np.append(np.nan, np.linspace(-np.pi, np.pi, 17))
+_PROBED_SPEEDS = np.array([2.0, 11.0, 30.0])
+_PROBED_MASS = 750.0
+_SETTINGS = ("uses_heading", "speed_nodes", "unit", "maximum")
+# Where a severity that JAX has rebuilt notes which attributes are its leaves, as they may then hold placeholders.
+_LEAF_NAMES = "_leaf_names"
 
 
 class Impact(NamedTuple):
-    """All that a severity may depend on. The fields share their shape."""
+    """All that a severity may depend on.
 
-    heading: jax.Array  # of the object, less the ego's
+    Attributes:
+        heading: The object's heading less the ego's, in radians from −π to π.
+        ego_speed: The ego's speed along its heading, in m/s. It is negative when reversing.
+        object_speed: The object's speed along its own heading, in m/s.
+        reduced_mass: m_e·m_o / (m_e + m_o), in kilograms.
+    """
+
+    heading: jax.Array
     ego_speed: jax.Array
     object_speed: jax.Array
     reduced_mass: jax.Array
 
 
 class Severity:
-    """Results have a last axis over the circle pairs, ego-major, or of length 1 if all pairs are alike."""
+    """How bad a contact is. To make your own, subclass this and write `__call__`.
 
-    uses_heading: bool
-    speed_nodes: int
+    Attributes that hold numbers or arrays can be differentiated, and changed without recompiling. Any other attribute,
+    and one that is annotated `int`, is compiled in.
+
+    ```python
+    @dataclasses.dataclass
+    class Momentum(jaxrisk.Severity):
+        scale: float = 1.0
+
+        def __call__(self, impact):
+            closing = impact.ego_speed - impact.object_speed * jnp.cos(impact.heading)
+            return self.scale * impact.reduced_mass * abs(closing)
+    ```
+
+    Attributes:
+        uses_heading: False promises that the severity ignores heading, which is some 50 times faster. It is then given
+            NaN for the heading, and the promise is spot-checked.
+        speed_nodes: The number of points over the object's speed. Raise it for a severity that jumps with speed.
+        unit: The unit of the severity, and so of the risk, for labels. It is "J" for an energy.
+        maximum: No contact is worse than this, so a planner refuses a bound above it.
+    """
+
+    uses_heading: bool = True
+    speed_nodes: int = 64
+    unit: str = ""
+    maximum: float = math.inf
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
+
+    def __call__(self, impact: Impact) -> Numeric:
+        """The severity of one impact, whose fields are scalars, in JAX operations.
+
+        It is one number, or one for each circle pair with shape [ego circles, object circles]. None may be negative.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(self, impact)")
+
+    # The rest serves the model. Results have a last axis over the pairs, ego-major, or of length 1 if all are alike.
+
+    @property
+    def _may_fail(self) -> bool:
+        """Whether sound input can still give a value that is no severity."""
+        return True
 
     def _check(self, circles: tuple[int, int]) -> None:
         """Raise if the severity does not fit vehicles with these numbers of circles."""
+        if type(self).__call__ is Severity.__call__:
+            raise ValueError(f"the severity {type(self).__name__} must define __call__(self, impact)")
+        checks.count("speed_nodes", self.speed_nodes, least=8, most=4096)
+        scalar: Any = jax.ShapeDtypeStruct((), float_type())
+        shape = jax.eval_shape(lambda own, impact: jnp.asarray(own(impact)), self, Impact(*4 * [scalar])).shape
+        if shape not in ((), circles):
+            raise ValueError(f"the severity function must return a scalar or shape {list(circles)}, not {list(shape)}")
 
     def _is_sound(self) -> jax.Array:
-        return jnp.ones((), bool)
+        if self.uses_heading:
+            return jnp.ones((), bool)
+        # Arithmetic passes a NaN heading on, but a comparison swallows it.
+        probes = np.meshgrid(_PROBED_HEADINGS, _PROBED_SPEEDS, _PROBED_SPEEDS, _PROBED_MASS, indexing="ij")
+        found = self._at_each(Impact(*jnp.asarray(probes, float_type())))
+        return jnp.isclose(found[1:], found[:1], atol=0, equal_nan=True).all()
+
+    def _at_each(self, impact: Impact) -> jax.Array:
+        def one(*fields: jax.Array) -> jax.Array:
+            return jnp.asarray(self(Impact(*fields)), impact.heading.dtype).ravel()
+
+        return jnp.vectorize(one, signature="(),(),(),()->(pairs)")(*impact)
 
     def _of(self, impact: Impact, circles: tuple[int, int]) -> jax.Array:
-        raise NotImplementedError
+        heading = (impact.heading + jnp.pi) % (2 * jnp.pi) - jnp.pi
+        found = self._at_each(
+            impact._replace(heading=heading if self.uses_heading else jnp.full_like(heading, jnp.nan))
+        )
+        return checks.nan_unless(checks.passes(found, checks.NON_NEGATIVE), found)
 
     def _expected(self, impact: Impact, speed_std: jax.Array, circles: tuple[int, int]) -> jax.Array:
         """The mean over a Gaussian object speed, by the trapezoid rule, which copes with kinks better than Gauss's."""
@@ -46,3 +127,40 @@ class Severity:
         spread = Impact(*(jnp.broadcast_to(field[..., None], speeds.shape) for field in impact))
         severities = self._of(spread._replace(object_speed=speeds), circles)
         return fenced(matmul(jnp.asarray(weights, speeds.dtype), fenced(severities)))
+
+
+def _holds_numbers(value: Any) -> bool:
+    return isinstance(value, jax.tree_util.Partial) or all(
+        isinstance(leaf, numbers.Real | np.ndarray | jax.Array) and not isinstance(leaf, bool)
+        for leaf in jax.tree.leaves(value)
+    )
+
+
+def _flatten(severity: Severity) -> tuple[list[Any], Any]:
+    fields: Any = dataclasses.fields(severity) if dataclasses.is_dataclass(severity) else ()
+    values = {field.name: getattr(severity, field.name) for field in fields} | vars(severity)
+    names = values.pop(_LEAF_NAMES, None)
+    if names is None:
+        annotations = [item for cls in type(severity).__mro__ for item in getattr(cls, "__annotations__", {}).items()]
+        fixed = {*_SETTINGS, *(name for name, kind in annotations if kind in (int, "int"))}
+        names = tuple(name for name, value in values.items() if name not in fixed and _holds_numbers(value))
+        # JAX cannot differentiate in a whole number.
+        values |= {name: float(values[name]) for name in names if isinstance(values[name], int)}
+    leaves = [(jax.tree_util.GetAttrKey(name), values.pop(name)) for name in names]
+    return leaves, (names, tuple(values.items()))
+
+
+def _unflatten(cls: type[Severity], structure: Any, leaves: Any) -> Severity:
+    (names, fixed), severity = structure, object.__new__(cls)
+    for name, value in (*zip(names, leaves, strict=True), *fixed, (_LEAF_NAMES, names)):
+        object.__setattr__(severity, name, value)
+    return severity
+
+
+class BuiltInSeverity(Severity):
+    """One of ours, which checks its own numbers and so cannot return what is no severity."""
+
+    @property
+    def _may_fail(self) -> bool:
+        # A user's subclass may have a formula of its own.
+        return not type(self).__module__.startswith("jaxrisk.")

@@ -1,18 +1,19 @@
 """The paper's severity: the kinetic energy that a collision of each kind turns into damage."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk import _checks as checks
-from jaxrisk._checks import Numeric
-from jaxrisk._integrators.xla import fenced, matmul
-from jaxrisk._pytree import assign, pytree, static
-from jaxrisk._severities.base import Impact, Severity
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, brief, is_traced, read, to_jax
+from jaxrisk._base.pytree import assign
+from jaxrisk._base.xla import fenced, matmul
+from jaxrisk._severities.base import BuiltInSeverity, Impact
 
 _CASES = ("head_on", "ego_into_side", "object_into_side", "ego_into_rear", "object_into_rear")
 # Rows are the ego's front, centre and rear; columns are the object's.
@@ -40,8 +41,8 @@ def _by_pair(name: str, table: Any, circles: tuple[int, int]) -> Any:
     )
 
 
-@pytree
-class KineticEnergy(Severity):
+@dataclasses.dataclass(frozen=True, eq=False)
+class KineticEnergy(BuiltInSeverity):
     """Severity in joules: weight · m_e·m_o / (2·(m_e + m_o)) · a squared speed that depends on the case.
 
     The cases are `head_on` (v_e² + v_o²), `ego_into_side` (v_e²), `object_into_side` (v_o²), `ego_into_rear`
@@ -58,9 +59,10 @@ class KineticEnergy(Severity):
 
     weights: jax.Array
     speed_range: jax.Array | None
-    cases: tuple[tuple[str, ...], ...] = static()
+    cases: tuple[tuple[str, ...], ...]
 
-    uses_heading: ClassVar[bool] = False  # type: ignore[misc]
+    uses_heading = False
+    unit = "J"
 
     def __init__(
         self,
@@ -73,15 +75,29 @@ class KineticEnergy(Severity):
         if names.ndim not in (0, 2) or not all(isinstance(name, str) and name in _CASES for name in names.flat):
             raise ValueError(f"cases must be one of {', '.join(_CASES)}, or a table of them; not {cases!r}")
         if speed_range is not None:
-            speed_range = checks.read("speed_range", speed_range)
-            if speed_range.shape != (2,) or not (checks.is_traced(speed_range) or speed_range[0] < speed_range[1]):
+            speed_range = read("speed_range", speed_range)
+            if speed_range.shape != (2,) or not (is_traced(speed_range) or speed_range[0] < speed_range[1]):
                 raise ValueError(f"speed_range must be (lowest, highest), in that order; not {speed_range}")
-            speed_range = checks.to_jax(speed_range.clip(-1e9, 1e9))
+            speed_range = to_jax(speed_range.clip(-1e9, 1e9))
         assign(
             self,
             weights=weights if weights.ndim else jnp.full((3, 3), weights),
             cases=tuple(map(tuple, names if names.ndim else np.full((3, 3), names))),
             speed_range=speed_range,
+        )
+
+    def __init_subclass__(cls) -> None:
+        # Its closed form over speed would pass over a subclass's own formula.
+        if "__call__" in vars(cls):
+            raise TypeError("subclass Severity for a formula of your own, and call a KineticEnergy from it")
+        super().__init_subclass__()
+
+    def __call__(self, impact: Impact) -> jax.Array:
+        """The energy in joules, with shape [3, 3] by section, or by circle pair if the tables were given so."""
+        shapes = [shape for shape in (self.weights.shape, np.shape(self.cases)) if shape != (3, 3)]
+        rows, columns = shapes[0] if shapes else (3, 3)
+        return self._of(jax.tree.map(lambda field: jnp.asarray(field, float), impact), (rows, columns)).reshape(
+            rows, columns
         )
 
     def _check(self, circles: tuple[int, int]) -> None:
@@ -138,5 +154,5 @@ class KineticEnergy(Severity):
 
     def __repr__(self) -> str:
         cases = "" if self.cases == _DEFAULT_CASES else f", cases={self.cases}"
-        speed_range = "" if self.speed_range is None else f", speed_range={checks.brief(self.speed_range)}"
-        return f"KineticEnergy(weights={checks.brief(self.weights)}{cases}{speed_range})"
+        speed_range = "" if self.speed_range is None else f", speed_range={brief(self.speed_range)}"
+        return f"KineticEnergy(weights={brief(self.weights)}{cases}{speed_range})"

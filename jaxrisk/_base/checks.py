@@ -1,26 +1,23 @@
-"""Turning users' input into arrays, with errors that name the field.
+"""Checks of users' input, with errors that name the field.
 
 Each rule is a function of NumPy or JAX arrays alike, so concrete input raises on what traced input turns into NaN.
 """
 
 import numbers
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Arrays, numbers and nested lists of them, traced or not.
-Numeric: TypeAlias = Any
+from jaxrisk._base.arrays import Numeric, is_traced, read, to_jax
 
 # Covariances often pass through float32 on their way here, whatever type they arrive in.
 _COVARIANCE_ROUNDING = 1e-5
 _WEIGHT_ROUNDING = 1e-4
 # Squares and products of anything larger would overflow float32.
 _LARGEST = 1e15
-# From here on float32 steps are 2 mm or more, which is no longer small against a tracker's error.
-FLOAT32_REACH = 16384.0
 
 
 class Rule(NamedTuple):
@@ -44,61 +41,6 @@ NON_NEGATIVE = Rule("not be negative", lambda value: value >= 0)
 POSITIVE = Rule("be positive", lambda value: value > 0)
 SUMS_TO_ONE = Rule("sum to 1 over the modes", lambda value: abs(value.sum(-1) - 1) <= _WEIGHT_ROUNDING)
 COVARIANCE = (Rule("be symmetric", _is_symmetric), Rule("be positive semidefinite", _is_semidefinite))
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def float_type() -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(np.float64)
-
-
-def _hides_rounded_coordinates(value: Numeric) -> bool:
-    """NumPy widens a float32 number that shares a list with others, after which its rounding cannot be seen."""
-    return isinstance(value, list | tuple) and any(
-        getattr(leaf, "dtype", None) == np.float32 and (abs(np.asarray(leaf)) >= FLOAT32_REACH).any()
-        for leaf in jax.tree.leaves(value)
-    )
-
-
-def read(name: str, value: Numeric, trailing: tuple[int, ...] = ()) -> Any:
-    """Give concrete input as NumPy, in the precision it came in, and traced input as a JAX array."""
-    array: Any
-    try:
-        if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
-            array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-        else:
-            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers with a regular shape") from error
-    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    if trailing and array.shape[-len(trailing) :] != trailing:
-        raise ValueError(f"{name} must have shape [..., {', '.join(map(str, trailing))}], not {list(array.shape)}")
-    if is_traced(array):
-        return array.astype(float_type())
-    if float_type() == np.float32 and _hides_rounded_coordinates(value):
-        return array.astype(np.float32)
-    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
-
-
-def read_mask(valid: Numeric | None) -> Any:
-    if valid is None:
-        return None
-    if np.ma.is_masked(valid):
-        raise ValueError("valid must have no masked entries: fill them with True or False")
-    mask = jnp.asarray(valid) if is_traced(valid) else np.asarray(valid)
-    if mask.dtype != bool:
-        raise ValueError(f"valid must hold booleans, not {mask.dtype}")
-    return mask
-
-
-def to_jax(array: Any) -> jax.Array:
-    if is_traced(array):
-        return array
-    # The copy keeps the result immutable: on the CPU, JAX may share memory with a NumPy array.
-    return jax.device_put(np.array(array, dtype=bool if array.dtype == bool else float_type()))
 
 
 def require(name: str, array: Any, *rules: Rule, valid: Any = None) -> None:
@@ -146,7 +88,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
 
 
 def instance(name: str, value: Any, *kinds: type) -> None:
-    if isinstance(value, type) and value in kinds:
+    if isinstance(value, type) and issubclass(value, kinds):
         raise ValueError(f"{name} must be an instance, not the class: write {value.__name__}(...)")
     if not isinstance(value, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
@@ -181,18 +123,8 @@ def count(name: str, value: Any, least: int = 1, most: int | None = None) -> int
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Integral)
-        or not least <= int(value) <= (most or np.inf)
+        or not least <= int(value) <= (np.inf if most is None else most)
     ):
-        limits = f"from {least} to {most}" if most else f"of at least {least}"
+        limits = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"{name} must be a whole number {limits}, not {value!r}")
     return int(value)
-
-
-def brief(value: Any) -> str:
-    """A value for a repr: its numbers when they are few, otherwise its shape."""
-    if not isinstance(value, jax.Array | np.ndarray):
-        return repr(value)
-    if is_traced(value) or value.size > 9:
-        return f"<{'×'.join(map(str, value.shape)) or 'traced'}>"
-    text = np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
-    return text.replace("\n", "")

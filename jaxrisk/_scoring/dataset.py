@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrisk import _checks as checks
-from jaxrisk._checks import Numeric
-from jaxrisk._extras import require_extra
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, float_type
+from jaxrisk._base.extras import require_extra
 from jaxrisk._model import Model, RiskGradient, risk_and_gradient, risk_and_probability
-from jaxrisk._states import EgoState, ObjectState
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.object import ObjectState
 
 # For each field that holds numbers, how many axes one state's value has.
 _OWN_AXES = {"pose": 1, "mean": 1, "std": 1, "position_cov": 2}
@@ -35,12 +36,13 @@ def score_dataset(
     """Score any number of states with one compilation, in memory that does not grow with their number.
 
     Args:
-        model: With one size for each vehicle.
+        model: A model with one size for each vehicle.
         ego: The arguments of `EgoState`. Each is an array [rows, ...], perhaps memory-mapped, or one value for all.
-        obj: Likewise, the arguments of `ObjectState` or of `ObjectState.from_std`.
+        obj: The arguments of `ObjectState` or of `ObjectState.from_std`, in the same way.
         gradients: Whether to give the fields of `RiskGradient` too.
-        chunk_size: Rows at a time, over all devices.
-        devices: By default all. Under `jax.distributed`, every process makes the same call and gets the whole result.
+        chunk_size: The number of rows at a time, over all devices.
+        devices: The devices to use, by default all. Under `jax.distributed`, every process makes the same call and
+            gets the whole result.
         progress: Whether to show a progress bar.
         out: Arrays to fill, by name, in place of new ones. If a row is bad, earlier chunks are already in them.
 
@@ -143,8 +145,7 @@ def _result_arrays(
                 f"out[{name!r}] must be a writable NumPy array of floats with shape {[rows, *shapes[name]]}"
             )
     return {
-        name: out[name] if name in out else np.empty((rows, *shape), checks.float_type())
-        for name, shape in shapes.items()
+        name: out[name] if name in out else np.empty((rows, *shape), float_type()) for name, shape in shapes.items()
     }
 
 

@@ -22,7 +22,7 @@ def require_extra(extra: str, *modules: str) -> None:
     """Raise an ImportError that gives the install command. The project is not on PyPI, so it names the source."""
     for module in modules:
         if importlib.util.find_spec(module) is None:
-            checkout, source = Path(__file__).resolve().parents[1], _source()
+            checkout, source = Path(__file__).resolve().parents[2], _source()
             if (checkout / "pyproject.toml").exists():
                 command = f"pip install -e {shlex.quote(f'{checkout}[{extra}]')}"
             else:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk._integrators.encounter import Cover, pair_slots
+from jaxrisk._geometry.circles import Cover, pair_slots
 
 # The signs of x and y in each quadrant, and equally the parities of each class.
 SIGNS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, cover: Cover, min_std: float, min_heading_std: float) -> "Layout":
         x_nodes, y_nodes = (2 * math.ceil((reach / min_std + _PADDING) / _NODE_SPACING / 2) for reach in cover.reach)
-        arm = cover.object_offsets[0] / min_std
+        arm = cover.object_arm / min_std
         harmonics = 4 * math.ceil(max(_HARMONICS_PER_ARM * arm + 2, RESOLVED_PHASE / min_heading_std) / 4) if arm else 1
         pairs = math.prod(cover.circles)
         per_two_harmonics = (pairs + 1) // 2
@@ -134,7 +134,7 @@ def _heading_rule(harmonics: int) -> tuple[np.ndarray, np.ndarray]:
 @functools.lru_cache(maxsize=16)
 def build_arrays(cover: Cover, min_std: float, layout: Layout) -> Arrays:
     spacing = _NODE_SPACING * min_std
-    x_nodes, y_nodes = (spacing * (np.arange(count) + 0.5) for count in layout[:2])
+    x_nodes, y_nodes = (spacing * (np.arange(count) + 0.5) for count in (layout.x_nodes, layout.y_nodes))
     (waves, patterns), (headings, wave_weights) = _columns(cover, layout), _heading_rule(layout.harmonics)
     blurred = np.stack([_blurred_shares(cover, heading, x_nodes, y_nodes, BLUR * min_std) for heading in headings], 1)
     blurred = blurred.reshape(2, len(headings), -1)

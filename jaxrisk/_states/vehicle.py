@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk import _checks as checks
-from jaxrisk._checks import Numeric
-from jaxrisk._pytree import assign, pytree, static
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, brief, is_traced
+from jaxrisk._base.pytree import assign, pytree, static
 
 MOST_CIRCLES = 16
 
@@ -17,7 +17,7 @@ def circle_slots(circles: int) -> np.ndarray:
 
 
 def _default_circles(length: Numeric, width: Numeric) -> int:
-    if checks.is_traced(length, width):
+    if is_traced(length, width):
         raise ValueError("circles must be given when length or width is traced")
     counts = np.unique(np.ceil(np.asarray(length) / np.asarray(width) - 1e-6).clip(1, MOST_CIRCLES)).astype(int)
     if len(counts) > 1:
@@ -33,11 +33,12 @@ class Vehicle:
     """Any road user: a rectangle, covered by equal circles along its length.
 
     Args:
-        length: Metres. Length, width and mass may be arrays, which broadcast with the states, and may be traced.
-        width: Metres.
-        mass: Kilograms.
-        circles: From 1 to 16, for all sizes alike. By default, length over width, rounded up. The number changes the
-            risk, since it decides which circles are the front, centre and rear.
+        length: The length in metres. Length, width and mass may be arrays, which broadcast with the states, and may
+            be traced.
+        width: The width in metres.
+        mass: The mass in kilograms.
+        circles: The number of circles, from 1 to 16, for all sizes alike. By default it is length over width,
+            rounded up. It changes the risk, since it decides which circles are the front, centre and rear.
     """
 
     length: jax.Array
@@ -61,12 +62,12 @@ class Vehicle:
 
     @property
     def radius(self) -> jax.Array:
-        """Radius of each circle, in metres."""
+        """The radius of each circle in metres: r = √((length / 2·circles)² + (width / 2)²)."""
         return jnp.hypot(*jnp.broadcast_arrays(self.length / (2 * self.circles), self.width / 2))
 
     @property
     def offsets(self) -> jax.Array:
-        """[..., circles] Distance of each circle's centre ahead of the vehicle's centre, in metres."""
+        """How far each circle's centre lies ahead of the vehicle's, in metres, with shape [..., circles]."""
         slots = jnp.asarray(circle_slots(self.circles), self.length.dtype)
         return jnp.tensordot(self.length / self.circles, slots, 0, precision="highest")
 
@@ -74,5 +75,5 @@ class Vehicle:
         return checks.passes(jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(self)), -1), checks.POSITIVE, trailing=1)
 
     def __repr__(self) -> str:
-        length, width, mass = map(checks.brief, (self.length, self.width, self.mass))
+        length, width, mass = map(brief, (self.length, self.width, self.mass))
         return f"Vehicle(length={length}, width={width}, mass={mass}, circles={self.circles})"

@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from jaxrisk import _checks as checks
-from jaxrisk._checks import Numeric
-from jaxrisk._integrators.xla import stored
-from jaxrisk._pytree import unchecked_replace
-from jaxrisk._states import ObjectState, turn_covariance
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, read
+from jaxrisk._base.covariance import turn_covariance
+from jaxrisk._base.pytree import unchecked_replace
+from jaxrisk._base.xla import stored
+from jaxrisk._states.base import HEADING, POSE, SPEED
+from jaxrisk._states.object import ObjectState
 
 
 def constant_velocity_forecast(
@@ -19,20 +21,20 @@ def constant_velocity_forecast(
     constant acceleration.
 
     Args:
-        obj: The present states, [...].
-        times: [steps] Seconds from now.
-        acceleration_std: [..., 2] Along and across the heading, in m/s².
-        yaw_rate_std: [...] Radians a second. It widens the heading alone.
+        obj: The present states, with shape [...].
+        times: The seconds from now, with shape [steps].
+        acceleration_std: Its std along and across the heading in m/s², with shape [..., 2].
+        yaw_rate_std: The std of the yaw rate in rad/s, with shape [...]. It widens the heading alone.
 
     Returns:
-        States [..., steps].
+        The future states, with shape [..., steps].
     """
     checks.instance("obj", obj, ObjectState)
     times = checks.checked("times", times, checks.NON_NEGATIVE)
     if times.ndim != 1:
         raise ValueError(f"times must have shape [steps], not {list(times.shape)}")
     acceleration = checks.checked(
-        "acceleration_std", checks.read("acceleration_std", acceleration_std, (2,)), checks.NON_NEGATIVE
+        "acceleration_std", read("acceleration_std", acceleration_std, (2,)), checks.NON_NEGATIVE
     )
     yaw_rate = checks.checked("yaw_rate_std", yaw_rate_std, checks.NON_NEGATIVE)
     shape = checks.common_shape(obj=obj.shape, acceleration_std=acceleration.shape[:-1], yaw_rate_std=yaw_rate.shape)
@@ -60,7 +62,7 @@ def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_r
     settings = jnp.concatenate([acceleration, jnp.stack([yaw_rate, times], -1)], -1)
     sound = now._is_sound() & checks.passes(settings, checks.NON_NEGATIVE, trailing=1)
 
-    heading, speed = now.mean[..., 2], now.mean[..., 3]
+    heading, speed = now.mean[..., HEADING], now.mean[..., SPEED]
     cos, sin = jnp.cos(heading), jnp.sin(heading)
     # Second moments of the velocity about its nominal value, exact for any heading std.
     sideways = -jnp.expm1(-2 * now.heading_std**2) / 2
@@ -74,7 +76,7 @@ def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_r
     travel = jnp.stack([speed * times * cos, speed * times * sin, *2 * [jnp.zeros_like(cos)]], -1)
     mean = stored(now.mean + travel)
     # At map coordinates the sum rounds; what it drops joins the remainder.
-    dropped = jax.lax.stop_gradient(travel - stored(mean - now.mean))[..., :3]
+    dropped = jax.lax.stop_gradient(travel - stored(mean - now.mean))[..., POSE]
     return unchecked_replace(
         now,
         mean=checks.nan_unless(sound, mean),

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk import _checks as checks
-from jaxrisk._integrators.encounter import LAW_SIZE, Cover, Encounter
-from jaxrisk._integrators.table_build import BLUR, RESOLVED_PHASE, SIGNS, Layout, build_arrays
-from jaxrisk._integrators.xla import cos_and_sin, matmul, odd_multiple, stored
-from jaxrisk._pytree import pytree, static
+from jaxrisk._base.arrays import to_jax
+from jaxrisk._base.pytree import pytree, static
+from jaxrisk._base.xla import cos_and_sin, matmul, odd_multiple, stored
+from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.encounter import Encounter, PoseLaw
+from jaxrisk._integrators.base import Integral
+from jaxrisk._integrators.tables.build import BLUR, RESOLVED_PHASE, SIGNS, Layout, build_arrays
 
 # [class, quadrant] The sign with which a quadrant enters a parity class.
 _BUTTERFLY = np.prod(np.where(SIGNS[:, None] < 0, SIGNS[None], 1), axis=-1)
@@ -38,11 +40,11 @@ class Table:
         arrays, harmonics = build_arrays(cover, min_std, layout), layout.harmonics
         values = np.where(abs(arrays.values) > 1e-15, arrays.values, 0)
         return cls(
-            nodes=checks.to_jax(SIGNS.T[:, :, None] * arrays.nodes[:, None]),
-            values=checks.to_jax(values.transpose(0, 2, 1)),
-            by_node=checks.to_jax(values),
-            waves=checks.to_jax(np.eye(2 * harmonics)[arrays.waves.ravel()]),
-            patterns=checks.to_jax(arrays.patterns.reshape(arrays.waves.size, -1).T),
+            nodes=to_jax(SIGNS.T[:, :, None] * arrays.nodes[:, None]),
+            values=to_jax(values.transpose(0, 2, 1)),
+            by_node=to_jax(values),
+            waves=to_jax(np.eye(2 * harmonics)[arrays.waves.ravel()]),
+            patterns=to_jax(arrays.patterns.reshape(arrays.waves.size, -1).T),
             min_std=min_std,
             harmonics=harmonics,
         )
@@ -53,13 +55,14 @@ class Table:
         return odd_multiple(16, min(_WEIGHTS_AT_A_TIME // self.nodes[0].size, 768))
 
     def resolves(self, encounter: Encounter) -> jax.Array:
-        breadth = jnp.sqrt(encounter.principal_variances()[0]) / self.min_std
+        law = encounter.law
+        breadth = jnp.sqrt(law.principal_variances()[0]) / self.min_std
         if self.harmonics == 1:
             return breadth >= 1 - _ROUNDING
         # Circle pairs coincide when the vehicles are parallel, so shares have a kink there, and their series rings.
         # The ringing fades with the heading std, with the distance from parallel and with the position std.
-        phase = self.harmonics * encounter.heading_std
-        distance = 1 + 0.6 * self.harmonics * abs(jnp.sin(encounter.heading)) / (1 + phase)
+        phase = self.harmonics * law.heading_std
+        distance = 1 + 0.6 * self.harmonics * abs(jnp.sin(law.heading)) / (1 + phase)
         is_quiet = _ringing(phase) <= _ringing(jnp.asarray(RESOLVED_PHASE - 0.01, phase.dtype)) * distance * breadth
         return (breadth >= 1 - _ROUNDING) & is_quiet
 
@@ -68,10 +71,9 @@ class Table:
         """From this on, any mean heading is resolved."""
         return RESOLVED_PHASE / self.harmonics if self.harmonics > 1 else 0.0
 
-    def integrate(self, stacked: jax.Array, weights: jax.Array | None, count: jax.Array) -> jax.Array:
-        """Shares [states, pairs]; with weights, followed by the derivatives of their weighted sum in the law."""
+    def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
         del count
-        law = Encounter(*stored(stacked.T))
+        law = encounter.law
         xx, yy = law.xx - (BLUR * self.min_std) ** 2, law.yy - (BLUR * self.min_std) ** 2
         conditional = yy - law.xy**2 / xx
         slant, x_scale, y_scale = law.xy / xx, jax.lax.rsqrt(xx), jax.lax.rsqrt(conditional)
@@ -81,15 +83,15 @@ class Table:
         height = (x_scale * y_scale / (2 * np.pi))[None]
         by_column = matmul(self.values, _butterfly(bell)).reshape(len(self.waves), -1)
 
-        order = jnp.arange(self.harmonics, dtype=stacked.dtype)[:, None]
+        order = jnp.arange(self.harmonics, dtype=xx.dtype)[:, None]
         damping = jnp.exp(jnp.maximum(-0.5 * (order * law.heading_std[None]) ** 2, _SMALLEST_EXPONENT / 2))
         cos, sin = (stored(damping * wave) for wave in cos_and_sin(order * law.heading[None]))
         wave = matmul(self.waves, jnp.concatenate([cos, sin]))
         shares = matmul(self.patterns, by_column * wave) * height
         if weights is None:
-            return shares.T
+            return Integral(shares, None)
 
-        column_weights = matmul(self.patterns.T, weights.T * height)
+        column_weights = matmul(self.patterns.T, weights * height)
         by_cos, by_sin = jnp.split(matmul(self.waves.T, column_weights * by_column), 2)
         d_heading = matmul(order.T, by_sin * cos - by_cos * sin)[0]
         d_heading_std = -law.heading_std * matmul(order.T**2, by_cos * cos + by_sin * sin)[0]
@@ -104,26 +106,28 @@ class Table:
         c = 1 / conditional
         b = -slant * c
         a = 1 / xx - slant * b
-        slope = [
-            a * cx + b * cy,
-            b * cx + c * cy,
-            d_heading,
-            (a * a * cxx + 2 * a * b * cxy + b * b * cyy - a * m) / 2,
-            a * b * cxx + (a * c + b * b) * cxy + b * c * cyy - b * m,
-            (b * b * cxx + 2 * b * c * cxy + c * c * cyy - c * m) / 2,
-            d_heading_std,
-        ]
-        return jnp.concatenate([shares, jnp.stack(slope)]).T
+        slope = PoseLaw(
+            x=a * cx + b * cy,
+            y=b * cx + c * cy,
+            heading=d_heading,
+            xx=(a * a * cxx + 2 * a * b * cxy + b * b * cyy - a * m) / 2,
+            xy=a * b * cxx + (a * c + b * b) * cxy + b * c * cyy - b * m,
+            yy=(b * b * cxx + 2 * b * c * cxy + c * c * cyy - c * m) / 2,
+            heading_std=d_heading_std,
+        )
+        return Integral(shares, slope)
 
-    def curvature(self, stacked: jax.Array, weights: jax.Array, count: jax.Array) -> jax.Array:
-        """Second derivatives [states, law · law] of the weighted sum."""
+    def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:
+        law = encounter.law.as_vector(0)
+
+        def slope_at(law: jax.Array) -> jax.Array:
+            found = self.integrate(encounter._replace(law=PoseLaw.from_vector(law, 0)), weights, count)
+            return jnp.stack(jax.tree.leaves(found.slope))
 
         def column(direction: jax.Array) -> jax.Array:
-            tangent = jnp.broadcast_to(direction, stacked.shape)
-            return jax.jvp(lambda at: self.integrate(at, weights, count)[:, -LAW_SIZE:], (stacked,), (tangent,))[1]
+            return jax.jvp(slope_at, (law,), (jnp.broadcast_to(direction[:, None], law.shape),))[1]
 
-        columns = jax.lax.map(column, jnp.eye(LAW_SIZE, stacked.shape[1], dtype=stacked.dtype))
-        return columns.transpose(1, 0, 2).reshape(len(stacked), -1)
+        return jax.lax.map(column, jnp.eye(len(law), dtype=law.dtype))
 
 
 def _ringing(phase: jax.Array) -> jax.Array:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._integrators.encounter import Encounter, pair_slots
-from jaxrisk._integrators.xla import matmul, stored
+from jaxrisk._base.xla import matmul, stored
+from jaxrisk._geometry.circles import Cover, pair_slots
+from jaxrisk._geometry.encounter import PoseLaw
 
 _DIRECTIONS = 8
 # Stands in for a std of zero, in metres. It is about the resolution of float32 at the size of a car.
@@ -42,12 +43,12 @@ class _Pairs(NamedTuple):
     radius: jax.Array
 
 
-def _pairs(law: Encounter, circles: tuple[int, int]) -> _Pairs:
-    ego_slot, object_slot = (jnp.asarray(slot, law.x.dtype)[:, None] for slot in pair_slots(circles))
+def _pairs(law: PoseLaw, cover: Cover) -> _Pairs:
+    ego_slot, object_slot = (jnp.asarray(slot, law.x.dtype)[:, None] for slot in pair_slots(cover.circles))
     cos, sin = stored(jnp.stack([jnp.cos(law.heading), jnp.sin(law.heading)]))[:, None]
-    arm, turn = object_slot * law.object_spacing[None], jnp.minimum(law.heading_std, WIDEST_SWING)[None]
-    to_x, to_y = ego_slot * law.ego_spacing[None] - arm * cos - law.x[None], -arm * sin - law.y[None]
-    return _Pairs(to_x, to_y, cos, sin, arm * turn, arm * turn**2 * 0.5**0.5, law.joint_radius[None])
+    arm, turn = object_slot * cover.object_spacing[None], jnp.minimum(law.heading_std, WIDEST_SWING)[None]
+    to_x, to_y = ego_slot * cover.ego_spacing[None] - arm * cos - law.x[None], -arm * sin - law.y[None]
+    return _Pairs(to_x, to_y, cos, sin, arm * turn, arm * turn**2 * 0.5**0.5, cover.joint_radius[None])
 
 
 def _steepness(pairs: _Pairs, root: jax.Array, fan: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -74,7 +75,7 @@ def _steepness(pairs: _Pairs, root: jax.Array, fan: jax.Array) -> tuple[jax.Arra
     return nearness[None] * jax.lax.rsqrt(squareness + 1e-6), blurred_nearness * abs(pairs.swing)
 
 
-def _grazing(pairs: _Pairs, law: Encounter, cos: jax.Array, sin: jax.Array) -> jax.Array:
+def _grazing(pairs: _Pairs, law: PoseLaw, cos: jax.Array, sin: jax.Array) -> jax.Array:
     """[directions, pairs, states] The size of the square-root kinks where a slice only just meets a circle."""
     swing, sag = pairs.swing**2, pairs.sag**2
     floor = 1e-5 * (law.xx + law.yy)[None] + 1e-5 * swing + SMALLEST_STD**2
@@ -94,9 +95,9 @@ def _grazing(pairs: _Pairs, law: Encounter, cos: jax.Array, sin: jax.Array) -> j
     return motion * (nearness(1) + nearness(-1)) * across * jnp.sqrt(radius * across * inverse)
 
 
-def aim_slices(law: Encounter, circles: tuple[int, int]) -> Aim:
+def aim_slices(law: PoseLaw, cover: Cover) -> Aim:
     """Pick, of a fan of directions, the one that needs the fewest slices."""
-    dtype, pairs = law.x.dtype, _pairs(law, circles)
+    dtype, pairs = law.x.dtype, _pairs(law, cover)
     # The symmetric square root of the covariance is continuous where the eigenvectors are not.
     xx, yy = (jnp.maximum(variance, 0) + SMALLEST_STD**2 for variance in (law.xx, law.yy))
     area = jnp.sqrt(jnp.maximum(xx * yy - law.xy**2, SMALLEST_STD**2 * (xx + yy) / 2))

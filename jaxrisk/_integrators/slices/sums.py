@@ -3,18 +3,17 @@
 On a straight line at a fixed heading, each pair touches on one interval, so its share is a sum of error functions.
 """
 
-import functools
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._integrators.encounter import Encounter, pair_slots
-from jaxrisk._integrators.slice_aim import SMALLEST_STD, WIDEST_SWING, Aim
-from jaxrisk._integrators.xla import cos_and_sin, matmul, stored
-from jaxrisk._states import turn_covariance
+from jaxrisk._base.covariance import turn_covariance
+from jaxrisk._base.xla import cos_and_sin, matmul, stored, unrolled_sum
+from jaxrisk._geometry.circles import Cover, pair_slots
+from jaxrisk._geometry.encounter import PoseLaw
+from jaxrisk._integrators.slices.aim import SMALLEST_STD, WIDEST_SWING, Aim
 
 # Above this heading std, points are spread round the circle and weighed by the wrapped normal.
 _WIDE_HEADING = 1.0
@@ -49,11 +48,6 @@ class Sums(NamedTuple):
     score_turn: jax.Array
 
 
-def _total(terms: Iterable[jax.Array]) -> jax.Array:
-    # Written out, a short sum joins the surrounding loop and vectorises; a reduction does neither.
-    return functools.reduce(jnp.add, terms)
-
-
 def _heading_nodes(std: jax.Array, normal: jax.Array, weight: jax.Array, angle: jax.Array) -> tuple[jax.Array, ...]:
     """Cosine and sine of each point's turn, its weight, and -std·p'/p and std²·p''/p of the heading density p."""
     wide = std > _WIDE_HEADING
@@ -72,27 +66,30 @@ def _heading_nodes(std: jax.Array, normal: jax.Array, weight: jax.Array, angle: 
 
 
 def block_sums(
-    law: Encounter, aim: Aim, points: jax.Array, nodes: jax.Array, weights: jax.Array | None, circles: tuple[int, int]
+    law: PoseLaw, cover: Cover, aim: Aim, points: jax.Array, nodes: jax.Array, weights: jax.Array | None
 ) -> jax.Array:
     """Sums over one block of the lattice for each entry: the total weight, the shares and, given weights, `Sums`.
 
     Args:
         law: Fields [entries].
+        cover: Lengths [entries].
         aim: Fields [entries].
         points: [entries] The size of the whole lattice.
         nodes: [5, entries, block] From `lattices`.
         weights: [pairs, entries]
-        circles: Of the ego and the object.
     """
-    dtype, pairs = nodes.dtype, math.prod(circles)
-    ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(circles))
+    dtype, pairs = nodes.dtype, math.prod(cover.circles)
+    ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(cover.circles))
     cos, sin = jnp.cos(law.heading), jnp.sin(law.heading)
-    swing = law.object_spacing * jnp.minimum(law.heading_std, WIDEST_SWING)
+    swing = cover.object_spacing * jnp.minimum(law.heading_std, WIDEST_SWING)
     per_entry = [
         *(law.x * aim.cos + law.y * aim.sin, law.y * aim.cos - law.x * aim.sin),
-        *(law.ego_spacing * aim.cos, -law.ego_spacing * aim.sin),
-        *(law.object_spacing * (cos * aim.cos + sin * aim.sin), law.object_spacing * (sin * aim.cos - cos * aim.sin)),
-        *(aim.std, aim.drift, aim.spread, law.heading_std, law.joint_radius, swing, 1 / points),
+        *(cover.ego_spacing * aim.cos, -cover.ego_spacing * aim.sin),
+        *(
+            cover.object_spacing * (cos * aim.cos + sin * aim.sin),
+            cover.object_spacing * (sin * aim.cos - cos * aim.sin),
+        ),
+        *(aim.std, aim.drift, aim.spread, law.heading_std, cover.joint_radius, swing, 1 / points),
     ]
     block = nodes.shape[-1]
 
@@ -125,7 +122,7 @@ def block_sums(
 
     def after_ends(amounts: jax.Array) -> jax.Array:
         """For each end, the sum of `amounts` over the pairs that touch just past it."""
-        return _total(
+        return unrolled_sum(
             jnp.where((keys[:1, pair, None] <= keys) & (keys < keys[1:, pair, None]), amounts[None, None, pair], 0)
             for pair in range(pairs)
         )
@@ -135,7 +132,7 @@ def block_sums(
     step = stored(one_over_after - one_over_before)
     low, high = cdf[0], cdf[1]
     shares = stored(
-        _total(
+        unrolled_sum(
             step[side, pair, None] * (high - jnp.minimum(jnp.maximum(cdf[side, pair, None], low), high))
             for side in range(2)
             for pair in range(pairs)
@@ -154,7 +151,7 @@ def block_sums(
         along, across = flow[0] + flow[1], widening * (flow[1] - flow[0])
         first, last = flow * ends * sharpness[None]
         f, along, along_along, across, across_along, turn = (
-            stored(_total(part[:, None]))
+            stored(unrolled_sum(part[:, None]))
             for part in (
                 *(weights * shares, along, first + last, across, widening * (last - first)),
                 across * arm_x - along * arm_y,
@@ -170,13 +167,13 @@ def block_sums(
     return matmul(terms.reshape(len(terms), -1, block), jnp.ones(block, dtype))
 
 
-def slope_from_sums(sums: Sums, law: Encounter, aim: Aim, circles: tuple[int, int]) -> jax.Array:
-    """[law, states] Derivatives of the weighted share.
+def slope_from_sums(sums: Sums, law: PoseLaw, cover: Cover, aim: Aim) -> PoseLaw:
+    """Derivatives of the weighted share.
 
     Along the slices they are exact. In the other two variables the score of the Gaussian gives an integrand as smooth
     as the value's, but divides by the std; so where that is small, the derivative along the path takes over.
     """
-    swing = law.object_spacing * (circles[1] - 1) / 2 * jnp.minimum(law.heading_std, WIDEST_SWING)
+    swing = cover.object_arm * jnp.minimum(law.heading_std, WIDEST_SWING)
     spread, drift = jnp.maximum(aim.spread, SMALLEST_STD), aim.drift
     by_score = spread > _SCORE_FROM * jnp.maximum(aim.std, swing / 5)
     across = jnp.where(by_score, (sums.z_f - sums.z * sums.f - drift * sums.along) / spread, sums.across)
@@ -197,4 +194,4 @@ def slope_from_sums(sums: Sums, law: Encounter, aim: Aim, circles: tuple[int, in
         by_score, (sums.bend_f - sums.bend * sums.f) / std, sums.score_turn - sums.score * sums.turn
     )
     x, y = sums.along * aim.cos - across * aim.sin, sums.along * aim.sin + across * aim.cos
-    return jnp.stack([x, y, heading, xx / 2, xy, yy / 2, heading_std])
+    return PoseLaw(x=x, y=y, heading=heading, xx=xx / 2, xy=xy, yy=yy / 2, heading_std=heading_std)

@@ -1,7 +1,8 @@
-"""Habits that the kernels need to be fast and exact under XLA."""
+"""Every workaround that the kernels need to be fast and exact under XLA."""
 
 import functools
 import math
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -48,3 +49,13 @@ def cos_and_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
         for series in (_COS_SERIES, _SIN_SERIES)
     )
     return (cos - sin * half) * (cos + sin * half), 2 * cos * sin * half
+
+
+def unrolled_sum(terms: Iterable[jax.Array]) -> jax.Array:
+    """Written out, a short sum joins the surrounding loop and vectorises; a reduction does neither."""
+    return functools.reduce(jnp.add, terms)
+
+
+def contracted_tangent(known: jax.Array, tangent: jax.Array) -> jax.Array:
+    """The sum of their product over the last axis but one: fenced, and still linear in the tangent."""
+    return fenced(fenced(known * tangent, known).sum(-2), known[..., 0, :])

@@ -1,0 +1,1 @@
+"""Validation, array conversion, pytrees, compiler workarounds and extras. Nothing here knows of vehicles."""

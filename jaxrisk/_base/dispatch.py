@@ -1,0 +1,84 @@
+"""Sending each state of a batch to its own worker, so that the batch costs the sum of its states."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk._base.packing import pack, unpack
+
+Outputs = TypeVar("Outputs")
+# From a worker, its inputs and the number of states that count, to outputs. Leaves are [..., states].
+Task = Callable[[Any, Any, jax.Array], Any]
+
+
+def _fill_in(results: jax.Array, work: Callable[..., jax.Array], chunk: int, chosen: jax.Array, rows: jax.Array) -> Any:
+    """Write the results for the chosen rows, in as many chunks as they fill."""
+    states = len(rows)
+    chunks = math.ceil(states / chunk)
+    chunk = states if chunks == 1 else chunk
+    places = jnp.cumsum(chosen, dtype=jnp.int32)
+    count = places[-1]
+    queue = jnp.full(chunks * chunk, states, jnp.int32)
+    queue = queue.at[jnp.where(chosen, places - 1, len(queue))].set(jnp.arange(states, dtype=jnp.int32), mode="drop")
+
+    def one_chunk(step: jax.Array, results: jax.Array) -> jax.Array:
+        targets = jax.lax.dynamic_slice(queue, (step * chunk,), (chunk,))
+        # Spare places repeat a state that suits the worker, to keep it clear of NaN.
+        sources = jnp.where(targets < states, targets, targets[0])
+        return results.at[targets].set(work(rows.at[sources].get(mode="clip"), count - step * chunk), mode="drop")
+
+    return jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, one_chunk, results)
+
+
+def _dispatch(task: Task, workers: Sequence[Any], choice: jax.Array, inputs: Any, defaults: Any) -> Any:
+    rows, results = pack(inputs), pack(defaults)
+
+    def work(worker: Any, rows: jax.Array, count: jax.Array) -> jax.Array:
+        return pack(task(worker, unpack(rows, inputs), count))
+
+    if len(choice) == 1:
+        branches = [functools.partial(work, worker, rows, jnp.int32(1)) for worker in workers]
+        results = jax.lax.switch(choice[0], [*branches, lambda: results])
+    elif len(choice):
+        for index, worker in enumerate(workers):
+            results = _fill_in(results, functools.partial(work, worker), worker.chunk, choice == index, rows)
+    return unpack(results, defaults)
+
+
+@functools.cache
+def _with_folded_vmap(task: Task) -> Callable[..., Any]:
+    """Treat a user's vmap as more states. JAX's own rule would run every worker for every state."""
+    run = jax.custom_batching.custom_vmap(functools.partial(_dispatch, task))
+
+    @run.def_vmap
+    def fold(size: int, batched: list, workers: Any, *by_state: Any) -> tuple[Any, Any]:
+        def spread(is_batched: bool, leaf: jax.Array) -> jax.Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        by_state = jax.tree.map(spread, tuple(batched[1:]), by_state)
+        if any(jax.tree.leaves(batched[0])):
+            found = jax.lax.map(lambda each: run(*each), (jax.tree.map(spread, batched[0], workers), *by_state))
+        else:
+            states = by_state[0].shape[-1]
+            joined = jax.tree.map(
+                lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], size * states), by_state
+            )
+            found = jax.tree.map(
+                lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, states), -2, 0), run(workers, *joined)
+            )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return run
+
+
+def dispatch(task: Task, workers: Sequence[Any], choice: jax.Array, inputs: Any, defaults: Outputs) -> Outputs:
+    """Run `task` on each state with the worker that `choice` [states] names, `worker.chunk` states at a time.
+
+    A state whose choice is past the last worker keeps its `defaults`. The loops' lengths depend on the data, so the
+    caller supplies any derivatives.
+    """
+    return _with_folded_vmap(task)(tuple(workers), choice, inputs, defaults)

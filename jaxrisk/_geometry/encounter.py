@@ -1,0 +1,46 @@
+"""An object's pose as the ego sees it, with the sizes of both: the input of every shape and integrator."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk._base.covariance import principal_variances
+
+# Beyond this many standard deviations lies a probability of 2e-8.
+TAIL = 5.5
+
+
+class PoseLaw(NamedTuple):
+    """The Gaussian law of the object's pose in the ego's frame. Derivatives in the law come in the same type."""
+
+    x: jax.Array
+    y: jax.Array
+    heading: jax.Array
+    xx: jax.Array
+    xy: jax.Array
+    yy: jax.Array
+    heading_std: jax.Array
+
+    def as_vector(self, axis: int = -1) -> jax.Array:
+        """For linear algebra that treats all fields alike."""
+        return jnp.stack(jax.tree.leaves(self), axis)
+
+    @classmethod
+    def from_vector(cls, vector: jax.Array, axis: int = -1) -> Self:
+        return cls(*jnp.unstack(vector, axis=axis))
+
+    def principal_variances(self) -> tuple[jax.Array, jax.Array]:
+        return principal_variances(self.xx, self.xy, self.yy)
+
+
+class Sizes(NamedTuple):
+    ego_length: jax.Array
+    ego_width: jax.Array
+    object_length: jax.Array
+    object_width: jax.Array
+
+
+class Encounter(NamedTuple):
+    law: PoseLaw
+    sizes: Sizes

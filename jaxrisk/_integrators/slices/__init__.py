@@ -1,0 +1,1 @@
+"""Exact integrals along parallel lines, for any state and any size."""

@@ -1,0 +1,1 @@
+"""Precomputed tables for circles: the fast path for broad states."""

@@ -1,0 +1,1 @@
+"""Uses of a model beyond one call: trajectories, data sets, recordings and Monte Carlo."""

@@ -1,0 +1,67 @@
+"""Reading the arguments that all scores of whole trajectories share."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, read
+from jaxrisk._base.pytree import unchecked_replace
+from jaxrisk._model import Model
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.mixture import Mixture
+from jaxrisk._states.object import ObjectState
+
+
+def read_tracks(ego: EgoState, objects: ObjectState | Mixture, weights: Numeric | None) -> Mixture:
+    """The objects as a mixture [objects, steps], whichever way they were given."""
+    checks.instance("ego", ego, EgoState)
+    checks.instance("objects", objects, ObjectState, Mixture)
+    if len(objects.shape) not in ((2,) if isinstance(objects, Mixture) else (2, 3)):
+        raise ValueError(
+            "objects must have shape [objects, steps] or, if not a Mixture, [objects, modes, steps]; "
+            f"not {list(objects.shape)}"
+        )
+    if ego.shape[-1:] != objects.shape[-1:]:
+        raise ValueError(
+            f"ego must have shape [..., {objects.shape[-1]}], a state for each step, not {list(ego.shape)}"
+        )
+    if isinstance(objects, Mixture):
+        if weights is not None:
+            raise ValueError("weights must be left out for a Mixture, which has its own")
+        return objects
+    objects = objects[:, None] if len(objects.shape) == 2 else objects
+    shape = objects.shape[:2]
+    if weights is None and shape[1] != 1:
+        raise ValueError(f"weights must be given for {shape[1]} modes, with shape {list(shape)}")
+    weights = read("weights", np.ones(shape) if weights is None else weights)
+    if weights.shape != shape:
+        raise ValueError(f"weights must have shape {list(shape)}, by object and mode, not {list(weights.shape)}")
+    return Mixture(objects, weights, axis=1)
+
+
+def with_sizes_by_object(model: Model, count: int) -> Model:
+    """The model, with its object's sizes on the first of three axes."""
+    if model.ego.shape or model.obj.shape not in ((), (count,)):
+        raise ValueError(
+            f"the model's ego must have one size, and its object one or [{count}]; "
+            f"not {list(model.ego.shape)} and {list(model.obj.shape)}"
+        )
+    return unchecked_replace(
+        model, obj=jax.tree.map(lambda leaf: leaf[:, None, None] if leaf.ndim else leaf, model.obj)
+    )
+
+
+def alike_models(models: Sequence[Model], count: int) -> list[list[int]]:
+    """The indices of the models, in groups whose arrays have the same shapes and so share compiled code."""
+    if not isinstance(models, Sequence) or len(models) != count:
+        raise ValueError(f"models must be one Model, or a list of {count}: one for each object")
+    groups: dict[tuple, list[int]] = {}
+    for index, model in enumerate(models):
+        checks.instance(f"models[{index}]", model, Model)
+        if model.ego.shape or model.obj.shape:
+            raise ValueError(f"models[{index}] must have one size for each vehicle, not arrays")
+        leaves, structure = jax.tree.flatten(model)
+        groups.setdefault((structure, *map(np.shape, leaves)), []).append(index)
+    return list(groups.values())

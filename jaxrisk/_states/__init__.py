@@ -1,0 +1,1 @@
+"""What users describe: vehicles, their states, mixtures of states, and forecasts."""

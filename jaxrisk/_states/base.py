@@ -1,0 +1,138 @@
+"""What all states share: checked array fields, indexing, and exact map coordinates."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import (
+    FLOAT32_REACH,
+    Numeric,
+    brief,
+    broadcast,
+    float_type,
+    is_traced,
+    read,
+    read_mask,
+    to_jax,
+)
+from jaxrisk._base.checks import Rule
+from jaxrisk._base.pytree import assign, unchecked_replace
+
+# The columns of a pose and of a mean.
+POSITION, HEADING, SPEED = slice(0, 2), 2, 3
+POSE = slice(0, 3)
+# From here on float32 steps are 1e-4 rad or more.
+_FLOAT32_TURNS = 1024.0
+# States that are known to be at least this uncertain in every direction get a program that compiles in half the time.
+BROAD_STD, BROAD_HEADING_STD = 0.7, 0.17
+
+
+def _rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
+    """What float32 drops of x, y and heading, kept beside them so that map coordinates subtract exactly."""
+    pose = pose[..., POSE]
+    if float_type() == np.float64:
+        return np.zeros(pose.shape)
+    if pose.dtype == np.float64:
+        with np.errstate(invalid="ignore"):
+            return pose - pose.astype(np.float32)
+
+    def fits(value: Any) -> Any:
+        return (abs(value[..., POSITION]) < FLOAT32_REACH).all(-1) & (abs(value[..., HEADING]) < _FLOAT32_TURNS)
+
+    demand = (
+        f"stay within {FLOAT32_REACH:g} m and {_FLOAT32_TURNS:g} rad in float32: "
+        "pass a float64 NumPy array, subtract a local origin in float64, or enable jax_enable_x64"
+    )
+    checks.require(name, pose, Rule(demand, fits), valid=valid)
+    if is_traced(pose, valid):
+        return checks.nan_unless(fits(pose), jnp.zeros(pose.shape, pose.dtype))
+    return np.zeros(pose.shape)
+
+
+def _is_broad(cov: Any, heading_std: Any, valid: Any) -> bool:
+    if is_traced(cov, heading_std, valid):
+        return False
+    cov, heading_std = (each if valid is None else each[valid] for each in (cov, heading_std))
+    xx, yy = cov[..., 0, 0] - BROAD_STD**2, cov[..., 1, 1] - BROAD_STD**2
+    # The margin covers the rounding of a very long ellipse as it is turned.
+    return bool(
+        ((heading_std >= BROAD_HEADING_STD) & (xx > 0) & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)).all()
+    )
+
+
+class State:
+    """Array fields that share their leading axes."""
+
+    # For each field, its trailing shape and its rules. The first field begins with x, y and heading.
+    _LAYOUT: ClassVar[dict[str, tuple[tuple[int, ...], tuple[Rule, ...]]]]
+    valid: jax.Array | None
+    _remainder: jax.Array
+    # Not a leaf, so it is forgotten whenever JAX rebuilds the state with other values.
+    _known_broad = False
+
+    def _fill(self, valid: Numeric | None, **given: Numeric) -> None:
+        arrays = {
+            name: read(name, given[name], trailing) for name, (trailing, _) in self._LAYOUT.items() if name in given
+        }
+        leading = {name: array.shape[: array.ndim - len(self._LAYOUT[name][0])] for name, array in arrays.items()}
+        valid = read_mask(valid)
+        shape = checks.common_shape(**leading, **({} if valid is None else {"valid": valid.shape}))
+        if valid is not None:
+            valid = broadcast(valid, shape)
+        for name, array in arrays.items():
+            trailing, rules = self._LAYOUT[name]
+            arrays[name] = broadcast(array, shape + trailing)
+            checks.require(name, arrays[name], *rules, valid=valid)
+        arrays["_remainder"] = _rounding_remainder(*next(iter(arrays.items())), valid)
+        assign(self, **{name: to_jax(array) for name, array in arrays.items()})
+        assign(self, valid=None if valid is None else to_jax(valid))
+        assign(
+            self,
+            _known_broad="heading_std" in arrays and _is_broad(arrays["position_cov"], arrays["heading_std"], valid),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the leading axes, which all fields share."""
+        return self._remainder.shape[:-1]
+
+    def __getitem__(self, index: Any) -> Self:
+        """Index the leading axes, as on an array."""
+        index = index if isinstance(index, tuple) else (index,)
+        # JAX would clamp an index that is out of range, and would let a surplus one reach the trailing axes.
+        if not is_traced(index):
+            np.broadcast_to(False, self.shape)[index]
+        part = jax.tree.map(lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - len(self.shape))], self)
+        return assign(part, _known_broad=self._known_broad)
+
+    def __iter__(self) -> Iterator[Self]:
+        if not self.shape:
+            raise TypeError("a single state has no axis to iterate over")
+        return (self[index] for index in range(self.shape[0]))
+
+    def _broadcast_to(self, shape: tuple[int, ...]) -> Self:
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape[len(self.shape) :]), self)
+
+    def _is_sound(self) -> jax.Array:
+        verdict = checks.passes(self._remainder, trailing=1)
+        for name, (trailing, rules) in self._LAYOUT.items():
+            if (array := getattr(self, name)) is not None:
+                verdict &= checks.passes(array, *rules, trailing=len(trailing))
+        return verdict
+
+    def _zero_unless(self, keep: jax.Array) -> Self:
+        """Clear masked entries before any arithmetic, or their NaN would leak into gradients."""
+
+        def clear(leaf: jax.Array) -> jax.Array:
+            return jnp.where(keep.reshape(keep.shape + (1,) * (leaf.ndim - keep.ndim)), leaf, 0)
+
+        return jax.tree.map(clear, unchecked_replace(self, valid=None))
+
+    def __repr__(self) -> str:
+        fields = [(name, getattr(self, name)) for name in (*self._LAYOUT, "valid")]
+        shown = ", ".join(f"{name}={brief(value)}" for name, value in fields if value is not None)
+        return f"{type(self).__name__}({shown})"

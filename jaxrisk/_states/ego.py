@@ -1,0 +1,38 @@
+"""What is known about the automated vehicle at one moment."""
+
+from dataclasses import field
+from typing import ClassVar
+
+import jax
+
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric
+from jaxrisk._base.pytree import assign, pytree
+from jaxrisk._states.base import State
+
+
+@pytree
+class EgoState(State):
+    """The automated vehicle, in the world frame.
+
+    Args:
+        pose: The x and y of the geometric centre in metres and the heading in radians, with shape [..., 3].
+        speed: The speed along the heading in m/s, with shape [...].
+        position_cov: The covariance of x and y in m², with shape [..., 2, 2], or None for a known position. Its
+            error is independent of the object's.
+        valid: A mask with shape [...]. An entry that is False is missing: it may hold NaN, and it scores zero.
+    """
+
+    pose: jax.Array
+    speed: jax.Array
+    position_cov: jax.Array | None
+    valid: jax.Array | None
+    _remainder: jax.Array = field(init=False)
+
+    _LAYOUT: ClassVar = {"pose": ((3,), ()), "speed": ((), ()), "position_cov": ((2, 2), checks.COVARIANCE)}
+
+    def __init__(
+        self, pose: Numeric, speed: Numeric, position_cov: Numeric | None = None, *, valid: Numeric | None = None
+    ) -> None:
+        assign(self, position_cov=None)
+        self._fill(valid, pose=pose, speed=speed, **({} if position_cov is None else {"position_cov": position_cov}))

@@ -1,0 +1,5 @@
+"""Recorded traffic."""
+
+from jaxrisk.recordings._recording import Recording, RoadUser
+
+__all__ = ["Recording", "RoadUser"]
