@@ -94,7 +94,7 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
         street.set_title(run.scene.name, parse_math=False)
 
     failed = np.array([plan.status is not Status.WITHIN_BOUNDS for plan in run.plans])
-    unit = " (J)" if isinstance(run.planner.severity, jaxrisk.KineticEnergy) else ""
+    unit = f" ({run.planner.severity.unit})" if run.planner.severity.unit else ""
     for ax, name, label in ((axes["R"], "risk", f"risk{unit}"), (axes["P"], "probability", "collision probability")):
         values, bound = np.array([getattr(plan, name) for plan in run.plans]), getattr(run.planner.bounds, name)
         ax.plot(times[:-1], values.max(1), color=COLORS[5], label="peak of the plan")

@@ -125,7 +125,7 @@ class Planner:
     dt: float = 0.1
     weights: Weights = dataclasses.field(default_factory=Weights)
     bounds: Bounds = _ENERGY_BOUNDS
-    severity: Any = dataclasses.field(default_factory=jaxrisk.KineticEnergy)
+    severity: jaxrisk.Severity = dataclasses.field(default_factory=jaxrisk.KineticEnergy)
     optimizer: optax.GradientTransformation | None = dataclasses.field(default=None, repr=False)
     iterations: int = 25
     starts: int = 3
@@ -142,7 +142,7 @@ class Planner:
             raise ValueError(f"weights must be a Weights with none negative, not {self.weights!r}")
         if not isinstance(self.optimizer, optax.GradientTransformation | None):
             raise ValueError(f"optimizer must be one of optax's, such as optax.adam(0.3), not {self.optimizer!r}")
-        # It names a severity that is of no known kind, and builds nothing.
+        # This refuses anything that is not a severity, in the words of jaxrisk, and builds nothing.
         jaxrisk.build_model(
             self.ego,
             jaxrisk.Vehicle(1, 1, circles=self.circles[0]),
@@ -158,10 +158,13 @@ class Planner:
             raise ValueError(f"bounds must be a Bounds with both positive, not {bounds!r}")
         if 1 < bounds.probability < np.inf:
             raise ValueError(f"the bound on probability must be at most 1, or inf, not {bounds.probability}")
-        if bounds is _ENERGY_BOUNDS and not isinstance(self.severity, jaxrisk.KineticEnergy):
+        if bounds is _ENERGY_BOUNDS and self.severity.unit != "J":
             raise ValueError("the default bound on risk is in joules: pass bounds in this severity's unit")
-        if isinstance(self.severity, jaxrisk.InjuryProbability) and 1 < bounds.risk < np.inf:
-            raise ValueError(f"the bound on the risk of injury must be at most 1, or inf, not {bounds.risk}")
+        unit, maximum = self.severity.unit, self.severity.maximum
+        if maximum < bounds.risk < np.inf:
+            # The expected value of a probability of some harm is the risk of that harm.
+            risk = unit.replace("probability", "the risk") if unit.startswith("probability of ") else "risk"
+            raise ValueError(f"the bound on {risk} must be at most {maximum:g}, or inf, not {bounds.risk}")
 
     def plan(
         self,

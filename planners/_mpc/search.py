@@ -36,7 +36,7 @@ class Problem(NamedTuple):
     """What may change between replans. Positions are relative to `origin`."""
 
     ego: jaxrisk.Vehicle
-    severity: Any
+    severity: jaxrisk.Severity
     weights: Weights
     bounds: Bounds
     terms: tuple[CostTerm, ...]
@@ -144,6 +144,6 @@ def search(method: Method, problem: Problem, warm_start: jax.Array) -> Candidate
 
 
 @jax.jit
-def check(ego: jaxrisk.Vehicle, severity: Any, batch: Batch, states: jax.Array) -> StepScores:
+def check(ego: jaxrisk.Vehicle, severity: jaxrisk.Severity, batch: Batch, states: jax.Array) -> StepScores:
     """Score a plan's states accurately, by the default integrator."""
     return step_scores(ego, severity, None, batch, states)

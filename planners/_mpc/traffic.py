@@ -1,6 +1,7 @@
 """Packing any number of forecasts into arrays of fixed shape, and scoring plans against them."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from planners._checks import finite_array, require_one_vehicle
 from planners._mpc.dynamics import HEADING, POSE, POSITION, SPEED
 
 _MAX_SUBSTEPS = 16
+_ONE_MODE = (1.0,)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,23 +22,63 @@ class Forecast:
     """Where one road user may be at each step of the horizon, from the first one after now.
 
     Args:
-        vehicle: Its size and mass.
-        states: [steps], or [modes, steps].
-        weights: [modes] Their probabilities. Needed for more than one mode.
+        vehicle: The road user's size and mass.
+        states: [steps] A `jaxrisk.ObjectState`, or a `jaxrisk.Mixture` whose weights are the same at every step.
+            An `ObjectState` of shape [modes, steps] with `weights` stands for `Mixture(states, weights, axis=0)`.
+        weights: [modes] The probabilities of the modes of such an `ObjectState`. Leave it out for a `Mixture`.
     """
 
     vehicle: jaxrisk.Vehicle
-    states: jaxrisk.ObjectState
-    weights: Any = (1.0,)
+    states: jaxrisk.ObjectState | jaxrisk.Mixture
+    weights: Any = _ONE_MODE
+    # [steps] The one form in which the planner reads a forecast.
+    _mixture: jaxrisk.Mixture = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         require_one_vehicle("vehicle", self.vehicle)
-        if not isinstance(self.states, jaxrisk.ObjectState) or len(self.states.shape) not in (1, 2):
-            raise ValueError("states must be a jaxrisk.ObjectState with shape [steps] or [modes, steps]")
-        modes = self.states.shape[:-1] or (1,)
-        weights = finite_array(f"weights, one for each mode of states {list(self.states.shape)},", self.weights, modes)
+        object.__setattr__(self, "_mixture", self._read_mixture())
+
+    def _read_mixture(self) -> jaxrisk.Mixture:
+        states = self.states
+        if isinstance(states, jaxrisk.Mixture):
+            if len(states.shape) != 1:
+                raise ValueError(f"a Mixture given as states must have shape [steps], not {list(states.shape)}")
+            if not np.array_equal(self.weights, _ONE_MODE):
+                raise ValueError("weights must be left out when states is a Mixture, which has its own")
+            # Asking now refuses weights that change over time where the forecast is made, not in a later replan.
+            states.lasting_weights()
+            return states
+        if not isinstance(states, jaxrisk.ObjectState) or len(states.shape) not in (1, 2):
+            raise ValueError(
+                "states must be a jaxrisk.ObjectState with shape [steps] or [modes, steps], "
+                "or a jaxrisk.Mixture with shape [steps]"
+            )
+        modes = states.shape[:-1] or (1,)
+        weights = finite_array(f"weights, one for each mode of states {list(states.shape)},", self.weights, modes)
         if weights.min(initial=0) < 0 or abs(weights.sum() - 1) > 1e-4:
             raise ValueError(f"weights must be at least 0 and sum to 1, not {weights.tolist()}")
+        return _mixture_on_host(states, weights)
+
+
+@functools.cache
+def _mixture_structure() -> Any:
+    """The pytree of a mixture, with its modes and its weights as the two leaves."""
+    mixture = jaxrisk.Mixture(jaxrisk.ObjectState.from_std(np.zeros((1, 4)), np.zeros(4)), _ONE_MODE)
+    return jax.tree.structure(mixture, is_leaf=lambda node: node is not mixture)
+
+
+def _mixture_on_host(states: jaxrisk.ObjectState, weights: np.ndarray) -> jaxrisk.Mixture:
+    """`Mixture(states, weights, axis=0)` for checked states [modes, steps] or [steps], as views in NumPy.
+
+    The constructor would copy each field to the device, only for `pack` to fetch it back. That would be paid for
+    every road user at every replan.
+    """
+
+    def modes_last(field: jax.Array) -> np.ndarray:
+        return np.asarray(field).swapaxes(0, 1) if len(states.shape) == 2 else np.asarray(field)[:, None]
+
+    modes = jax.tree.map(modes_last, states)
+    return jax.tree.unflatten(_mixture_structure(), [modes, np.broadcast_to(weights, modes.shape)])
 
 
 class Slots(NamedTuple):
@@ -65,12 +107,14 @@ class StepScores(NamedTuple):
 
 
 def _slots_of(forecast: Forecast, steps: int, origin: np.ndarray) -> Slots:
-    states, vehicle, weights = forecast.states, forecast.vehicle, np.asarray(forecast.weights, float)
-    if states.shape[-1] != steps:
-        raise ValueError(f"a forecast must have the planner's {steps} steps, not {states.shape[-1]}")
+    mixture, vehicle = forecast._mixture, forecast.vehicle
+    if mixture.shape != (steps,):
+        raise ValueError(f"a forecast must have the planner's {steps} steps, not {mixture.shape[-1]}")
+    states, weights = mixture.modes, np.asarray(mixture.lasting_weights(), float)
 
     def by_mode(field: Any) -> np.ndarray:
-        return np.reshape(np.asarray(field), (len(weights), steps, *field.shape[len(states.shape) :]))
+        """From [steps, modes, ...] to [modes, steps, ...]."""
+        return np.asarray(field).swapaxes(0, 1)
 
     return Slots(
         length=np.full(len(weights), float(vehicle.length)),
@@ -142,7 +186,7 @@ def substeps(ego: jaxrisk.Vehicle, batch: Batch, states: np.ndarray, dt: float) 
 
 
 def step_scores(
-    ego: jaxrisk.Vehicle, severity: Any, integrator: jaxrisk.Slices | None, batch: Batch, states: jax.Array
+    ego: jaxrisk.Vehicle, severity: jaxrisk.Severity, integrator: jaxrisk.Slices | None, batch: Batch, states: jax.Array
 ) -> StepScores:
     """Σ weight · score over the slots of a batch, along the ego's states [steps, state size]."""
     ego_states, totals = jaxrisk.EgoState(states[:, POSE], states[:, SPEED]), []

@@ -61,7 +61,8 @@ def _cut_in(uncertainty: float) -> _Layout:
         # Doubt turns to certainty in the first half second of the swerve.
         belief = np.interp(step * _DT, [begins, begins + 0.5], [0.3, 1])
         modes = np.stack([motion(step * _DT + times, cuts_in) for cuts_in in (True, False)])
-        return Forecast(car, uncertain(modes, growing_std(times, uncertainty)), [belief, 1 - belief])
+        states = uncertain(modes, growing_std(times, uncertainty))
+        return Forecast(car, jaxrisk.Mixture(states, [belief, 1 - belief], axis=0))
 
     return _road(2), 12, [Actor(car, motion(_TIMES, True), forecast)]
 
