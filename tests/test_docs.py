@@ -14,6 +14,7 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
 def test_code_in_a_page_runs(page, capsys):
     exec(compile(code_of(page), page, "exec"), {})
@@ -33,6 +34,7 @@ def test_the_api_reference_is_current():
     assert writer["PAGE"].read_text(encoding="utf-8") == writer["page"](), "run python docs/write_api.py"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)
 def test_example_script(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -40,6 +42,7 @@ def test_example_script(script, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
 def test_notebook_runs_and_is_stored_with_its_pictures(path):
     def pictures(notebook):

@@ -1,3 +1,5 @@
+"""Data sets, in chunks and across devices."""
+
 import shutil
 import subprocess
 import sys
@@ -9,7 +11,7 @@ import pytest
 
 import jaxrisk
 from benchmarks.regimes import draw
-from jaxrisk._dataset import _scorer
+from jaxrisk._scoring.dataset import _scorer
 
 EGO = {"pose": [0.0, 0.0, 0.0], "speed": 10.0}
 WORKER = Path(__file__).with_name("dataset_worker.py")
@@ -74,11 +76,13 @@ def assert_two_devices_agreed(path):
     np.testing.assert_allclose(found["spread"], found["single"], rtol=1e-4, atol=0.1)
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_single_device_result(tmp_path):
     subprocess.run([sys.executable, WORKER, tmp_path, "devices"], check=True, timeout=200)
     assert_two_devices_agreed(tmp_path / "devices.npz")
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_device_result(tmp_path):
     # Gloo listens on whatever the host name resolves to, so the processes get a network with loopback alone.
     set_up = 'PATH=$PATH:/usr/sbin; ip link set lo up && hostname localhost && exec "$@"'

@@ -1,3 +1,5 @@
+"""The paper's cases, and the output of its authors' code."""
+
 import warnings
 
 import numpy as np
@@ -21,6 +23,7 @@ def states():
     return jaxrisk.EgoState([0, 0, 0], 0), obj, true, grid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "joules"), [("I", 344322), ("II", 321886), ("III", 98684), ("IV", 130251), ("V", 81963)]
 )
@@ -28,6 +31,7 @@ def test_peak_risk_matches_independent_quadrature(case, joules):
     assert risk_over_time(CASES[case], np.linspace(0, 3, 601)).max() == pytest.approx(joules, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "time", "joules"), [("I", 1.25, 198532), ("II", 1.5, 160387)])
 def test_risk_with_centres_five_metres_apart(case, time, joules):
     assert risk_over_time(CASES[case], np.full(601, time))[0] == pytest.approx(joules, rel=5e-3)

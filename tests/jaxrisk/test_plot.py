@@ -1,3 +1,5 @@
+"""Pictures show the model's numbers."""
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest

@@ -1,6 +1,4 @@
-import pickle
-import subprocess
-import sys
+"""What holds for the model at any state: bounds, symmetries and broadcasting."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +7,7 @@ import pytest
 
 import jaxrisk
 from benchmarks.regimes import REGIMES, States, draw, join, rotation
+from tests.jaxrisk.examples import CAR, EGO, OBJ, TWO
 
 COUNT = 560
 
@@ -66,6 +65,7 @@ def test_turning_and_moving_the_scene_changes_nothing(model, smooth, reach):
     np.testing.assert_allclose(model.shares(ego, obj), model.shares(*smooth.for_jaxrisk()), atol=2e-4)
 
 
+@pytest.mark.slow
 def test_map_coordinates_stay_exact_as_constants_under_jit(table_model):
     def probability(origin):
         ego = jaxrisk.EgoState([origin + 0.2, origin, 0], 0)
@@ -77,6 +77,7 @@ def test_map_coordinates_stay_exact_as_constants_under_jit(table_model):
     np.testing.assert_allclose(probability(5e6), probability(0.0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_state_scores_the_same_alone_and_in_any_batch(model, smooth):
     ego, obj = smooth.for_jaxrisk()
     together, order = model.probability(ego, obj), np.random.default_rng(0).permutation(COUNT)
@@ -85,29 +86,6 @@ def test_a_state_scores_the_same_alone_and_in_any_batch(model, smooth):
     np.testing.assert_allclose(alone, together[::20], atol=1e-5)
     broad = States(*(field[:140] for field in smooth)).for_jaxrisk()
     np.testing.assert_allclose(model.probability(*broad), together[:140], atol=2e-6)
-
-
-@pytest.mark.parametrize(
-    "severity", [jaxrisk.KineticEnergy(), jaxrisk.InjuryProbability("cyclist")], ids=["energy", "injury"]
-)
-def test_large_batches_repeat_small_ones(car, severity):
-    """Compilers split large arrays into tiles, and have got the later ones wrong."""
-    model = jaxrisk.build_model(car, car, severity=severity, integrator=jaxrisk.Tables(1.5, 0.7))
-    # Most are far away, which keeps this quick without changing the program.
-    states = draw("broad", 1001, car, car)
-    states = states._replace(position_cov=states.position_cov + 2 * np.eye(2), heading_std=states.heading_std + 0.2)
-    states.mean[40:, 0] += 100
-    ego, obj = join(*[states] * (6 if severity.uses_heading else 40)).for_jaxrisk()
-
-    def risk(obj):
-        values = model.risk(ego, obj)
-        return values.sum(), values
-
-    gradient, values = jax.jit(jax.grad(risk, has_aux=True))(obj)
-    for found in (values, model.shares(ego, obj), gradient.mean, gradient.heading_std, gradient.speed_std):
-        repeats = np.reshape(found, (-1, 1001, *found.shape[1:]))
-        assert repeats[0].any()
-        np.testing.assert_allclose(repeats, np.broadcast_to(repeats[0], repeats.shape), atol=1e-4 * abs(repeats).max())
 
 
 def test_leading_axes_broadcast_under_strict_promotion(table_model, car):
@@ -127,25 +105,17 @@ def test_ego_uncertainty_adds_to_the_objects(table_model, car):
     np.testing.assert_allclose(uncertain, table_model.probability(jaxrisk.EgoState([0, 0, 1], 0), summed), atol=1e-6)
 
 
-def test_std_in_the_objects_frame_turns_with_it():
-    obj = jaxrisk.ObjectState.from_std([0, 0, 0.5, 0], [2.0, 0.5, 0.1, 1], 0.3, frame="object")
-    np.testing.assert_allclose(obj.position_cov, rotation(0.5) @ [[4, 0.3], [0.3, 0.25]] @ rotation(0.5).T, atol=1e-6)
+REFUSED = {
+    "severity must be of type": lambda: jaxrisk.build_model(CAR, CAR, severity=lambda *_: 1),
+    "integrator must be an instance, not the class": lambda: jaxrisk.build_model(CAR, CAR, integrator=jaxrisk.Tables),
+    "ego must be of type EgoState": lambda: jaxrisk.build_model(CAR, CAR).risk(OBJ, EGO),
+    r"broadcast: ego \[3\], obj \[2\]": lambda: jaxrisk.build_model(CAR, CAR).risk(
+        jaxrisk.EgoState([0, 0, 0], [1, 2, 3]), TWO
+    ),
+}
 
 
-def test_models_and_states_are_immutable_and_picklable(table_model):
-    mean = np.array([4.0, 0, 0, 1], np.float32)
-    ego, obj = jaxrisk.EgoState([0, 0, 0], 5), jaxrisk.ObjectState.from_std(mean, [1, 1, 1, 1])
-    mean[0] = 100
-    with pytest.raises(AttributeError):
-        obj.mean = mean
-    assert pickle.loads(pickle.dumps(table_model)).risk(ego, obj) == table_model.risk(ego, obj) > 0
-    assert all(len(repr(thing)) < 300 for thing in (table_model, ego, obj))
-
-
-def test_importing_loads_no_extra_and_changes_no_setting():
-    program = (
-        "import sys, jax; before = dict(jax.config.values); import jaxrisk, planners;"
-        "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "print(*{'matplotlib', 'commonroad', 'casadi', 'tqdm'} & set(sys.modules))"
-    )
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "\n"
+@pytest.mark.parametrize("message", REFUSED)
+def test_bad_input_is_named(message):
+    with pytest.raises(ValueError, match=message):
+        REFUSED[message]()

@@ -1,12 +1,13 @@
+"""Scores of whole trajectories."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrisk
-
-TIMES = np.linspace(0, 2, 6)
-WEIGHTS = np.array([[0.7, 0.3], [0.5, 0.5], [1.0, 0.0], [0.2, 0.8]])
+from tests.jaxrisk.examples import CAR, EGO, TWO
+from tests.jaxrisk.traffic import WEIGHTS, traffic
 
 
 @pytest.fixture(scope="module")
@@ -14,12 +15,6 @@ def models(car, table_model):
     walker, longer = jaxrisk.Vehicle(0.6, 0.6, 70), jaxrisk.Vehicle(5.1, 2.2, 2000)
     walker, longer = (jaxrisk.build_model(car, other, integrator=jaxrisk.Tables(0.7)) for other in (walker, longer))
     return [table_model, walker, longer, walker]
-
-
-def traffic():
-    rng = np.random.default_rng(0)
-    poses = np.stack(np.broadcast_arrays(5 * TIMES, np.array([[0.0], [2.0], [-3.0]]), 0.0), -1)
-    return poses, rng.uniform([0, -6, -3, 0], [12, 6, 3, 8], (4, 2, 6, 4)), rng.uniform(0.8, 1.5, (4, 2, 6, 4))
 
 
 def test_scores_equal_those_of_each_object_alone(models):
@@ -48,6 +43,7 @@ def test_totals_by_hand():
     assert not gradient(0 * risk).any()
 
 
+@pytest.mark.slow
 def test_masked_nan_touches_neither_values_nor_gradients(models):
     poses, mean, std = traffic()
     valid = np.random.default_rng(1).random((4, 2, 6)) < 0.6
@@ -70,6 +66,7 @@ def test_masked_nan_touches_neither_values_nor_gradients(models):
     assert not holed[1][1][~valid].any()
 
 
+@pytest.mark.slow
 def test_one_model_with_a_size_for_each_object(car, models):
     poses, mean, std = traffic()
     ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean[:2, 0], std[:2, 0])
@@ -80,30 +77,36 @@ def test_one_model_with_a_size_for_each_object(car, models):
     np.testing.assert_array_equal(jaxrisk.score_trajectories([], ego, objects[:0]).peak(), np.zeros(3))
 
 
-def test_mixture_against_sampling_and_its_modes(table_model):
-    _, mean, std = traffic()
-    modes, ego = jaxrisk.ObjectState.from_std(mean[..., 0, :], std[..., 0, :]), jaxrisk.EgoState([4, 0, 0], 5.0)
-    mixture = jaxrisk.Mixture(modes, WEIGHTS)
-    (risk, gradient), sampled = table_model.risk_and_grad(ego, mixture), jaxrisk.monte_carlo(table_model, ego, mixture)
-    np.testing.assert_array_less(abs(risk - sampled.risk), 4.5 * sampled.risk_error + 5)
-    by_mode, mode_gradient = table_model.risk_and_grad(ego, modes)
-    np.testing.assert_allclose(risk, (by_mode * WEIGHTS).sum(-1), rtol=1e-5)
-    np.testing.assert_allclose(
-        gradient.object_mean, mode_gradient.object_mean * WEIGHTS[..., None], rtol=1e-4, atol=0.1
-    )
+REFUSED = {
+    "ego must have shape": lambda: jaxrisk.score_trajectories(jaxrisk.build_model(CAR, CAR), EGO, TWO[None]),
+    "weights must be given": lambda: jaxrisk.score_trajectories(
+        jaxrisk.build_model(CAR, CAR), EGO[None], TWO[None, :, None]
+    ),
+    "a list of 2": lambda: jaxrisk.score_trajectories([jaxrisk.build_model(CAR, CAR)], EGO[None], TWO[:, None]),
+}
 
 
-@pytest.mark.parametrize("heading_std", [0.0, 0.1, 1.5])
-def test_forecast_spreads_as_sampled_motion_does(heading_std):
-    now = jaxrisk.ObjectState.from_std([1, 2, 0.6, 8], [0.5, 0.2, heading_std, 1.0])
-    later = jaxrisk.constant_velocity_forecast(now, [0, 3], acceleration_std=[0.5, 0.2], yaw_rate_std=0.1)
-    normal = np.random.default_rng(0).normal(size=(6, 400_000))
-    moved = 3 * (8 + normal[0]) * np.exp(1j * heading_std * normal[1]) + 4.5 * (0.5 * normal[2] + 0.2j * normal[3])
-    error = (moved - 24) * np.exp(0.6j) + 0.5 * normal[4] + 0.2j * normal[5]
-    error = np.stack([error.real, error.imag])
-    np.testing.assert_allclose(later.position_cov[1], error @ error.T / error.shape[1], rtol=0.02)
-    np.testing.assert_allclose(later.position_cov[0], now.position_cov)
-    np.testing.assert_allclose(later.mean[1], [1 + 24 * np.cos(0.6), 2 + 24 * np.sin(0.6), 0.6, 8], rtol=1e-6)
-    np.testing.assert_allclose(
-        [later.heading_std[1], later.speed_std[1]], np.hypot([heading_std, 1], [0.3, 1.5]), rtol=1e-6
-    )
+@pytest.mark.parametrize("message", REFUSED)
+def test_bad_input_is_named(message):
+    with pytest.raises(ValueError, match=message):
+        REFUSED[message]()
+
+
+def test_a_mixture_stands_for_objects_and_weights(models):
+    poses, mean, std = traffic()
+    ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean, std)
+    found = jaxrisk.score_trajectories(models, ego, jaxrisk.Mixture(objects, WEIGHTS, axis=1))
+    expected = jaxrisk.score_trajectories(models, ego, objects, WEIGHTS)
+    assert expected.risk.any()
+    for name in ("risk", "probability", "weights"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
+
+
+def test_weights_that_differ_between_steps_are_refused(models):
+    poses, mean, std = traffic()
+    first = np.linspace(0.2, 0.7, 6)
+    modes = jaxrisk.ObjectState.from_std(mean.swapaxes(1, 2), std.swapaxes(1, 2))
+    with pytest.raises(ValueError, match=r"weights.*step"):
+        jaxrisk.score_trajectories(
+            models, jaxrisk.EgoState(poses, 5.0), jaxrisk.Mixture(modes, np.c_[first, 1 - first])
+        )

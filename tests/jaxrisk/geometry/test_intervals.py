@@ -1,11 +1,13 @@
+"""The headings at which each pair of circles touches."""
+
 import itertools
 
 import numpy as np
 import pytest
 
 import jaxrisk
-from jaxrisk._integrators.encounter import Cover
-from jaxrisk._integrators.intervals import disjoint_intervals, pair_intervals
+from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 
 COVERS = [
     ((5.0, 2.2, 3), (5.0, 2.2, 3)),
@@ -70,12 +72,3 @@ def test_intervals_hold_exactly_the_headings_that_touch(sizes):
         centres = complex(*point) + np.outer(np.exp(1j * headings), cover.object_offsets)
         touching = abs(centres[:, None] - cover.ego_offsets[:, None]) <= cover.joint_radius
         np.testing.assert_array_equal(shares[np.searchsorted(cuts, headings) - 1] > 0, touching.reshape(100, -1))
-
-
-@pytest.mark.parametrize("circles", [1, 2, 3, 6])
-def test_circles_cover_the_rectangle_and_no_more_than_they_must(circles):
-    vehicle = jaxrisk.Vehicle(7.0, 2.0, circles=circles)
-    edge = np.linspace(-3.5, 3.5, 601) + 1j
-    farthest = abs(edge[:, None] - np.asarray(vehicle.offsets)).min(1).max()
-    assert farthest == pytest.approx(float(vehicle.radius), rel=1e-6)
-    assert vehicle.offsets[0] == vehicle.offsets.max()

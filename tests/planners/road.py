@@ -1,0 +1,21 @@
+"""A straight lane with parked cars, in the shapes that the planner's tests share."""
+
+import numpy as np
+
+import jaxrisk
+import planners
+from planners._simulation.goal import pursue
+
+CAR, LANE = jaxrisk.Vehicle(4.6, 1.9, 1500.0), planners.Path([[-10, 0], [200, 0]])
+# As the simulator passes it, so that these tests share its compiled code.
+NO_GOAL = [pursue(None, 0, 0, 0, 0.1)[1]]
+
+
+def parked(x, y=0.0, vehicle=CAR, steps=30):
+    return planners.Forecast(
+        vehicle, jaxrisk.ObjectState.from_std(np.tile([x, y, 0, 0], (steps, 1)), [0.3, 0.2, 0.03, 0])
+    )
+
+
+def plan(speed, forecasts, path=LANE, **settings):
+    return planners.Planner(**settings).plan([0, 0, 0, speed, 0], path, speed, forecasts, costs=NO_GOAL)
