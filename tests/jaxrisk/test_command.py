@@ -1,6 +1,7 @@
 """The command that scores a recording."""
 
 import numpy as np
+import pytest
 
 import jaxrisk
 from jaxrisk.__main__ import main as score
@@ -31,6 +32,7 @@ def test_scoring_gives_what_the_library_gives(tmp_path, capsys):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["risk.csv", "risk.png"]
 
 
+@pytest.mark.slow
 def test_a_failed_write_keeps_the_earlier_result(tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left on device")

@@ -25,6 +25,7 @@ def smooth(car):
     )
 
 
+@pytest.mark.slow
 def test_probability_and_risk_keep_their_bounds(model, states):
     for shrink in (1, 0.3):
         ego, obj = states._replace(mean=states.mean * [shrink, shrink, 1, 1]).for_jaxrisk()
@@ -88,6 +89,7 @@ def test_a_state_scores_the_same_alone_and_in_any_batch(model, smooth):
     np.testing.assert_allclose(model.probability(*broad), together[:140], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_leading_axes_broadcast_under_strict_promotion(table_model, car):
     ego = jaxrisk.EgoState(np.zeros((2, 1, 3)), [[5.0], [9.0]])
     obj = jaxrisk.ObjectState(*draw("broad", 3, car, car))
@@ -98,6 +100,7 @@ def test_leading_axes_broadcast_under_strict_promotion(table_model, car):
     assert table_model.shares(ego, obj[:0]).shape == (2, 0, 3, 3)
 
 
+@pytest.mark.slow
 def test_ego_uncertainty_adds_to_the_objects(table_model, car):
     states, extra = draw("broad", 3, car, car), np.array([[2.0, -0.5], [-0.5, 0.3]])
     uncertain = table_model.probability(jaxrisk.EgoState([0, 0, 1], 0, extra), jaxrisk.ObjectState(*states))

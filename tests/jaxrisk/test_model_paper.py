@@ -42,6 +42,7 @@ def test_default_is_right_where_the_papers_grid_is_not(model):
     np.testing.assert_allclose(model.probability(ego, obj), true, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 def test_polar_gives_the_authors_numbers_and_warns_of_the_wrong_ones():
     car, (ego, obj, _, grid) = jaxrisk.Vehicle(5.0, 2.2, circles=3), states()

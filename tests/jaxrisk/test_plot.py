@@ -26,6 +26,7 @@ def test_encounter_shows_the_circles_and_the_ellipses(table_model, ax):
     np.testing.assert_allclose([inner.width, outer.height, inner.angle % 180], [4, 3.2, np.degrees(0.5)], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_field_arrows_point_at_the_ego_from_afar(table_model, ax):
     assert plot.risk_field(table_model, EGO, OBJ, points=21, ax=ax) is ax
     arrows = ax.collections[-1]

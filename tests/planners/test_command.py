@@ -23,7 +23,6 @@ def test_driving_a_scenario_at_map_coordinates(tmp_path, capsys):
     np.testing.assert_allclose(solved.trajectory.final_state.position, [x, y], rtol=0, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_failed_drive_has_status_one_and_still_gives_its_files(tmp_path):
     def short_and_blocked(root):
         root.find("staticObstacle/initialState/position/point/x").text = "6"

@@ -20,7 +20,7 @@ COVERS = [
 def cover_and_points(sizes, count):
     cover = Cover.of(*(jaxrisk.Vehicle(length, width, circles=circles) for length, width, circles in sizes))
     points = np.random.default_rng(0).uniform(-1, 1, (count, 2)) * cover.reach
-    return cover, np.vstack([points, [0, 0], [cover.ego_offsets[0], 0], [100, 0]])
+    return cover, np.vstack([points, [0, 0], [cover.ego_arm, 0], [100, 0]])
 
 
 def intersect(first, second):
@@ -67,8 +67,10 @@ def test_sweep_equals_the_literal_algorithm(sizes):
 @pytest.mark.parametrize("sizes", COVERS)
 def test_intervals_hold_exactly_the_headings_that_touch(sizes):
     cover, points = cover_and_points(sizes, 200)
+    ego_offsets = np.linspace(cover.ego_arm, -cover.ego_arm, cover.circles[0])
+    object_offsets = np.linspace(cover.object_arm, -cover.object_arm, cover.circles[1])
     headings = np.random.default_rng(1).uniform(0, 2 * np.pi, 100)
     for point, cuts, shares in zip(points, *disjoint_intervals(*pair_intervals(cover, *points.T)), strict=True):
-        centres = complex(*point) + np.outer(np.exp(1j * headings), cover.object_offsets)
-        touching = abs(centres[:, None] - cover.ego_offsets[:, None]) <= cover.joint_radius
+        centres = complex(*point) + np.outer(np.exp(1j * headings), object_offsets)
+        touching = abs(centres[:, None] - ego_offsets[:, None]) <= cover.joint_radius
         np.testing.assert_array_equal(shares[np.searchsorted(cuts, headings) - 1] > 0, touching.reshape(100, -1))

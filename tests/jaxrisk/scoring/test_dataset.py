@@ -22,6 +22,13 @@ def rows(car):
     return draw("broad", 250, car, car)._asdict()
 
 
+def test_chunks_give_the_direct_risk(table_model, rows):
+    found = jaxrisk.score_dataset(table_model, EGO, rows, chunk_size=64)
+    risk = table_model.risk(jaxrisk.EgoState(**EGO), jaxrisk.ObjectState(**rows))
+    np.testing.assert_allclose(found["risk"], risk, rtol=1e-4, atol=0.1)
+
+
+@pytest.mark.slow
 def test_chunks_of_mapped_files_give_the_direct_result(table_model, rows, tmp_path, capsys):
     for name, array in rows.items():
         np.save(tmp_path / name, array)
@@ -38,12 +45,14 @@ def test_chunks_of_mapped_files_give_the_direct_result(table_model, rows, tmp_pa
     assert _scorer(jax.sharding.Mesh(np.array(jax.devices()), "rows"), True)._cache_size() == 1
 
 
+@pytest.mark.slow
 def test_a_row_too_narrow_for_the_table_is_placed(table_model, rows):
     narrow = rows | {"position_cov": rows["position_cov"] * (np.arange(250) != 130)[:, None, None]}
     with pytest.raises(ValueError, match=r"rows from 128 on: .*below the table's min_std"):
         jaxrisk.score_dataset(table_model, EGO, narrow, gradients=True, chunk_size=64)
 
 
+@pytest.mark.slow
 def test_a_bad_row_is_placed_and_earlier_results_are_kept(table_model, rows):
     out = {"risk": np.full(250, -1.0)}
     broken = rows | {"heading_std": np.where(np.arange(250) == 130, -1, rows["heading_std"])}

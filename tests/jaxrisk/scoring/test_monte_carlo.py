@@ -9,6 +9,7 @@ from benchmarks.regimes import draw, join
 from tests.jaxrisk.examples import CAR, EGO, OBJ
 
 
+@pytest.mark.slow
 def test_shares_match_monte_carlo_and_circles_cover_rectangles(model, car):
     ego, obj = join(*(draw(regime, 8, car, car, seed=3) for regime in ("broad", "forecast", "tracked"))).for_jaxrisk()
     circles, rectangles = (jaxrisk.monte_carlo(model, ego, obj, shape=shape) for shape in ("circles", "rectangles"))

@@ -17,6 +17,7 @@ def models(car, table_model):
     return [table_model, walker, longer, walker]
 
 
+@pytest.mark.slow
 def test_scores_equal_those_of_each_object_alone(models):
     poses, mean, std = traffic()
     ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean, std)
@@ -92,21 +93,21 @@ def test_bad_input_is_named(message):
         REFUSED[message]()
 
 
-def test_a_mixture_stands_for_objects_and_weights(models):
+def test_a_mixture_stands_for_objects_and_weights(table_model):
     poses, mean, std = traffic()
     ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean, std)
-    found = jaxrisk.score_trajectories(models, ego, jaxrisk.Mixture(objects, WEIGHTS, axis=1))
-    expected = jaxrisk.score_trajectories(models, ego, objects, WEIGHTS)
+    found = jaxrisk.score_trajectories(table_model, ego, jaxrisk.Mixture(objects, WEIGHTS, axis=1))
+    expected = jaxrisk.score_trajectories(table_model, ego, objects, WEIGHTS)
     assert expected.risk.any()
     for name in ("risk", "probability", "weights"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
 
 
-def test_weights_that_differ_between_steps_are_refused(models):
+def test_weights_that_differ_between_steps_are_refused(table_model):
     poses, mean, std = traffic()
     first = np.linspace(0.2, 0.7, 6)
     modes = jaxrisk.ObjectState.from_std(mean.swapaxes(1, 2), std.swapaxes(1, 2))
     with pytest.raises(ValueError, match=r"weights.*step"):
         jaxrisk.score_trajectories(
-            models, jaxrisk.EgoState(poses, 5.0), jaxrisk.Mixture(modes, np.c_[first, 1 - first])
+            table_model, jaxrisk.EgoState(poses, 5.0), jaxrisk.Mixture(modes, np.c_[first, 1 - first])
         )

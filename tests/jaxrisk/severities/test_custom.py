@@ -36,6 +36,7 @@ def test_heading_dependent_gradient_against_differences(table_model):
     np.testing.assert_allclose(gradient.object_mean[0], (risk[1:5] - risk[5:]) / 0.02, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_custom_severity_without_heading_equals_the_closed_form(table_model, car):
     custom = jax.tree_util.Partial(lambda mass, _, ego, obj: mass * (ego**2 + obj**2), 250.0)
     states = draw("broad", 3, car, car).for_jaxrisk()
@@ -45,6 +46,7 @@ def test_custom_severity_without_heading_equals_the_closed_form(table_model, car
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

@@ -8,7 +8,12 @@ from tests.jaxrisk.severities.expected import expected_severity
 
 
 @pytest.mark.parametrize(
-    ("party", "age", "kmh"), [("pedestrian", 46, 29), ("cyclist", 39, 44), ("car_driver", 39, 112)]
+    ("party", "age", "kmh"),
+    [
+        ("pedestrian", 46, 29),
+        pytest.param("cyclist", 39, 44, marks=pytest.mark.slow),
+        pytest.param("car_driver", 39, 112, marks=pytest.mark.slow),
+    ],
 )
 def test_injury_curves_cross_ten_percent_at_the_published_speed(discs, party, age, kmh):
     model, closing = discs.with_severity(jaxrisk.InjuryProbability(party, age)), (kmh + np.array([-1.5, 1.5])) / 3.6

@@ -20,7 +20,7 @@ SQUARED_SPEEDS = {
 SPEEDS = np.array([[15, 5, 1.5], [5, 5, 2], [-4, 1, 3], [0, 9, 0.5], [3, -6, 1], [8, 2, 0], [8, 10, 0]])
 
 
-@pytest.mark.parametrize("speed_range", [None, (2, 10)])
+@pytest.mark.parametrize("speed_range", [None, pytest.param((2, 10), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", SQUARED_SPEEDS)
 def test_kinetic_energy_against_quadrature(discs, case, speed_range):
     low, high = speed_range or (-60, 60)

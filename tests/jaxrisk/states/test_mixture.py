@@ -9,6 +9,7 @@ from tests.jaxrisk.examples import TWO
 from tests.jaxrisk.traffic import WEIGHTS, traffic
 
 
+@pytest.mark.slow
 def test_mixture_against_sampling_and_its_modes(table_model):
     _, mean, std = traffic()
     modes, ego = jaxrisk.ObjectState.from_std(mean[..., 0, :], std[..., 0, :]), jaxrisk.EgoState([4, 0, 0], 5.0)

@@ -39,7 +39,6 @@ def test_scene_is_driven_without_contact_within_limits_and_with_progress(name):
         assert run.states[-1, 0] > 0.7 * 9 * run.scene.target_speed
 
 
-@pytest.mark.slow
 def test_without_risk_the_demo_hits_the_parked_car():
     run = drive("passing", 55, weights=planners.Weights(risk=0), bounds=planners.Bounds(math.inf, math.inf))
     assert clearance(run) == 0
