@@ -8,7 +8,8 @@ from tests.scenario_files import EXAMPLE
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch, tmp_path, capsys):
-    monkeypatch.delitem(sys.modules, "jaxrisk.commonroad")
+    for module in ("jaxrisk.commonroad", "jaxrisk.recordings._commonroad"):
+        monkeypatch.delitem(sys.modules, module, raising=False)
     monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
     assert score([str(EXAMPLE), "--out", str(tmp_path)]) == 2
     assert f"{EXAMPLE.parents[1]}[commonroad]" in capsys.readouterr().err
