@@ -14,7 +14,7 @@ def _normal_points(power: int) -> np.ndarray:
     return np.ascontiguousarray(ndtri(qmc.Sobol(3, seed=0, bits=52).random_base2(power)).T)
 
 
-def _circles(length: float, width: float, count: int) -> tuple[np.ndarray, float]:
+def circle_cover(length: float, width: float, count: int) -> tuple[np.ndarray, float]:
     return length / 2 - (np.arange(count) + 0.5) * length / count, np.hypot(length / count, width) / 2
 
 
@@ -27,7 +27,7 @@ def shares_and_gradients(
     """
     normal = _normal_points(power)
     x, y, heading = np.asarray(mean, float)[:3, None] + principal_axes(cov, heading_std) @ normal
-    (ego_offsets, ego_radius), (arms, object_radius) = _circles(*ego), _circles(*obj)
+    (ego_offsets, ego_radius), (arms, object_radius) = circle_cover(*ego), circle_cover(*obj)
     gap_x, gap_y = x + np.outer(arms, np.cos(heading)), y + np.outer(arms, np.sin(heading))
     room = (ego_radius + object_radius) ** 2 - gap_y**2
     touching = np.stack([(gap_x - offset) ** 2 <= room for offset in ego_offsets])

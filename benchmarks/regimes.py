@@ -60,3 +60,22 @@ def draw(regime: str, count: int, ego: jaxrisk.Vehicle, obj: jaxrisk.Vehicle, se
 
 def join(*parts: States) -> States:
     return States(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def pose_covariances(states: States) -> np.ndarray:
+    """[states, 3, 3] Over x, y and heading."""
+    cov = np.zeros((len(states.mean), 3, 3))
+    cov[:, :2, :2], cov[:, 2, 2] = states.position_cov, states.heading_std**2
+    return cov
+
+
+def at_margins(model: jaxrisk.Model, states: States, margins: np.ndarray) -> States:
+    """The states, moved along their bearing from the ego until they have about these margins."""
+    low, high = np.zeros(len(margins)), np.full(len(margins), 60.0)
+    bearing = states.mean[:, :2] / np.linalg.norm(states.mean[:, :2], axis=1, keepdims=True)
+    for _ in range(20):
+        middle = (low + high) / 2
+        states = states._replace(mean=np.c_[bearing * middle[:, None], states.mean[:, 2:]])
+        near = np.asarray(model.margin(*states.for_jaxrisk())) < margins
+        low, high = np.where(near, middle, low), np.where(near, high, middle)
+    return states

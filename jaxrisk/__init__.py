@@ -7,6 +7,7 @@ from jaxrisk._scoring.monte_carlo import MonteCarloEstimate, monte_carlo
 from jaxrisk._scoring.trajectories import TrajectoryScores, score_trajectories
 from jaxrisk._severities.base import Impact, Severity
 from jaxrisk._severities.custom import CustomSeverity
+from jaxrisk._severities.impact_energy import ImpactEnergy
 from jaxrisk._severities.injury import InjuryProbability
 from jaxrisk._severities.kinetic_energy import KineticEnergy
 from jaxrisk._states.ego import EgoState
@@ -19,6 +20,7 @@ __all__ = [
     "CustomSeverity",
     "EgoState",
     "Impact",
+    "ImpactEnergy",
     "InjuryProbability",
     "KineticEnergy",
     "Mixture",

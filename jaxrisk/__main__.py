@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxrisk._base import checks
+from jaxrisk._geometry.shapes import SHAPES
 from jaxrisk._integrators.choices import Tables
-from jaxrisk._scoring.pairs import PairScores, score_pairs
+from jaxrisk._scoring.pairs import SEVERITIES, Measure, PairScores, score_pairs
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
 from jaxrisk.commandline import exit_status, result_folder
@@ -39,6 +40,15 @@ def _parser() -> argparse.ArgumentParser:
             f"--{name}-std", type=float, default=default, metavar="STD", help=f"of {meaning} (default: {default})"
         )
     parser.add_argument(
+        "--shape", choices=SHAPES, default="circles", help="the paper's cover, or the true outlines (default: circles)"
+    )
+    parser.add_argument(
+        "--severity",
+        choices=SEVERITIES,
+        default="kinetic-energy",
+        help="the paper's, or the energy of the relative motion (default: kinetic-energy)",
+    )
+    parser.add_argument(
         "--integrator",
         choices=("slices", "tables"),
         default="slices",
@@ -59,14 +69,18 @@ def _write_table(path: Path, scores: list[PairScores]) -> None:
         )
 
 
-def _draw(path: Path, recording: Recording, riskiest: list[PairScores], std: Sequence[float]) -> None:
+def _described(measure: Measure) -> str:
+    return f"shape {measure.shape}, severity {measure.severity}"
+
+
+def _draw(path: Path, recording: Recording, riskiest: list[PairScores], std: Sequence[float], measure: Measure) -> None:
     from matplotlib.figure import Figure
 
     from jaxrisk import plot
 
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     street, curves = figure.subplots(1, 2)
-    figure.suptitle(recording.name, parse_math=False)
+    figure.suptitle(f"{recording.name}: {_described(measure)}", parse_math=False)
     for lanelet in recording.scenario.lanelet_network.lanelets:
         street.plot(*lanelet.polygon.shapely_object.exterior.xy, color="0.8", linewidth=0.7)
     street.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
@@ -76,14 +90,20 @@ def _draw(path: Path, recording: Recording, riskiest: list[PairScores], std: Seq
             pair.steps * recording.dt, pair.risk, label=f"ego {pair.ego.id}, object {pair.obj.id}", ax=curves
         )
     for pair in riskiest[:1]:
-        step = pair.steps[pair.risk.argmax()]
+        step, circles = pair.steps[pair.risk.argmax()], measure.shape == "circles"
         for user in recording.road_users:
             if user is pair.obj:
-                plot.vehicle(user.vehicle, ObjectState.from_std(user.mean[step], std, frame="object"), ax=street)
+                plot.vehicle(
+                    user.vehicle, ObjectState.from_std(user.mean[step], std, frame="object"), circles=circles, ax=street
+                )
             elif user.valid[step]:
                 color = None if user is pair.ego else "0.5"
                 plot.vehicle(
-                    user.vehicle, EgoState(user.mean[step, :3], 0), circles=user is pair.ego, color=color, ax=street
+                    user.vehicle,
+                    EgoState(user.mean[step, :3], 0),
+                    circles=circles and user is pair.ego,
+                    color=color,
+                    ax=street,
                 )
         x, y = pair.ego.mean[step, :2]
         street.set(
@@ -103,6 +123,9 @@ def _score(arguments: argparse.Namespace) -> int:
     if arguments.integrator == "tables" and min(std[:3]) == 0:
         raise ValueError("--integrator tables needs --along-std, --across-std and --heading-std above zero")
     tables = Tables(min(std[:2]), std[2]) if arguments.integrator == "tables" else None
+    if tables and arguments.shape != "circles":
+        raise ValueError(f"--integrator tables serves only circles, not --shape {arguments.shape}")
+    measure = Measure(arguments.shape, arguments.severity, tables)
     recording = read_scenario(arguments.scenario)
     users = recording.road_users
     egos = [user for user in users if (not user.is_static if arguments.ego is None else user.id == arguments.ego)]
@@ -112,12 +135,12 @@ def _score(arguments: argparse.Namespace) -> int:
         )
     with result_folder(arguments.out, ("risk.csv", "risk.png"), arguments.scenario) as folder:
         print(f"scoring {len(users)} road users; compiling takes some seconds", file=sys.stderr)
-        scores = list(score_pairs(egos, users, std, tables))
+        scores = list(score_pairs(egos, users, std, measure))
         riskiest = sorted((pair for pair in scores if pair.risk.max() >= 0.5), key=lambda pair: -pair.risk.max())[
             :_SHOWN
         ]
         _write_table(folder / "risk.csv", scores)
-        _draw(folder / "risk.png", recording, riskiest, std)
+        _draw(folder / "risk.png", recording, riskiest, std, measure)
     if not riskiest:
         print("no encounter has a risk of 1 J" if scores else "no two road users are present together")
     else:
@@ -125,7 +148,7 @@ def _score(arguments: argparse.Namespace) -> int:
     for pair in riskiest:
         at = np.argmax(pair.risk)
         print(f"{pair.ego.id:8} {pair.obj.id:8} {pair.steps[at]:6} {pair.probability[at]:12.4f} {pair.risk[at]:10.0f}")
-    print(f"wrote risk.csv and risk.png in {arguments.out}")
+    print(f"wrote risk.csv and risk.png in {arguments.out}, with {_described(measure)}")
     return 0
 
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ import numpy as np
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import is_traced
-from jaxrisk._base.pytree import assign, pytree, unchecked_replace
-from jaxrisk._geometry.circles import Circles
+from jaxrisk._base.pytree import assign, pytree, static, unchecked_replace
+from jaxrisk._geometry.base import Shape
+from jaxrisk._geometry.shapes import shape_named
 from jaxrisk._integrators.base import Engine
 from jaxrisk._integrators.choices import Integrator, build_engine
 from jaxrisk._integrators.derivatives import each_pair
+from jaxrisk._margin import LARGEST_MARGIN, blended_margin, distance_to_contact, margin_of_mixture
 from jaxrisk._scene import Scene, leading_shape, make_scene
 from jaxrisk._severities.base import Severity
 from jaxrisk._severities.kinetic_energy import KineticEnergy
@@ -42,7 +44,7 @@ class RiskGradient(NamedTuple):
 
 @pytree
 class Model:
-    """Two vehicles, a severity and a built integrator. Make one with `build_model`.
+    """Two vehicles, their shape, a severity and a built integrator. Make one with `build_model`.
 
     The leading axes of the states, and of vehicle sizes given as arrays, broadcast. Every method is compiled, and
     works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
@@ -52,6 +54,7 @@ class Model:
     obj: Vehicle = field(init=False)
     severity: Severity = field(init=False)
     _engine: Engine = field(init=False)
+    _shape: Shape = static(init=False)
 
     def __init__(self, *_: object, **__: object) -> None:
         raise TypeError("make a Model with jaxrisk.build_model, and change its severity with with_severity")
@@ -66,6 +69,15 @@ class Model:
     def probability(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
         """The probability that the two vehicles are in contact, with shape [...]."""
         return self._run(_probability, ego, obj)
+
+    def margin(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
+        """How far the object is from contact, in standard deviations, with shape [...].
+
+        From −3 to 5 it is −Φ⁻¹(probability), so probability ≤ ε is margin ≥ Φ⁻¹(1 − ε). Beyond, it passes into the
+        signed distance to contact in stds. Its gradient therefore leads out from deep inside another vehicle, and is
+        alive far away. It is at most 1e9, which is the margin of a missing state.
+        """
+        return self._run(_margin, ego, obj)
 
     def shares(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
         """The probability, with each contact split evenly among the circle pairs that touch.
@@ -83,6 +95,11 @@ class Model:
         checks.instance("severity", severity, Severity)
         severity._check(self._circles)
         return unchecked_replace(self, severity=severity)
+
+    @property
+    def shape(self) -> str:
+        """What counts as a contact: that of "circles" or of "rectangles"."""
+        return self._shape.name
 
     @property
     def _circles(self) -> tuple[int, int]:
@@ -119,30 +136,32 @@ class Model:
             )
 
     def __repr__(self) -> str:
-        return f"Model(ego={self.ego!r}, obj={self.obj!r}, severity={self.severity!r})"
+        return f"Model(ego={self.ego!r}, obj={self.obj!r}, severity={self.severity!r}, shape={self.shape!r})"
 
 
 def build_model(
-    ego: Vehicle, obj: Vehicle, *, severity: Severity | None = None, integrator: Integrator | None = None
+    ego: Vehicle,
+    obj: Vehicle,
+    *,
+    shape: Literal["circles", "rectangles"] = "circles",
+    severity: Severity | None = None,
+    integrator: Integrator | None = None,
 ) -> Model:
     """Precompute what depends on the two vehicles alone.
 
     Args:
         ego: The automated vehicle.
         obj: The other road user.
+        shape: With "circles", as in the paper, a contact is that of the circles which cover the vehicles. With
+            "rectangles" it is an overlap of their true outlines, and the circle pairs only divide it into shares.
         severity: Any `Severity`. By default it is the paper's `KineticEnergy`.
         integrator: `Tables`, `Slices` or `Polar`. By default each state gets the fastest one that is accurate for it.
     """
     checks.instance("ego", ego, Vehicle)
     checks.instance("obj", obj, Vehicle)
-    model = assign(object.__new__(Model), ego=ego, obj=obj)
+    model = assign(object.__new__(Model), ego=ego, obj=obj, _shape=shape_named(shape, (ego.circles, obj.circles)))
     model = model.with_severity(KineticEnergy() if severity is None else severity)
-    return assign(model, _engine=build_engine(integrator, Circles(model._circles), ego, obj))
-
-
-def _sums(model: Model, scene: Scene, *weights: jax.Array) -> jax.Array:
-    shape = (*scene.present.shape, math.prod(model._circles))
-    return model._engine.weighted_sums(scene.poses, jnp.stack([jnp.broadcast_to(each, shape) for each in weights], -2))
+    return assign(model, _engine=build_engine(integrator, model._shape, ego, obj))
 
 
 def _risk_by_heading(model: Model, scene: Scene) -> jax.Array:
@@ -157,33 +176,48 @@ def _risk_by_heading(model: Model, scene: Scene) -> jax.Array:
     return model._engine.weighted_by_heading(scene.poses, lambda cells: jax.lax.map(one_cell, cells))
 
 
-def _combined_risk(model: Model, scene: Scene, risk: jax.Array) -> jax.Array:
-    return checks.nan_unless(model.severity._is_sound(), scene.combine(risk))
+def _risk_and_total(model: Model, scene: Scene, with_total: bool) -> list[jax.Array]:
+    """The risk and, if asked for, the probability: from one pass over the shares, where the severity allows."""
+    severity, engine, circles = model.severity, model._engine, model._circles
+    aligned = engine.by_alignment() if severity._is_linear_in_cosine else None
+    if aligned is not None:
+        ends = (scene.impact._replace(heading=jnp.full_like(scene.speed_std, heading)) for heading in (0, math.pi))
+        weights = jnp.concatenate([severity._expected(impact, scene.speed_std, circles) for impact in ends], -1)
+        sums = aligned.weighted_sums(scene.poses, weights[..., None, :], with_total=with_total)
+    elif severity.uses_heading:
+        total = [_total(engine, scene)] if with_total else []
+        sums = jnp.stack([_risk_by_heading(model, scene), *total], -1)
+    else:
+        weights = severity._expected(scene.impact, scene.speed_std, circles)
+        sums = engine.weighted_sums(scene.poses, weights[..., None, :], with_total=with_total)
+    risk, *total = jnp.unstack(scene.combine(sums), axis=-1)
+    return [checks.nan_unless(severity._is_sound(), risk), *total]
 
 
-def _expected_severity(model: Model, scene: Scene) -> jax.Array:
-    return model.severity._expected(scene.impact, scene.speed_std, model._circles)
+def _total(engine: Engine, scene: Scene) -> jax.Array:
+    no_weights = jnp.zeros((*scene.present.shape, 0, 1), scene.speed_std.dtype)
+    return engine.weighted_sums(scene.poses, no_weights, with_total=True)[..., 0]
 
 
 def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
-    scene = model._scene(ego, obj)
-    if model.severity.uses_heading:
-        return _combined_risk(model, scene, _risk_by_heading(model, scene))
-    return _combined_risk(model, scene, _sums(model, scene, _expected_severity(model, scene))[..., 0])
+    return _risk_and_total(model, model._scene(ego, obj), with_total=False)[0]
 
 
 def _probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    return scene.combine(_sums(model, scene, jnp.ones((), scene.speed_std.dtype))[..., 0])
+    return scene.combine(_total(model._engine, scene))
 
 
-def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, jax.Array]:
-    """Both from one pass over the shares, where the severity allows."""
-    if model.severity.uses_heading:
-        return _risk(model, ego, obj), _probability(model, ego, obj)
+def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> list[jax.Array]:
+    return _risk_and_total(model, model._scene(ego, obj), with_total=True)
+
+
+def _margin(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    both = _sums(model, scene, _expected_severity(model, scene), jnp.ones((), scene.speed_std.dtype))
-    return _combined_risk(model, scene, both[..., 0]), scene.combine(both[..., 1])
+    distance = distance_to_contact(model._shape, scene.poses.encounter)
+    margins = blended_margin(_total(model._engine.for_margin(), scene), distance)
+    margins = checks.nan_unless(scene.sound, jnp.where(scene.present, margins, LARGEST_MARGIN))
+    return margins if scene.mode_weights is None else margin_of_mixture(margins, scene.mode_weights, 0)
 
 
 def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, read
+from jaxrisk._base.arrays import Numeric, read, to_jax
 from jaxrisk._base.extras import require_extra
 from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 from jaxrisk._model import Model
 from jaxrisk._states.ego import EgoState
@@ -29,6 +30,7 @@ __all__ = ["COLORS", "encounter", "heading_intervals", "pair_shares", "risk_fiel
 # Okabe and Ito's palette, which colour-blind readers can tell apart. The ego gets the first, objects the second.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _ELLIPSE_STDS = (1, 2)
+_HEADINGS_DRAWN = 1440
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -88,12 +90,13 @@ def vehicle(
 
 
 def encounter(model: Model, ego: EgoState, obj: ObjectState | Mixture, *, ax: Axes | None = None) -> Axes:
-    """Draw both vehicles of a model. A mixture's modes are the fainter the less they weigh."""
-    ax = vehicle(model.ego, ego, ax=ax)
+    """Draw both vehicles in the model's shape. A mixture's modes are the fainter the less they weigh."""
+    circles = model.shape == "circles"
+    ax = vehicle(model.ego, ego, circles=circles, ax=ax)
     if isinstance(obj, ObjectState):
-        return vehicle(model.obj, obj, ax=ax)
+        return vehicle(model.obj, obj, circles=circles, ax=ax)
     for index in np.ndindex(obj.modes.shape):
-        vehicle(model.obj, obj.modes[index], alpha=0.2 + 0.8 * float(obj.weights[index]), ax=ax)
+        vehicle(model.obj, obj.modes[index], circles=circles, alpha=0.2 + 0.8 * float(obj.weights[index]), ax=ax)
     return ax
 
 
@@ -127,24 +130,30 @@ def pair_shares(model: Model, ego: EgoState, obj: ObjectState | Mixture, *, ax: 
     """Draw how the collision probability is shared among the circle pairs."""
     _require_single(ego=ego, obj=obj)
     ax, shares = _axes(ax), np.asarray(model.shares(ego, obj))
-    top = max(shares.max(), 1e-3)
+    top = max(shares.max(), 1e-9)
     ax.figure.colorbar(
         ax.imshow(shares, cmap="cividis", vmin=0, vmax=top, aspect="auto"), ax=ax, label="share of the probability"
     )
     for (row, column), share in np.ndenumerate(shares):
-        ax.text(column, row, f"{share:.3f}", ha="center", va="center", color="black" if share > top / 2 else "white")
-    ax.set(xticks=range(shares.shape[1]), yticks=range(shares.shape[0]), title=f"probability {shares.sum():.3f}")
+        ax.text(column, row, f"{share:.3g}", ha="center", va="center", color="black" if share > top / 2 else "white")
+    ax.set(xticks=range(shares.shape[1]), yticks=range(shares.shape[0]), title=f"probability {shares.sum():.3g}")
     ax.set(xlabel="object circle (0 is the front)", ylabel="ego circle (0 is the front)")
     return ax
 
 
 def heading_intervals(model: Model, position: Numeric, *, ax: Axes | None = None) -> Axes:
-    """Draw the headings at which each pair touches, with the object's centre at (x, y) in the ego's frame."""
+    """Draw the headings at which each pair shares a contact, with the object's centre at (x, y) in the ego's frame."""
     position = np.asarray(checks.checked("position", position), float)
     if position.shape != (2,):
         raise ValueError(f"position must have shape [2], not {list(position.shape)}")
     _require_single(ego=model.ego, obj=model.obj)
     cuts, shares = disjoint_intervals(*pair_intervals(Cover.of(model.ego, model.obj), position[0], position[1]))
+    if model.shape != "circles":
+        cuts = np.union1d(cuts, np.linspace(0, 2 * np.pi, _HEADINGS_DRAWN + 1))
+        sizes = Sizes(model.ego.length, model.ego.width, model.obj.length, model.obj.width)
+        poses = map(to_jax, np.broadcast_arrays(*position, (cuts[1:] + cuts[:-1]) / 2))
+        touching = np.asarray(model._shape.touching_pairs(sizes, *poses)).T
+        shares = touching / np.maximum(touching.sum(-1, keepdims=True), 1)
     ax, rows = _axes(ax), np.arange(shares.shape[1] + 1) - 0.5
     mesh = ax.pcolormesh(cuts, rows, np.ma.masked_equal(shares.T, 0), cmap="cividis", vmin=0, vmax=1)
     ax.figure.colorbar(mesh, ax=ax, label="share: 1 / pairs that touch")

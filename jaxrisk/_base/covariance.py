@@ -1,9 +1,12 @@
 """Algebra of 2 × 2 covariances, given by their three entries."""
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+
+# Stands in for a std of zero, in metres or radians. It is about the resolution of float32 at the size of a car.
+SMALLEST_STD = 1e-6
 
 
 def turn_covariance(xx: Any, xy: Any, yy: Any, cos: Any, sin: Any) -> tuple[Any, Any, Any]:
@@ -19,3 +22,42 @@ def principal_variances(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> tuple[ja
     """The smaller and the larger eigenvalue."""
     middle, spread = (xx + yy) / 2, jnp.sqrt(((xx - yy) / 2) ** 2 + xy**2)
     return jnp.maximum(middle - spread, 0), jnp.maximum(middle + spread, 0)
+
+
+class Whitening(NamedTuple):
+    """A Cholesky factor: x = x_std·a and y = slant·x + y_std·b, for independent standard normal a and b."""
+
+    x_std: jax.Array
+    slant: jax.Array
+    y_std: jax.Array
+
+    @classmethod
+    def of(cls, xx: jax.Array, xy: jax.Array, yy: jax.Array) -> Self:
+        xx, yy = jnp.maximum(xx, 0) + SMALLEST_STD**2, jnp.maximum(yy, 0)
+        # Rounding may have carried the correlation past 1.
+        most = jnp.sqrt(xx * (yy + SMALLEST_STD**2))
+        slant = jnp.clip(xy, -most, most) / xx
+        return cls(jnp.sqrt(xx), slant, jnp.sqrt(jnp.maximum(yy - slant * slant * xx, 0) + SMALLEST_STD**2))
+
+    def whiten(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return x / self.x_std, (y - self.slant * x) / self.y_std
+
+    def unwhiten(self, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.x_std * a, self.slant * self.x_std * a + self.y_std * b
+
+    def whiten_normal(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The normal of a line, after whitening. Its length is the std across that line."""
+        return self.x_std * (x + self.slant * y), self.y_std * y
+
+    def unwhiten_slope(self, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A gradient in x and y, from that in a and b."""
+        return a / self.x_std - self.slant * b / self.y_std, b / self.y_std
+
+
+def major_axis(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The unit eigenvector of the larger eigenvalue."""
+    half_difference = (xx - yy) / (2 * (xx + yy) + 1e-30)
+    xy = xy / (xx + yy + 1e-30)
+    larger = abs(half_difference) + jnp.sqrt(half_difference**2 + xy**2) + 1e-12
+    x, y = jnp.where(half_difference >= 0, larger, xy), jnp.where(half_difference >= 0, xy, larger)
+    return x * jax.lax.rsqrt(x * x + y * y), y * jax.lax.rsqrt(x * x + y * y)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.packing import pack, unpack
+from jaxrisk._base.xla import like_each_of
 
 Outputs = TypeVar("Outputs")
 # From a worker, its inputs and the number of states that count, to outputs. Leaves are [..., states].
@@ -35,7 +36,7 @@ def _fill_in(results: jax.Array, work: Callable[..., jax.Array], chunk: int, cho
 
 
 def _dispatch(task: Task, workers: Sequence[Any], choice: jax.Array, inputs: Any, defaults: Any) -> Any:
-    rows, results = pack(inputs), pack(defaults)
+    rows, results = like_each_of((pack(inputs), pack(defaults)), workers, choice)
 
     def work(worker: Any, rows: jax.Array, count: jax.Array) -> jax.Array:
         return pack(task(worker, unpack(rows, inputs), count))

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +55,40 @@ def cos_and_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
 def unrolled_sum(terms: Iterable[jax.Array]) -> jax.Array:
     """Written out, a short sum joins the surrounding loop and vectorises; a reduction does neither."""
     return functools.reduce(jnp.add, terms)
+
+
+def unrolled_min(terms: Iterable[jax.Array]) -> jax.Array:
+    """At a tie, the gradient is that of one term; a mean of opposite gradients would be zero."""
+    return functools.reduce(lambda least, term: jnp.where(term < least, term, least), terms)
+
+
+def unrolled_max(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(lambda most, term: jnp.where(term > most, term, most), terms)
+
+
+def keeps_its_rule(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `custom_jvp` function whose rule survives in a loop.
+
+    To hoist constants out of a differentiated `scan`, JAX inlines such functions, and a second derivative would then
+    trace through their bodies. It does not look inside a checkpoint, and this one saves all and so costs nothing.
+    """
+    return jax.checkpoint(function, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
+
+
+def like_each_of(value: Any, *others: Any) -> Any:
+    """The same value, varying over every axis of a `shard_map` that the others do, as a loop's carry must."""
+    axes = frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves((value, others))))
+
+    def widened(leaf: jax.Array) -> jax.Array:
+        missing = tuple(axes - jax.typeof(leaf).mat.varying)
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(widened, value)
+
+
+def signed_abs(value: jax.Array) -> jax.Array:
+    """The absolute value, with a slope of 1 at zero."""
+    return jnp.where(value < 0, -value, value)
 
 
 def contracted_tangent(known: jax.Array, tangent: jax.Array) -> jax.Array:

@@ -8,9 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._base.xla import stored
-from jaxrisk._geometry.encounter import TAIL, Encounter, Sizes
+from jaxrisk._base.covariance import SMALLEST_STD, major_axis
+from jaxrisk._base.xla import signed_abs, stored, unrolled_max, unrolled_min
+from jaxrisk._geometry.base import Boundary, Line
+from jaxrisk._geometry.encounter import Encounter, PoseLaw, Sizes
 from jaxrisk._states.vehicle import Vehicle, circle_slots
+
+_NEWTON_STEPS = 3
+# Inside, the depth is that in the circles' convex hull, but at most this many times that in one circle.
+_HULL_RAMP = 8.0
 
 
 def pair_slots(circles: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +74,10 @@ class Circles:
         gap_y = y[None] + object_slot * (cover.object_spacing * jnp.sin(heading))[None]
         return gap_x**2 + gap_y**2 <= cover.joint_radius**2
 
-    def is_out_of_reach(self, encounter: Encounter) -> jax.Array:
+    def lever(self, sizes: Sizes) -> jax.Array:
+        return Cover.of_sizes(self.circles, sizes).object_arm
+
+    def is_out_of_reach(self, encounter: Encounter, tail: float) -> jax.Array:
         """Whether, for each object circle, a straight line far out in the tail parts it from the ego's circles."""
         law, cover = encounter.law, Cover.of_sizes(self.circles, encounter.sizes)
         cos, sin = stored(jnp.cos(law.heading)), stored(jnp.sin(law.heading))
@@ -78,8 +87,79 @@ class Circles:
             x -= jnp.clip(x, -cover.ego_arm, cover.ego_arm)
             squared = x * x + y * y
             variance = (x * x * law.xx + 2 * x * y * law.xy + y * y * law.yy) / jnp.maximum(squared, 1e-20)
-            return jnp.sqrt(squared) - swing - cover.joint_radius > TAIL * jnp.sqrt(jnp.maximum(variance, 0)) + 1e-4
+            return jnp.sqrt(squared) - swing - cover.joint_radius > tail * jnp.sqrt(jnp.maximum(variance, 0)) + 1e-4
 
-        slots, turn = circle_slots(self.circles[1]).tolist(), TAIL * law.heading_std
+        slots, turn = circle_slots(self.circles[1]).tolist(), tail * law.heading_std
         each_circle = (is_clear(slot, abs(slot) * cover.object_spacing * turn) for slot in slots)
         return is_clear(0, cover.object_arm) | functools.reduce(jnp.logical_and, each_circle)
+
+    def boundary(self, encounter: Encounter, deviations: jax.Array) -> Boundary:
+        whitening = encounter.law.whitening()
+        gaps = self._gaps(encounter, deviations)
+        normal_x, normal_y = whitening.whiten_normal(*gaps.normals[0])
+        scale = stored(jax.lax.rsqrt(normal_x**2 + normal_y**2))
+        distances = stored(gaps.along(*gaps.normals[0]) * scale)
+        return Boundary(unrolled_min(distances), distances * scale * normal_x, distances * scale * normal_y)
+
+    def signed_distance(self, encounter: Encounter, deviations: jax.Array) -> jax.Array:
+        """The depth in single circles has a trap between each four of them, which that in their hull has not."""
+        law, cover = encounter.law, Cover.of_sizes(self.circles, encounter.sizes)
+        whitening, gaps, (x, y, cos, sin) = law.whitening(), self._gaps(encounter, deviations), law.pose_at(deviations)
+
+        def in_stds(gap: jax.Array, normal_x: Any, normal_y: Any) -> jax.Array:
+            a, b = whitening.whiten_normal(normal_x, normal_y)
+            return stored(gap * jax.lax.rsqrt(a * a + b * b))
+
+        def to_hull(normal_x: Any, normal_y: Any) -> jax.Array:
+            reach = cover.ego_arm * abs(normal_x) + cover.object_arm * abs(normal_x * cos + normal_y * sin)
+            return in_stds(signed_abs(normal_x * x + normal_y * y) - reach - cover.joint_radius, normal_x, normal_y)
+
+        nearest = unrolled_min(in_stds(gaps.along(*gaps.normals[0]), *gaps.normals[0]))
+        round_sides = [unrolled_max(to_hull(*normal)) for normal in gaps.normals]
+        hull = unrolled_max([to_hull(0.0, 1.0), to_hull(-sin, cos), *round_sides])
+        return jnp.where(nearest > 0, nearest, jnp.minimum(nearest, jnp.maximum(hull, _HULL_RAMP * nearest)))
+
+    def window(self, sizes: Sizes, line: Line) -> None:
+        return None
+
+    def _gaps(self, encounter: Encounter, deviations: jax.Array) -> "_Gaps":
+        law, cover = encounter.law, Cover.of_sizes(self.circles, encounter.sizes)
+        x, y, cos, sin = law.pose_at(deviations)
+        ego_slot, object_slot = (jnp.asarray(slot, cos.dtype)[:, None, None] for slot in pair_slots(self.circles))
+        to_x = ego_slot * cover.ego_spacing - object_slot * cover.object_spacing * cos - x
+        to_y = -object_slot * cover.object_spacing * sin - y
+        # The distance is stationary in the normal, so the search for that needs no derivative.
+        normals = _nearest_normals(*jax.lax.stop_gradient((law, to_x / cover.joint_radius, to_y / cover.joint_radius)))
+        return _Gaps(to_x, to_y, cover.joint_radius, normals)
+
+
+class _Gaps(NamedTuple):
+    """[pairs, headings, states] From each object circle to each ego circle."""
+
+    to_x: jax.Array
+    to_y: jax.Array
+    radius: jax.Array
+    normals: list[tuple[jax.Array, jax.Array]]
+
+    def along(self, normal_x: jax.Array, normal_y: jax.Array) -> jax.Array:
+        return normal_x * self.to_x + normal_y * self.to_y - self.radius
+
+
+def _nearest_normals(law: PoseLaw, to_x: jax.Array, to_y: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
+    """The normal of a unit circle where it is the fewest stds away, and its mirror image in the minor axis.
+
+    Along the principal axes it is (c₁/ν, c₂/(1 + (ν − 1)·λ₂/λ₁)), for the ν > 0 that gives it length 1. The inverse of
+    that length is concave in ν, so Newton's method converges from below, as in a trust-region step.
+    """
+    minor, major = (variance + SMALLEST_STD**2 for variance in law.principal_variances())
+    (cos, sin), ratio = map(stored, major_axis(law.xx, law.xy, law.yy)), stored(jnp.maximum(minor / major, 1e-12))
+    first, second = cos * to_x + sin * to_y, stored(cos * to_y - sin * to_x)
+    first = stored(first + jnp.where(first < 0, -1e-4, 1e-4))
+    nu = jnp.maximum(abs(first), 1 + (abs(second) - 1) / ratio)
+    for _ in range(_NEWTON_STEPS):
+        shrink = 1 / (1 - ratio + nu * ratio)
+        a, b = (first / nu) ** 2, (second * shrink) ** 2
+        nu = stored(nu + jnp.maximum(jnp.sqrt(a + b) - 1, 0) * (a + b) / (a / nu + b * ratio * shrink))
+    a, b = first / nu, second / (1 - ratio + nu * ratio)
+    a, b = (stored(part * jax.lax.rsqrt(a * a + b * b)) for part in (a, b))
+    return [(side * a * cos - b * sin, side * a * sin + b * cos) for side in (1, -1)]

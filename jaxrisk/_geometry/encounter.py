@@ -5,10 +5,13 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.covariance import principal_variances
+from jaxrisk._base.covariance import SMALLEST_STD, Whitening, principal_variances
+from jaxrisk._base.xla import cos_and_sin, stored
 
 # Beyond this many standard deviations lies a probability of 2e-8.
 TAIL = 5.5
+# The margin follows the probability further out.
+FAR_TAIL = 7.5
 
 
 class PoseLaw(NamedTuple):
@@ -32,6 +35,14 @@ class PoseLaw(NamedTuple):
 
     def principal_variances(self) -> tuple[jax.Array, jax.Array]:
         return principal_variances(self.xx, self.xy, self.yy)
+
+    def pose_at(self, deviations: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """The mean x and y, and the heading's cosine and sine, given that it lies this many stds from its mean."""
+        cos, sin = cos_and_sin(self.heading + jnp.maximum(self.heading_std, SMALLEST_STD) * deviations)
+        return self.x, self.y, stored(cos), stored(sin)
+
+    def whitening(self) -> Whitening:
+        return Whitening.of(self.xx, self.xy, self.yy)
 
 
 class Sizes(NamedTuple):

@@ -1,13 +1,95 @@
-"""Vehicles as their true rectangles."""
+"""Vehicles as their true rectangles. At one heading they overlap inside an octagon, their Minkowski sum."""
 
 import dataclasses
-from typing import ClassVar
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxrisk._base.covariance import Whitening
+from jaxrisk._base.xla import cos_and_sin, stored, unrolled_max, unrolled_min, unrolled_sum
+from jaxrisk._geometry.base import Boundary, Line
 from jaxrisk._geometry.circles import Circles
 from jaxrisk._geometry.encounter import Encounter, Sizes
+
+# [corner, side] The octagon's corners, anticlockwise and back to the first, as sums of its four half-sides.
+_CORNERS = np.array([[1 if side < corner <= side + 4 else -1 for side in range(4)] for corner in range(9)])
+# [edge, side] Each edge is twice a half-side, or its opposite.
+_EDGES = np.diff(_CORNERS, axis=0) // 2
+
+
+class Slab(NamedTuple):
+    """The rectangles overlap where |normal · position| ≤ reach for all four slabs."""
+
+    normal_x: Any
+    normal_y: Any
+    reach: jax.Array
+
+
+def slabs(sizes: Sizes, ego_cos: Any, ego_sin: Any, object_cos: jax.Array, object_sin: jax.Array) -> list[Slab]:
+    """Two rectangles are apart only if the direction of one of their sides separates them."""
+    cos = abs(ego_cos * object_cos + ego_sin * object_sin)
+    sin = abs(ego_cos * object_sin - ego_sin * object_cos)
+    ego_length, ego_width, length, width = (size / 2 for size in sizes)
+    return [
+        Slab(ego_cos, ego_sin, ego_length + length * cos + width * sin),
+        Slab(-ego_sin, ego_cos, ego_width + length * sin + width * cos),
+        Slab(object_cos, object_sin, length + ego_length * cos + ego_width * sin),
+        Slab(-object_sin, object_cos, width + ego_length * sin + ego_width * cos),
+    ]
+
+
+class Octagon(NamedTuple):
+    """Whitened, with the object's mean at the origin. The first axis runs over 9 corners or over 8 edges."""
+
+    squared_radius: jax.Array  # of each corner
+    turn_x: jax.Array  # how fast each corner moves as the object turns
+    turn_y: jax.Array
+    cos: jax.Array  # of each edge's direction; its outward normal is (sin, −cos)
+    sin: jax.Array
+    height: jax.Array  # of the edge along its normal, so positive if the origin is on its inner side
+    start: jax.Array  # where it begins and ends along its direction
+    end: jax.Array
+
+
+def octagon(sizes: Sizes, whitening: Whitening, x: jax.Array, y: jax.Array, cos: jax.Array, sin: jax.Array) -> Octagon:
+    """For the object's mean at (x, y) and a heading with this cosine and sine."""
+    # Of the object's two half-sides, one points into the first quadrant and the other into the second.
+    lengthwise, zero = cos * sin >= 0, jnp.zeros_like(cos)
+    first = jnp.where(lengthwise, sizes.object_length, sizes.object_width) / 2
+    second = jnp.where(lengthwise, sizes.object_width, sizes.object_length) / 2
+    cos, sin = jnp.where(lengthwise, cos, -sin), jnp.where(lengthwise, sin, cos)
+    cos, sin = (jnp.where(cos + sin < 0, -part, part) for part in (cos, sin))
+    sides = [
+        (sizes.ego_length / 2, zero),
+        (first * cos, first * sin),
+        (zero, sizes.ego_width / 2),
+        (-second * sin, second * cos),
+    ]
+
+    def combined(signs: np.ndarray, vectors: list, which: Any = range(4)) -> list[jax.Array]:
+        factors = jnp.asarray(signs, cos.dtype).reshape(*signs.shape, *[1] * cos.ndim)
+        return [unrolled_sum(factors[:, side] * vectors[side][axis] for side in which) for axis in range(2)]
+
+    sides = [(stored(side_x + zero), stored(side_y + zero)) for side_x, side_y in sides]
+    corner_x, corner_y = combined(_CORNERS, sides)
+    corner_x, corner_y = whitening.whiten(corner_x - x, corner_y - y)
+    # The nudge gives a direction to a corner that lies exactly on the mean.
+    corner_x, corner_y = stored(corner_x + 1e-12), stored(corner_y + 2e-12)
+    turn_x, turn_y = combined(_CORNERS, [whitening.whiten(-side_y, side_x) for side_x, side_y in sides], (1, 3))
+
+    def unit(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+        length = jnp.sqrt(a * a + b * b)
+        return a / length, b / length
+
+    edge_cos, edge_sin = map(stored, combined(_EDGES, [unit(*whitening.whiten(*side)) for side in sides]))
+    start, end = (edge_cos * corner_x[part] + edge_sin * corner_y[part] for part in (np.s_[:-1], np.s_[1:]))
+    # Taken from the nearer corner, the heights of two edges agree on which side of it the origin lies.
+    near_x, near_y = (jnp.where(start + end > 0, corner[:-1], corner[1:]) for corner in (corner_x, corner_y))
+    height = stored(edge_sin * near_x - edge_cos * near_y)
+    return Octagon(corner_x**2 + corner_y**2, turn_x, turn_y, edge_cos, edge_sin, height, start, end)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,17 +100,49 @@ class Rectangles:
     name: ClassVar[str] = "rectangles"
 
     def touching_pairs(self, sizes: Sizes, x: jax.Array, y: jax.Array, heading: jax.Array) -> jax.Array:
-        # Two rectangles are apart only if the direction of one of their sides separates them.
-        cos, sin = jnp.cos(heading), jnp.sin(heading)
-        ego, obj = (sizes.ego_length, sizes.ego_width), (sizes.object_length, sizes.object_width)
+        inside = [
+            abs(slab.normal_x * x + slab.normal_y * y) <= slab.reach
+            for slab in slabs(sizes, 1.0, 0.0, jnp.cos(heading), jnp.sin(heading))
+        ]
+        return Circles(self.circles).touching_pairs(sizes, x, y, heading) & jnp.stack(inside).all(0)
 
-        def no_side_separates(own: tuple, other: tuple, along: jax.Array, across: jax.Array) -> jax.Array:
-            (length, width), (other_length, other_width) = own, other
-            lengthwise = 2 * abs(along) <= length + other_length * abs(cos) + other_width * abs(sin)
-            return lengthwise & (2 * abs(across) <= width + other_length * abs(sin) + other_width * abs(cos))
+    def lever(self, sizes: Sizes) -> jax.Array:
+        return jnp.sqrt(sizes.object_length**2 + sizes.object_width**2) / 2
 
-        overlap = no_side_separates(ego, obj, x, y) & no_side_separates(obj, ego, x * cos + y * sin, y * cos - x * sin)
-        return Circles(self.circles).touching_pairs(sizes, x, y, heading) & overlap[None]
+    def is_out_of_reach(self, encounter: Encounter, tail: float) -> jax.Array:
+        """Whether a line along a side, or across the way between the centres, parts them far out in the tail."""
+        (law, sizes), lever = encounter, self.lever(encounter.sizes)
+        cos, sin = map(stored, cos_and_sin(law.heading))
+        distance = jnp.sqrt(law.x**2 + law.y**2) + 1e-9
 
-    def is_out_of_reach(self, encounter: Encounter) -> jax.Array:
-        return Circles(self.circles).is_out_of_reach(encounter)
+        def is_clear(normal_x: Any, normal_y: Any) -> jax.Array:
+            gap = abs(normal_x * law.x + normal_y * law.y) - 1e-4
+            gap -= (sizes.ego_length * abs(normal_x) + sizes.ego_width * abs(normal_y)) / 2
+            along, across = abs(normal_x * cos + normal_y * sin), abs(normal_y * cos - normal_x * sin)
+            reach = (sizes.object_length * along + sizes.object_width * across) / 2
+            variance = jnp.maximum(normal_x**2 * law.xx + 2 * normal_x * normal_y * law.xy + normal_y**2 * law.yy, 0)
+            at_any_heading = gap - lever > tail * jnp.sqrt(variance)
+            return at_any_heading | (gap - reach > tail * jnp.sqrt(variance + (lever * law.heading_std) ** 2))
+
+        normals = (1.0, 0.0), (0.0, 1.0), (cos, sin), (-sin, cos), (law.x / distance, law.y / distance)
+        return functools.reduce(jnp.logical_or, [is_clear(*normal) for normal in normals])
+
+    def boundary(self, encounter: Encounter, deviations: jax.Array) -> Boundary:
+        edges = octagon(encounter.sizes, encounter.law.whitening(), *encounter.law.pose_at(deviations))
+        along = jnp.clip(0, edges.start, edges.end)
+        depth, squared = unrolled_min(edges.height), unrolled_min(stored(edges.height**2 + along**2))
+        distance = jnp.where(depth >= 0, -depth, jnp.sqrt(jnp.where(depth >= 0, 1, squared + 1e-20)))
+        x, y = edges.height * edges.sin + along * edges.cos, along * edges.sin - edges.height * edges.cos
+        return Boundary(stored(distance), x, y)
+
+    def signed_distance(self, encounter: Encounter, deviations: jax.Array) -> jax.Array:
+        return self.boundary(encounter, deviations).distance
+
+    def window(self, sizes: Sizes, line: Line) -> tuple[jax.Array, jax.Array]:
+        starts, ends = [], []
+        for slab in slabs(sizes, line.ego_cos, line.ego_sin, line.object_cos, line.object_sin):
+            inverse = 1 / (slab.normal_x + jnp.where(slab.normal_x < 0, -1e-6, 1e-6))
+            middle, half = -line.x - slab.normal_y * line.y * inverse, slab.reach * abs(inverse)
+            starts.append(middle - half)
+            ends.append(middle + half)
+        return unrolled_max(starts), unrolled_min(ends)

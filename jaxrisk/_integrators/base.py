@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 
 from jaxrisk._geometry.encounter import Encounter, PoseLaw
 
@@ -39,6 +40,9 @@ class Rule(Protocol):
     def resolves(self, encounter: Encounter) -> jax.Array:
         """Which states it is accurate for."""
 
+    def vouches_for(self, encounter: Encounter, probability: jax.Array) -> jax.Array:
+        """Of the states that it resolves, those whose probability, as it found it, is right relative to its size."""
+
     def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
         """The shares and, given weights [pairs, states], the slope of their weighted sum."""
 
@@ -51,8 +55,14 @@ class Engine(Protocol):
     def resolves_all(self) -> bool:
         """False if `report_unresolved` may have something to say."""
 
-    def weighted_sums(self, poses: Poses, weights: jax.Array) -> jax.Array:
-        """Sums [..., sets] of the shares, with weights [..., sets, pairs]."""
+    def weighted_sums(self, poses: Poses, weights: jax.Array, *, with_total: bool = False) -> jax.Array:
+        """Sums [..., sets] of the shares, with weights [..., sets, pairs or 1]. The probability may follow them."""
+
+    def by_alignment(self) -> "Engine | None":
+        """An engine whose two shares are E[contact · cos²(θ/2)] and E[contact · sin²(θ/2)], if there is a quick one."""
+
+    def for_margin(self) -> "Engine":
+        """An engine that follows the probability, and its complement, as far as the margin does."""
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """The risk [...] of a severity that depends on heading."""
@@ -62,3 +72,10 @@ class Engine(Protocol):
 
     def report_unresolved(self, poses: Poses) -> None:
         """Raise or warn if concrete poses are too narrow for the integrator."""
+
+
+def over_all_shares(weights: jax.Array, shares: int, with_total: bool) -> jax.Array:
+    """The weights [..., sets, shares] that `Engine.weighted_sums` stands for."""
+    weights = jnp.broadcast_to(weights, (*weights.shape[:-1], shares))
+    ones = jnp.ones((*weights.shape[:-2], int(with_total), shares), weights.dtype)
+    return jnp.concatenate([weights, ones], -2)

@@ -12,7 +12,10 @@ from jaxrisk._base.checks import Rule
 from jaxrisk._base.pytree import assign, function_leaf
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.rectangles import Rectangles
 from jaxrisk._integrators.base import Engine
+from jaxrisk._integrators.closed_form.rule import ClosedFormRule
+from jaxrisk._integrators.divided import DividedEngine
 from jaxrisk._integrators.gaussian import GaussianEngine
 from jaxrisk._integrators.ladder import Ladder
 from jaxrisk._integrators.polar import PolarEngine, gaussian_cdf, gaussian_density
@@ -53,6 +56,8 @@ class Tables:
 @dataclasses.dataclass(frozen=True)
 class Slices:
     """Exact integrals along parallel lines: for any uncertainty, and for vehicle sizes that vary or are traced.
+
+    With rectangles, whose probability has a closed form, the lines only divide it into shares.
 
     Args:
         resolution: A factor on the number of lines that each state gets, from 0.01 to 64.
@@ -102,25 +107,40 @@ def _default_tables(cover: Cover) -> list[Table]:
     return [Table.build(cover, *each) for each in affordable[-_MOST_TABLES:]]
 
 
+def _rectangle_engine(integrator: Integrator | None, shape: Rectangles) -> Engine:
+    if isinstance(integrator, Tables | Polar):
+        raise ValueError(
+            f"{type(integrator).__name__} serves only circles, not shape='rectangles': leave out `integrator`"
+        )
+    slices = SliceRule.build(shape, integrator.resolution if integrator else 1.0, divides=True)
+    return DividedEngine(
+        total=GaussianEngine(Ladder((ClosedFormRule(shape),), shape), 2),
+        pairs=GaussianEngine(Ladder((slices,), shape), math.prod(shape.circles)),
+    )
+
+
 def build_engine(integrator: Integrator | None, shape: Shape, ego: Vehicle, obj: Vehicle) -> Engine:
-    circles, sizes = shape.circles, (ego.length, ego.width, obj.length, obj.width)
+    if integrator is not None:
+        checks.instance("integrator", integrator, Tables, Slices, Polar)
+    if isinstance(shape, Rectangles):
+        return _rectangle_engine(integrator, shape)
+    pairs, sizes = math.prod(shape.circles), (ego.length, ego.width, obj.length, obj.width)
     fixed_size = not is_traced(sizes) and not any(size.ndim for size in sizes)
     if integrator is None:
         tables = _default_tables(Cover.of(ego, obj)) if fixed_size else []
-        return GaussianEngine(Ladder((*tables, SliceRule.build(circles, 1.0)), shape))
-    checks.instance("integrator", integrator, Tables, Slices, Polar)
+        return GaussianEngine(Ladder((*tables, SliceRule.build(shape, 1.0)), shape), pairs)
     if isinstance(integrator, Slices):
-        return GaussianEngine(Ladder((SliceRule.build(circles, integrator.resolution),), shape))
+        return GaussianEngine(Ladder((SliceRule.build(shape, integrator.resolution),), shape), pairs)
     if not fixed_size:
         raise ValueError(
             f"{type(integrator).__name__} needs each length and width as one plain number: "
             "build the model outside jit, or use Slices"
         )
-    cover, pairs = Cover.of(ego, obj), math.prod(circles)
+    cover = Cover.of(ego, obj)
     if isinstance(integrator, Tables):
         layout = Layout.of(cover, integrator.min_std, integrator.min_heading_std)
         _require_room(layout.entries, integrator, "raise min_std or min_heading_std, or use Slices")
-        return GaussianEngine(Ladder((Table.build(cover, integrator.min_std, layout),), shape))
+        return GaussianEngine(Ladder((Table.build(cover, integrator.min_std, layout),), shape), pairs)
     _require_room(integrator.radial * integrator.angular * (2 * pairs + 1) * pairs, integrator, "use fewer nodes")
     density = function_leaf("position_density", integrator.position_density or gaussian_density)
     cdf = function_leaf("heading_cdf", integrator.heading_cdf or gaussian_cdf)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.xla import contracted_tangent, summed
+from jaxrisk._base.xla import contracted_tangent, keeps_its_rule, summed
 from jaxrisk._geometry.encounter import Encounter
 from jaxrisk._integrators.ladder import Ladder, Query
 
@@ -22,21 +22,22 @@ def _within_bounds(shares: jax.Array) -> jax.Array:
     return shares / jnp.maximum(total, 1)
 
 
-def _shares_and_slopes(ladder: Ladder, rung: jax.Array, query: Query) -> tuple[jax.Array, jax.Array]:
-    shares, slopes = ladder.shares_and_slopes(rung, query)
+def _shares_and_slopes(ladder: Ladder, rung: jax.Array, query: Query) -> tuple[jax.Array, Any]:
+    (shares, slopes), _ = ladder.shares_and_slopes(rung, query)
     return _within_bounds(shares), slopes
 
 
 @jax.custom_jvp
-def _second_order(ladder: Ladder, rung: jax.Array, query: Query) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _second_order(ladder: Ladder, rung: jax.Array, query: Query) -> tuple[jax.Array, Any, jax.Array]:
     """The shares, their Jacobian [pairs, law, states], and each set's curvature."""
     identity = jnp.moveaxis(each_pair(rung.shape, query.weights.shape[1], query.law.dtype), 0, -1)
-    return *_shares_and_slopes(ladder, rung, query._replace(weights=identity)), ladder.curvatures(rung, query)
+    (shares, jacobian), rung = ladder.shares_and_slopes(rung, query._replace(weights=identity))
+    return _within_bounds(shares), jacobian, ladder.curvatures(rung, query)
 
 
 @_second_order.defjvp
 def _refuse_third_order(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("Tables and Slices give derivatives up to the second; Polar gives any")
+    raise NotImplementedError("derivatives are given up to the second; Polar gives any")
 
 
 _first_order = jax.custom_jvp(_shares_and_slopes)
@@ -45,7 +46,7 @@ _first_order = jax.custom_jvp(_shares_and_slopes)
 @_first_order.defjvp
 def _first_order_jvp(primals: Any, tangents: Any) -> Any:
     (*_, query), (*_, change) = primals, tangents
-    shares, jacobian, curvature = _second_order(*primals)
+    shares, jacobian, curvature = keeps_its_rule(_second_order)(*primals)
     by_pair = jacobian.swapaxes(0, 1)[None]
     slopes = summed(by_pair * query.weights[:, None], -2)
     slopes_change = contracted_tangent(curvature, change.law[None, None]) + contracted_tangent(
@@ -56,22 +57,32 @@ def _first_order_jvp(primals: Any, tangents: Any) -> Any:
 
 @jax.custom_jvp
 def _weighted_sums(ladder: Ladder, rung: jax.Array, query: Query) -> jax.Array:
-    return summed(query.weights * _within_bounds(ladder.shares(rung, query))[None], 1)
+    return summed(query.weights * _within_bounds(ladder.shares(rung, query)[0].shares)[None], 1)
 
 
 @_weighted_sums.defjvp
 def _weighted_sums_jvp(primals: Any, tangents: Any) -> Any:
     (*_, query), (*_, change) = primals, tangents
-    shares, slopes = _first_order(*primals)
+    shares, slopes = keeps_its_rule(_first_order)(*primals)
     # d(w·s) = (w·∂s/∂law)·dlaw + s·dw
     tangent = contracted_tangent(slopes, change.law[None]) + contracted_tangent(shares[None], change.weights)
     return summed(query.weights * shares[None], 1), tangent
 
 
-def weighted_sums(ladder: Ladder, rung: jax.Array, encounter: Encounter, weights: jax.Array) -> jax.Array:
-    """[..., sets] from weights [..., sets, pairs]."""
+def _flat_query(encounter: Encounter, weights: jax.Array) -> Query:
     # Flat, because jaxlib 0.10.2 crashes on sums over arrays of seven axes (jax-ml/jax#40412).
     law, sizes = jax.tree.map(jnp.ravel, encounter)
-    flat_weights = jnp.moveaxis(weights.reshape(rung.size, *weights.shape[-2:]), 0, -1)
-    sums = _weighted_sums(ladder, rung.ravel(), Query(law.as_vector(0), sizes, flat_weights))
-    return sums.T.reshape(weights.shape[:-1])
+    return Query(law.as_vector(0), sizes, jnp.moveaxis(weights.reshape(law.x.size, *weights.shape[-2:]), 0, -1))
+
+
+def weighted_sums(ladder: Ladder, rung: jax.Array, encounter: Encounter, weights: jax.Array) -> jax.Array:
+    """[..., sets] from weights [..., sets, pairs]."""
+    return keeps_its_rule(_weighted_sums)(ladder, rung.ravel(), _flat_query(encounter, weights)).T.reshape(
+        weights.shape[:-1]
+    )
+
+
+def final_rung(ladder: Ladder, rung: jax.Array, encounter: Encounter, pairs: int) -> jax.Array:
+    """The rung that each state ends on, once the rules have seen its probability."""
+    query = _flat_query(jax.lax.stop_gradient(encounter), jnp.zeros((*rung.shape, 0, pairs), encounter.law.x.dtype))
+    return jax.lax.stop_gradient(ladder).shares(rung.ravel(), query)[1].reshape(rung.shape)

@@ -1,6 +1,7 @@
 """A row of rules from the cheapest on, of which each state takes the first that resolves it."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 
 from jaxrisk._base.dispatch import Task, dispatch
 from jaxrisk._base.pytree import pytree, static
+from jaxrisk._base.xla import unrolled_sum
 from jaxrisk._geometry.base import Shape
-from jaxrisk._geometry.encounter import Encounter, PoseLaw, Sizes
-from jaxrisk._integrators.base import Poses, Rule
+from jaxrisk._geometry.encounter import TAIL, Encounter, PoseLaw, Sizes
+from jaxrisk._integrators.base import Integral, Poses, Rule
 
 
 class Query(NamedTuple):
@@ -33,13 +35,13 @@ def _each_set(work: Callable[[jax.Array], Any], weights: jax.Array) -> Any:
     return jax.vmap(work)(weights) if len(weights) == 2 else jax.lax.map(work, weights)
 
 
-def _shares(rule: Rule, query: Query, count: jax.Array) -> jax.Array:
-    return rule.integrate(query.encounter, None, count).shares
+def _shares(rule: Rule, query: Query, count: jax.Array) -> Integral:
+    return rule.integrate(query.encounter, None, count)
 
 
-def _shares_and_slopes(rule: Rule, query: Query, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _shares_and_slopes(rule: Rule, query: Query, count: jax.Array) -> Integral:
     found = _each_set(functools.partial(rule.integrate, query.encounter, count=count), query.weights)
-    return found.shares[0], found.slope.as_vector(1)
+    return Integral(found.shares[0], found.slope.as_vector(1))
 
 
 def _curvatures(rule: Rule, query: Query, count: jax.Array) -> jax.Array:
@@ -50,6 +52,11 @@ def _curvatures(rule: Rule, query: Query, count: jax.Array) -> jax.Array:
 class Ladder:
     rules: tuple[Rule, ...]
     shape: Shape = static()
+    # States further than this many stds from contact score zero.
+    tail: float = static(default=TAIL)
+    # Whether the last rule redoes the states for which another does not vouch, and those above this probability.
+    second_opinion: bool = static(default=True)
+    largest_trusted: float = static(default=math.inf)
 
     def rung(self, poses: Poses) -> jax.Array:
         """Index of each state's rule. One past the last means zero, and two past means that none resolves it."""
@@ -57,27 +64,35 @@ class Ladder:
         rung = jnp.full(poses.wanted.shape, len(self.rules) + 1, jnp.int32)
         for index, rule in reversed(list(enumerate(self.rules))):
             rung = jnp.where(rule.resolves(encounter), index, rung)
-        return jnp.where(self.shape.is_out_of_reach(encounter) | ~poses.wanted, len(self.rules), rung)
+        return jnp.where(self.shape.is_out_of_reach(encounter, self.tail) | ~poses.wanted, len(self.rules), rung)
 
-    def shares(self, rung: jax.Array, query: Query) -> jax.Array:
-        """[pairs, states]"""
-        blank = self._blank(rung, query, query.weights.shape[1])
-        return self._run(_shares, rung, query._replace(weights=query.weights[:0]), blank)
+    def shares(self, rung: jax.Array, query: Query) -> tuple[Integral, jax.Array]:
+        """The shares [pairs, states], and the rung that each state ended on."""
+        blank = Integral(self._blank(rung, query, query.weights.shape[1]), None)
+        return self._climb(_shares, rung, query._replace(weights=query.weights[:0]), blank)
 
-    def shares_and_slopes(self, rung: jax.Array, query: Query) -> tuple[jax.Array, jax.Array]:
-        """[pairs, states], and the slopes [sets, law, states] of the weighted sums."""
+    def shares_and_slopes(self, rung: jax.Array, query: Query) -> tuple[Integral, jax.Array]:
+        """The same, with the slopes [sets, law, states] of the weighted sums."""
         sets, pairs, _ = query.weights.shape
-        blanks = self._blank(rung, query, pairs), self._blank(rung, query, sets, len(query.law))
-        return self._run(_shares_and_slopes, rung, query, blanks)
+        blank: Any = Integral(self._blank(rung, query, pairs), self._blank(rung, query, sets, len(query.law)))
+        return self._climb(_shares_and_slopes, rung, query, blank)
 
     def curvatures(self, rung: jax.Array, query: Query) -> jax.Array:
-        """[sets, law, law, states]"""
+        """[sets, law, law, states] By the rule of each state's rung."""
         blank = self._blank(rung, query, len(query.weights), len(query.law), len(query.law))
-        return self._run(_curvatures, rung, query, blank)
+        return dispatch(_curvatures, self.rules, rung, query, blank)
 
-    def _blank(self, rung: jax.Array, query: Query, *shape: int) -> jax.Array:
+    def _blank(self, rung: jax.Array, query: Query, *shape: int) -> Any:
         blank = jnp.where(rung > len(self.rules), jnp.nan, 0).astype(query.law.dtype)
         return jnp.broadcast_to(blank, (*shape, len(rung)))
 
-    def _run(self, task: Task, rung: jax.Array, query: Query, blank: Any) -> Any:
-        return dispatch(task, self.rules, rung, query, blank)
+    def _climb(self, task: Task, rung: jax.Array, query: Query, blank: Integral) -> tuple[Integral, jax.Array]:
+        *earlier, last = self.rules
+        if not (earlier and self.second_opinion):
+            return dispatch(task, self.rules, rung, query, blank), rung
+        found = dispatch(task, earlier, rung, query, blank)
+        probability = unrolled_sum(found.shares)
+        for index, rule in enumerate(earlier):
+            trusted = rule.vouches_for(query.encounter, probability) & (probability <= self.largest_trusted)
+            rung = jnp.where((rung == index) & ~trusted, len(earlier), rung)
+        return dispatch(task, [last], (rung != len(earlier)).astype(jnp.int32), query, found), rung

@@ -16,7 +16,7 @@ from jaxrisk._base.xla import matmul, summed
 from jaxrisk._geometry.circles import Cover
 from jaxrisk._geometry.encounter import PoseLaw
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
-from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, Poses, SeverityByHeading
+from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, Poses, SeverityByHeading, over_all_shares
 
 _WINDINGS = np.arange(-3, 4)
 # At this std the wrapped normal is uniform to 1e-5; a wider one would spill out of the windings.
@@ -98,12 +98,12 @@ class PolarEngine:
         )
         return found.reshape(shape + found.shape[1:])
 
-    def weighted_sums(self, poses: Poses, weights: jax.Array) -> jax.Array:
+    def weighted_sums(self, poses: Poses, weights: jax.Array, *, with_total: bool = False) -> jax.Array:
         def one(law: PoseLaw, ego_heading: jax.Array, weights: jax.Array) -> jax.Array:
             pieces = self._node_masses(law, ego_heading)[:, None] * jnp.diff(self._wound_cdf(law, self.cuts))
             return matmul(weights, matmul(pieces.ravel(), self.shares.reshape(pieces.size, -1)))
 
-        return self._each_state(one, poses, weights)
+        return self._each_state(one, poses, over_all_shares(weights, self.shares.shape[-1], with_total))
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """Take the severity as constant over each of many small cells, and accumulate it under the heading law."""
@@ -121,6 +121,14 @@ class PolarEngine:
             return matmul(self._node_masses(law, ego_heading), summed(pieces * self.shares, (1, 2)))
 
         return self._each_state(one, poses, jnp.moveaxis(by_cell.reshape(cells, *by_cell.shape[2:]), 0, -2))
+
+    def by_alignment(self) -> None:
+        return None
+
+    def for_margin(self) -> "PolarEngine":
+        raise ValueError(
+            "Polar cannot give a margin, since its grid misses small probabilities: leave out `integrator`"
+        )
 
     def for_broad_states(self) -> "PolarEngine":
         return self

@@ -46,7 +46,7 @@ def monte_carlo(
     *,
     samples: int = 100_000,
     seed: int = 0,
-    shape: Literal["circles", "rectangles"] = "circles",
+    shape: Literal["circles", "rectangles"] | None = None,
 ) -> MonteCarloEstimate:
     """Estimate probability, risk and shares by sampling the object's state.
 
@@ -56,13 +56,12 @@ def monte_carlo(
         obj: The object's states, as for `Model.risk`.
         samples: At least this many are drawn for each state and mode. All states share the random numbers.
         seed: The seed of the random numbers.
-        shape: With "rectangles", a sample counts only if the true rectangles overlap; its severity is still the mean
-            over the circle pairs that touch.
+        shape: What counts as a contact. By default it is the model's shape.
     """
     checks.instance("model", model, Model)
     checks.instance("ego", ego, EgoState)
     checks.instance("obj", obj, ObjectState, Mixture)
-    sampled_shape = shape_named(shape, model._circles)
+    sampled_shape = shape_named(model.shape if shape is None else shape, model._circles)
     if isinstance(model._engine, PolarEngine) and not model._engine.is_gaussian:
         raise ValueError(
             "monte_carlo samples Gaussians, so it cannot check Polar with a density or heading law of yours"

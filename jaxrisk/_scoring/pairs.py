@@ -2,20 +2,34 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxrisk._integrators.choices import Tables
-from jaxrisk._model import build_model, risk_and_probability
+from jaxrisk._model import Model, build_model, risk_and_probability
+from jaxrisk._severities.impact_energy import ImpactEnergy
+from jaxrisk._severities.kinetic_energy import KineticEnergy
 from jaxrisk._states.base import POSE, SPEED
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
 from jaxrisk._states.vehicle import Vehicle
 from jaxrisk.recordings import RoadUser
 
+SEVERITIES = {"kinetic-energy": KineticEnergy, "impact-energy": ImpactEnergy}
 # Batches are padded to one size, so that they share compiled code.
 _ROWS_AT_A_TIME = 2048
+
+
+class Measure(NamedTuple):
+    """What to score, by the names that the command takes."""
+
+    shape: Literal["circles", "rectangles"]
+    severity: str
+    tables: Tables | None = None
+
+    def model(self, ego: Vehicle, obj: Vehicle) -> Model:
+        return build_model(ego, obj, shape=self.shape, severity=SEVERITIES[self.severity](), integrator=self.tables)
 
 
 class PairScores(NamedTuple):
@@ -64,18 +78,18 @@ def _vehicles(bodies: np.ndarray, circles: int) -> Vehicle:
 
 
 def _score_group(
-    pairs: list[tuple[RoadUser, RoadUser]], std: Sequence[float], tables: Tables | None
+    pairs: list[tuple[RoadUser, RoadUser]], std: Sequence[float], measure: Measure
 ) -> Iterator[PairScores]:
     columns = _Rows(*map(np.concatenate, zip(*(_rows(*pair, std) for pair in pairs), strict=True)))
     (first, second), count, found = (user.vehicle for user in pairs[0]), len(columns.ego_mean), []
     for start in range(0, count, _ROWS_AT_A_TIME):
         places = np.arange(start, start + _ROWS_AT_A_TIME)
         rows = _Rows(*(column[np.minimum(places, count - 1)] for column in columns))
-        if tables is None:
+        if measure.tables is None:
             first, second = _vehicles(rows.ego_body, first.circles), _vehicles(rows.object_body, second.circles)
         ego = EgoState(rows.ego_mean[:, POSE], rows.ego_mean[:, SPEED], rows.ego_cov, valid=places < count)
         obj = ObjectState(rows.object_mean, rows.object_cov, rows.heading_std, rows.speed_std)
-        found.append(build_model(first, second, integrator=tables)._run(risk_and_probability, ego, obj))
+        found.append(measure.model(first, second)._run(risk_and_probability, ego, obj))
     risk, probability = np.concatenate(found, axis=1)
     start = 0
     for ego_user, object_user in pairs:
@@ -87,7 +101,7 @@ def _score_group(
 
 
 def score_pairs(
-    egos: Sequence[RoadUser], users: Sequence[RoadUser], std: Sequence[float], tables: Tables | None
+    egos: Sequence[RoadUser], users: Sequence[RoadUser], std: Sequence[float], measure: Measure
 ) -> Iterator[PairScores]:
     """Score each ego against each other user. `std` is along and across the object, in heading and in speed."""
     groups = defaultdict(list)
@@ -95,6 +109,8 @@ def score_pairs(
         for obj in users:
             if obj is not ego and (ego.valid & obj.valid).any():
                 # A table fits one pair of sizes; slices take all sizes with the same numbers of circles at once.
-                groups[(ego.id, obj.id) if tables else (ego.vehicle.circles, obj.vehicle.circles)].append((ego, obj))
+                groups[(ego.id, obj.id) if measure.tables else (ego.vehicle.circles, obj.vehicle.circles)].append(
+                    (ego, obj)
+                )
     for pairs in groups.values():
-        yield from _score_group(pairs, std, tables)
+        yield from _score_group(pairs, std, measure)

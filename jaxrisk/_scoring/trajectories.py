@@ -104,7 +104,7 @@ def score_trajectories(
 
 
 @jax.jit
-def _score_alike(models: list[Model], ego: EgoState, objects: ObjectState) -> tuple[jax.Array, jax.Array]:
+def _score_alike(models: list[Model], ego: EgoState, objects: ObjectState) -> list[jax.Array]:
     """Models whose arrays have the same shapes share one compiled kernel."""
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
     found = jax.lax.map(lambda each: risk_and_probability(each[0], ego[..., 0, :, :], each[1]), (stacked, objects))
@@ -113,7 +113,7 @@ def _score_alike(models: list[Model], ego: EgoState, objects: ObjectState) -> tu
 
 def _score_each(models: Sequence[Model], ego: EgoState, objects: ObjectState) -> tuple[jax.Array, jax.Array]:
     groups = alike_models(models, objects.shape[0])
-    parts = [(jnp.zeros((*ego.shape[:-3], 0, *objects.shape[1:])),) * 2]
+    parts = [[jnp.zeros((*ego.shape[:-3], 0, *objects.shape[1:]))] * 2]
     for indices in groups:
         members, theirs = [models[index] for index in indices], objects[np.array(indices)]
         if all(member is members[0] for member in members):

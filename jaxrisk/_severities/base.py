@@ -85,6 +85,11 @@ class Severity:
         """Whether sound input can still give a value that is no severity."""
         return True
 
+    @property
+    def _is_linear_in_cosine(self) -> bool:
+        """Whether it is alike for all pairs, and a + b·cos(heading), so that two headings tell all."""
+        return False
+
     def _check(self, circles: tuple[int, int]) -> None:
         """Raise if the severity does not fit vehicles with these numbers of circles."""
         if type(self).__call__ is Severity.__call__:

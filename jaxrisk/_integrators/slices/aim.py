@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk._base.covariance import SMALLEST_STD
 from jaxrisk._base.xla import matmul, stored
 from jaxrisk._geometry.circles import Cover, pair_slots
 from jaxrisk._geometry.encounter import PoseLaw
 
 _DIRECTIONS = 8
-# Stands in for a std of zero, in metres. It is about the resolution of float32 at the size of a car.
-SMALLEST_STD = 1e-6
 # Past this heading std, an object's circles spread no further.
 WIDEST_SWING = 1.5
 # Slices for each unit of the three sources of error, set so that random states near contact stay within 1e-3.

@@ -5,15 +5,25 @@ only one of the two variables matters.
 """
 
 import functools
-import math
 import statistics
+from typing import Any, NamedTuple
 
 import numpy as np
 
 # Points are handled in blocks of this many; a lattice of level k has 2**k blocks.
 BLOCK = 32
 # Points follow a wider Gaussian, so that their weights fade towards the rim and the rule converges as a periodic one.
-_WIDENING = 1.45
+WIDENING = 1.45
+
+
+class Nodes(NamedTuple):
+    """The coordinates of lattice points."""
+
+    z: Any  # across the slices
+    z_weight: Any
+    deviation: Any  # of the heading
+    deviation_weight: Any
+    fraction: Any  # the heading's coordinate again, spread evenly from 0 to 1
 
 
 def _partial_quotients(numerator: int, denominator: int) -> list[int]:
@@ -38,18 +48,14 @@ def _generator(points: int) -> int:
 def _lattice(points: int) -> np.ndarray:
     step, index = _generator(points), np.arange(points)
     fraction = (index + 0.5) / points
-    normal = _WIDENING * np.array(list(map(statistics.NormalDist().inv_cdf, fraction)))
-    weight = np.exp(-0.5 * normal**2 * (1 - _WIDENING**-2))
+    normal = WIDENING * np.array(list(map(statistics.NormalDist().inv_cdf, fraction)))
+    weight = np.exp(-0.5 * normal**2 * (1 - WIDENING**-2))
     # This shift makes the lattice symmetric about the origin, so that mirrored scenes get mirrored points.
     partner = (index * step + step // 2) % points
-    rows = [normal, weight, normal[partner], weight[partner], 2 * math.pi * (fraction[partner] - 0.5)]
+    rows = Nodes(normal, weight, normal[partner], weight[partner], fraction[partner])
     return np.reshape(rows, (len(rows), -1, BLOCK))
 
 
 def lattices(levels: int) -> np.ndarray:
-    """[5, blocks, BLOCK] All levels in a row; level k starts at block 2**k - 1.
-
-    The five rows are the crosswise variable and its weight, the heading variable and its weight, and the heading as
-    an angle spread evenly round the circle.
-    """
+    """[fields of `Nodes`, blocks, BLOCK] All levels in a row; level k starts at block 2**k - 1."""
     return np.concatenate([_lattice(BLOCK << level) for level in range(levels)], axis=1)

@@ -1,23 +1,31 @@
 """Shares by slices, for any uncertainty and any vehicle size, with work shared out by each state's need."""
 
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.arrays import to_jax
-from jaxrisk._base.packing import pack, unpack
+from jaxrisk._base.blocks import sum_over_blocks
 from jaxrisk._base.pytree import pytree, static
-from jaxrisk._base.xla import matmul
+from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.circles import Cover
-from jaxrisk._geometry.encounter import Encounter, PoseLaw
+from jaxrisk._geometry.encounter import Encounter
 from jaxrisk._integrators.base import Integral
-from jaxrisk._integrators.slices.aim import SMALLEST_STD, Aim, aim_slices
+from jaxrisk._integrators.curvature import curvature_by_differences
+from jaxrisk._integrators.slices.aim import WIDEST_SWING, aim_slices
+from jaxrisk._integrators.slices.focus import focus_slices
 from jaxrisk._integrators.slices.lattice import BLOCK, lattices
-from jaxrisk._integrators.slices.sums import Sums, block_sums, slope_from_sums
+from jaxrisk._integrators.slices.slopes import Sums, slope_from_sums
+from jaxrisk._integrators.slices.sums import SWING_BLUR, Block, block_sums
 
 _MOST_POINTS = 4096
+# A state whose nearest contact is more stds away than this gets this many slices, placed round that contact.
+_FOCUS_FROM, _FOCUSED_POINTS = 2.2, 256
+# So many divide a probability that is known already.
+_DIVIDING_POINTS = 128
 # Both odd multiples, as `odd_multiple` explains.
 _STATES_AT_A_TIME, _BLOCKS_AT_A_TIME = 272, 33
 
@@ -26,12 +34,17 @@ _STATES_AT_A_TIME, _BLOCKS_AT_A_TIME = 272, 33
 class SliceRule:
     nodes: jax.Array
     resolution: jax.Array
-    circles: tuple[int, int] = static()
+    shape: Shape = static()
+    # Whether only the ratios of the shares are wanted.
+    divides: bool = static(default=False)
+    # Whether the shares are the aligned and the opposed part, in place of the pairs.
+    by_alignment: bool = static(default=False)
 
     @classmethod
-    def build(cls, circles: tuple[int, int], resolution: float) -> "SliceRule":
-        levels = 1 + max(math.ceil(math.log2(_MOST_POINTS * resolution / BLOCK)), 0)
-        return cls(to_jax(lattices(levels)), to_jax(np.asarray(resolution)), circles)
+    def build(cls, shape: Shape, resolution: float, *, divides: bool = False) -> Self:
+        most = _DIVIDING_POINTS if divides else _MOST_POINTS
+        levels = 1 + max(math.ceil(math.log2(most * resolution / BLOCK)), 0)
+        return cls(to_jax(lattices(levels)), to_jax(np.asarray(resolution)), shape, divides)
 
     @property
     def chunk(self) -> int:
@@ -40,66 +53,48 @@ class SliceRule:
     def resolves(self, encounter: Encounter) -> jax.Array:
         return jnp.ones(encounter.law.x.shape, bool)
 
-    def blocks_needed(self, aim: Aim) -> jax.Array:
-        points = self.resolution * jnp.clip(jnp.nan_to_num(aim.slices), BLOCK, _MOST_POINTS)
-        level = jnp.ceil(jnp.log2(jnp.clip(points / BLOCK, 1, (self.nodes.shape[1] + 1) // 2)) - 1e-3)
-        return 1 << level.astype(jnp.int32)
+    def vouches_for(self, encounter: Encounter, probability: jax.Array) -> jax.Array:
+        return jnp.ones(probability.shape, bool)
 
     def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
-        law, cover = encounter.law, Cover.of_sizes(self.circles, encounter.sizes)
-        states, pairs, dtype = len(law.x), math.prod(self.circles), law.x.dtype
-        aim = aim_slices(law, cover)
-        blocks = jnp.where(jnp.arange(states) < count, self.blocks_needed(aim), 0)
-        last = jnp.cumsum(blocks)
-        inputs = encounter, aim, weights
-        rows, entries = pack(inputs), min(_BLOCKS_AT_A_TIME, 5 * states)
+        law, states = encounter.law, len(encounter.law.x)
+        aim, focus = focus_slices(self.shape, encounter, _DIVIDING_POINTS if self.divides else _FOCUSED_POINTS)
+        focused = self.divides | (focus.distance > _FOCUS_FROM)
+        if not self.divides:
+            cover = Cover.of_sizes(self.shape.circles, encounter.sizes)
+            # With fewer, the blur of a swinging circle would exceed the std.
+            unblurred = 1.5 * SWING_BLUR * cover.object_arm * jnp.minimum(law.heading_std, WIDEST_SWING) / aim.std
+            aim, plain = aim._replace(slices=jnp.maximum(aim.slices, unblurred)), aim_slices(law, cover)
+            aim = jax.tree.map(lambda *each: jnp.where(focused, *each), aim, plain)
+        blocks = self._blocks_needed(aim.slices)
+        points = (blocks * BLOCK).astype(law.x.dtype)
 
-        def add_blocks(step: jax.Array, sums: jax.Array) -> jax.Array:
-            entry = step * entries + jnp.arange(entries, dtype=last.dtype)
-            state = jnp.searchsorted(last, entry, side="right", method="compare_all")
-            size, end = (array.at[state].get(mode="clip") for array in (blocks, last))
-            (its_law, its_sizes), its_aim, its_weights = unpack(rows.at[state].get(mode="clip"), inputs)
-            nodes = self.nodes.at[:, 2 * size - 1 + entry - end].get(mode="clip")
-            points = (jnp.maximum(size, 1) * BLOCK).astype(dtype)
-            found = block_sums(its_law, Cover.of_sizes(self.circles, its_sizes), its_aim, points, nodes, its_weights)
-            owner = jnp.arange(states, dtype=state.dtype)[None] == state[:, None]
-            return sums + matmul(found, owner.astype(dtype))
+        def work(block: Block, number: jax.Array) -> jax.Array:
+            nodes = self.nodes.at[:, (block.points / BLOCK).astype(jnp.int32) - 1 + number].get(mode="clip")
+            return block_sums(self.shape, self.by_alignment, block, nodes)
 
-        width = 1 + pairs + (0 if weights is None else len(Sums._fields))
-        steps = (last[-1] + entries - 1) // entries
-        sums = jax.lax.fori_loop(0, steps, add_blocks, jnp.zeros((width, states), dtype))
-        shares, means = jnp.split(sums[1:] / sums[:1], [pairs])
-        return Integral(shares, None if weights is None else slope_from_sums(Sums(*means), law, cover, aim))
+        parts = 2 if self.by_alignment else math.prod(self.shape.circles)
+        sums = sum_over_blocks(
+            work,
+            Block(encounter, aim, focus, focused.astype(points.dtype), points, weights),
+            jnp.where(jnp.arange(states) < count, blocks, 0),
+            min(_BLOCKS_AT_A_TIME, 5 * states),
+            1 + parts + (0 if weights is None else len(Sums._fields)),
+        )
+        # Slices that follow the whole law are normalised, which cancels most of their error. Focused ones cannot be.
+        shares, means = jnp.split(sums[1:] / jnp.where(focused, points, sums[0]), [parts])
+        if weights is None:
+            return Integral(shares, None)
+        found = Sums(*means)
+        found = found._replace(
+            **{name: jnp.where(focused, 0, getattr(found, name)) for name in ("z", "zz", "score", "bend")}
+        )
+        return Integral(shares, slope_from_sums(found, law, self.shape.lever(encounter.sizes), aim))
 
     def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:
-        """By central differences over a fraction of each std.
+        return curvature_by_differences(self, self.shape, encounter, weights, count)
 
-        Differentiating the rule twice would miss all that happens where two boundaries cross.
-        """
-        law = encounter.law
-        smaller, larger = law.principal_variances()
-        variance = jnp.maximum(smaller, 1e-3 * larger) + (100 * SMALLEST_STD) ** 2
-        metres, square_metres = 0.15 * jnp.sqrt(variance), 0.1 * variance
-        arm = jnp.maximum(Cover.of_sizes(self.circles, encounter.sizes).object_arm, SMALLEST_STD)
-        radians = jnp.minimum(jnp.maximum(0.15 * law.heading_std, metres / arm), 0.1)
-        steps = PoseLaw(
-            x=metres,
-            y=metres,
-            heading=radians,
-            xx=square_metres,
-            xy=square_metres,
-            yy=square_metres,
-            heading_std=radians,
-        ).as_vector(0)
-
-        def slope_at(direction: jax.Array) -> jax.Array:
-            moved = PoseLaw.from_vector(law.as_vector(0) + steps * direction[:, None], 0)
-            mirrored = encounter._replace(law=moved._replace(heading_std=abs(moved.heading_std)))
-            slope = self.integrate(mirrored, weights, count).slope
-            assert slope is not None
-            return slope._replace(heading_std=slope.heading_std * jnp.sign(moved.heading_std)).as_vector(0)
-
-        axes = jnp.eye(len(steps), dtype=steps.dtype)
-        ahead, behind = jnp.split(jax.lax.map(slope_at, jnp.concatenate([axes, -axes])), 2)
-        second = (ahead - behind) / (2 * steps[:, None])
-        return (second + second.swapaxes(0, 1)) / 2
+    def _blocks_needed(self, slices: jax.Array) -> jax.Array:
+        points = self.resolution * jnp.clip(jnp.nan_to_num(slices), BLOCK, _MOST_POINTS)
+        level = jnp.ceil(jnp.log2(jnp.clip(points / BLOCK, 1, (self.nodes.shape[1] + 1) // 2)) - 1e-3)
+        return 1 << level.astype(jnp.int32)

@@ -1,6 +1,7 @@
-"""Exact integrals along slices, summed over a lattice, and the derivatives that follow from those sums.
+"""Exact integrals along slices, summed over a block of the lattice.
 
 On a straight line at a fixed heading, each pair touches on one interval, so its share is a sum of error functions.
+Arrays are [start or end, pairs, slices], with x along the slice and y across it.
 """
 
 import math
@@ -9,116 +10,93 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.covariance import turn_covariance
+from jaxrisk._base.normal import ROOT_TWO_PI, bell, mills
 from jaxrisk._base.xla import cos_and_sin, matmul, stored, unrolled_sum
+from jaxrisk._geometry.base import Line, Shape
 from jaxrisk._geometry.circles import Cover, pair_slots
-from jaxrisk._geometry.encounter import PoseLaw
-from jaxrisk._integrators.slices.aim import SMALLEST_STD, WIDEST_SWING, Aim
+from jaxrisk._geometry.encounter import Encounter, Sizes
+from jaxrisk._integrators.slices.aim import WIDEST_SWING, Aim
+from jaxrisk._integrators.slices.focus import Focus
+from jaxrisk._integrators.slices.lattice import Nodes
+from jaxrisk._integrators.slices.placement import place_slices
+from jaxrisk._integrators.slices.slopes import Sums
 
-# Above this heading std, points are spread round the circle and weighed by the wrapped normal.
-_WIDE_HEADING = 1.0
-_WRAPPED_HARMONICS = 4
 # A slice stands for a strip of this many stds, over the number of slices; it rounds off the root at a tangent.
 _STRIP = 4.0
 # Where only the heading is uncertain, a circle is blurred by this much of its swing, over the number of slices.
-_SWING_BLUR = 4.0
-# A variable that spreads less than this, against the others, is differentiated along the path, not by its score.
-_SCORE_FROM = 0.05
+SWING_BLUR = 4.0
+# Ends are followed for this many stds along a slice.
+_REACH = 8.0
 
 
-class Sums(NamedTuple):
-    """Lattice sums of the weighted share f and of its pathwise derivatives, in the variables of `Aim`."""
+class Block(NamedTuple):
+    """What a block of slices knows of its state."""
 
-    f: jax.Array
-    z: jax.Array
-    z_f: jax.Array
-    zz: jax.Array
-    zz_f: jax.Array
-    score: jax.Array
-    score_f: jax.Array
-    bend: jax.Array
-    bend_f: jax.Array
-    along: jax.Array
-    z_along: jax.Array
-    along_along: jax.Array
-    across: jax.Array
-    z_across: jax.Array
-    across_along: jax.Array
-    turn: jax.Array
-    score_turn: jax.Array
+    encounter: Encounter
+    aim: Aim
+    focus: Focus
+    focused: jax.Array  # 1 or 0
+    points: jax.Array  # in the state's whole lattice
+    weights: jax.Array | None
 
 
-def _heading_nodes(std: jax.Array, normal: jax.Array, weight: jax.Array, angle: jax.Array) -> tuple[jax.Array, ...]:
-    """Cosine and sine of each point's turn, its weight, and -std·p'/p and std²·p''/p of the heading density p."""
-    wide = std > _WIDE_HEADING
-    turn = jnp.where(wide, angle, std * normal)
-    cos, sin = map(stored, cos_and_sin(turn))
-    std = jnp.minimum(std, 10)
-    density, slope, bend, cos_k, sin_k = jnp.ones_like(cos), jnp.zeros_like(cos), jnp.zeros_like(cos), cos, sin
-    for order in range(1, _WRAPPED_HARMONICS + 1):
-        amplitude = 2 * jnp.exp(jnp.maximum(-0.5 * (order * std) ** 2, -30))
-        density += amplitude * cos_k
-        slope += amplitude * order * std * sin_k
-        bend -= amplitude * (order * std) ** 2 * cos_k
-        cos_k, sin_k = cos_k * cos - sin_k * sin, sin_k * cos + cos_k * sin
-    score, bend = jnp.where(wide, slope / density, normal), jnp.where(wide, bend / density, normal**2 - 1)
-    return cos, sin, stored(jnp.where(wide, density, weight)), score, bend
+class _Ends(NamedTuple):
+    """Where the intervals begin and end in stds, and how far they move back as the object moves or turns."""
+
+    place: jax.Array
+    sharpness: jax.Array  # stds for each metre along the slice
+    by_across: jax.Array  # metres along the slice, for each metre across it
+    by_turn: jax.Array
 
 
-def block_sums(
-    law: PoseLaw, cover: Cover, aim: Aim, points: jax.Array, nodes: jax.Array, weights: jax.Array | None
-) -> jax.Array:
-    """Sums over one block of the lattice for each entry: the total weight, the shares and, given weights, `Sums`.
-
-    Args:
-        law: Fields [entries].
-        cover: Lengths [entries].
-        aim: Fields [entries].
-        points: [entries] The size of the whole lattice.
-        nodes: [5, entries, block] From `lattices`.
-        weights: [pairs, entries]
-    """
-    dtype, pairs = nodes.dtype, math.prod(cover.circles)
+def _circle_ends(cover: Cover, line: Line, aim: Aim, turn_std: jax.Array, fineness: jax.Array) -> _Ends:
+    dtype, radius = line.x.dtype, cover.joint_radius
     ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(cover.circles))
-    cos, sin = jnp.cos(law.heading), jnp.sin(law.heading)
-    swing = cover.object_spacing * jnp.minimum(law.heading_std, WIDEST_SWING)
-    per_entry = [
-        *(law.x * aim.cos + law.y * aim.sin, law.y * aim.cos - law.x * aim.sin),
-        *(cover.ego_spacing * aim.cos, -cover.ego_spacing * aim.sin),
-        *(
-            cover.object_spacing * (cos * aim.cos + sin * aim.sin),
-            cover.object_spacing * (sin * aim.cos - cos * aim.sin),
-        ),
-        *(aim.std, aim.drift, aim.spread, law.heading_std, cover.joint_radius, swing, 1 / points),
-    ]
-    block = nodes.shape[-1]
-
-    def for_each_slice(rows: jax.Array) -> jax.Array:
-        return stored(jnp.repeat(stored(rows), block, axis=1))
-
-    x, y, ego_x, ego_y, arm_x, arm_y, std, drift, spread, heading_std, radius, swing, fineness = for_each_slice(
-        jnp.stack(per_entry)
-    )[:, None]
-    z, z_weight, *heading_nodes = stored(nodes.reshape(len(nodes), 1, -1))
-    cos, sin, heading_weight, score, bend = _heading_nodes(heading_std, *heading_nodes)
-
-    # From here on: [pairs, entries, block], with x along the slice and y across it.
-    arm_x, arm_y = object_slot * (arm_x * cos - arm_y * sin), object_slot * (arm_y * cos + arm_x * sin)
-    centre, offset = ego_slot * ego_x - arm_x - x - drift * z, ego_slot * ego_y - arm_y - y - spread * z
-    strip = stored(2 * radius * _STRIP * fineness * jnp.sqrt(spread**2 + (object_slot * swing) ** 2) + 1e-12)
-    sharpness = 1 / jnp.maximum(std, _SWING_BLUR * fineness * abs(object_slot) * swing)
+    ego_arm, arm = ego_slot * cover.ego_spacing, object_slot * cover.object_spacing
+    arm_x, arm_y, swing = arm * line.object_cos, arm * line.object_sin, abs(arm) * turn_std
+    centre, offset = ego_arm * line.ego_cos - arm_x - line.x, ego_arm * line.ego_sin - arm_y - line.y
+    strip = stored(2 * radius * _STRIP * fineness * jnp.sqrt(aim.spread**2 + swing**2) + 1e-12)
+    sharpness = 1 / jnp.maximum(aim.std, SWING_BLUR * fineness * swing)
     squared_chord = (radius - offset) * (radius + offset)
     outer, inner = (jnp.sqrt(jnp.maximum(squared_chord + side * strip / 2, 0)) for side in (1, -1))
     chord_slope = jnp.minimum(outer**2, strip) / (strip * (outer + inner + 1e-12))
     half_chord = 2 / 3 * (outer**2 + outer * inner + inner**2) * chord_slope
     sign = jnp.asarray([1, -1], dtype)[:, None, None]
-    ends = stored(jnp.clip((centre[None] - sign * half_chord[None]) * sharpness[None], -8, 8))
-    cdf = stored(jax.lax.erf(ends * math.sqrt(0.5)))
+    # A circle that the slice misses is put out of reach.
+    place = jnp.where(outer > 0, jnp.clip((centre - sign * half_chord) * sharpness, -_REACH, _REACH), -_REACH)
+    by_across = sign * stored(2 * offset * chord_slope)
+    return _Ends(stored(place), sharpness[None], by_across, by_across * arm_x - arm_y)
 
+
+def _cut_to_window(shape: Shape, sizes: Sizes, line: Line, ends: _Ends, sharpness: jax.Array) -> _Ends:
+    def window(across: jax.Array, turn: jax.Array) -> jax.Array | None:
+        cos, sin = line.object_cos - turn * line.object_sin, line.object_sin + turn * line.object_cos
+        found = shape.window(sizes, line._replace(y=line.y + across, object_cos=cos, object_sin=sin))
+        return None if found is None else jnp.stack(found)
+
+    zero, one = jnp.zeros_like(line.x), jnp.ones_like(line.x)
+    limits, change = jax.linearize(window, zero, zero)
+    if limits is None:
+        return ends
+    is_open = limits[0] < limits[1]
+    limits = stored(jnp.where(is_open, jnp.clip(limits * sharpness, -_REACH, _REACH), -_REACH))
+    cuts = _Ends(limits, jnp.stack([sharpness] * 2), stored(-change(one, zero)), stored(-change(zero, one)))
+    before, after = ends.place < limits[0], ends.place > limits[1]
+    return _Ends(
+        *(stored(jnp.where(before, cut[0], jnp.where(after, cut[1], own))) for cut, own in zip(cuts, ends, strict=True))
+    )
+
+
+def _shares_and_jumps(
+    place: jax.Array, cdf: jax.Array, weights: jax.Array | None
+) -> tuple[jax.Array, jax.Array | None]:
+    """Each pair's share of its slice, and by how much the weighted share jumps at each end."""
+    dtype, pairs = cdf.dtype, cdf.shape[1]
+    sign = jnp.asarray([1, -1], dtype)[:, None, None]
     # Circles coincide when the vehicles are parallel. The index in the low bits orders equal ends consistently.
     index = jnp.arange(2 * pairs, dtype=jnp.int32).reshape(2, pairs, 1)
     index_bits = (2 * pairs - 1).bit_length()
-    keys = ((ends * 2.0 ** (27 - index_bits)).astype(jnp.int32) << index_bits) + index
+    keys = ((place * 2.0 ** (27 - index_bits)).astype(jnp.int32) << index_bits) + index
 
     def after_ends(amounts: jax.Array) -> jax.Array:
         """For each end, the sum of `amounts` over the pairs that touch just past it."""
@@ -131,67 +109,95 @@ def block_sums(
     one_over_after, one_over_before = (jnp.minimum(n, 1) / jnp.maximum(n, 1) for n in (touching, touching - sign))
     step = stored(one_over_after - one_over_before)
     low, high = cdf[0], cdf[1]
-    shares = stored(
-        unrolled_sum(
-            step[side, pair, None] * (high - jnp.minimum(jnp.maximum(cdf[side, pair, None], low), high))
-            for side in range(2)
-            for pair in range(pairs)
-        )
-        / 2
+    shares = unrolled_sum(
+        step[side, pair, None] * (high - jnp.minimum(jnp.maximum(cdf[side, pair, None], low), high))
+        for side in range(2)
+        for pair in range(pairs)
     )
-    weight = z_weight * heading_weight
-    rows = [weight, weight * shares]
-    if weights is not None:
-        weights = for_each_slice(weights)
-        amount = after_ends(weights)
-        jump = amount * one_over_after - (amount - sign * weights[None]) * one_over_before
-        density = jnp.exp(-0.5 * ends**2) * (sharpness / math.sqrt(2 * math.pi))[None]
-        flow = stored(jnp.where((outer > 0)[None] & (abs(ends) < 8), jump * density, 0))
-        widening = stored(-2 * offset * chord_slope)
-        along, across = flow[0] + flow[1], widening * (flow[1] - flow[0])
-        first, last = flow * ends * sharpness[None]
-        f, along, along_along, across, across_along, turn = (
-            stored(unrolled_sum(part[:, None]))
-            for part in (
-                *(weights * shares, along, first + last, across, widening * (last - first)),
-                across * arm_x - along * arm_y,
-            )
+    if weights is None:
+        return stored(shares), None
+    amount = after_ends(weights)
+    return stored(shares), amount * one_over_after - (amount - sign * weights[None]) * one_over_before
+
+
+def block_sums(shape: Shape, by_alignment: bool, block: Block, nodes: jax.Array) -> jax.Array:
+    """[sums, blocks] The total weight, the shares and, given weights, `Sums`. `nodes` is [fields, blocks, slices]."""
+    size, (law, _), aim = nodes.shape[-1], block.encounter, block.aim
+    cos, sin = cos_and_sin(law.heading)
+    mean_line = Line(
+        x=law.x * aim.cos + law.y * aim.sin,
+        y=law.y * aim.cos - law.x * aim.sin,
+        ego_cos=aim.cos,
+        ego_sin=-aim.sin,
+        object_cos=cos * aim.cos + sin * aim.sin,
+        object_sin=sin * aim.cos - cos * aim.sin,
+    )
+    cover = Cover.of_sizes(shape.circles, block.encounter.sizes)
+    block, line, lengths, lever = jax.tree.map(
+        lambda leaf: stored(jnp.repeat(stored(leaf), size, axis=-1)),
+        (block, mean_line, cover[1:], shape.lever(block.encounter.sizes)),
+    )
+    (law, sizes), aim, weights, fineness = block.encounter, block.aim, block.weights, 1 / block.points
+    at = place_slices(Nodes(*stored(nodes.reshape(len(nodes), -1))), law.heading_std, block.focus, block.focused > 0)
+    line = line._replace(
+        x=stored(line.x + aim.drift * at.z),
+        y=stored(line.y + aim.spread * at.z),
+        object_cos=stored(line.object_cos * at.cos - line.object_sin * at.sin),
+        object_sin=stored(line.object_sin * at.cos + line.object_cos * at.sin),
+    )
+    turn_std = jnp.minimum(law.heading_std, WIDEST_SWING)
+    ends = _circle_ends(Cover(shape.circles, *lengths), line, aim, turn_std, fineness)
+    ends = _cut_to_window(shape, sizes, line, ends, 1 / jnp.maximum(aim.std, SWING_BLUR * fineness * lever * turn_std))
+    density = stored(jnp.where(abs(ends.place) < _REACH, bell(ends.place**2) / ROOT_TWO_PI, 0))
+    tail = density * mills(abs(ends.place))
+    cdf = stored(jnp.where(ends.place < 0, tail, 1 - tail))
+
+    pairs, turn_of_weight = math.prod(shape.circles), 0.0
+    if by_alignment:
+        # The squared chords between the two unit vectors give cos²(θ/2) and sin²(θ/2) without cancelling.
+        parts = jnp.stack(
+            [
+                ((line.object_cos + side * line.ego_cos) ** 2 + (line.object_sin + side * line.ego_sin) ** 2) / 4
+                for side in (1, -1)
+            ]
         )
-        zz = z * z - 1
+        alike = None if weights is None else jnp.broadcast_to(unrolled_sum(weights * parts), (pairs, len(at.z)))
+        by_pair, jump = _shares_and_jumps(ends.place, cdf, alike)
+        contact = stored(unrolled_sum(by_pair))
+        shares = contact * parts
+        if weights is not None:
+            sine = line.object_sin * line.ego_cos - line.object_cos * line.ego_sin
+            turn_of_weight = contact * (weights[1] - weights[0]) * sine / 2
+    else:
+        shares, jump = _shares_and_jumps(ends.place, cdf, weights)
+    rows = [at.weight[None], at.weight * shares]
+    if weights is not None and jump is not None:
+        flow = stored(jump * density * ends.sharpness)
+        bent = flow * ends.place * ends.sharpness
+        along, along_along, across, across_along, turn = (
+            stored(unrolled_sum(part[0] + part[1]))
+            for part in (flow, bent, flow * ends.by_across, bent * ends.by_across, flow * ends.by_turn)
+        )
+        f, turn, zz = stored(unrolled_sum(weights * shares)), turn + turn_of_weight, at.z**2 - 1
         sums = Sums(
-            *(f, z, z * f, zz, zz * f, score, score * f, bend, bend * f),
-            *(along, z * along, along_along, across, z * across, across_along, turn, score * turn),
+            f=f,
+            z=at.z,
+            z_f=at.z * f,
+            zz=zz,
+            zz_f=zz * f,
+            score=at.score,
+            score_f=at.score * f,
+            bend=at.bend,
+            bend_f=at.bend * f,
+            along=along,
+            z_along=at.z * along,
+            along_along=along_along,
+            across=across,
+            z_across=at.z * across,
+            across_along=across_along,
+            turn=turn,
+            score_turn=at.score * turn,
         )
-        rows += [weight * row for row in sums]
+        rows += [(at.weight * row)[None] for row in sums]
     terms = jnp.concatenate(rows)
-    return matmul(terms.reshape(len(terms), -1, block), jnp.ones(block, dtype))
-
-
-def slope_from_sums(sums: Sums, law: PoseLaw, cover: Cover, aim: Aim) -> PoseLaw:
-    """Derivatives of the weighted share.
-
-    Along the slices they are exact. In the other two variables the score of the Gaussian gives an integrand as smooth
-    as the value's, but divides by the std; so where that is small, the derivative along the path takes over.
-    """
-    swing = cover.object_arm * jnp.minimum(law.heading_std, WIDEST_SWING)
-    spread, drift = jnp.maximum(aim.spread, SMALLEST_STD), aim.drift
-    by_score = spread > _SCORE_FROM * jnp.maximum(aim.std, swing / 5)
-    across = jnp.where(by_score, (sums.z_f - sums.z * sums.f - drift * sums.along) / spread, sums.across)
-    # A Gaussian's derivative in its covariance is half its second derivative in its mean.
-    uu = sums.along_along
-    un = jnp.where(by_score, (sums.z_along - sums.z * sums.along - drift * uu) / spread, sums.across_along)
-    nn = jnp.where(
-        by_score,
-        (sums.zz_f - sums.zz * sums.f - drift * drift * uu - 2 * drift * spread * un) / spread**2,
-        (sums.z_across - sums.z * sums.across - drift * un) / spread,
-    )
-    xx, xy, yy = turn_covariance(uu, un, nn, aim.cos, aim.sin)
-
-    by_score = (swing > _SCORE_FROM * aim.std) & (law.heading_std > 1e-4)
-    std = jnp.where(by_score, jnp.minimum(law.heading_std, 10), 1)
-    heading = jnp.where(by_score, (sums.score_f - sums.score * sums.f) / std, sums.turn)
-    heading_std = jnp.where(
-        by_score, (sums.bend_f - sums.bend * sums.f) / std, sums.score_turn - sums.score * sums.turn
-    )
-    x, y = sums.along * aim.cos - across * aim.sin, sums.along * aim.sin + across * aim.cos
-    return PoseLaw(x=x, y=y, heading=heading, xx=xx / 2, xy=xy, yy=yy / 2, heading_std=heading_std)
+    return matmul(terms.reshape(len(terms), -1, size), jnp.ones(size, terms.dtype))

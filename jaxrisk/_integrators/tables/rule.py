@@ -20,6 +20,7 @@ _BUTTERFLY = np.prod(np.where(SIGNS[:, None] < 0, SIGNS[None], 1), axis=-1)
 _ROUNDING = 5e-4
 # Exponentials below this would be denormal once multiplied, which is slow on many processors.
 _SMALLEST_EXPONENT = -40.0
+_SMALLEST_WITH_RINGING = 0.01
 _WEIGHTS_AT_A_TIME = 500_000
 
 
@@ -70,6 +71,10 @@ class Table:
     def min_heading_std(self) -> float:
         """From this on, any mean heading is resolved."""
         return RESOLVED_PHASE / self.harmonics if self.harmonics > 1 else 0.0
+
+    def vouches_for(self, encounter: Encounter, probability: jax.Array) -> jax.Array:
+        # Where the series in heading has not died away, its ringing is small only in absolute terms.
+        return (probability > _SMALLEST_WITH_RINGING) | (encounter.law.heading_std >= self.min_heading_std)
 
     def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
         del count

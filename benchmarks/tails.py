@@ -1,0 +1,34 @@
+"""Relative errors of the default integrator, for probabilities from 1e-6 to nearly 1."""
+
+import numpy as np
+
+import jaxrisk
+from benchmarks import tail_oracle
+from benchmarks.accuracy import SIZES, vehicles
+from benchmarks.oracle import Size
+from benchmarks.regimes import REGIMES, States, at_margins, draw, join, pose_covariances
+
+SMALLEST = 1e-6
+
+
+def spread_states(model: jaxrisk.Model, count: int, seed: int) -> States:
+    """`count` for each regime, with margins spread evenly from −2 to that of the smallest probability."""
+    states = join(*(draw(regime, count, model.ego, model.obj, seed) for regime in REGIMES))
+    return at_margins(model, states, np.random.default_rng(seed).uniform(-2, 4.75, len(states.mean)))
+
+
+def true_probabilities(shape: str, sizes: tuple[Size, Size], states: States, power: int = 16) -> np.ndarray:
+    laws = zip(states.mean, pose_covariances(states), strict=True)
+    return np.array([tail_oracle.probability(shape, *sizes, *law, power) for law in laws])
+
+
+def table(count: int = 40) -> list[list[str]]:
+    rows = [["Shape", "Vehicles", *(f"`{regime}`" for regime in REGIMES)]]
+    for shape in ("rectangles", "circles"):
+        for name, sizes in SIZES.items():
+            model = jaxrisk.build_model(*vehicles(*sizes), shape=shape)
+            states = spread_states(model, count, seed=7)
+            true = true_probabilities(shape, sizes, states)
+            errors = np.where(true > SMALLEST, abs(model.probability(*states.for_jaxrisk()) / true - 1), 0)
+            rows.append([shape, name, *(f"{worst:.1%}" for worst in errors.reshape(-1, count).max(1))])
+    return rows

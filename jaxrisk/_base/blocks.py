@@ -1,0 +1,35 @@
+"""Sums for which each state needs its own number of equal blocks of work."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk._base.packing import pack, unpack
+from jaxrisk._base.xla import like_each_of
+
+
+def sum_over_blocks(
+    work: Callable[[Any, jax.Array], jax.Array], inputs: Any, blocks: jax.Array, at_a_time: int, width: int
+) -> jax.Array:
+    """[width, states] The sum over each state's blocks, of which there are `blocks` [states].
+
+    `work` takes the inputs of the states that own some blocks, with leaves [..., blocks], and each block's number
+    within its state. It gives [width, blocks].
+    """
+    rows, states = pack(inputs), len(blocks)
+    last = jnp.cumsum(blocks, dtype=jnp.int32)
+
+    def add_blocks(step: jax.Array, sums: jax.Array) -> jax.Array:
+        entry = step * at_a_time + jnp.arange(at_a_time, dtype=jnp.int32)
+        # Each state that ends at or before a block moves the owner on by one.
+        endings = jnp.zeros(at_a_time, jnp.int32).at[jnp.maximum(last - entry[0], 0)].add(1, mode="drop")
+        owner = jnp.cumsum(endings)
+        number = entry - (last - blocks).at[owner].get(mode="clip")
+        found = work(unpack(rows.at[owner].get(mode="clip"), inputs), number)
+        return sums.at[owner].add(found.T, mode="drop", indices_are_sorted=True)
+
+    steps = (last[-1] + at_a_time - 1) // at_a_time
+    sums = like_each_of(jnp.zeros((states, width), rows.dtype), rows)
+    return jax.lax.fori_loop(jnp.int32(0), steps, add_blocks, sums).T

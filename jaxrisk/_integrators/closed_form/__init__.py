@@ -1,0 +1,1 @@
+"""Rectangles: a closed form over position, at Gauss nodes over the heading."""

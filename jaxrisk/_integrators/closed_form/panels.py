@@ -1,0 +1,140 @@
+"""Choosing the headings: Gauss-Legendre panels on each side of a kink, where they matter and as many as needed.
+
+The probability has a kink at each quarter turn, and repeats after a half turn. So the two quarter turns that meet at
+the nearest kink hold everything. Headings are counted in stds from the mean.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._base.covariance import SMALLEST_STD
+from jaxrisk._base.normal import ROOT_TWO_PI, bell
+from jaxrisk._base.xla import cos_and_sin, stored, unrolled_min
+from jaxrisk._geometry.encounter import FAR_TAIL, Encounter
+from jaxrisk._geometry.rectangles import Rectangles
+from jaxrisk._geometry.scan import Cells
+
+NODES = 8
+# A panel spans this many widths of the narrowest feature, and at most this angle.
+_WIDTHS_PER_PANEL, _WIDEST_PANEL = 5.5, 0.8
+_MOST_PANELS = 512
+# A range is scanned in this many cells, and again while it needs many panels.
+_SCANNED, _MOST_SCANS, _RESCAN_FROM = 7, 4, 8
+_WELL_INSIDE = 2.0
+# Contacts that are this many squared stds further than the nearest hold 1e-4 of the mass, and are left out.
+_NEGLIGIBLE = 17.0
+# From this std on, the wrapped normal is summed as a Fourier series.
+_WIDE, _HARMONICS = 0.75, 6
+_QUARTER = math.pi / 2
+
+
+class Panels(NamedTuple):
+    """[side of the kink, states]"""
+
+    start: jax.Array
+    width: jax.Array
+    number: jax.Array
+    inside: jax.Array  # [states] 1 where contact is nearly sure, so that the panels follow the lack of contact
+    blur: jax.Array  # [states] a variance to add to the position's, if so many panels cannot resolve it
+
+
+class _Ranges(NamedTuple):
+    """[side of the kink, states] An empty range has no length."""
+
+    start: jax.Array
+    length: jax.Array
+    inside: jax.Array  # [states]
+
+
+def _trimmed(
+    shape: Rectangles, encounter: Encounter, ranges: _Ranges, steepest: jax.Array, first: jax.Array
+) -> _Ranges:
+    """The part of each range that matters. `steepest` bounds the distance's change for each std of the heading."""
+    steps = jnp.linspace(0, 1, _SCANNED + 1, dtype=steepest.dtype)[:, None, None]
+    deviations = stored(ranges.start + steps * ranges.length)
+    cells = Cells.between(deviations, shape.boundary(encounter, deviations).distance)
+    # A cell more than a quarter turn from the mean is nearer to it a half turn on.
+    half_turn = math.pi / encounter.law.heading_std
+    shift = stored(half_turn * jnp.round((cells.low + cells.high) / (2 * half_turn)))
+    cells = cells._replace(low=cells.low - shift, high=cells.high - shift)
+    # How far the distance can stray from its chord.
+    slack = stored(jnp.maximum(steepest - cells.slope**2 / steepest, 0) * (cells.high - cells.low) / 2)
+
+    # The first is for contact, and the second for the lack of it.
+    signs = jnp.asarray([1, -1], steepest.dtype)[:, None, None, None]
+    squared = stored(jnp.where(ranges.length > 0, cells.changed(signs, slack).least_squared(), FAR_TAIL**2))
+    to_contact, to_clear = stored(unrolled_min(squared[:, cell, side] for cell in range(_SCANNED) for side in range(2)))
+    inside = jnp.where(first, (to_clear > _WELL_INSIDE**2) & (to_contact < 1e-3), ranges.inside)
+    nearest = jnp.minimum(jnp.where(inside, to_clear, to_contact), FAR_TAIL**2)
+    low, high = cells.changed(jnp.where(inside, -1, 1), -slack).within(nearest + _NEGLIGIBLE)
+    start, end = (stored(jnp.where(low < high, sign * (limit + shift), 1e9)) for sign, limit in ((1, low), (-1, high)))
+    start, end = unrolled_min(start), -unrolled_min(end)
+    return _Ranges(jnp.where(start < end, start, 0), jnp.maximum(end - start, 0), inside)
+
+
+def plan_panels(shape: Rectangles, encounter: Encounter) -> Panels:
+    law, std = encounter.law, encounter.law.heading_std
+    kink, quarter = (_QUARTER * jnp.round(law.heading / _QUARTER) - law.heading) / std, _QUARTER / std
+    wraps = quarter - abs(kink) < FAR_TAIL
+    split = stored(jnp.where(wraps | (abs(kink) < FAR_TAIL), kink, 0))
+    before, after = (jnp.where(wraps, quarter, FAR_TAIL + side * split) for side in (1, -1))
+    swing, narrowest = shape.lever(encounter.sizes) * std, law.principal_variances()[0] + SMALLEST_STD**2
+    steepest = stored(swing * jax.lax.rsqrt(narrowest))
+    density = stored(jnp.maximum(jnp.sqrt(1 + steepest**2) / _WIDTHS_PER_PANEL, std / _WIDEST_PANEL))
+
+    def is_due(scans: jax.Array, ranges: _Ranges) -> jax.Array:
+        return (scans == 0) | (scans < _MOST_SCANS) & (jnp.maximum(*ranges.length) * density > _RESCAN_FROM)
+
+    def scan(carry: tuple[jax.Array, _Ranges]) -> tuple[jax.Array, _Ranges]:
+        trimmed = _trimmed(shape, encounter, carry[1], steepest, carry[0] == 0)
+        return carry[0] + 1, jax.tree.map(lambda *each: jnp.where(is_due(*carry), *each), trimmed, carry[1])
+
+    whole = _Ranges(jnp.stack([split - before, split]), jnp.stack([before, after]), wraps)
+    _, (start, length, inside) = jax.lax.while_loop(lambda carry: is_due(*carry).any(), scan, (jnp.int32(0), whole))
+    # Without a kink between them, the two sides are one.
+    joined = (split != kink) & (length[0] > 0) & (abs(start[0] + length[0] - start[1]) < 1e-3)
+    length = jnp.where(joined, jnp.stack([length[0] + length[1], 0 * length[1]]), length)
+    count = jnp.clip(jnp.nan_to_num(jnp.ceil(length * density)), 0, _MOST_PANELS)
+    finest = swing * jnp.maximum(*length) / (_MOST_PANELS * _WIDTHS_PER_PANEL)
+    blur = jnp.maximum(finest**2 - narrowest, 0)
+    return Panels(start, length / jnp.maximum(count, 1), count, inside.astype(std.dtype), blur)
+
+
+def panel_nodes(panels: Panels, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The deviations [nodes, panels] and the Gauss weights of the panels with these indices."""
+    index = index.astype(panels.start.dtype)
+    first = index < panels.number[0]
+    start, width = (jnp.where(first, field[0], field[1]) for field in (panels.start, panels.width))
+    nodes, weights = (jnp.asarray(each, start.dtype)[:, None] for each in np.polynomial.legendre.leggauss(NODES))
+    return start + width * (jnp.where(first, index, index - panels.number[0]) + (nodes + 1) / 2), width * weights / 2
+
+
+class Density(NamedTuple):
+    """Σ φ(u) and Σ u·φ(u), over the deviations u that give one heading."""
+
+    value: jax.Array
+    moment: jax.Array
+
+
+def wrapped_densities(deviations: jax.Array, std: jax.Array) -> tuple[Density, Density]:
+    """At these headings, and at those a half turn away."""
+    half_turn = math.pi / std
+    own, ahead, behind = (stored(bell((deviations + turn) ** 2) / ROOT_TWO_PI) for turn in (0, half_turn, -half_turn))
+    narrow = (
+        Density(own, deviations * own),
+        Density(ahead + behind, (deviations + half_turn) * ahead + (deviations - half_turn) * behind),
+    )
+    cos, sin = map(stored, cos_and_sin(deviations * std))
+    zero = jnp.zeros_like(cos)
+    values, moments, cos_k, sin_k = [zero + 0.5, zero], [zero, zero], cos, sin
+    for order in range(1, _HARMONICS + 1):
+        amplitude = stored(bell((order * std) ** 2))
+        values[order % 2] += amplitude * cos_k
+        moments[order % 2] += amplitude * order * std * sin_k
+        cos_k, sin_k = cos_k * cos - sin_k * sin, sin_k * cos + cos_k * sin
+    wide = tuple(Density(*((even + sign * odd) / half_turn for even, odd in (values, moments))) for sign in (1, -1))
+    return jax.tree.map(lambda series, direct: stored(jnp.where(std > _WIDE, series, direct)), wide, narrow)

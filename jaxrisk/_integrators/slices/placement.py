@@ -1,0 +1,72 @@
+"""From lattice points to slices: each one's place across the slices, its heading and its weight."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk._base.normal import ROOT_TWO_PI, bell
+from jaxrisk._base.xla import cos_and_sin, stored, unrolled_sum
+from jaxrisk._integrators.slices.focus import CELLS, Focus
+from jaxrisk._integrators.slices.lattice import WIDENING, Nodes
+
+# Above this heading std, the wrapped normal is summed as a Fourier series, and points are spread round the circle.
+_WIDE_HEADING = 1.0
+_WRAPPED_HARMONICS = 4
+# The lattice coordinate at which the scale of z has grown from its core to its rim.
+_RIM = 3.3
+
+
+class Placement(NamedTuple):
+    """The weights of a state's slices have a mean of about 1."""
+
+    z: jax.Array
+    cos: jax.Array  # of the turn from the mean heading
+    sin: jax.Array
+    weight: jax.Array
+    score: jax.Array  # −std·p′/p, for the heading's density p
+    bend: jax.Array  # std²·p″/p
+
+
+def _focused_deviation(focus: Focus, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The inverse of the cells' distribution function, and its slope."""
+    below, passed, slopes = jnp.zeros_like(fraction), [], []
+    for share in focus.fractions:
+        progress = (fraction - below) / share
+        passed.append(jnp.clip(progress, 0, 1))
+        slopes.append(jnp.where((fraction >= below) & (fraction < below + share), 1 / share, 0))
+        below += share
+    width = 2 * focus.span / CELLS
+    return stored(width * unrolled_sum(passed) - focus.span), stored(width * unrolled_sum(slopes))
+
+
+def place_slices(nodes: Nodes, std: jax.Array, focus: Focus, focused: jax.Array) -> Placement:
+    """`std` is the heading's."""
+    wide, std = std > _WIDE_HEADING, jnp.minimum(std, 10)
+    deviation, stretch = _focused_deviation(focus, nodes.fraction)
+    deviation = jnp.where(focused, deviation, nodes.deviation)
+    turn = jnp.where(wide & ~focused, 2 * math.pi * (nodes.fraction - 0.5), std * deviation)
+    cos, sin = map(stored, cos_and_sin(turn))
+
+    density, slope, bend, cos_k, sin_k = jnp.ones_like(cos), jnp.zeros_like(cos), jnp.zeros_like(cos), cos, sin
+    for order in range(1, _WRAPPED_HARMONICS + 1):
+        amplitude = 2 * bell((order * std) ** 2)
+        density += amplitude * cos_k
+        slope += amplitude * order * std * sin_k
+        bend -= amplitude * (order * std) ** 2 * cos_k
+        cos_k, sin_k = cos_k * cos - sin_k * sin, sin_k * cos + cos_k * sin
+    score = jnp.where(wide, slope / density, deviation)
+    bend = jnp.where(wide, bend / density, deviation**2 - 1)
+
+    flare = (focus.z_rim - focus.z_core) * (nodes.z / _RIM) ** 2
+    z = jnp.where(focused, (focus.z_core + flare) * nodes.z, nodes.z)
+    plain_weight = nodes.z_weight * jnp.where(wide, density, nodes.deviation_weight * WIDENING)
+    # Focused headings stay within a half turn, so the next winding's mass is added.
+    winding = 2 * math.pi / jnp.maximum(std, 0.1) - abs(deviation)
+    heading_density = jnp.where(
+        wide, density * std / (2 * math.pi), (bell(deviation**2) + bell(winding**2)) / ROOT_TWO_PI
+    )
+    focused_weight = (focus.z_core + 3 * flare) * bell(z**2 - (nodes.z / WIDENING) ** 2) * stretch * heading_density
+    weight = WIDENING * jnp.where(focused, focused_weight, plain_weight)
+    return Placement(stored(z), cos, sin, stored(weight), stored(score), stored(bend))

@@ -1,0 +1,99 @@
+"""The margin: −Φ⁻¹(probability) near contact, passing into the signed distance in stds far from it and deep inside."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._base.covariance import SMALLEST_STD
+from jaxrisk._base.normal import ROOT_TWO_PI, log_tail, mills
+from jaxrisk._base.xla import stored, summed, unrolled_min
+from jaxrisk._geometry.base import Shape
+from jaxrisk._geometry.encounter import FAR_TAIL, Encounter
+from jaxrisk._geometry.scan import Cells
+
+# The margin of what is missing, and the most that any has.
+LARGEST_MARGIN = 1e9
+# On each side, headings are spread evenly over the likely range, and then ever wider up to a quarter turn.
+_LIKELY_HEADINGS, _FAR_HEADINGS = 8, 3
+_FARTHEST = 1e7
+
+
+def _deviations(std: jax.Array) -> jax.Array:
+    quarter = math.pi / 2 / jnp.maximum(std, SMALLEST_STD)
+    likely = jnp.minimum(FAR_TAIL, quarter * _LIKELY_HEADINGS / (_LIKELY_HEADINGS + _FAR_HEADINGS))
+    steps = np.arange(-_LIKELY_HEADINGS - _FAR_HEADINGS, _LIKELY_HEADINGS + _FAR_HEADINGS + 1)[:, None]
+    even = jnp.asarray(np.clip(steps / _LIKELY_HEADINGS, -1, 1), std.dtype)
+    beyond = jnp.asarray(np.maximum(abs(steps) - _LIKELY_HEADINGS, 0) / _FAR_HEADINGS, std.dtype)
+    return stored(likely * even * jnp.exp(beyond * jnp.log(quarter / likely)))
+
+
+def distance_to_contact(shape: Shape, encounter: Encounter) -> jax.Array:
+    """[...] The stds, in position and heading together, from the mean to the edge of contact; negative inside."""
+    leading, (law, sizes) = encounter.law.x.shape, jax.tree.map(jnp.ravel, encounter)
+    # Far beyond any road, where squares would overflow.
+    law = law._replace(x=jnp.clip(law.x, -_FARTHEST, _FARTHEST), y=jnp.clip(law.y, -_FARTHEST, _FARTHEST))
+    encounter, deviations = Encounter(law, sizes), _deviations(law.heading_std)
+
+    def squared_by_cell(encounter: Encounter, deviations: jax.Array, sign: jax.Array | None) -> tuple[jax.Array, ...]:
+        distances = jnp.clip(shape.signed_distance(encounter, deviations), -LARGEST_MARGIN, LARGEST_MARGIN)
+        if sign is None:
+            sign = stored(jnp.where(distances[len(distances) // 2] < 0, -1, 1).astype(distances.dtype))
+        return stored(Cells.between(deviations, stored(sign * distances)).least_squared()), sign
+
+    # Only the nearest cell is differentiated.
+    squared, sign = squared_by_cell(*jax.lax.stop_gradient((encounter, deviations)), None)
+    least, cells = unrolled_min(squared), jnp.arange(len(squared), dtype=squared.dtype)[:, None]
+    nearest = unrolled_min(stored(jnp.where(squared <= least, cells, len(squared) - 1))).astype(jnp.int32)
+    ends = jnp.take_along_axis(deviations, nearest + jnp.arange(2, dtype=jnp.int32)[:, None], 0, mode="clip")
+    return (sign * jnp.sqrt(squared_by_cell(encounter, ends, sign)[0][0] + 1e-12)).reshape(leading)
+
+
+def _inverse_log_tail(log_mass: jax.Array) -> jax.Array:
+    """The x ≥ 0 with log Q(x) = `log_mass`. Newton's last two steps carry the first two derivatives."""
+    fixed = jax.lax.stop_gradient(log_mass)
+    # Abramowitz and Stegun, 26.2.22.
+    root = jnp.sqrt(-2 * fixed)
+    x = root - (2.30753 + 0.27061 * root) / (1 + root * (0.99229 + 0.04481 * root))
+    for _ in range(2):
+        # Near zero the guess may be just below it, where the ratio's fit still holds.
+        ratio = mills(x)
+        x += (jnp.log(ratio / ROOT_TWO_PI) - 0.5 * x * x - log_mass) * ratio
+    return x
+
+
+def margin_from_logs(log_contact: jax.Array, log_clear: jax.Array) -> jax.Array:
+    """−Φ⁻¹(p) from log p and log(1 − p), of which it reads the smaller."""
+    likely = log_contact > log_clear
+    size = _inverse_log_tail(jnp.minimum(jnp.where(likely, log_clear, log_contact), -0.69))
+    return jnp.where(likely, -size, size)
+
+
+def _ramp(value: jax.Array, start: float, end: float) -> jax.Array:
+    fraction = jnp.clip((value - start) / (end - start), 0, 1)
+    return fraction * fraction * (3 - 2 * fraction)
+
+
+def blended_margin(probability: jax.Array, distance: jax.Array) -> jax.Array:
+    """By the probability from −3 to 5, and more and more by the distance beyond."""
+    probability = jnp.clip(probability, 1e-18, 1 - 3e-5)
+    near = margin_from_logs(jnp.log(probability), jnp.log1p(-probability))
+    outside = near + _ramp(near, 5, 7) * _ramp(distance, 4.5, 6.5) * (distance - near)
+    # Inside, either may be the deeper. A norm of the two falls with both, so it has no dip that they have not.
+    by_probability = jnp.where(near < -3, -3 - near, 1)
+    by_distance = _ramp(-near, 3, 4) * jax.nn.softplus(-3 - distance)
+    scale = jax.lax.stop_gradient(by_probability + by_distance)
+    inside = -3 - scale * ((by_probability / scale) ** 4 + (by_distance / scale) ** 4) ** 0.25
+    return jnp.where(near < -3, inside, outside)
+
+
+def margin_of_mixture(margins: jax.Array, weights: jax.Array, axis: int) -> jax.Array:
+    """−Φ⁻¹(Σ weight · Φ(−margin)), in logarithms, so that it holds however large the margins are."""
+
+    def log_mean_tail(margins: jax.Array) -> jax.Array:
+        logs = log_tail(margins)
+        largest = jax.lax.stop_gradient(jnp.where(weights > 0, logs, -jnp.inf).max(axis, keepdims=True))
+        return jnp.log(summed(weights * jnp.exp(jnp.minimum(logs - largest, 20)), axis)) + largest.squeeze(axis)
+
+    return margin_from_logs(log_mean_tail(margins), log_mean_tail(-margins))
