@@ -8,14 +8,16 @@ from pathlib import Path
 import casadi
 import jax
 
-from benchmarks import accuracy, replan, scale, speed, tradeoff
+from benchmarks import accuracy, replan, scale, speed, tails, tradeoff, traffic
 
 TABLES = {
+    "traffic": traffic.table,
     "speed": speed.table,
     "details": speed.details,
     "scale": scale.table,
     "replan": replan.table,
     "accuracy": accuracy.table,
+    "tails": tails.table,
 }
 
 

@@ -13,8 +13,13 @@ def once(call: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def side_by_side(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3) -> np.ndarray:
-    """Median seconds for each call. They take turns, so that a drift affects them alike."""
+def by_round(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3) -> np.ndarray:
+    """Seconds [rounds, calls, repeats]. The calls take turns, so that a drift affects them alike."""
     for call in calls:
         once(call)
-    return np.median([[[once(call) for _ in range(repeats)] for call in calls] for _ in range(rounds)], (0, 2))
+    return np.array([[[once(call) for _ in range(repeats)] for call in calls] for _ in range(rounds)])
+
+
+def side_by_side(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3) -> np.ndarray:
+    """Median seconds for each call."""
+    return np.median(by_round(*calls, rounds=rounds, repeats=repeats), (0, 2))

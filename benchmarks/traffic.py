@@ -1,0 +1,105 @@
+"""Speed on states like those of recorded traffic: cars of many sizes, well tracked, with contact mostly unlikely."""
+
+import functools
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrisk
+from benchmarks import baseline
+from benchmarks.regimes import States, at_margins, rotation
+from benchmarks.speed import BASELINE_BATCH, BATCH, baseline_call, car
+from benchmarks.timing import by_round, once
+
+# Medians of the stds along the heading, across it and of it: for a tracked car, and for a forecast of one.
+MEDIAN_STDS = np.array([[0.6, 0.18, 0.034], [1.3, 0.49, 0.087]])
+# The stds of their logarithms, and the correlation between any two of those.
+LOG_SPREADS, LOG_CORRELATION = np.array([[0.58, 0.39, 0.36], [0.68, 0.63, 0.52]]), 0.6
+PROBABILITIES = 1e-6, 0.9
+
+
+class Traffic(NamedTuple):
+    model: jaxrisk.Model
+    states: States
+
+
+def _cars(rng: np.random.Generator, count: int) -> jaxrisk.Vehicle:
+    length, width = rng.normal(4.9, 0.65, count).clip(3.2, 6.7), rng.normal(2.0, 0.22, count).clip(1.5, 2.6)
+    return jaxrisk.Vehicle(length, width, mass=1500.0, circles=3)
+
+
+def draw_traffic(shape: str, count: int, seed: int = 0) -> Traffic:
+    """Tracked and forecast cars in equal parts, each with its own sizes, at log-uniform probabilities for `shape`."""
+    rng = np.random.default_rng(seed)
+    model, kind = jaxrisk.build_model(_cars(rng, count), _cars(rng, count), shape=shape), np.arange(count) % 2
+    common, own = rng.normal(size=(count, 1)), rng.normal(size=(count, 3))
+    scores = (np.sqrt(LOG_CORRELATION) * common + np.sqrt(1 - LOG_CORRELATION) * own).clip(-2.5, 2.5)
+    std = MEDIAN_STDS[kind] * np.exp(LOG_SPREADS[kind] * scores)
+
+    # Most drive the ego's way; a few come towards it, cross or turn.
+    along = np.pi * (rng.random(count) < 0.05) + rng.laplace(0, 0.03, count)
+    heading = np.where(rng.random(count) < 0.85, along, rng.uniform(-np.pi, np.pi, count))
+    cov = rotation(heading) * std[:, None, :2] ** 2 @ rotation(heading).mT
+    bearing = rng.normal(size=(count, 2)) * [2, 1]
+    states = States(np.c_[bearing, heading, rng.uniform(0, 15, count)], cov, std[:, 2], np.ones(count))
+    probabilities = np.exp(rng.uniform(*np.log(PROBABILITIES), count))
+    return Traffic(model, at_margins(model, states, -np.vectorize(NormalDist().inv_cdf)(probabilities)))
+
+
+@jax.jit
+def _margin_and_grad(model: jaxrisk.Model, ego: jaxrisk.EgoState, obj: jaxrisk.ObjectState) -> object:
+    def margin(mean: jax.Array, pose: jax.Array) -> jax.Array:
+        moved = jaxrisk.ObjectState(mean, obj.position_cov, obj.heading_std, obj.speed_std)
+        return model.margin(jaxrisk.EgoState(pose, ego.speed), moved)
+
+    value, pull_back = jax.vjp(margin, obj.mean, ego.pose)
+    return value, pull_back(jnp.ones_like(value))
+
+
+def _from_cold(call: Callable[[], object]) -> float:
+    jax.clear_caches()
+    return once(call)
+
+
+def _row(name: str, ours: np.ndarray, theirs: np.ndarray, unit: str) -> list[str]:
+    """From the seconds in each round. A ratio compares the two within one round."""
+    scale, ratios = 1e6 if unit == "µs" else 1, theirs / ours
+    times = (f"{seconds * scale:.3g} {unit}" for seconds in (np.median(ours), ours.max(), np.median(theirs)))
+    return [name, *times, f"{np.median(ratios):.3g}×", f"{ratios.min():.3g}×"]
+
+
+def table(count: int = BATCH, rounds: int = 9, cold_rounds: int = 3) -> list[list[str]]:
+    rectangles, circles = draw_traffic("rectangles", count), draw_traffic("circles", count)
+    impact = rectangles._replace(model=rectangles.model.with_severity(jaxrisk.ImpactEnergy()))
+    few = min(count, BASELINE_BATCH)
+
+    def build_baseline(states: States) -> Callable[[], object]:
+        # A graph serves one pair of sizes, so the baseline is spared building one for each state.
+        graph = baseline.with_gradient(baseline.estimator(car(), car()))
+        return baseline_call(graph, States(*(field[:few] for field in states)))
+
+    theirs = build_baseline(circles.states)
+    rows = [["Value and gradient, on traffic", "Median", "Worst", "Baseline", "Median ratio", "Worst ratio"]]
+    for name, method, (model, states) in (
+        ("Rectangles, `ImpactEnergy`", jaxrisk.Model.risk_and_grad, impact),
+        ("Rectangles, `KineticEnergy`", jaxrisk.Model.risk_and_grad, rectangles),
+        ("Circles, `KineticEnergy`", jaxrisk.Model.risk_and_grad, circles),
+        ("Rectangles, `margin`", _margin_and_grad, rectangles),
+    ):
+        seconds = by_round(functools.partial(method, model, *states.for_jaxrisk()), theirs, rounds=rounds)
+        rows.append(_row(name, *(np.median(seconds, 2) / [count, few]).T, "µs"))
+
+    building = np.array([once(lambda: build_baseline(circles.states)()) for _ in range(cold_rounds)])
+    for name, (model, states) in (
+        ("rectangles, `ImpactEnergy`", impact),
+        ("rectangles, `KineticEnergy`", rectangles),
+        ("circles, `KineticEnergy`", circles),
+    ):
+        first = functools.partial(model.risk_and_grad, *states.for_jaxrisk())
+        seconds = np.array([_from_cold(first) for _ in range(cold_rounds)])
+        rows.append(_row(f"First result with compiling: {name}", seconds, building, "s"))
+    return rows
