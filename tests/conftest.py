@@ -35,6 +35,11 @@ def model(car):
 
 
 @pytest.fixture(scope="session")
+def rectangles(car):
+    return jaxrisk.build_model(car, car, shape="rectangles")
+
+
+@pytest.fixture(scope="session")
 def table_model(car):
     """The quickest to compile, for tests that are not about narrow states."""
     return jaxrisk.build_model(car, car, integrator=jaxrisk.Tables(min_std=0.7, min_heading_std=0.1))

@@ -20,7 +20,9 @@ def test_scoring_gives_what_the_library_gives(tmp_path, capsys):
     )
     (row,) = rows[(rows["time_step"] == 16) & (rows["ego_id"] == 11) & (rows["object_id"] == 10)]
     assert abs(row["probability"] - true.probability) < 4 * true.probability_error < row["probability"] / 5
-    assert capsys.readouterr().out.splitlines()[1].split()[:2] == ["11", "10"]
+    printed = capsys.readouterr().out
+    assert printed.splitlines()[1].split()[:2] == ["11", "10"]
+    assert "shape circles, severity kinetic-energy" in printed
 
     assert (
         score([str(EXAMPLE), "--out", str(tmp_path), "--across-std", "0.4", "--ego", "11", "--integrator", "tables"])
@@ -41,3 +43,33 @@ def test_a_failed_write_keeps_the_earlier_result(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxrisk.__main__._draw", full_disk)
     assert score([str(EXAMPLE), "--out", str(tmp_path)]) == 2
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("risk.csv", "earlier")]
+
+
+@pytest.mark.slow
+def test_shape_and_severity_are_used_and_named(tmp_path, capsys):
+    flags = ["--shape", "rectangles", "--severity", "impact-energy", "--across-std", "0.4", "--ego", "11"]
+    assert score([str(EXAMPLE), "--out", str(tmp_path), *flags]) == 0
+    assert "shape rectangles, severity impact-energy" in capsys.readouterr().out
+    rows, car = table(tmp_path / "risk.csv"), jaxrisk.Vehicle(4.6, 1.9, 1500.0)
+    true = jaxrisk.monte_carlo(
+        jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.ImpactEnergy()),
+        jaxrisk.EgoState([12 + 1.1 * 16, 2.6, 0], 11),
+        jaxrisk.ObjectState.from_std([30, -0.6, 0, 0], [0.5, 0.4, 0.1, 0.5]),
+        samples=1_000_000,
+    )
+    (row,) = rows[(rows["time_step"] == 16) & (rows["object_id"] == 10)]
+    assert abs(row["probability"] - true.probability) < 4 * true.probability_error < row["probability"] / 5
+    assert abs(row["risk"] - true.risk) < 4 * true.risk_error < row["risk"] / 5
+
+
+def test_tables_are_refused_for_rectangles(tmp_path, capsys):
+    assert score([str(EXAMPLE), "--out", str(tmp_path), "--shape", "rectangles", "--integrator", "tables"]) == 2
+    assert "--integrator tables serves only circles" in capsys.readouterr().err
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("flag", ["--shape", "--severity"])
+def test_an_unknown_choice_is_refused(tmp_path, capsys, flag):
+    with pytest.raises(SystemExit, match="2"):
+        score([str(EXAMPLE), "--out", str(tmp_path), flag, "other"])
+    assert f"{flag}: invalid choice" in capsys.readouterr().err

@@ -49,3 +49,34 @@ def test_labels_stay_text_and_batches_are_refused(table_model, ax):
     assert len({line.get_color() for line in ax.lines}) == 2
     with pytest.raises(ValueError, match="index it first"):
         plot.pair_shares(table_model, EGO[None], OBJ)
+
+
+def test_an_encounter_of_rectangles_shows_no_circles(rectangles, ax):
+    plot.encounter(rectangles, EGO, OBJ, ax=ax)
+    plot.encounter(rectangles, EGO, jaxrisk.Mixture(OBJ[None], [1.0]), ax=ax)
+    kinds = [type(patch) for patch in ax.patches]
+    assert patches.Circle not in kinds
+    assert kinds.count(patches.Ellipse) == 4
+
+
+def test_the_intervals_of_rectangles_end_where_the_outlines_part(rectangles, ax):
+    mesh = plot.heading_intervals(rectangles, [0, 3], ax=ax).collections[0]
+    cuts, shares = np.asarray(mesh.get_coordinates())[0, :, 0], mesh.get_array().filled(0).sum(0)
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    # How far the object's lowest corner reaches past the ego's side.
+    overlap = 2.5 * abs(np.sin(middles)) + 1.1 * abs(np.cos(middles)) - 1.9
+    clear = abs(overlap) > 0.01
+    np.testing.assert_allclose(shares[clear], overlap[clear] > 0, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_field_and_the_shares_of_rectangles(rectangles, ax):
+    arrows = plot.risk_field(rectangles.with_severity(jaxrisk.ImpactEnergy()), EGO, OBJ, points=21, ax=ax).collections[
+        -1
+    ]
+    far = np.hypot(arrows.X, arrows.Y) > 6
+    assert np.mean((arrows.X * arrows.U + arrows.Y * arrows.V)[far] < 0) > 0.95
+    unlikely = jaxrisk.ObjectState.from_std([0, 2.8, 0, 3], [0.5, 0.15, 0.02, 1])
+    shown, shares = plot.pair_shares(rectangles, EGO, unlikely), rectangles.shares(EGO, unlikely)
+    np.testing.assert_array_equal(shown.images[0].get_array(), shares)
+    assert float(shown.get_title().split()[-1]) == pytest.approx(float(shares.sum()), rel=0.01)

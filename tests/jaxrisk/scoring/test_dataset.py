@@ -12,6 +12,7 @@ import pytest
 import jaxrisk
 from benchmarks.regimes import draw
 from jaxrisk._scoring.dataset import _scorer
+from tests.jaxrisk.tails import tail_states
 
 EGO = {"pose": [0.0, 0.0, 0.0], "speed": 10.0}
 WORKER = Path(__file__).with_name("dataset_worker.py")
@@ -26,6 +27,16 @@ def test_chunks_give_the_direct_risk(table_model, rows):
     found = jaxrisk.score_dataset(table_model, EGO, rows, chunk_size=64)
     risk = table_model.risk(jaxrisk.EgoState(**EGO), jaxrisk.ObjectState(**rows))
     np.testing.assert_allclose(found["risk"], risk, rtol=1e-4, atol=0.1)
+
+
+@pytest.mark.slow
+def test_chunks_of_rectangles_give_the_direct_result_in_the_tail_too(rectangles):
+    model, states = rectangles.with_severity(jaxrisk.ImpactEnergy()), tail_states("rectangles")
+    found = jaxrisk.score_dataset(model, EGO, states._asdict(), gradients=True, chunk_size=24)
+    np.testing.assert_allclose(found["risk"], model.risk(*states.for_jaxrisk()), rtol=2e-3)
+    np.testing.assert_allclose(found["probability"], rectangles.probability(*states.for_jaxrisk()), rtol=2e-3)
+    assert np.isfinite(found["object_mean"]).all()
+    assert found["object_mean"].any(1).all()
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxrisk
-from benchmarks.regimes import draw, join
+from benchmarks.regimes import REGIMES, draw, join
 from tests.jaxrisk.examples import CAR, EGO, OBJ
 
 
@@ -27,6 +27,23 @@ def test_monte_carlo_on_parallel_rectangles_has_a_closed_form(model):
     true = (norm.cdf(half, mean, [1, 2]) - norm.cdf(-half, mean, [1, 2])).prod(-1)
     np.testing.assert_allclose(found.probability_error, np.sqrt(true * (1 - true) / 50_000), rtol=0.02)
     np.testing.assert_array_less(abs(found.probability - true), 4 * found.probability_error)
+
+
+def test_monte_carlo_samples_the_models_shape_unless_told_another(model, rectangles):
+    ego = jaxrisk.EgoState([0, 0, 0], 0)
+    obj = jaxrisk.ObjectState.from_std([[0, 2.5, 0, 0], [5.5, 0, 0, 0]], [0.01, 0.01, 0, 0])
+    # Only the circles touch there.
+    for each, shape, touching in [(rectangles, None, 0), (rectangles, "circles", 1), (model, "rectangles", 0)]:
+        found = jaxrisk.monte_carlo(each, ego, obj, samples=50_000, shape=shape)
+        np.testing.assert_array_equal(found.probability, touching)
+
+
+@pytest.mark.slow
+def test_rectangles_match_monte_carlo(rectangles, car):
+    ego, obj = join(*(draw(regime, 8, car, car, seed=3) for regime in REGIMES)).for_jaxrisk()
+    sampled = jaxrisk.monte_carlo(rectangles, ego, obj)
+    off = abs(rectangles.probability(ego, obj) - sampled.probability)
+    np.testing.assert_array_less(off, 4.5 * sampled.probability_error + 1e-4)
 
 
 REFUSED = {

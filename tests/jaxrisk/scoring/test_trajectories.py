@@ -29,6 +29,19 @@ def test_scores_equal_those_of_each_object_alone(models):
         )
 
 
+@pytest.mark.slow
+def test_each_object_is_scored_in_its_models_shape(rectangles, table_model):
+    poses, mean, std = traffic()
+    models = [each.with_severity(jaxrisk.ImpactEnergy()) for each in (rectangles, table_model)] * 2
+    ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean, std)
+    scores = jaxrisk.score_trajectories(models, ego, objects, WEIGHTS)
+    for index in (0, 2):
+        alone = ego[:, None], objects[index]
+        np.testing.assert_allclose(scores.risk[:, index], models[index].risk(*alone), rtol=1e-3, atol=1e-5)
+        np.testing.assert_allclose(scores.probability[:, index], rectangles.probability(*alone), rtol=1e-3, atol=1e-9)
+    np.testing.assert_allclose(scores.probability[:, 1], table_model.probability(ego[:, None], objects[1]), atol=1e-5)
+
+
 def test_totals_by_hand():
     risk = jnp.array([[[0.0, 4, 2], [0, 0, 8]], [[3, 1, 0], [0, 0, 0]]])
     probability = jnp.array([[[0.0, 0.7, 0.6], [0, 0, 0.2]], [[0.1, 0.05, 0], [0, 0, 0]]])
