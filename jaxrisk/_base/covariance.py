@@ -24,6 +24,13 @@ def principal_variances(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> tuple[ja
     return jnp.maximum(middle - spread, 0), jnp.maximum(middle + spread, 0)
 
 
+def _determinant(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> jax.Array:
+    """Without the cancellation that would cost a thin, slanted ellipse its width: products of short halves are exact."""
+    exponent_bits = jnp.finfo(xx.dtype).nexp
+    a, b, c = (jax.lax.stop_gradient(jax.lax.reduce_precision(each, exponent_bits, 11)) for each in (xx, xy, yy))
+    return (a * c - b * b) + (a * (yy - c) + (xx - a) * yy - (xy - b) * (xy + b))
+
+
 class Whitening(NamedTuple):
     """A Cholesky factor: x = x_std·a and y = slant·x + y_std·b, for independent standard normal a and b."""
 
@@ -33,11 +40,12 @@ class Whitening(NamedTuple):
 
     @classmethod
     def of(cls, xx: jax.Array, xy: jax.Array, yy: jax.Array) -> Self:
-        xx, yy = jnp.maximum(xx, 0) + SMALLEST_STD**2, jnp.maximum(yy, 0)
+        xx, yy = jnp.maximum(xx, 0), jnp.maximum(yy, 0)
+        variance = xx + SMALLEST_STD**2
         # Rounding may have carried the correlation past 1.
-        most = jnp.sqrt(xx * (yy + SMALLEST_STD**2))
-        slant = jnp.clip(xy, -most, most) / xx
-        return cls(jnp.sqrt(xx), slant, jnp.sqrt(jnp.maximum(yy - slant * slant * xx, 0) + SMALLEST_STD**2))
+        most = jnp.sqrt(variance * (yy + SMALLEST_STD**2))
+        remaining = jnp.maximum(_determinant(xx, xy, yy) + SMALLEST_STD**2 * yy, 0) / variance
+        return cls(jnp.sqrt(variance), jnp.clip(xy, -most, most) / variance, jnp.sqrt(remaining + SMALLEST_STD**2))
 
     def whiten(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         return x / self.x_std, (y - self.slant * x) / self.y_std

@@ -19,7 +19,7 @@ CELLS = 16
 # Slices follow this power of the likelihood of contact, which guards against errors in its estimate.
 _TEMPER = 0.6
 # Every heading keeps at least this much of the likeliest one's slices.
-_FLOOR = 0.004
+_FLOOR = 0.01
 
 
 class Focus(NamedTuple):

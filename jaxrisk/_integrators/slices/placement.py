@@ -29,22 +29,21 @@ class Placement(NamedTuple):
     bend: jax.Array  # std²·p″/p
 
 
-def _focused_deviation(focus: Focus, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The inverse of the cells' distribution function, and its slope."""
-    below, passed, slopes = jnp.zeros_like(fraction), [], []
+def _focused_deviation(focus: Focus, fraction: jax.Array) -> jax.Array:
+    """The inverse of the cells' distribution function."""
+    below, passed = jnp.zeros_like(focus.span), []
     for share in focus.fractions:
-        progress = (fraction - below) / share
-        passed.append(jnp.clip(progress, 0, 1))
-        slopes.append(jnp.where((fraction >= below) & (fraction < below + share), 1 / share, 0))
+        passed.append(jnp.clip((fraction - below) / share, 0, 1))
         below += share
-    width = 2 * focus.span / CELLS
-    return stored(width * unrolled_sum(passed) - focus.span), stored(width * unrolled_sum(slopes))
+    return stored(focus.span * (2 * unrolled_sum(passed) / CELLS - 1))
 
 
-def place_slices(nodes: Nodes, std: jax.Array, focus: Focus, focused: jax.Array) -> Placement:
+def place_slices(nodes: Nodes, std: jax.Array, focus: Focus, focused: jax.Array, points: jax.Array) -> Placement:
     """`std` is the heading's."""
     wide, std = std > _WIDE_HEADING, jnp.minimum(std, 10)
-    deviation, stretch = _focused_deviation(focus, nodes.fraction)
+    # A slice stands for a stretch of headings, so that its weight does not jump as it passes from cell to cell.
+    low, high = _focused_deviation(focus, nodes.fraction + jnp.asarray([[-0.5], [0.5]], std.dtype) / points)
+    deviation, stretch = (low + high) / 2, (high - low) * points
     deviation = jnp.where(focused, deviation, nodes.deviation)
     turn = jnp.where(wide & ~focused, 2 * math.pi * (nodes.fraction - 0.5), std * deviation)
     cos, sin = map(stored, cos_and_sin(turn))

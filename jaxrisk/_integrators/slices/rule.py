@@ -1,6 +1,7 @@
 """Shares by slices, for any uncertainty and any vehicle size, with work shared out by each state's need."""
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import jax
@@ -24,8 +25,10 @@ from jaxrisk._integrators.slices.sums import SWING_BLUR, Block, block_sums
 _MOST_POINTS = 4096
 # A state whose nearest contact is more stds away than this gets this many slices, placed round that contact.
 _FOCUS_FROM, _FOCUSED_POINTS = 2.2, 256
-# So many divide a probability that is known already.
-_DIVIDING_POINTS = 128
+# To divide a probability that is known already: the fewest, those for each std of swing, and the most.
+_FEWEST_DIVIDING, _DIVIDING_PER_SWING, _MOST_DIVIDING = 64, 80, 1024
+# Differences magnify the error of so few, so second derivatives take this many times more.
+_CURVATURE_FACTOR = 16
 # Both odd multiples, as `odd_multiple` explains.
 _STATES_AT_A_TIME, _BLOCKS_AT_A_TIME = 272, 33
 
@@ -42,8 +45,7 @@ class SliceRule:
 
     @classmethod
     def build(cls, shape: Shape, resolution: float, *, divides: bool = False) -> Self:
-        most = _DIVIDING_POINTS if divides else _MOST_POINTS
-        levels = 1 + max(math.ceil(math.log2(most * resolution / BLOCK)), 0)
+        levels = 1 + max(math.ceil(math.log2(_MOST_POINTS * resolution / BLOCK)), 0)
         return cls(to_jax(lattices(levels)), to_jax(np.asarray(resolution)), shape, divides)
 
     @property
@@ -58,9 +60,12 @@ class SliceRule:
 
     def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
         law, states = encounter.law, len(encounter.law.x)
-        aim, focus = focus_slices(self.shape, encounter, _DIVIDING_POINTS if self.divides else _FOCUSED_POINTS)
+        aim, focus = focus_slices(self.shape, encounter, _FOCUSED_POINTS)
         focused = self.divides | (focus.distance > _FOCUS_FROM)
-        if not self.divides:
+        if self.divides:
+            swing = self.shape.lever(encounter.sizes) * law.heading_std / aim.std
+            aim = aim._replace(slices=jnp.clip(_DIVIDING_PER_SWING * swing, _FEWEST_DIVIDING, _MOST_DIVIDING))
+        else:
             cover = Cover.of_sizes(self.shape.circles, encounter.sizes)
             # With fewer, the blur of a swinging circle would exceed the std.
             unblurred = 1.5 * SWING_BLUR * cover.object_arm * jnp.minimum(law.heading_std, WIDEST_SWING) / aim.std
@@ -92,7 +97,8 @@ class SliceRule:
         return Integral(shares, slope_from_sums(found, law, self.shape.lever(encounter.sizes), aim))
 
     def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:
-        return curvature_by_differences(self, self.shape, encounter, weights, count)
+        rule = replace(self, resolution=self.resolution * _CURVATURE_FACTOR) if self.divides else self
+        return curvature_by_differences(rule, self.shape, encounter, weights, count, 0.4 if self.divides else 1)
 
     def _blocks_needed(self, slices: jax.Array) -> jax.Array:
         points = self.resolution * jnp.clip(jnp.nan_to_num(slices), BLOCK, _MOST_POINTS)

@@ -138,7 +138,9 @@ def block_sums(shape: Shape, by_alignment: bool, block: Block, nodes: jax.Array)
         (block, mean_line, cover[1:], shape.lever(block.encounter.sizes)),
     )
     (law, sizes), aim, weights, fineness = block.encounter, block.aim, block.weights, 1 / block.points
-    at = place_slices(Nodes(*stored(nodes.reshape(len(nodes), -1))), law.heading_std, block.focus, block.focused > 0)
+    at = place_slices(
+        Nodes(*stored(nodes.reshape(len(nodes), -1))), law.heading_std, block.focus, block.focused > 0, block.points
+    )
     line = line._replace(
         x=stored(line.x + aim.drift * at.z),
         y=stored(line.y + aim.spread * at.z),
