@@ -9,7 +9,7 @@ import casadi
 import numpy as np
 
 import jaxrisk
-from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 from jaxrisk._integrators.polar import trapezoid
 

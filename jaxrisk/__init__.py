@@ -2,6 +2,8 @@
 
 from jaxrisk._integrators.choices import Polar, Slices, Tables
 from jaxrisk._model import Model, RiskGradient, build_model
+from jaxrisk._scoring.contact.first_contact import FirstContact, first_contact
+from jaxrisk._scoring.contact.sampling import FirstContactEstimate, monte_carlo_first_contact
 from jaxrisk._scoring.dataset import score_dataset
 from jaxrisk._scoring.monte_carlo import MonteCarloEstimate, monte_carlo
 from jaxrisk._scoring.trajectories import TrajectoryScores, score_trajectories
@@ -19,6 +21,8 @@ from jaxrisk._states.vehicle import Vehicle
 __all__ = [
     "CustomSeverity",
     "EgoState",
+    "FirstContact",
+    "FirstContactEstimate",
     "Impact",
     "ImpactEnergy",
     "InjuryProbability",
@@ -36,7 +40,9 @@ __all__ = [
     "Vehicle",
     "build_model",
     "constant_velocity_forecast",
+    "first_contact",
     "monte_carlo",
+    "monte_carlo_first_contact",
     "score_dataset",
     "score_trajectories",
 ]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.covariance import SMALLEST_STD
-from jaxrisk._base.normal import ROOT_TWO_PI, log_tail, mills
+from jaxrisk._base.normal import ROOT_TWO_PI, log_tail, mills, rough_inverse_tail
 from jaxrisk._base.xla import stored, summed, unrolled_min
 from jaxrisk._geometry.base import Shape
-from jaxrisk._geometry.encounter import FAR_TAIL, Encounter
+from jaxrisk._geometry.encounter import FAR_TAIL, Encounter, PoseLaw
 from jaxrisk._geometry.scan import Cells
 
 # The margin of what is missing, and the most that any has.
@@ -18,10 +18,13 @@ LARGEST_MARGIN = 1e9
 # On each side, headings are spread evenly over the likely range, and then ever wider up to a quarter turn.
 _LIKELY_HEADINGS, _FAR_HEADINGS = 8, 3
 _FARTHEST = 1e7
+# Those of margins just past 6 and −4, from where only the distance moves the margin.
+_SMALLEST_PROBABILITY, _SMALLEST_COMPLEMENT = 9e-10, 3e-5
 
 
-def _deviations(std: jax.Array) -> jax.Array:
-    quarter = math.pi / 2 / jnp.maximum(std, SMALLEST_STD)
+def _deviations(law: PoseLaw) -> jax.Array:
+    std = law.heading_std
+    quarter = jnp.maximum(math.pi / 2 / jnp.maximum(std, SMALLEST_STD), jnp.where(law.is_periodic(), 0, 1.5 * FAR_TAIL))
     likely = jnp.minimum(FAR_TAIL, quarter * _LIKELY_HEADINGS / (_LIKELY_HEADINGS + _FAR_HEADINGS))
     steps = np.arange(-_LIKELY_HEADINGS - _FAR_HEADINGS, _LIKELY_HEADINGS + _FAR_HEADINGS + 1)[:, None]
     even = jnp.asarray(np.clip(steps / _LIKELY_HEADINGS, -1, 1), std.dtype)
@@ -34,7 +37,7 @@ def distance_to_contact(shape: Shape, encounter: Encounter) -> jax.Array:
     leading, (law, sizes) = encounter.law.x.shape, jax.tree.map(jnp.ravel, encounter)
     # Far beyond any road, where squares would overflow.
     law = law._replace(x=jnp.clip(law.x, -_FARTHEST, _FARTHEST), y=jnp.clip(law.y, -_FARTHEST, _FARTHEST))
-    encounter, deviations = Encounter(law, sizes), _deviations(law.heading_std)
+    encounter, deviations = Encounter(law, sizes), _deviations(law)
 
     def squared_by_cell(encounter: Encounter, deviations: jax.Array, sign: jax.Array | None) -> tuple[jax.Array, ...]:
         distances = jnp.clip(shape.signed_distance(encounter, deviations), -LARGEST_MARGIN, LARGEST_MARGIN)
@@ -52,10 +55,7 @@ def distance_to_contact(shape: Shape, encounter: Encounter) -> jax.Array:
 
 def _inverse_log_tail(log_mass: jax.Array) -> jax.Array:
     """The x ≥ 0 with log Q(x) = `log_mass`. Newton's last two steps carry the first two derivatives."""
-    fixed = jax.lax.stop_gradient(log_mass)
-    # Abramowitz and Stegun, 26.2.22.
-    root = jnp.sqrt(-2 * fixed)
-    x = root - (2.30753 + 0.27061 * root) / (1 + root * (0.99229 + 0.04481 * root))
+    x = rough_inverse_tail(jax.lax.stop_gradient(log_mass))
     for _ in range(2):
         # Near zero the guess may be just below it, where the ratio's fit still holds.
         ratio = mills(x)
@@ -70,22 +70,23 @@ def margin_from_logs(log_contact: jax.Array, log_clear: jax.Array) -> jax.Array:
     return jnp.where(likely, -size, size)
 
 
-def _ramp(value: jax.Array, start: float, end: float) -> jax.Array:
-    fraction = jnp.clip((value - start) / (end - start), 0, 1)
+def _ramp(value: jax.Array) -> jax.Array:
+    fraction = jnp.clip(value, 0, 1)
     return fraction * fraction * (3 - 2 * fraction)
 
 
 def blended_margin(probability: jax.Array, distance: jax.Array) -> jax.Array:
     """By the probability from −3 to 5, and more and more by the distance beyond."""
-    probability = jnp.clip(probability, 1e-18, 1 - 3e-5)
+    probability = jnp.clip(probability, _SMALLEST_PROBABILITY, 1 - _SMALLEST_COMPLEMENT)
     near = margin_from_logs(jnp.log(probability), jnp.log1p(-probability))
-    outside = near + _ramp(near, 5, 7) * _ramp(distance, 4.5, 6.5) * (distance - near)
-    # Inside, either may be the deeper. A norm of the two falls with both, so it has no dip that they have not.
-    by_probability = jnp.where(near < -3, -3 - near, 1)
-    by_distance = _ramp(-near, 3, 4) * jax.nn.softplus(-3 - distance)
+    sign, end = jnp.where(near < 0, -1, 1), jnp.where(near < 0, 3, 5)
+    is_beyond = sign * near > end
+    # Either may be the larger. A norm of the two grows with both, so it has no dip that they have not.
+    by_probability = jnp.where(is_beyond, sign * near - end, 1)
+    by_distance = _ramp(by_probability) * jax.nn.softplus(sign * distance - end)
     scale = jax.lax.stop_gradient(by_probability + by_distance)
-    inside = -3 - scale * ((by_probability / scale) ** 4 + (by_distance / scale) ** 4) ** 0.25
-    return jnp.where(near < -3, inside, outside)
+    norm = scale * ((by_probability / scale) ** 4 + (by_distance / scale) ** 4) ** 0.25
+    return jnp.where(is_beyond, sign * (end + norm), near)
 
 
 def margin_of_mixture(margins: jax.Array, weights: jax.Array, axis: int) -> jax.Array:
@@ -97,3 +98,14 @@ def margin_of_mixture(margins: jax.Array, weights: jax.Array, axis: int) -> jax.
         return jnp.log(summed(weights * jnp.exp(jnp.minimum(logs - largest, 20)), axis)) + largest.squeeze(axis)
 
     return margin_from_logs(log_mean_tail(margins), log_mean_tail(-margins))
+
+
+def margin_of_any(margins: jax.Array, axis: int) -> jax.Array:
+    """The margin of a contact with any of several independent objects: 1 − p = Π Φ(margin)."""
+    log_clear, logs = summed(log_tail(-margins), axis), log_tail(margins)
+    largest = jax.lax.stop_gradient(logs.max(axis, keepdims=True))
+    log_sum = jnp.log(summed(jnp.exp(logs - largest), axis)) + largest.squeeze(axis)
+    is_tiny = log_clear > -1e-6
+    return margin_from_logs(
+        jnp.where(is_tiny, log_sum, jnp.log(-jnp.expm1(jnp.where(is_tiny, -1, log_clear)))), log_clear
+    )

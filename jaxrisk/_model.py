@@ -13,6 +13,7 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import is_traced
 from jaxrisk._base.pytree import assign, pytree, static, unchecked_replace
+from jaxrisk._expectation import risk_and_total, total_probability
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.shapes import shape_named
 from jaxrisk._integrators.base import Engine
@@ -113,10 +114,14 @@ class Model:
     def _scene(self, ego: EgoState, obj: ObjectState | Mixture) -> Scene:
         return make_scene((self.ego, self.obj), ego, obj)
 
+    def _engine_for(self, scene: Scene) -> Engine:
+        return self._engine if scene.poses.encounter.law.lean_x is None else self._engine.for_correlated_states()
+
     def _run(self, quantity: Callable[..., Any], ego: EgoState, obj: ObjectState | Mixture) -> Any:
         checks.instance("ego", ego, EgoState)
         checks.instance("obj", obj, ObjectState, Mixture)
-        setting = quantity, isinstance(obj, ObjectState) and obj._known_broad and ego.position_cov is None
+        sure_ego = ego.position_cov is None and ego.heading_std is None
+        setting = quantity, isinstance(obj, ObjectState) and obj._known_broad and sure_ego
         result = _compiled(setting, self, ego, obj)
         if self._may_fail and not is_traced(result):
             self._name_faults(jax.tree.leaves(result)[0], ego, obj)
@@ -164,39 +169,10 @@ def build_model(
     return assign(model, _engine=build_engine(integrator, model._shape, ego, obj))
 
 
-def _risk_by_heading(model: Model, scene: Scene) -> jax.Array:
-    # Recomputing in the backward pass spares keeping a value for each heading, speed and pair.
-    @jax.checkpoint
-    def one_cell(headings: jax.Array) -> jax.Array:
-        impact, speed_std = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, headings.shape), (scene.impact, scene.speed_std)
-        )
-        return model.severity._expected(impact._replace(heading=headings), speed_std, model._circles)
-
-    return model._engine.weighted_by_heading(scene.poses, lambda cells: jax.lax.map(one_cell, cells))
-
-
 def _risk_and_total(model: Model, scene: Scene, with_total: bool) -> list[jax.Array]:
-    """The risk and, if asked for, the probability: from one pass over the shares, where the severity allows."""
-    severity, engine, circles = model.severity, model._engine, model._circles
-    aligned = engine.by_alignment() if severity._is_linear_in_cosine else None
-    if aligned is not None:
-        ends = (scene.impact._replace(heading=jnp.full_like(scene.speed_std, heading)) for heading in (0, math.pi))
-        weights = jnp.concatenate([severity._expected(impact, scene.speed_std, circles) for impact in ends], -1)
-        sums = aligned.weighted_sums(scene.poses, weights[..., None, :], with_total=with_total)
-    elif severity.uses_heading:
-        total = [_total(engine, scene)] if with_total else []
-        sums = jnp.stack([_risk_by_heading(model, scene), *total], -1)
-    else:
-        weights = severity._expected(scene.impact, scene.speed_std, circles)
-        sums = engine.weighted_sums(scene.poses, weights[..., None, :], with_total=with_total)
+    sums = risk_and_total(model._engine_for(scene), scene, model.severity, model._circles, with_total)
     risk, *total = jnp.unstack(scene.combine(sums), axis=-1)
-    return [checks.nan_unless(severity._is_sound(), risk), *total]
-
-
-def _total(engine: Engine, scene: Scene) -> jax.Array:
-    no_weights = jnp.zeros((*scene.present.shape, 0, 1), scene.speed_std.dtype)
-    return engine.weighted_sums(scene.poses, no_weights, with_total=True)[..., 0]
+    return [checks.nan_unless(model.severity._is_sound(), risk), *total]
 
 
 def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
@@ -205,7 +181,7 @@ def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
 
 def _probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    return scene.combine(_total(model._engine, scene))
+    return scene.combine(total_probability(model._engine_for(scene), scene))
 
 
 def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> list[jax.Array]:
@@ -215,7 +191,7 @@ def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture
 def _margin(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     distance = distance_to_contact(model._shape, scene.poses.encounter)
-    margins = blended_margin(_total(model._engine.for_margin(), scene), distance)
+    margins = blended_margin(total_probability(model._engine_for(scene).for_margin(), scene), distance)
     margins = checks.nan_unless(scene.sound, jnp.where(scene.present, margins, LARGEST_MARGIN))
     return margins if scene.mode_weights is None else margin_of_mixture(margins, scene.mode_weights, 0)
 
@@ -223,7 +199,7 @@ def _margin(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Arra
 def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     identity = each_pair(scene.present.shape, math.prod(model._circles), scene.speed_std.dtype)
-    shares = scene.combine(model._engine.weighted_sums(scene.poses, identity))
+    shares = scene.combine(model._engine_for(scene).weighted_sums(scene.poses, identity))
     return shares.reshape(shares.shape[:-1] + model._circles)
 
 

@@ -6,16 +6,25 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base import checks
-from jaxrisk._base.covariance import turn_covariance
-from jaxrisk._base.xla import stored, summed, unrolled_sum
+from jaxrisk._base.covariance import per_std
+from jaxrisk._base.xla import summed, unrolled_sum, zero_with_nan_slope
 from jaxrisk._geometry.encounter import Encounter, PoseLaw, Sizes
 from jaxrisk._integrators.base import Poses
 from jaxrisk._severities.base import Impact
-from jaxrisk._states.base import HEADING, POSITION, SPEED
+from jaxrisk._states.base import SPEED
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
+from jaxrisk._states.relative import Columns, relative
 from jaxrisk._states.vehicle import Vehicle
+
+
+class PoseShift(NamedTuple):
+    """How far the mean pose moves for each std of the object's speed."""
+
+    x: jax.Array
+    y: jax.Array
+    heading: jax.Array
 
 
 class Scene(NamedTuple):
@@ -24,6 +33,7 @@ class Scene(NamedTuple):
     poses: Poses
     impact: Impact
     speed_std: jax.Array
+    speed_shift: PoseShift | None
     present: jax.Array
     sound: jax.Array
     mode_weights: jax.Array | None
@@ -40,33 +50,6 @@ def leading_shape(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectS
     for name, vehicle in zip(("ego_vehicle", "object_vehicle"), vehicles, strict=True):
         shapes |= {name: vehicle.shape} if vehicle.shape else {}
     return checks.common_shape(**shapes)
-
-
-def _wrapped(heading: jax.Array) -> jax.Array:
-    # Unlike a remainder by a rounded 2π, this is exact after any number of turns.
-    return jnp.arctan2(jnp.sin(heading), jnp.cos(heading))
-
-
-@jax.custom_jvp
-def _zero_with_nan_slope(value: jax.Array) -> jax.Array:
-    return jnp.zeros_like(value)
-
-
-_zero_with_nan_slope.defjvps(lambda tangent, *_: jnp.nan * tangent)
-
-
-def _law(ego: EgoState, obj: ObjectState) -> tuple[PoseLaw, jax.Array]:
-    """The object's pose law in the ego's frame, and the ego's heading."""
-    ego_rest, object_rest = jax.lax.stop_gradient((ego._remainder, obj._remainder))
-    # Stored, or XLA would fold a constant position into the remainders and round them away.
-    offset = stored(obj.mean[..., POSITION] - ego.pose[..., POSITION]) + (object_rest - ego_rest)[..., POSITION]
-    dx, dy = jnp.unstack(offset, axis=-1)
-    ego_heading = _wrapped(ego.pose[..., HEADING]) + ego_rest[..., HEADING]
-    heading = _wrapped(obj.mean[..., HEADING]) + object_rest[..., HEADING] - ego_heading
-    cos, sin = jnp.cos(ego_heading), jnp.sin(ego_heading)
-    cov = obj.position_cov if ego.position_cov is None else obj.position_cov + ego.position_cov
-    turned = turn_covariance(cov[..., 0, 0], (cov[..., 0, 1] + cov[..., 1, 0]) / 2, cov[..., 1, 1], cos, -sin)
-    return PoseLaw(cos * dx + sin * dy, cos * dy - sin * dx, heading, *turned, obj.heading_std), ego_heading
 
 
 def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture) -> Scene:
@@ -90,10 +73,17 @@ def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectStat
     sound = ego._is_sound() & obj._is_sound() & first._is_sound() & second._is_sound()
     sound &= jnp.broadcast_to(weights_sound, shape) | ~present
 
-    law, ego_heading = _law(ego, obj)
+    own, other = Columns.of(ego), Columns.of(obj)
+    cos, sin = jnp.cos(own.heading), jnp.sin(own.heading)
+    law = PoseLaw(heading=other.heading - own.heading, **relative(own, other).turned(cos, -sin)._asdict())
+    speed_shift = None
+    if other.heading_speed is not None:
+        x, y = per_std(other.x_speed, obj.speed_std, other.xx), per_std(other.y_speed, obj.speed_std, other.yy)
+        heading = per_std(other.heading_speed, obj.speed_std, obj.heading_std**2)
+        speed_shift = PoseShift(cos * x + sin * y, cos * y - sin * x, heading)
     impact = Impact(law.heading, ego.speed, obj.mean[..., SPEED], first.mass * second.mass / (first.mass + second.mass))
     sizes = Sizes(first.length, first.width, second.length, second.width)
     # No integrator differentiates in a vehicle's size, and a zero would pass for an answer.
-    law = law._replace(x=law.x + _zero_with_nan_slope(unrolled_sum(sizes)))
-    poses = Poses(Encounter(law, jax.lax.stop_gradient(sizes)), ego_heading, wanted=present & sound)
-    return Scene(poses, impact, obj.speed_std, present, sound, mode_weights)
+    law = law._replace(x=law.x + zero_with_nan_slope(unrolled_sum(sizes)))
+    poses = Poses(Encounter(law, jax.lax.stop_gradient(sizes)), own.heading, wanted=present & sound)
+    return Scene(poses, impact, obj.speed_std, speed_shift, present, sound, mode_weights)

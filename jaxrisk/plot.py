@@ -3,6 +3,7 @@
 Needs the `plot` extra.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, read, to_jax
 from jaxrisk._base.extras import require_extra
-from jaxrisk._geometry.circles import Cover
+from jaxrisk._base.pytree import unchecked_replace
+from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 from jaxrisk._model import Model
+from jaxrisk._scoring.contact.first_contact import FirstContact
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
@@ -25,7 +28,16 @@ import matplotlib.pyplot as plt
 from matplotlib import patches
 from matplotlib.axes import Axes
 
-__all__ = ["COLORS", "encounter", "heading_intervals", "pair_shares", "risk_field", "risk_over_time", "vehicle"]
+__all__ = [
+    "COLORS",
+    "encounter",
+    "first_contact",
+    "heading_intervals",
+    "pair_shares",
+    "risk_field",
+    "risk_over_time",
+    "vehicle",
+]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. The ego gets the first, objects the second.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -111,7 +123,10 @@ def risk_field(
     )
     x, y = np.meshgrid(_pose(ego)[0] + steps, _pose(ego)[1] + steps)
     mean = np.stack(np.broadcast_arrays(x, y, _pose(obj)[2], float(obj.mean[3])), -1)
-    risk, gradient = model.risk_and_grad(ego, ObjectState(mean, obj.position_cov, obj.heading_std, obj.speed_std))
+    moved = ObjectState.from_std(mean, np.zeros(4))
+    risk, gradient = model.risk_and_grad(
+        ego, unchecked_replace(obj._broadcast_to(x.shape), mean=moved.mean, _remainder=moved._remainder)
+    )
     ax = _map_axes(ax)
     unit = model.severity.unit
     scale = ax.figure.colorbar(ax.contourf(x, y, risk, 24, cmap="cividis"), ax=ax)
@@ -176,4 +191,40 @@ def risk_over_time(
     if label:
         for text in ax.legend(fontsize="small").get_texts():
             text.set_parse_math(False)
+    return ax
+
+
+def first_contact(
+    times: Numeric, contact: FirstContact, *, labels: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw when and with whom one ego trajectory's first contact comes, as a stack of bars for each step.
+
+    `times` [steps] are in seconds, and `labels` name the objects. The six likeliest objects get a colour of their own.
+    """
+    checks.instance("contact", contact, FirstContact)
+    if contact.probability.ndim != 3:
+        raise ValueError("contact must be that of a single ego trajectory: index it first")
+    by_object = np.einsum("oms,om->os", contact.probability, contact.weights)
+    times = np.asarray(read("times", times, by_object.shape[1:]))
+    labels = [f"object {index}" for index in range(len(by_object))] if labels is None else list(labels)
+    if len(labels) != len(by_object):
+        raise ValueError(f"labels must name each of the {len(by_object)} objects, not {len(labels)}")
+    order = np.argsort(-by_object.sum(1), kind="stable")
+    own, others = np.split(order[by_object.sum(1)[order] > 0], [len(COLORS) - 1])
+    layers = [(labels[index], by_object[index]) for index in own]
+    layers += [(f"{len(others)} more", by_object[others].sum(0))] if len(others) else []
+    # A bar covers the time since the step before.
+    widths = np.diff(times, prepend=2 * times[0] - times[1]) if len(times) > 1 else np.ones(len(times))
+    ax, bottom, bars = _axes(ax), np.zeros(len(times)), []
+    for (_, heights), color in zip(layers, COLORS, strict=False):
+        bars.append(
+            ax.bar(times, heights, -widths, bottom, align="edge", color=color, edgecolor="white", linewidth=0.4)
+        )
+        bottom = bottom + heights
+    if layers:
+        names = [f"{label}: {heights.sum():.2g}" for label, heights in layers]
+        for text in ax.legend(bars, names, fontsize="small").get_texts():
+            text.set_parse_math(False)
+    title = f"probability of any contact: {float(contact.total_probability()):.2g}"
+    ax.set(xlabel="time (s)", ylabel="probability of a first contact", title=title)
     return ax

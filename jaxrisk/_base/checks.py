@@ -3,6 +3,7 @@
 Each rule is a function of NumPy or JAX arrays alike, so concrete input raises on what traced input turns into NaN.
 """
 
+import itertools
 import numbers
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -36,11 +37,41 @@ def _is_semidefinite(cov: Any) -> Any:
     return (xx >= 0) & (yy >= 0) & (cov[..., 0, 1] * cov[..., 1, 0] <= xx * yy)
 
 
+def _with_slack(cov: Any) -> list[list[Any]]:
+    """The entries of a covariance over x, y, heading and speed, made symmetric, with room for rounding."""
+    rows = [[(cov[..., row, column] + cov[..., column, row]) / 2 for column in range(4)] for row in range(4)]
+    x, y, heading, speed = (abs(rows[index][index]) for index in range(4))
+    for index, scale in enumerate((x + y, x + y, 10 * heading, 10 * speed)):
+        rows[index][index] = (
+            rows[index][index] + _COVARIANCE_ROUNDING * scale + 1e-8 * (x + y + heading + speed) + 1e-18
+        )
+    return rows
+
+
+def _is_full_symmetric(cov: Any) -> Any:
+    rows, verdict = _with_slack(cov), True
+    for row, column in itertools.combinations(range(4), 2):
+        scale = abs(rows[row][row]) ** 0.5 * abs(rows[column][column]) ** 0.5
+        verdict = verdict & (abs(cov[..., row, column] - cov[..., column, row]) <= 1e-3 * scale)
+    return verdict
+
+
+def _is_full_semidefinite(cov: Any) -> Any:
+    """Whether Gaussian elimination meets only positive pivots."""
+    rows, verdict = _with_slack(cov), True
+    while rows:
+        (pivot, *top), *rest = rows
+        verdict = verdict & (pivot > 0)
+        rows = [[entry - first / pivot * above for entry, above in zip(row, top, strict=True)] for first, *row in rest]
+    return verdict
+
+
 FINITE = Rule(f"be finite (not NaN, and below {_LARGEST:g})", lambda value: abs(value) < _LARGEST)
 NON_NEGATIVE = Rule("not be negative", lambda value: value >= 0)
 POSITIVE = Rule("be positive", lambda value: value > 0)
 SUMS_TO_ONE = Rule("sum to 1 over the modes", lambda value: abs(value.sum(-1) - 1) <= _WEIGHT_ROUNDING)
 COVARIANCE = (Rule("be symmetric", _is_symmetric), Rule("be positive semidefinite", _is_semidefinite))
+FULL_COVARIANCE = (Rule("be symmetric", _is_full_symmetric), Rule("be positive semidefinite", _is_full_semidefinite))
 
 
 def require(name: str, array: Any, *rules: Rule, valid: Any = None) -> None:
@@ -48,7 +79,7 @@ def require(name: str, array: Any, *rules: Rule, valid: Any = None) -> None:
     if is_traced(array, valid):
         return
     for rule in (FINITE, *rules):
-        with np.errstate(invalid="ignore", over="ignore"):
+        with np.errstate(all="ignore"):
             broken = ~np.asarray(rule.holds(array))
         if valid is not None:
             broken = broken & valid.reshape(valid.shape + (1,) * (broken.ndim - valid.ndim))

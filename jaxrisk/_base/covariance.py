@@ -69,3 +69,14 @@ def major_axis(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> tuple[jax.Array, 
     larger = abs(half_difference) + jnp.sqrt(half_difference**2 + xy**2) + 1e-12
     x, y = jnp.where(half_difference >= 0, larger, xy), jnp.where(half_difference >= 0, xy, larger)
     return x * jax.lax.rsqrt(x * x + y * y), y * jax.lax.rsqrt(x * x + y * y)
+
+
+def root(variance: Any, xp: Any = jnp) -> Any:
+    """A std, with a finite gradient at zero. A variance that rounding has made negative counts as zero."""
+    return xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
+
+
+def per_std(covariance: jax.Array, std: jax.Array, own_variance: Any) -> jax.Array:
+    """How far one variable's mean moves for each std of another: covariance / std, and at most its own std."""
+    most = jax.lax.stop_gradient(root(own_variance)) * (1 + 1e-5)
+    return jnp.clip(covariance / jnp.maximum(std, SMALLEST_STD), -most, most)

@@ -87,3 +87,9 @@ def wedge(radius: jax.Array, half_tangent: jax.Array) -> jax.Array:
     """
     q = _KNEE / (_KNEE + radius)
     return half_tangent * q * q * _horner([_horner(row, q) for row in _wedge_fit()], half_tangent**2)
+
+
+def rough_inverse_tail(log_mass: jax.Array) -> jax.Array:
+    """The x ≥ 0 with log Q(x) = `log_mass`, to 3e-3. Abramowitz and Stegun, 26.2.22."""
+    root = jnp.sqrt(-2 * log_mass)
+    return root - (2.30753 + 0.27061 * root) / (1 + root * (0.99229 + 0.04481 * root))

@@ -86,6 +86,34 @@ def like_each_of(value: Any, *others: Any) -> Any:
     return jax.tree.map(widened, value)
 
 
+def tagged(value: jax.Array, tag: Any, bits: int) -> jax.Array:
+    """The value with a small whole number in its lowest bits, so that one maximum also tells which term it was.
+
+    XLA has no loop with two results on the CPU, so an argmax would compute every term again.
+    """
+    whole = jax.lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(whole >> bits << bits | jnp.asarray(tag, whole.dtype), value.dtype)
+
+
+def tag_of(value: jax.Array, bits: int) -> jax.Array:
+    return jax.lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}") & (2**bits - 1)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def spread(tree: Any, count: int) -> Any:
+    """Each leaf repeated along a new last axis. Its gradient is one matrix product, where XLA's sums would be slow."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(stored(leaf)[..., None], (*leaf.shape, count)), tree)
+
+
+def _gather_spread(count: int, _: None, cotangents: Any) -> tuple[Any]:
+    leaves, structure = jax.tree.flatten(cotangents)
+    sums = matmul(jnp.stack([stored(leaf) for leaf in leaves]), jnp.ones(count, leaves[0].dtype))
+    return (jax.tree.unflatten(structure, list(sums)),)
+
+
+spread.defvjp(lambda tree, count: (spread(tree, count), None), _gather_spread)
+
+
 def signed_abs(value: jax.Array) -> jax.Array:
     """The absolute value, with a slope of 1 at zero."""
     return jnp.where(value < 0, -value, value)
@@ -94,3 +122,21 @@ def signed_abs(value: jax.Array) -> jax.Array:
 def contracted_tangent(known: jax.Array, tangent: jax.Array) -> jax.Array:
     """The sum of their product over the last axis but one: fenced, and still linear in the tangent."""
     return fenced(fenced(known * tangent, known).sum(-2), known[..., 0, :])
+
+
+@jax.custom_jvp
+def zero_with_nan_slope(value: jax.Array) -> jax.Array:
+    """To add where a derivative is not given, and a zero would pass for one."""
+    return jnp.zeros_like(value)
+
+
+zero_with_nan_slope.defjvps(lambda tangent, *_: jnp.nan * tangent)
+
+
+@jax.custom_jvp
+def zero_with_slope(value: jax.Array) -> jax.Array:
+    """Zero, with the value's derivative. Unlike value − stop_gradient(value), it costs nothing to compute."""
+    return jnp.zeros_like(value)
+
+
+zero_with_slope.defjvps(lambda tangent, *_: tangent)

@@ -1,10 +1,21 @@
 """What integrators, the margin and Monte Carlo ask of a shape."""
 
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
+import jax.numpy as jnp
 
 from jaxrisk._geometry.encounter import Encounter, Sizes
+
+# Along a line of a first contact, nothing lies further out than this many stds.
+FARTHEST_LIMIT = 12.0
+
+
+def bounded_rate(normal_x: jax.Array, normal_y: jax.Array, dx: jax.Array, dy: jax.Array) -> jax.Array:
+    """normal · d, kept off zero: where a line grazes an edge, the slope of its limit has no bound."""
+    rate = normal_x * dx + normal_y * dy
+    least = 1e-3 * jnp.sqrt((normal_x**2 + normal_y**2) * (dx**2 + dy**2)) + 1e-12
+    return jnp.where(rate < 0, jnp.minimum(rate, -least), jnp.maximum(rate, least))
 
 
 class Boundary(NamedTuple):
@@ -24,6 +35,34 @@ class Line(NamedTuple):
     ego_sin: jax.Array
     object_cos: jax.Array
     object_sin: jax.Array
+
+
+class Placing(NamedTuple):
+    """The object's positions (x, y) + s·(dx, dy) from the ego at one moment, and the unit vectors of both headings."""
+
+    x: jax.Array
+    y: jax.Array
+    dx: jax.Array
+    dy: jax.Array
+    ego_cos: jax.Array
+    ego_sin: jax.Array
+    object_cos: jax.Array
+    object_sin: jax.Array
+
+    def towards(self, end: Self, time: Any) -> Self:
+        return jax.tree.map(lambda early, late: early + time * (late - early), self, end)
+
+    def at(self, s: jax.Array) -> Self:
+        return self._replace(x=self.x + s * self.dx, y=self.y + s * self.dy)
+
+
+class Grip(NamedTuple):
+    """How a number that marks the edge of a contact moves with the two vehicles, at the moment that decides it."""
+
+    time: jax.Array  # from 0 at the start of the sweep to 1 at its end
+    by_x: jax.Array  # its derivatives in the object's position
+    by_y: jax.Array
+    by_heading: jax.Array  # and in the object's heading; that in the ego's follows, as turning all changes nothing
 
 
 class Shape(Protocol):
@@ -52,3 +91,21 @@ class Shape(Protocol):
 
     def window(self, sizes: Sizes, line: Line) -> tuple[jax.Array, jax.Array] | None:
         """The range of t outside which touching circles are no contact, or None if they always are."""
+
+    def half_sides(self, sizes: Sizes, ego: tuple[Any, Any], obj: tuple[Any, Any]) -> list[tuple[Any, Any]]:
+        """Vectors g such that every position in contact is Σ t·g with |t| ≤ 1, for these unit vectors of heading."""
+
+    def excess(self, sizes: Sizes) -> Any:
+        """How far such a sum can be from the nearest contact, in metres."""
+
+    def swept_limits(self, sizes: Sizes, start: Placing, end: Placing, near: jax.Array) -> jax.Array:
+        """[2, ...] The least and the greatest s with a contact on the way from `start` to `end`.
+
+        They are most accurate round s = `near`.
+        """
+
+    def limit_grips(self, sizes: Sizes, start: Placing, end: Placing, near: jax.Array, limits: jax.Array) -> Grip:
+        """[2, ...] For the result of `swept_limits`."""
+
+    def entry(self, sizes: Sizes, start: Placing, end: Placing) -> Grip:
+        """The time at which the contact at s = 0 begins, and how that time moves."""

@@ -2,62 +2,23 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple, Self
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrisk._base.covariance import SMALLEST_STD, major_axis
 from jaxrisk._base.xla import signed_abs, stored, unrolled_max, unrolled_min
-from jaxrisk._geometry.base import Boundary, Line
+from jaxrisk._geometry import swept_circles
+from jaxrisk._geometry.base import Boundary, Grip, Line, Placing
+from jaxrisk._geometry.cover import Cover, pair_slots
 from jaxrisk._geometry.encounter import Encounter, PoseLaw, Sizes
-from jaxrisk._states.vehicle import Vehicle, circle_slots
+from jaxrisk._states.vehicle import circle_slots
 
 _NEWTON_STEPS = 3
 # Inside, the depth is that in the circles' convex hull, but at most this many times that in one circle.
 _HULL_RAMP = 8.0
-
-
-def pair_slots(circles: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """For each pair, ego-major, the slot of its ego circle and of its object circle."""
-    return np.repeat(circle_slots(circles[0]), circles[1]), np.tile(circle_slots(circles[1]), circles[0])
-
-
-class Cover(NamedTuple):
-    """Both circle covers. The lengths are arrays, or plain numbers for what is computed ahead of time."""
-
-    circles: tuple[int, int]
-    ego_spacing: Any
-    object_spacing: Any
-    joint_radius: Any
-
-    @classmethod
-    def of_sizes(cls, circles: tuple[int, int], sizes: Sizes) -> Self:
-        ego_spacing, object_spacing = sizes.ego_length / circles[0], sizes.object_length / circles[1]
-        diameters = (ego_spacing**2 + sizes.ego_width**2) ** 0.5 + (object_spacing**2 + sizes.object_width**2) ** 0.5
-        return cls(circles, ego_spacing, object_spacing, diameters / 2)
-
-    @classmethod
-    def of(cls, ego: Vehicle, obj: Vehicle) -> Self:
-        """In plain numbers, for vehicles of one size each."""
-        sizes: list[Any] = [float(np.asarray(size)) for size in (ego.length, ego.width, obj.length, obj.width)]
-        return cls.of_sizes((ego.circles, obj.circles), Sizes(*sizes))
-
-    @property
-    def ego_arm(self) -> Any:
-        """From the ego's centre to that of its front circle."""
-        return self.ego_spacing * (self.circles[0] - 1) / 2
-
-    @property
-    def object_arm(self) -> Any:
-        return self.object_spacing * (self.circles[1] - 1) / 2
-
-    @property
-    def reach(self) -> tuple[Any, Any]:
-        """The largest x and y of the object's centre at which the covers can touch."""
-        sideways = self.object_arm + self.joint_radius
-        return self.ego_arm + sideways, sideways
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +47,8 @@ class Circles:
             x, y = law.x + slot * cover.object_spacing * cos, law.y + slot * cover.object_spacing * sin
             x -= jnp.clip(x, -cover.ego_arm, cover.ego_arm)
             squared = x * x + y * y
-            variance = (x * x * law.xx + 2 * x * y * law.xy + y * y * law.yy) / jnp.maximum(squared, 1e-20)
+            variance = x * x * law.xx + 2 * x * y * law.xy + y * y * law.yy + law.lean_along(x, y) ** 2
+            variance /= jnp.maximum(squared, 1e-20)
             return jnp.sqrt(squared) - swing - cover.joint_radius > tail * jnp.sqrt(jnp.maximum(variance, 0)) + 1e-4
 
         slots, turn = circle_slots(self.circles[1]).tolist(), tail * law.heading_std
@@ -121,6 +83,33 @@ class Circles:
 
     def window(self, sizes: Sizes, line: Line) -> None:
         return None
+
+    def half_sides(self, sizes: Sizes, ego: tuple[Any, Any], obj: tuple[Any, Any]) -> list[tuple[Any, Any]]:
+        """The two rows of centres, and a regular octagon round the joint circle."""
+        cover, (cos, sin) = Cover.of_sizes(self.circles, sizes), ego
+        side = cover.joint_radius * math.tan(math.pi / 8)
+        slanted, lengthwise = side * math.sqrt(0.5), side + cover.ego_arm
+        return [
+            (lengthwise * cos, lengthwise * sin),
+            (slanted * (cos - sin), slanted * (cos + sin)),
+            (-side * sin, side * cos),
+            (-slanted * (cos + sin), slanted * (cos - sin)),
+            (cover.object_arm * obj[0], cover.object_arm * obj[1]),
+        ]
+
+    def excess(self, sizes: Sizes) -> jax.Array:
+        cover = Cover.of_sizes(self.circles, sizes)
+        notch = jnp.maximum(cover.ego_spacing, cover.object_spacing) ** 2 / (4 * cover.joint_radius)
+        return notch + cover.joint_radius * (1 / math.cos(math.pi / 8) - 1)
+
+    def swept_limits(self, sizes: Sizes, start: Placing, end: Placing, near: jax.Array) -> jax.Array:
+        return swept_circles.limits(Cover.of_sizes(self.circles, sizes), start, end, near)
+
+    def limit_grips(self, sizes: Sizes, start: Placing, end: Placing, near: jax.Array, limits: jax.Array) -> Grip:
+        return swept_circles.limit_grips(Cover.of_sizes(self.circles, sizes), start, end, near, limits)
+
+    def entry(self, sizes: Sizes, start: Placing, end: Placing) -> Grip:
+        return swept_circles.entry(Cover.of_sizes(self.circles, sizes), start, end)
 
     def _gaps(self, encounter: Encounter, deviations: jax.Array) -> "_Gaps":
         law, cover = encounter.law, Cover.of_sizes(self.circles, encounter.sizes)

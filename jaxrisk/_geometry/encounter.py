@@ -1,6 +1,6 @@
 """An object's pose as the ego sees it, with the sizes of both: the input of every shape and integrator."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,11 @@ FAR_TAIL = 7.5
 
 
 class PoseLaw(NamedTuple):
-    """The Gaussian law of the object's pose in the ego's frame. Derivatives in the law come in the same type."""
+    """The Gaussian law of the object's pose in the ego's frame. Derivatives in the law come in the same type.
+
+    Given that the heading lies u stds from its mean, the position has the mean (x, y) + u·lean and the covariance
+    (xx, xy, yy). The lean is None if the two are independent.
+    """
 
     x: jax.Array
     y: jax.Array
@@ -24,6 +28,8 @@ class PoseLaw(NamedTuple):
     xy: jax.Array
     yy: jax.Array
     heading_std: jax.Array
+    lean_x: Any = None
+    lean_y: Any = None
 
     def as_vector(self, axis: int = -1) -> jax.Array:
         """For linear algebra that treats all fields alike."""
@@ -39,7 +45,31 @@ class PoseLaw(NamedTuple):
     def pose_at(self, deviations: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """The mean x and y, and the heading's cosine and sine, given that it lies this many stds from its mean."""
         cos, sin = cos_and_sin(self.heading + jnp.maximum(self.heading_std, SMALLEST_STD) * deviations)
-        return self.x, self.y, stored(cos), stored(sin)
+        return *self.position_at(deviations), stored(cos), stored(sin)
+
+    def position_at(self, deviations: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if self.lean_x is None:
+            return self.x, self.y
+        return self.x + deviations * self.lean_x, self.y + deviations * self.lean_y
+
+    def lean_along(self, normal_x: Any, normal_y: Any) -> Any:
+        return 0.0 if self.lean_x is None else normal_x * self.lean_x + normal_y * self.lean_y
+
+    def lean_length(self) -> Any:
+        """In metres."""
+        return 0.0 if self.lean_x is None else jnp.sqrt(self.lean_x**2 + self.lean_y**2)
+
+    def whitened_lean(self) -> Any:
+        """In stds of the position."""
+        return (
+            0.0
+            if self.lean_x is None
+            else jnp.sqrt(sum(a * a for a in self.whitening().whiten(self.lean_x, self.lean_y)))
+        )
+
+    def is_periodic(self) -> Any:
+        """Whether headings that differ by whole turns have the same position, and so can be taken together."""
+        return self.whitened_lean() < 1e-3
 
     def whitening(self) -> Whitening:
         return Whitening.of(self.xx, self.xy, self.yy)

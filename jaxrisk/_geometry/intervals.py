@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrisk._geometry.circles import Cover, pair_slots
+from jaxrisk._geometry.cover import Cover, pair_slots
 
 
 def pair_intervals(cover: Cover, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,35 +10,16 @@ import numpy as np
 
 from jaxrisk._base.covariance import Whitening
 from jaxrisk._base.xla import cos_and_sin, stored, unrolled_max, unrolled_min, unrolled_sum
-from jaxrisk._geometry.base import Boundary, Line
+from jaxrisk._geometry import swept_slabs
+from jaxrisk._geometry.base import Boundary, Grip, Line, Placing
 from jaxrisk._geometry.circles import Circles
 from jaxrisk._geometry.encounter import Encounter, Sizes
+from jaxrisk._geometry.slabs import slabs
 
 # [corner, side] The octagon's corners, anticlockwise and back to the first, as sums of its four half-sides.
 _CORNERS = np.array([[1 if side < corner <= side + 4 else -1 for side in range(4)] for corner in range(9)])
 # [edge, side] Each edge is twice a half-side, or its opposite.
 _EDGES = np.diff(_CORNERS, axis=0) // 2
-
-
-class Slab(NamedTuple):
-    """The rectangles overlap where |normal · position| ≤ reach for all four slabs."""
-
-    normal_x: Any
-    normal_y: Any
-    reach: jax.Array
-
-
-def slabs(sizes: Sizes, ego_cos: Any, ego_sin: Any, object_cos: jax.Array, object_sin: jax.Array) -> list[Slab]:
-    """Two rectangles are apart only if the direction of one of their sides separates them."""
-    cos = abs(ego_cos * object_cos + ego_sin * object_sin)
-    sin = abs(ego_cos * object_sin - ego_sin * object_cos)
-    ego_length, ego_width, length, width = (size / 2 for size in sizes)
-    return [
-        Slab(ego_cos, ego_sin, ego_length + length * cos + width * sin),
-        Slab(-ego_sin, ego_cos, ego_width + length * sin + width * cos),
-        Slab(object_cos, object_sin, length + ego_length * cos + ego_width * sin),
-        Slab(-object_sin, object_cos, width + ego_length * sin + ego_width * cos),
-    ]
 
 
 class Octagon(NamedTuple):
@@ -121,8 +102,9 @@ class Rectangles:
             along, across = abs(normal_x * cos + normal_y * sin), abs(normal_y * cos - normal_x * sin)
             reach = (sizes.object_length * along + sizes.object_width * across) / 2
             variance = jnp.maximum(normal_x**2 * law.xx + 2 * normal_x * normal_y * law.xy + normal_y**2 * law.yy, 0)
-            at_any_heading = gap - lever > tail * jnp.sqrt(variance)
-            return at_any_heading | (gap - reach > tail * jnp.sqrt(variance + (lever * law.heading_std) ** 2))
+            lean = abs(law.lean_along(normal_x, normal_y))
+            at_any_heading = gap - lever > tail * jnp.sqrt(variance + lean**2)
+            return at_any_heading | (gap - reach > tail * jnp.sqrt(variance + (lean + lever * law.heading_std) ** 2))
 
         normals = (1.0, 0.0), (0.0, 1.0), (cos, sin), (-sin, cos), (law.x / distance, law.y / distance)
         return functools.reduce(jnp.logical_or, [is_clear(*normal) for normal in normals])
@@ -146,3 +128,23 @@ class Rectangles:
             starts.append(middle - half)
             ends.append(middle + half)
         return unrolled_max(starts), unrolled_min(ends)
+
+    def half_sides(self, sizes: Sizes, ego: tuple[Any, Any], obj: tuple[Any, Any]) -> list[tuple[Any, Any]]:
+        bodies = (ego, sizes.ego_length, sizes.ego_width), (obj, sizes.object_length, sizes.object_width)
+        return [
+            side
+            for (cos, sin), length, width in bodies
+            for side in ((cos * length / 2, sin * length / 2), (-sin * width / 2, cos * width / 2))
+        ]
+
+    def excess(self, sizes: Sizes) -> float:
+        return 0.0
+
+    def swept_limits(self, sizes: Sizes, start: Placing, end: Placing, near: jax.Array) -> jax.Array:
+        return swept_slabs.limits(sizes, start, end, near)
+
+    def limit_grips(self, sizes: Sizes, start: Placing, end: Placing, near: jax.Array, limits: jax.Array) -> Grip:
+        return swept_slabs.limit_grips(sizes, start, end, near, limits)
+
+    def entry(self, sizes: Sizes, start: Placing, end: Placing) -> Grip:
+        return swept_slabs.entry(sizes, start, end)

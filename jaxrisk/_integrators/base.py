@@ -11,6 +11,10 @@ from jaxrisk._geometry.encounter import Encounter, PoseLaw
 # A severity that depends on heading is read at this many headings, in cells of equal size.
 HEADING_CELLS, HEADINGS_PER_CELL = 48, 8
 
+ONLY_INDEPENDENT = (
+    "takes only independent states, not those of `from_cov` or an ego's heading_std: leave out `integrator`"
+)
+
 # From headings [cells, headings per cell, ...] to expected severities [cells, headings per cell, ..., pairs or 1].
 SeverityByHeading = Callable[[jax.Array], jax.Array]
 
@@ -66,6 +70,9 @@ class Engine(Protocol):
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """The risk [...] of a severity that depends on heading."""
+
+    def for_correlated_states(self) -> "Engine":
+        """The same engine, less what cannot take a position that leans with the heading."""
 
     def for_broad_states(self) -> "Engine":
         """The same engine, less what no state needs if all stds are at least `BROAD_STD` and `BROAD_HEADING_STD`."""

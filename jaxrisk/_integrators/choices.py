@@ -11,7 +11,7 @@ from jaxrisk._base.arrays import is_traced
 from jaxrisk._base.checks import Rule
 from jaxrisk._base.pytree import assign, function_leaf
 from jaxrisk._geometry.base import Shape
-from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.rectangles import Rectangles
 from jaxrisk._integrators.base import Engine
 from jaxrisk._integrators.closed_form.rule import ClosedFormRule

@@ -22,10 +22,10 @@ def curvature_by_differences(
     metres, square_metres = 0.15 * jnp.sqrt(variance), 0.1 * variance
     arm = jnp.maximum(shape.lever(encounter.sizes), SMALLEST_STD)
     radians = jnp.minimum(jnp.maximum(0.15 * law.heading_std, metres / arm), 0.1)
-    steps = PoseLaw(
+    each = PoseLaw(
         x=metres, y=metres, heading=radians, xx=square_metres, xy=square_metres, yy=square_metres, heading_std=radians
-    ).as_vector(0)
-    steps *= fineness
+    )
+    steps = fineness * (each if law.lean_x is None else each._replace(lean_x=metres, lean_y=metres)).as_vector(0)
 
     def slope_at(direction: jax.Array) -> jax.Array:
         moved = PoseLaw.from_vector(law.as_vector(0) + steps * direction[:, None], 0)

@@ -46,6 +46,9 @@ class DividedEngine:
     def for_margin(self) -> GaussianEngine:
         return replace(self.total, ladder=replace(self.total.ladder, tail=FAR_TAIL))
 
+    def for_correlated_states(self) -> Self:
+        return self
+
     def for_broad_states(self) -> Self:
         return self
 

@@ -10,7 +10,7 @@ from jaxrisk._base.pytree import pytree, static
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.circles import Circles
 from jaxrisk._geometry.encounter import FAR_TAIL
-from jaxrisk._integrators.base import Poses, SeverityByHeading, over_all_shares
+from jaxrisk._integrators.base import ONLY_INDEPENDENT, Poses, SeverityByHeading, over_all_shares
 from jaxrisk._integrators.cells import split_into_cells, sum_of_cells
 from jaxrisk._integrators.derivatives import final_rung, weighted_sums
 from jaxrisk._integrators.ladder import Ladder
@@ -37,7 +37,7 @@ class GaussianEngine:
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         cells, weights = split_into_cells(poses, severity)
-        if self.ladder.shape == Circles((self.ladder.shape.circles[0], 1)):
+        if self.ladder.shape == Circles((self.ladder.shape.circles[0], 1)) and poses.encounter.law.lean_x is None:
             return sum_of_cells(self.weighted_sums(poses, summed(weights, 0))[None])
         # The cells add up to a law as wide as the state's. A table resolves them only together, so all use its rule.
         rung = self.ladder.rung(poses)
@@ -59,6 +59,11 @@ class GaussianEngine:
     def for_margin(self) -> "GaussianEngine":
         rules = self.ladder.rules if self.resolves_all else (*self.ladder.rules, SliceRule.build(self.ladder.shape, 1))
         return replace(self, ladder=Ladder(rules, self.ladder.shape, FAR_TAIL, largest_trusted=_LARGEST_FOR_MARGIN))
+
+    def for_correlated_states(self) -> "GaussianEngine":
+        if not self.resolves_all:
+            raise ValueError(f"Tables {ONLY_INDEPENDENT}")
+        return replace(self, ladder=replace(self.ladder, rules=self.ladder.rules[-1:]))
 
     def for_broad_states(self) -> "GaussianEngine":
         for index, rule in enumerate(self.ladder.rules):

@@ -13,10 +13,17 @@ from jaxrisk._base.arrays import to_jax
 from jaxrisk._base.covariance import turn_covariance
 from jaxrisk._base.pytree import pytree
 from jaxrisk._base.xla import matmul, summed
-from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import PoseLaw
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
-from jaxrisk._integrators.base import HEADING_CELLS, HEADINGS_PER_CELL, Poses, SeverityByHeading, over_all_shares
+from jaxrisk._integrators.base import (
+    HEADING_CELLS,
+    HEADINGS_PER_CELL,
+    ONLY_INDEPENDENT,
+    Poses,
+    SeverityByHeading,
+    over_all_shares,
+)
 
 _WINDINGS = np.arange(-3, 4)
 # At this std the wrapped normal is uniform to 1e-5; a wider one would spill out of the windings.
@@ -129,6 +136,9 @@ class PolarEngine:
         raise ValueError(
             "Polar cannot give a margin, since its grid misses small probabilities: leave out `integrator`"
         )
+
+    def for_correlated_states(self) -> "PolarEngine":
+        raise ValueError(f"Polar {ONLY_INDEPENDENT}")
 
     def for_broad_states(self) -> "PolarEngine":
         return self

@@ -18,7 +18,7 @@ from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
 
 # For each field that holds numbers, how many axes one state's value has.
-_OWN_AXES = {"pose": 1, "mean": 1, "std": 1, "position_cov": 2}
+_OWN_AXES = {"pose": 1, "mean": 1, "std": 1, "position_cov": 2, "cov": 2}
 _GRADIENT_SHAPES = dict(zip(RiskGradient._fields, [(4,), (), (3,)], strict=True))
 
 
@@ -38,7 +38,7 @@ def score_dataset(
     Args:
         model: A model with one size for each vehicle.
         ego: The arguments of `EgoState`. Each is an array [rows, ...], perhaps memory-mapped, or one value for all.
-        obj: The arguments of `ObjectState` or of `ObjectState.from_std`, in the same way.
+        obj: The arguments of `ObjectState`, of its `from_std` or of its `from_cov`, in the same way.
         gradients: Whether to give the fields of `RiskGradient` too.
         chunk_size: The number of rows at a time, over all devices.
         devices: The devices to use, by default all. Under `jax.distributed`, every process makes the same call and
@@ -103,7 +103,10 @@ class _Rows:
         if not isinstance(fields, Mapping):
             raise ValueError(f"{name} must be a dict of a state's arguments, not {type(fields).__name__}")
         self.name, self.fields, self.lengths = name, dict(fields), {}
-        self.make: Any = EgoState if name == "ego" else ObjectState.from_std if "std" in fields else ObjectState
+        makers: dict[str, Any] = {"std": ObjectState.from_std, "cov": ObjectState.from_cov}
+        self.make: Any = (
+            EgoState if name == "ego" else next((makers[key] for key in makers if key in fields), ObjectState)
+        )
         try:
             inspect.signature(self.make).bind(**fields)
         except TypeError as error:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.covariance import major_axis, per_std, root
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.shapes import shape_named
@@ -77,13 +78,21 @@ def monte_carlo(
 
 def _sample(model: Model, state: tuple, normal: jax.Array, shape: Shape) -> jax.Array:
     """[2 + pairs, samples] Contact, severity and shares for one state."""
-    (law, sizes), impact, speed_std = state
+    (law, sizes), impact, speed_std, shift = state
     # Eigenvectors, since a singular covariance has no Cholesky factor.
-    angle, (minor, major) = jnp.arctan2(2 * law.xy, law.xx - law.yy) / 2, law.principal_variances()
-    along, across = jnp.sqrt(major) * normal[0], jnp.sqrt(minor) * normal[1]
-    x = law.x + along * jnp.cos(angle) - across * jnp.sin(angle)
-    y = law.y + along * jnp.sin(angle) + across * jnp.cos(angle)
-    heading, speed = law.heading + law.heading_std * normal[2], impact.object_speed + speed_std * normal[3]
+    (cos, sin), (minor, major) = major_axis(law.xx, law.xy, law.yy), map(root, law.principal_variances())
+    along, across, turn, rest = normal
+    x, y = law.position_at(turn)
+    x, y = x + major * along * cos - minor * across * sin, y + major * along * sin + minor * across * cos
+    heading, deviation = law.heading + law.heading_std * turn, rest
+    if shift is not None:
+        by_turn = per_std(shift.heading, law.heading_std, 1.0)
+        shift_x, shift_y = shift.x - by_turn * law.lean_x, shift.y - by_turn * law.lean_y
+        by_along = per_std(cos * shift_x + sin * shift_y, major, 1 - by_turn**2)
+        by_across = per_std(cos * shift_y - sin * shift_x, minor, 1 - by_turn**2 - by_along**2)
+        by_rest = root(1 - by_turn**2 - by_along**2 - by_across**2)
+        deviation = by_turn * turn + by_along * along + by_across * across + by_rest * rest
+    speed = impact.object_speed + speed_std * deviation
 
     touching = shape.touching_pairs(sizes, x, y, heading)
     count = summed(touching.astype(x.dtype), 0)[None]
@@ -103,7 +112,7 @@ def _estimate(
     model: Model, ego: EgoState, obj: ObjectState | Mixture, keys: jax.Array, per_round: int, shape: Shape
 ) -> tuple[MonteCarloEstimate, jax.Array]:
     scene = model._scene(ego, obj)
-    states = jax.tree.map(jnp.ravel, (scene.poses.encounter, scene.impact, scene.speed_std))
+    states = jax.tree.map(jnp.ravel, (scene.poses.encounter, scene.impact, scene.speed_std, scene.speed_shift))
 
     def one_round(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         normal = jax.random.normal(key, (4, per_round), scene.speed_std.dtype)

@@ -1,6 +1,6 @@
 """Reading the arguments that all scores of whole trajectories share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -53,8 +53,10 @@ def with_sizes_by_object(model: Model, count: int) -> Model:
     )
 
 
-def alike_models(models: Sequence[Model], count: int) -> list[list[int]]:
-    """The indices of the models, in groups whose arrays have the same shapes and so share compiled code."""
+def alike_models(
+    models: Sequence[Model], count: int, used: Callable[[Model], Model] = lambda model: model
+) -> list[list[int]]:
+    """The indices of the models, in groups whose `used` arrays have the same shapes and so share compiled code."""
     if not isinstance(models, Sequence) or len(models) != count:
         raise ValueError(f"models must be one Model, or a list of {count}: one for each object")
     groups: dict[tuple, list[int]] = {}
@@ -62,6 +64,6 @@ def alike_models(models: Sequence[Model], count: int) -> list[list[int]]:
         checks.instance(f"models[{index}]", model, Model)
         if model.ego.shape or model.obj.shape:
             raise ValueError(f"models[{index}] must have one size for each vehicle, not arrays")
-        leaves, structure = jax.tree.flatten(model)
+        leaves, structure = jax.tree.flatten(used(model))
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(index)
     return list(groups.values())

@@ -100,6 +100,11 @@ class Severity:
         if shape not in ((), circles):
             raise ValueError(f"the severity function must return a scalar or shape {list(circles)}, not {list(shape)}")
 
+    def _parts(self, circles: tuple[int, int]) -> int:
+        """The length of its results' last axis."""
+        scalar: Any = jax.ShapeDtypeStruct((), float_type())
+        return jax.eval_shape(lambda own, impact: own._of(impact, circles), self, Impact(*4 * [scalar])).shape[-1]
+
     def _is_sound(self) -> jax.Array:
         if self.uses_heading:
             return jnp.ones((), bool)

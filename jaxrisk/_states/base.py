@@ -25,6 +25,7 @@ from jaxrisk._base.pytree import assign, unchecked_replace
 # The columns of a pose and of a mean.
 POSITION, HEADING, SPEED = slice(0, 2), 2, 3
 POSE = slice(0, 3)
+_INDEPENDENT = {"mean", "position_cov", "heading_std", "speed_std", "_remainder"}
 # From here on float32 steps are 1e-4 rad or more.
 _FLOAT32_TURNS = 1024.0
 # States that are known to be at least this uncertain in every direction get a program that compiles in half the time.
@@ -69,12 +70,15 @@ class State:
 
     # For each field, its trailing shape and its rules. The first field begins with x, y and heading.
     _LAYOUT: ClassVar[dict[str, tuple[tuple[int, ...], tuple[Rule, ...]]]]
+    _OPTIONAL: ClassVar[tuple[str, ...]]
     valid: jax.Array | None
     _remainder: jax.Array
     # Not a leaf, so it is forgotten whenever JAX rebuilds the state with other values.
     _known_broad = False
 
     def _fill(self, valid: Numeric | None, **given: Numeric) -> None:
+        assign(self, **dict.fromkeys(self._LAYOUT))
+        given = {name: value for name, value in given.items() if name not in self._OPTIONAL or value is not None}
         arrays = {
             name: read(name, given[name], trailing) for name, (trailing, _) in self._LAYOUT.items() if name in given
         }
@@ -92,7 +96,8 @@ class State:
         assign(self, valid=None if valid is None else to_jax(valid))
         assign(
             self,
-            _known_broad="heading_std" in arrays and _is_broad(arrays["position_cov"], arrays["heading_std"], valid),
+            _known_broad=set(arrays) == _INDEPENDENT
+            and _is_broad(arrays["position_cov"], arrays["heading_std"], valid),
         )
 
     @property
@@ -134,5 +139,5 @@ class State:
 
     def __repr__(self) -> str:
         fields = [(name, getattr(self, name)) for name in (*self._LAYOUT, "valid")]
-        shown = ", ".join(f"{name}={brief(value)}" for name, value in fields if value is not None)
+        shown = ", ".join(f"{name.lstrip('_')}={brief(value)}" for name, value in fields if value is not None)
         return f"{type(self).__name__}({shown})"

@@ -7,7 +7,7 @@ import jax
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric
-from jaxrisk._base.pytree import assign, pytree
+from jaxrisk._base.pytree import pytree
 from jaxrisk._states.base import State
 
 
@@ -20,6 +20,8 @@ class EgoState(State):
         speed: The speed along the heading in m/s, with shape [...].
         position_cov: The covariance of x and y in m², with shape [..., 2, 2], or None for a known position. Its
             error is independent of the object's.
+        heading_std: The heading's std in radians, with shape [...], or None for a known heading. It counts to first
+            order, which holds up to about 0.1 rad.
         valid: A mask with shape [...]. An entry that is False is missing: it may hold NaN, and it scores zero.
     """
 
@@ -27,12 +29,24 @@ class EgoState(State):
     speed: jax.Array
     position_cov: jax.Array | None
     valid: jax.Array | None
+    heading_std: jax.Array | None
     _remainder: jax.Array = field(init=False)
 
-    _LAYOUT: ClassVar = {"pose": ((3,), ()), "speed": ((), ()), "position_cov": ((2, 2), checks.COVARIANCE)}
+    _LAYOUT: ClassVar = {
+        "pose": ((3,), ()),
+        "speed": ((), ()),
+        "position_cov": ((2, 2), checks.COVARIANCE),
+        "heading_std": ((), (checks.NON_NEGATIVE,)),
+    }
+    _OPTIONAL: ClassVar = ("position_cov", "heading_std")
 
     def __init__(
-        self, pose: Numeric, speed: Numeric, position_cov: Numeric | None = None, *, valid: Numeric | None = None
+        self,
+        pose: Numeric,
+        speed: Numeric,
+        position_cov: Numeric | None = None,
+        *,
+        heading_std: Numeric | None = None,
+        valid: Numeric | None = None,
     ) -> None:
-        assign(self, position_cov=None)
-        self._fill(valid, pose=pose, speed=speed, **({} if position_cov is None else {"position_cov": position_cov}))
+        self._fill(valid, pose=pose, speed=speed, position_cov=position_cov, heading_std=heading_std)

@@ -5,20 +5,21 @@ import jax.numpy as jnp
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, read
-from jaxrisk._base.covariance import turn_covariance
+from jaxrisk._base.covariance import root, turn_covariance
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._base.xla import stored
-from jaxrisk._states.base import HEADING, POSE, SPEED
+from jaxrisk._states.base import HEADING, POSE, POSITION, SPEED
 from jaxrisk._states.object import ObjectState
 
 
 def constant_velocity_forecast(
     obj: ObjectState, times: Numeric, *, acceleration_std: Numeric = (0.5, 0.1), yaw_rate_std: Numeric = 0.02
 ) -> ObjectState:
-    """Move each state straight on at its mean speed, while its uncertainty grows.
+    """The mean and covariance of driving straight on, at an uncertain speed and heading.
 
-    The position covariance grows by what the present speed and heading errors do over the time, and by an unknown
-    constant acceleration.
+    position(t) = position + t · speed · (cos heading, sin heading) + t²/2 · acceleration, for an unknown constant
+    acceleration with a mean of zero. The less sure the heading, the less far the mean moves. A state from `from_cov`
+    gets a forecast with all its correlations; any other gets independent states, as tables need.
 
     Args:
         obj: The present states, with shape [...].
@@ -43,12 +44,6 @@ def constant_velocity_forecast(
     )
 
 
-def _grown(std: jax.Array, growth: jax.Array) -> jax.Array:
-    """The root of a sum of squares, with a finite gradient at zero."""
-    squared = std**2 + growth**2
-    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
-
-
 @jax.jit
 def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_rate: jax.Array) -> ObjectState:
     shape = obj.shape + times.shape
@@ -64,25 +59,46 @@ def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_r
 
     heading, speed = now.mean[..., HEADING], now.mean[..., SPEED]
     cos, sin = jnp.cos(heading), jnp.sin(heading)
-    # Second moments of the velocity about its nominal value, exact for any heading std.
-    sideways = -jnp.expm1(-2 * now.heading_std**2) / 2
-    shortfall = jnp.maximum(-2 * jnp.expm1(-(now.heading_std**2) / 2) - sideways, 0)
-    along = (
-        now.speed_std**2 * (1 - sideways) + speed**2 * shortfall + (acceleration[..., 0] * times / 2) ** 2
-    ) * times**2
-    across = ((now.speed_std**2 + speed**2) * sideways + (acceleration[..., 1] * times / 2) ** 2) * times**2
-    xx, xy, yy = turn_covariance(along, 0, across, cos, sin)
+    is_correlated = now._heading_speed_cov is not None
+    cross = jnp.zeros_like(speed) if now._heading_speed_cov is None else now._heading_speed_cov
+    # The velocity's moments along and across the mean heading, from E[speed · exp(i·heading)] and its square's.
+    kept, lost = jnp.exp(-(now.heading_std**2)), -jnp.expm1(-(now.heading_std**2))
+    sideways, shrink = lost * (1 + kept) / 2, jnp.exp(-(now.heading_std**2) / 2)
+    along = (speed * lost) ** 2 / 2 + now.speed_std**2 * (1 - sideways) - 2 * (cross * kept) ** 2
+    across = (speed**2 + now.speed_std**2) * sideways + cross**2 * kept * (2 * kept - 1)
+    between = speed * cross * kept * (2 * kept - 1)
+    pushed = (acceleration * times[..., None] / 2) ** 2
+    xx, xy, yy = turn_covariance(along + pushed[..., 0], between, across + pushed[..., 1], cos, sin)
+    position_cov = (
+        now.position_cov + jnp.stack([xx, xy, xy, yy], -1).reshape(*shape, 2, 2) * times[..., None, None] ** 2
+    )
 
-    travel = jnp.stack([speed * times * cos, speed * times * sin, *2 * [jnp.zeros_like(cos)]], -1)
+    ahead, left = jnp.stack([cos, sin], -1), jnp.stack([-sin, cos], -1)
+    reach = (times * shrink)[..., None]
+    correlations = {}
+    if is_correlated:
+        # Stein's lemma: the covariance of the travel with each variable, through its mean slope in heading and speed.
+        by_heading, by_speed = reach * (speed[..., None] * left - cross[..., None] * ahead), reach * ahead
+        cov = now.cov
+        travel_cov = by_heading[..., None] * cov[..., None, HEADING, :] + by_speed[..., None] * cov[..., None, SPEED, :]
+        position_cov += travel_cov[..., POSITION] + travel_cov[..., POSITION].mT
+        accelerated = (acceleration[..., 0] ** 2 * times**3 / 2)[..., None] * ahead
+        correlations = {
+            "_position_heading_cov": cov[..., POSITION, HEADING] + travel_cov[..., HEADING],
+            "_position_speed_cov": cov[..., POSITION, SPEED] + travel_cov[..., SPEED] + accelerated,
+        }
+
+    travel = jnp.concatenate([reach * (speed[..., None] * ahead + cross[..., None] * left), jnp.zeros_like(ahead)], -1)
     mean = stored(now.mean + travel)
     # At map coordinates the sum rounds; what it drops joins the remainder.
     dropped = jax.lax.stop_gradient(travel - stored(mean - now.mean))[..., POSE]
     return unchecked_replace(
         now,
         mean=checks.nan_unless(sound, mean),
-        position_cov=now.position_cov + jnp.stack([xx, xy, xy, yy], -1).reshape(*shape, 2, 2),
-        heading_std=_grown(now.heading_std, yaw_rate * times),
-        speed_std=_grown(now.speed_std, acceleration[..., 0] * times),
+        position_cov=position_cov,
+        heading_std=root(now.heading_std**2 + (yaw_rate * times) ** 2),
+        speed_std=root(now.speed_std**2 + (acceleration[..., 0] * times) ** 2),
         valid=valid,
         _remainder=now._remainder + dropped,
+        **correlations,
     )

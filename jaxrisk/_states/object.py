@@ -10,16 +10,34 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, broadcast, is_traced, read, read_mask
 from jaxrisk._base.checks import Rule
-from jaxrisk._base.covariance import turn_covariance
+from jaxrisk._base.covariance import root, turn_covariance
 from jaxrisk._base.pytree import pytree
-from jaxrisk._states.base import HEADING, SPEED, State
+from jaxrisk._states.base import HEADING, POSITION, SPEED, State
 
 _CORRELATION = Rule("lie between -1 and 1", lambda value: abs(value) <= 1)
 
 
+def covariance_fields(cov: Any, xp: Any) -> dict[str, Any]:
+    """A state's fields, from a symmetric covariance [..., 4, 4] that is semidefinite but for rounding."""
+    xx, xy, yy = cov[..., 0, 0], cov[..., 0, 1], cov[..., 1, 1]
+    # Adding what the smaller eigenvalue lacks takes the rounding out.
+    lacking = xp.maximum(root(((xx - yy) / 2) ** 2 + xy**2, xp) - (xx + yy) / 2, 0)
+    lacking = jax.lax.stop_gradient(lacking) if xp is jnp else lacking
+    return {
+        "position_cov": cov[..., POSITION, POSITION] + lacking[..., None, None] * xp.eye(2, dtype=cov.dtype),
+        "heading_std": root(cov[..., HEADING, HEADING], xp),
+        "speed_std": root(cov[..., SPEED, SPEED], xp),
+        "_position_heading_cov": cov[..., POSITION, HEADING],
+        "_position_speed_cov": cov[..., POSITION, SPEED],
+        "_heading_speed_cov": cov[..., HEADING, SPEED],
+    }
+
+
 @pytree
 class ObjectState(State):
-    """Another road user, in the world frame. Position, heading and speed are independent and Gaussian.
+    """Another road user, in the world frame. Its position, heading and speed are Gaussian.
+
+    Made this way, the three are independent of each other; `from_cov` takes any covariance.
 
     Args:
         mean: The x and y of the geometric centre in metres, the heading in radians and the speed in m/s, with shape
@@ -36,13 +54,21 @@ class ObjectState(State):
     speed_std: jax.Array
     valid: jax.Array | None
     _remainder: jax.Array = field(init=False)
+    # All three are None for a state whose parts are independent, which then compiles to less.
+    _position_heading_cov: jax.Array | None = field(init=False)
+    _position_speed_cov: jax.Array | None = field(init=False)
+    _heading_speed_cov: jax.Array | None = field(init=False)
 
     _LAYOUT: ClassVar = {
         "mean": ((4,), ()),
         "position_cov": ((2, 2), checks.COVARIANCE),
         "heading_std": ((), (checks.NON_NEGATIVE,)),
         "speed_std": ((), (checks.NON_NEGATIVE,)),
+        "_position_heading_cov": ((2,), ()),
+        "_position_speed_cov": ((2,), ()),
+        "_heading_speed_cov": ((), ()),
     }
+    _OPTIONAL: ClassVar = ()
 
     def __init__(
         self,
@@ -54,6 +80,40 @@ class ObjectState(State):
         valid: Numeric | None = None,
     ) -> None:
         self._fill(valid, mean=mean, position_cov=position_cov, heading_std=heading_std, speed_std=speed_std)
+
+    @property
+    def cov(self) -> jax.Array:
+        """The covariance over x, y, heading and speed, with shape [..., 4, 4]."""
+        cov = jnp.zeros((*self.shape, 4, 4), self.mean.dtype)
+        if self._heading_speed_cov is not None:
+            cov = cov.at[..., POSITION, HEADING].set(self._position_heading_cov)
+            cov = cov.at[..., POSITION, SPEED].set(self._position_speed_cov)
+            cov = cov.at[..., HEADING, SPEED].set(self._heading_speed_cov)
+        cov = (cov + cov.mT).at[..., POSITION, POSITION].set(self.position_cov)
+        return cov.at[..., HEADING, HEADING].set(self.heading_std**2).at[..., SPEED, SPEED].set(self.speed_std**2)
+
+    @classmethod
+    def from_cov(cls, mean: Numeric, cov: Numeric, *, valid: Numeric | None = None) -> Self:
+        """Make a state from a full covariance, such as a tracker's.
+
+        Args:
+            mean: The x, y, heading and speed in metres, radians and m/s, with shape [..., 4].
+            cov: Their covariance, with shape [..., 4, 4]. It may be singular, and may miss symmetry or definiteness by
+                the rounding of float32.
+            valid: A mask with shape [...]. An entry that is False is missing.
+        """
+        mean, cov, valid = read("mean", mean, (4,)), read("cov", cov, (4, 4)), read_mask(valid)
+        leading = {"mean": mean.shape[:-1], "cov": cov.shape[:-2]} | ({} if valid is None else {"valid": valid.shape})
+        shape = checks.common_shape(**leading)
+        xp: Any = jnp if is_traced(cov, valid) else np
+        if valid is not None:
+            cov = xp.where(broadcast(valid, shape)[..., None, None], cov, 0)
+        checks.require("cov", cov, *checks.FULL_COVARIANCE)
+        if xp is jnp:
+            cov = checks.nan_unless(checks.passes(cov, *checks.FULL_COVARIANCE, trailing=2), cov)
+        state = object.__new__(cls)
+        state._fill(valid, mean=mean, **covariance_fields((cov + cov.mT) / 2, xp))
+        return state
 
     @classmethod
     def from_std(

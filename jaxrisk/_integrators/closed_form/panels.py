@@ -1,11 +1,12 @@
 """Choosing the headings: Gauss-Legendre panels on each side of a kink, where they matter and as many as needed.
 
 The probability has a kink at each quarter turn, and repeats after a half turn. So the two quarter turns that meet at
-the nearest kink hold everything. Headings are counted in stds from the mean.
+the nearest kink hold everything, unless the position leans with the heading.
+Headings are counted in stds from the mean.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def _trimmed(
     cells = Cells.between(deviations, shape.boundary(encounter, deviations).distance)
     # A cell more than a quarter turn from the mean is nearer to it a half turn on.
     half_turn = math.pi / encounter.law.heading_std
-    shift = stored(half_turn * jnp.round((cells.low + cells.high) / (2 * half_turn)))
+    shift = stored(encounter.law.is_periodic() * half_turn * jnp.round((cells.low + cells.high) / (2 * half_turn)))
     cells = cells._replace(low=cells.low - shift, high=cells.high - shift)
     # How far the distance can stray from its chord.
     slack = stored(jnp.maximum(steepest - cells.slope**2 / steepest, 0) * (cells.high - cells.low) / 2)
@@ -79,11 +80,12 @@ def _trimmed(
 def plan_panels(shape: Rectangles, encounter: Encounter) -> Panels:
     law, std = encounter.law, encounter.law.heading_std
     kink, quarter = (_QUARTER * jnp.round(law.heading / _QUARTER) - law.heading) / std, _QUARTER / std
-    wraps = quarter - abs(kink) < FAR_TAIL
-    split = stored(jnp.where(wraps | (abs(kink) < FAR_TAIL), kink, 0))
+    many_kinks = quarter - abs(kink) < FAR_TAIL
+    wraps = many_kinks & law.is_periodic()
+    split = stored(jnp.where(many_kinks | (abs(kink) < FAR_TAIL), kink, 0))
     before, after = (jnp.where(wraps, quarter, FAR_TAIL + side * split) for side in (1, -1))
     swing, narrowest = shape.lever(encounter.sizes) * std, law.principal_variances()[0] + SMALLEST_STD**2
-    steepest = stored(swing * jax.lax.rsqrt(narrowest))
+    steepest = stored(swing * jax.lax.rsqrt(narrowest) + law.whitened_lean())
     density = stored(jnp.maximum(jnp.sqrt(1 + steepest**2) / _WIDTHS_PER_PANEL, std / _WIDEST_PANEL))
 
     def is_due(scans: jax.Array, ranges: _Ranges) -> jax.Array:
@@ -99,9 +101,17 @@ def plan_panels(shape: Rectangles, encounter: Encounter) -> Panels:
     joined = (split != kink) & (length[0] > 0) & (abs(start[0] + length[0] - start[1]) < 1e-3)
     length = jnp.where(joined, jnp.stack([length[0] + length[1], 0 * length[1]]), length)
     count = jnp.clip(jnp.nan_to_num(jnp.ceil(length * density)), 0, _MOST_PANELS)
-    finest = swing * jnp.maximum(*length) / (_MOST_PANELS * _WIDTHS_PER_PANEL)
+    finest = (swing + law.lean_length()) * jnp.maximum(*length) / (_MOST_PANELS * _WIDTHS_PER_PANEL)
     blur = jnp.maximum(finest**2 - narrowest, 0)
-    return Panels(start, length / jnp.maximum(count, 1), count, inside.astype(std.dtype), blur)
+    width = length / jnp.maximum(count, 1)
+    if law.lean_x is not None:
+        # Without the period, a side runs past further kinks, so its panels are laid on a grid that holds them all.
+        on_grid = many_kinks & ~wraps & (count > 0)
+        pitch = quarter / jnp.ceil(quarter * jnp.minimum(density, _MOST_PANELS / jnp.maximum(length, 1e-6)))
+        first = jnp.floor((start - kink) / pitch + 1e-3)
+        grid = kink + first * pitch, pitch, jnp.ceil((start + length - kink) / pitch - 1e-3) - first
+        start, width, count = (jnp.where(on_grid, *each) for each in zip(grid, (start, width, count), strict=True))
+    return Panels(start, width, count, inside.astype(std.dtype), blur)
 
 
 def panel_nodes(panels: Panels, index: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -120,10 +130,11 @@ class Density(NamedTuple):
     moment: jax.Array
 
 
-def wrapped_densities(deviations: jax.Array, std: jax.Array) -> tuple[Density, Density]:
+def wrapped_densities(deviations: jax.Array, std: jax.Array, periodic: Any) -> tuple[Density, Density]:
     """At these headings, and at those a half turn away."""
     half_turn = math.pi / std
     own, ahead, behind = (stored(bell((deviations + turn) ** 2) / ROOT_TWO_PI) for turn in (0, half_turn, -half_turn))
+    ahead, behind = ahead * periodic, behind * periodic
     narrow = (
         Density(own, deviations * own),
         Density(ahead + behind, (deviations + half_turn) * ahead + (deviations - half_turn) * behind),
@@ -137,4 +148,6 @@ def wrapped_densities(deviations: jax.Array, std: jax.Array) -> tuple[Density, D
         moments[order % 2] += amplitude * order * std * sin_k
         cos_k, sin_k = cos_k * cos - sin_k * sin, sin_k * cos + cos_k * sin
     wide = tuple(Density(*((even + sign * odd) / half_turn for even, odd in (values, moments))) for sign in (1, -1))
-    return jax.tree.map(lambda series, direct: stored(jnp.where(std > _WIDE, series, direct)), wide, narrow)
+    return jax.tree.map(
+        lambda series, direct: stored(jnp.where((std > _WIDE) & periodic, series, direct)), wide, narrow
+    )

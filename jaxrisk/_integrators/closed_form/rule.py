@@ -88,7 +88,7 @@ def _panel_sums(encounter: Encounter, panels: Panels, index: jax.Array) -> jax.A
     # A half turn swaps the two parts.
     parts = jnp.stack([half_cos**2, half_sin**2])
     swapped, part_slopes = parts[::-1], jnp.stack([-half_cos * half_sin, half_cos * half_sin])
-    own, turned = wrapped_densities(deviations, law.heading_std)
+    own, turned = wrapped_densities(deviations, law.heading_std, encounter.law.is_periodic())
 
     def total(values: jax.Array) -> jax.Array:
         return stored(unrolled_sum(stored(values * gauss).swapaxes(0, 1)))
@@ -113,4 +113,8 @@ def _panel_sums(encounter: Encounter, panels: Panels, index: jax.Array) -> jax.A
         yy=yy / 2,
         heading_std=heading_slope(own.moment, turned.moment),
     )
+    if law.lean_x is not None:
+        moment = stored(own.moment * parts + turned.moment * swapped)
+        lean_x, lean_y = whitening.unwhiten_slope(total(moment * slopes.a), total(moment * slopes.b))
+        slope = slope._replace(lean_x=lean_x, lean_y=lean_y)
     return jnp.stack([value, *jax.tree.leaves(slope)])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrisk._base.covariance import SMALLEST_STD
 from jaxrisk._base.xla import matmul, stored
-from jaxrisk._geometry.circles import Cover, pair_slots
+from jaxrisk._geometry.cover import Cover, pair_slots
 from jaxrisk._geometry.encounter import PoseLaw
 
 _DIRECTIONS = 8

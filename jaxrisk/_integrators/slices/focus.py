@@ -10,7 +10,7 @@ from jaxrisk._base.covariance import SMALLEST_STD, major_axis
 from jaxrisk._base.normal import bell
 from jaxrisk._base.xla import stored, summed, unrolled_min, unrolled_sum
 from jaxrisk._geometry.base import Shape
-from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import FAR_TAIL, Encounter
 from jaxrisk._geometry.scan import Cells
 from jaxrisk._integrators.slices.aim import Aim
@@ -34,7 +34,7 @@ class Focus(NamedTuple):
 
 def focus_slices(shape: Shape, encounter: Encounter, slices: float) -> tuple[Aim, Focus]:
     law, whitening = encounter.law, encounter.law.whitening()
-    span = jnp.minimum(FAR_TAIL, math.pi / jnp.maximum(law.heading_std, SMALLEST_STD))
+    span = jnp.minimum(FAR_TAIL, math.pi / jnp.maximum(law.heading_std * law.is_periodic(), SMALLEST_STD))
     deviations = stored(jnp.linspace(-1, 1, CELLS + 1, dtype=span.dtype)[:, None] * span)
     boundary = shape.boundary(encounter, deviations)
     # Where the distance curves upwards, it dips below its chord.

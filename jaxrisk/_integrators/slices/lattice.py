@@ -45,17 +45,19 @@ def _generator(points: int) -> int:
 
 
 @functools.cache
-def _lattice(points: int) -> np.ndarray:
+def lattice(points: int) -> Nodes:
+    """Its size must be a power of two."""
     step, index = _generator(points), np.arange(points)
     fraction = (index + 0.5) / points
     normal = WIDENING * np.array(list(map(statistics.NormalDist().inv_cdf, fraction)))
     weight = np.exp(-0.5 * normal**2 * (1 - WIDENING**-2))
     # This shift makes the lattice symmetric about the origin, so that mirrored scenes get mirrored points.
     partner = (index * step + step // 2) % points
-    rows = Nodes(normal, weight, normal[partner], weight[partner], fraction[partner])
-    return np.reshape(rows, (len(rows), -1, BLOCK))
+    return Nodes(normal, weight, normal[partner], weight[partner], fraction[partner])
 
 
 def lattices(levels: int) -> np.ndarray:
     """[fields of `Nodes`, blocks, BLOCK] All levels in a row; level k starts at block 2**k - 1."""
-    return np.concatenate([_lattice(BLOCK << level) for level in range(levels)], axis=1)
+    return np.concatenate([lattice(BLOCK << level) for level in range(levels)], axis=1).reshape(
+        len(Nodes._fields), -1, BLOCK
+    )

@@ -1,14 +1,15 @@
 """From lattice points to slices: each one's place across the slices, its heading and its weight."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.normal import ROOT_TWO_PI, bell
 from jaxrisk._base.xla import cos_and_sin, stored, unrolled_sum
-from jaxrisk._integrators.slices.focus import CELLS, Focus
+from jaxrisk._geometry.encounter import PoseLaw
+from jaxrisk._integrators.slices.focus import Focus
 from jaxrisk._integrators.slices.lattice import WIDENING, Nodes
 
 # Above this heading std, the wrapped normal is summed as a Fourier series, and points are spread round the circle.
@@ -29,20 +30,21 @@ class Placement(NamedTuple):
     bend: jax.Array  # std²·p″/p
 
 
-def _focused_deviation(focus: Focus, fraction: jax.Array) -> jax.Array:
-    """The inverse of the cells' distribution function."""
-    below, passed = jnp.zeros_like(focus.span), []
-    for share in focus.fractions:
+def deviation_at(fractions: jax.Array, span: Any, fraction: jax.Array) -> jax.Array:
+    """The inverse of a distribution over equal cells from −span to span."""
+    below, passed = jnp.zeros_like(fractions[0]), []
+    for share in fractions:
         passed.append(jnp.clip((fraction - below) / share, 0, 1))
         below += share
-    return stored(focus.span * (2 * unrolled_sum(passed) / CELLS - 1))
+    return stored(span * (2 * unrolled_sum(passed) / len(fractions) - 1))
 
 
-def place_slices(nodes: Nodes, std: jax.Array, focus: Focus, focused: jax.Array, points: jax.Array) -> Placement:
-    """`std` is the heading's."""
-    wide, std = std > _WIDE_HEADING, jnp.minimum(std, 10)
+def place_slices(nodes: Nodes, law: PoseLaw, focus: Focus, focused: jax.Array, points: jax.Array) -> Placement:
+    periodic = law.is_periodic()
+    wide, std = (law.heading_std > _WIDE_HEADING) & periodic, jnp.minimum(law.heading_std, 10)
     # A slice stands for a stretch of headings, so that its weight does not jump as it passes from cell to cell.
-    low, high = _focused_deviation(focus, nodes.fraction + jnp.asarray([[-0.5], [0.5]], std.dtype) / points)
+    edges = nodes.fraction + jnp.asarray([[-0.5], [0.5]], std.dtype) / points
+    low, high = deviation_at(focus.fractions, focus.span, edges)
     deviation, stretch = (low + high) / 2, (high - low) * points
     deviation = jnp.where(focused, deviation, nodes.deviation)
     turn = jnp.where(wide & ~focused, 2 * math.pi * (nodes.fraction - 0.5), std * deviation)
@@ -64,7 +66,7 @@ def place_slices(nodes: Nodes, std: jax.Array, focus: Focus, focused: jax.Array,
     # Focused headings stay within a half turn, so the next winding's mass is added.
     winding = 2 * math.pi / jnp.maximum(std, 0.1) - abs(deviation)
     heading_density = jnp.where(
-        wide, density * std / (2 * math.pi), (bell(deviation**2) + bell(winding**2)) / ROOT_TWO_PI
+        wide, density * std / (2 * math.pi), (bell(deviation**2) + periodic * bell(winding**2)) / ROOT_TWO_PI
     )
     focused_weight = (focus.z_core + 3 * flare) * bell(z**2 - (nodes.z / WIDENING) ** 2) * stretch * heading_density
     weight = WIDENING * jnp.where(focused, focused_weight, plain_weight)

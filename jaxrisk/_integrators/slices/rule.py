@@ -12,7 +12,7 @@ from jaxrisk._base.arrays import to_jax
 from jaxrisk._base.blocks import sum_over_blocks
 from jaxrisk._base.pytree import pytree, static
 from jaxrisk._geometry.base import Shape
-from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import Encounter
 from jaxrisk._integrators.base import Integral
 from jaxrisk._integrators.curvature import curvature_by_differences
@@ -25,6 +25,8 @@ from jaxrisk._integrators.slices.sums import SWING_BLUR, Block, block_sums
 _MOST_POINTS = 4096
 # A state whose nearest contact is more stds away than this gets this many slices, placed round that contact.
 _FOCUS_FROM, _FOCUSED_POINTS = 2.2, 256
+# `aim_slices` knows nothing of a lean, so such states get at least this many.
+_LEANING_POINTS = 600
 # To divide a probability that is known already: the fewest, those for each std of swing, and the most.
 _FEWEST_DIVIDING, _DIVIDING_PER_SWING, _MOST_DIVIDING = 64, 80, 1024
 # Differences magnify the error of so few, so second derivatives take this many times more.
@@ -63,13 +65,17 @@ class SliceRule:
         aim, focus = focus_slices(self.shape, encounter, _FOCUSED_POINTS)
         focused = self.divides | (focus.distance > _FOCUS_FROM)
         if self.divides:
-            swing = self.shape.lever(encounter.sizes) * law.heading_std / aim.std
+            swing = (self.shape.lever(encounter.sizes) * law.heading_std + law.lean_length()) / aim.std
             aim = aim._replace(slices=jnp.clip(_DIVIDING_PER_SWING * swing, _FEWEST_DIVIDING, _MOST_DIVIDING))
         else:
             cover = Cover.of_sizes(self.shape.circles, encounter.sizes)
+            swing = (cover.object_arm * jnp.minimum(law.heading_std, WIDEST_SWING) + law.lean_length()) / aim.std
+            if law.lean_x is None:
+                plain = aim_slices(law, cover)
+            else:
+                plain = aim._replace(slices=_LEANING_POINTS * jnp.sqrt(1 + swing / 4))
             # With fewer, the blur of a swinging circle would exceed the std.
-            unblurred = 1.5 * SWING_BLUR * cover.object_arm * jnp.minimum(law.heading_std, WIDEST_SWING) / aim.std
-            aim, plain = aim._replace(slices=jnp.maximum(aim.slices, unblurred)), aim_slices(law, cover)
+            aim = aim._replace(slices=jnp.maximum(aim.slices, 1.5 * SWING_BLUR * swing))
             aim = jax.tree.map(lambda *each: jnp.where(focused, *each), aim, plain)
         blocks = self._blocks_needed(aim.slices)
         points = (blocks * BLOCK).astype(law.x.dtype)
@@ -84,16 +90,15 @@ class SliceRule:
             Block(encounter, aim, focus, focused.astype(points.dtype), points, weights),
             jnp.where(jnp.arange(states) < count, blocks, 0),
             min(_BLOCKS_AT_A_TIME, 5 * states),
-            1 + parts + (0 if weights is None else len(Sums._fields)),
+            1 + parts + (0 if weights is None else Sums.length(law)),
         )
         # Slices that follow the whole law are normalised, which cancels most of their error. Focused ones cannot be.
         shares, means = jnp.split(sums[1:] / jnp.where(focused, points, sums[0]), [parts])
         if weights is None:
             return Integral(shares, None)
         found = Sums(*means)
-        found = found._replace(
-            **{name: jnp.where(focused, 0, getattr(found, name)) for name in ("z", "zz", "score", "bend")}
-        )
+        controls = [name for name in ("z", "zz", "score", "bend", "score_z") if getattr(found, name) is not None]
+        found = found._replace(**{name: jnp.where(focused, 0, getattr(found, name)) for name in controls})
         return Integral(shares, slope_from_sums(found, law, self.shape.lever(encounter.sizes), aim))
 
     def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:

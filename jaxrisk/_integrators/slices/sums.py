@@ -5,7 +5,7 @@ Arrays are [start or end, pairs, slices], with x along the slice and y across it
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxrisk._base.normal import ROOT_TWO_PI, bell, mills
 from jaxrisk._base.xla import cos_and_sin, matmul, stored, unrolled_sum
 from jaxrisk._geometry.base import Line, Shape
-from jaxrisk._geometry.circles import Cover, pair_slots
+from jaxrisk._geometry.cover import Cover, pair_slots
 from jaxrisk._geometry.encounter import Encounter, Sizes
 from jaxrisk._integrators.slices.aim import WIDEST_SWING, Aim
 from jaxrisk._integrators.slices.focus import Focus
@@ -49,11 +49,11 @@ class _Ends(NamedTuple):
     by_turn: jax.Array
 
 
-def _circle_ends(cover: Cover, line: Line, aim: Aim, turn_std: jax.Array, fineness: jax.Array) -> _Ends:
+def _circle_ends(cover: Cover, line: Line, aim: Aim, turn_std: jax.Array, lean: Any, fineness: jax.Array) -> _Ends:
     dtype, radius = line.x.dtype, cover.joint_radius
     ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(cover.circles))
     ego_arm, arm = ego_slot * cover.ego_spacing, object_slot * cover.object_spacing
-    arm_x, arm_y, swing = arm * line.object_cos, arm * line.object_sin, abs(arm) * turn_std
+    arm_x, arm_y, swing = arm * line.object_cos, arm * line.object_sin, abs(arm) * turn_std + lean
     centre, offset = ego_arm * line.ego_cos - arm_x - line.x, ego_arm * line.ego_sin - arm_y - line.y
     strip = stored(2 * radius * _STRIP * fineness * jnp.sqrt(aim.spread**2 + swing**2) + 1e-12)
     sharpness = 1 / jnp.maximum(aim.std, SWING_BLUR * fineness * swing)
@@ -138,18 +138,22 @@ def block_sums(shape: Shape, by_alignment: bool, block: Block, nodes: jax.Array)
         (block, mean_line, cover[1:], shape.lever(block.encounter.sizes)),
     )
     (law, sizes), aim, weights, fineness = block.encounter, block.aim, block.weights, 1 / block.points
-    at = place_slices(
-        Nodes(*stored(nodes.reshape(len(nodes), -1))), law.heading_std, block.focus, block.focused > 0, block.points
-    )
+    at = place_slices(Nodes(*stored(nodes.reshape(len(nodes), -1))), law, block.focus, block.focused > 0, block.points)
     line = line._replace(
-        x=stored(line.x + aim.drift * at.z),
-        y=stored(line.y + aim.spread * at.z),
+        x=stored(line.x + aim.drift * at.z + law.lean_along(aim.cos, aim.sin) * at.score),
+        y=stored(line.y + aim.spread * at.z + law.lean_along(-aim.sin, aim.cos) * at.score),
         object_cos=stored(line.object_cos * at.cos - line.object_sin * at.sin),
         object_sin=stored(line.object_sin * at.cos + line.object_cos * at.sin),
     )
     turn_std = jnp.minimum(law.heading_std, WIDEST_SWING)
-    ends = _circle_ends(Cover(shape.circles, *lengths), line, aim, turn_std, fineness)
-    ends = _cut_to_window(shape, sizes, line, ends, 1 / jnp.maximum(aim.std, SWING_BLUR * fineness * lever * turn_std))
+    ends = _circle_ends(Cover(shape.circles, *lengths), line, aim, turn_std, law.lean_length(), fineness)
+    ends = _cut_to_window(
+        shape,
+        sizes,
+        line,
+        ends,
+        1 / jnp.maximum(aim.std, SWING_BLUR * fineness * (lever * turn_std + law.lean_length())),
+    )
     density = stored(jnp.where(abs(ends.place) < _REACH, bell(ends.place**2) / ROOT_TWO_PI, 0))
     tail = density * mills(abs(ends.place))
     cdf = stored(jnp.where(ends.place < 0, tail, 1 - tail))
@@ -200,6 +204,13 @@ def block_sums(shape: Shape, by_alignment: bool, block: Block, nodes: jax.Array)
             turn=turn,
             score_turn=at.score * turn,
         )
-        rows += [(at.weight * row)[None] for row in sums]
+        if law.lean_x is not None:
+            sums = sums._replace(
+                score_along=at.score * along,
+                score_across=at.score * across,
+                score_z_f=at.score * at.z * f,
+                score_z=at.score * at.z,
+            )
+        rows += [(at.weight * row)[None] for row in jax.tree.leaves(sums)]
     terms = jnp.concatenate(rows)
     return matmul(terms.reshape(len(terms), -1, size), jnp.ones(size, terms.dtype))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk._geometry.circles import Cover, pair_slots
+from jaxrisk._geometry.cover import Cover, pair_slots
 
 # The signs of x and y in each quadrant, and equally the parities of each class.
 SIGNS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])

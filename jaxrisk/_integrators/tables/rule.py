@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk._base.arrays import to_jax
 from jaxrisk._base.pytree import pytree, static
 from jaxrisk._base.xla import cos_and_sin, matmul, odd_multiple, stored
-from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import Encounter, PoseLaw
 from jaxrisk._integrators.base import Integral
 from jaxrisk._integrators.tables.build import BLUR, RESOLVED_PHASE, SIGNS, Layout, build_arrays

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxrisk
-from jaxrisk._geometry.circles import Cover
+from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 
 COVERS = [

@@ -1,0 +1,130 @@
+"""The overlap of two moving rectangles along a line of positions.
+
+Each of the four slabs has two sides, which hold where room + s·slope ≥ 0. Over a short sweep each is linear in time,
+and time is eliminated after Fourier and Motzkin: every side must hold at its better end, and a side that comes to hold
+and one that ceases to must hold together, in the one mixture of the two that does not change with time.
+"""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk._base.xla import stored, tag_of, tagged
+from jaxrisk._geometry.base import FARTHEST_LIMIT, Grip, Placing, bounded_rate
+from jaxrisk._geometry.encounter import Sizes
+from jaxrisk._geometry.slabs import slabs
+
+# A side that moves by fewer metres in a sweep stands still.
+_STILL = 1e-5
+# A side is numbered 2 · slab, plus 1 for its negative one. A limit is tagged with the two sides that give it.
+_SIDE_BITS = 3
+
+
+class _Side(NamedTuple):
+    room: jax.Array
+    slope: jax.Array
+    rate: jax.Array  # how much its room grows over the sweep
+    number: Any
+
+
+def _sides(sizes: Sizes, at: Placing) -> list[tuple[jax.Array, jax.Array]]:
+    return [
+        (
+            slab.reach + sign * (slab.normal_x * at.x + slab.normal_y * at.y),
+            sign * (slab.normal_x * at.dx + slab.normal_y * at.dy),
+        )
+        for slab in slabs(sizes, at.ego_cos, at.ego_sin, at.object_cos, at.object_sin)
+        for sign in (1, -1)
+    ]
+
+
+def _either(first: jax.Array, one: _Side, other: _Side) -> _Side:
+    return _Side(*(jnp.where(first, *each) for each in zip(one, other, strict=True)))
+
+
+def limits(sizes: Sizes, start: Placing, end: Placing, near: jax.Array) -> jax.Array:
+    # The greatest s is the least one along the reversed line.
+    direction = jnp.asarray([1, -1], start.x.dtype).reshape(2, *[1] * start.x.ndim)
+
+    def least(room: jax.Array, slope: jax.Array, one: Any, other: Any, counts: Any = True) -> jax.Array:
+        slope = direction * (slope + 1e-20)
+        limit = jnp.where((slope > 0) & counts, jnp.minimum(-room / slope, FARTHEST_LIMIT), -FARTHEST_LIMIT)
+        return tagged(jnp.maximum(limit, -FARTHEST_LIMIT), one << _SIDE_BITS | other, 2 * _SIDE_BITS)
+
+    found, middles = [], []
+    for number, (early, late) in enumerate(zip(_sides(sizes, start), _sides(sizes, end), strict=True)):
+        rate = late[0] - early[0] + near * (late[1] - early[1])
+        found.append(
+            least(jnp.where(rate > 0, late[0], early[0]), jnp.where(rate > 0, late[1], early[1]), number, number)
+        )
+        middles.append(_Side((early[0] + late[0]) / 2, (early[1] + late[1]) / 2, rate, number))
+
+    rising, falling = [], []
+    for one, other in zip(middles[::2], middles[1::2], strict=True):
+        # Where a slab's two sides move the same way, only the nearer can matter.
+        alike, nearer = (
+            (one.rate > 0) == (other.rate > 0),
+            one.room + near * one.slope < other.room + near * other.slope,
+        )
+        rising.append(_either(jnp.where(alike, nearer, one.rate > 0), one, other))
+        falling.append(_either(jnp.where(alike, nearer, other.rate > 0), one, other))
+    for first, second in itertools.permutations(range(len(rising)), 2):
+        rise, fall = rising[first], falling[second]
+        room, slope = rise.rate * fall.room - fall.rate * rise.room, rise.rate * fall.slope - fall.rate * rise.slope
+        found.append(least(room, slope, rise.number, fall.number, (rise.rate > _STILL) & (fall.rate < -_STILL)))
+    return stored(direction * functools.reduce(jnp.maximum, found))
+
+
+def _one_side(sizes: Sizes, at: Placing, number: jax.Array) -> tuple[jax.Array, Grip]:
+    """The room of the side with this number at s = 0, and its derivatives."""
+    is_objects, is_across, sign = number >= 4, (number & 2) > 0, jnp.where(number & 1, -1, 1).astype(at.x.dtype)
+    own_cos, own_sin = (
+        jnp.where(is_objects, at.object_cos, at.ego_cos),
+        jnp.where(is_objects, at.object_sin, at.ego_sin),
+    )
+    normal_x, normal_y = sign * jnp.where(is_across, -own_sin, own_cos), sign * jnp.where(is_across, own_cos, own_sin)
+    length = jnp.where(is_objects, sizes.object_length, sizes.ego_length)
+    width = jnp.where(is_objects, sizes.object_width, sizes.ego_width)
+    other_length, other_width = (
+        sizes.ego_length + sizes.object_length - length,
+        sizes.ego_width + sizes.object_width - width,
+    )
+    by_cos, by_sin = jnp.where(is_across, other_width, other_length), jnp.where(is_across, other_length, other_width)
+    cos = at.ego_cos * at.object_cos + at.ego_sin * at.object_sin
+    sin = at.ego_cos * at.object_sin - at.ego_sin * at.object_cos
+    reach = (jnp.where(is_across, width, length) + by_cos * abs(cos) + by_sin * abs(sin)) / 2
+    by_heading = (by_sin * jnp.sign(sin) * cos - by_cos * jnp.sign(cos) * sin) / 2
+    by_heading += jnp.where(is_objects, normal_x * at.y - normal_y * at.x, 0)
+    return reach + normal_x * at.x + normal_y * at.y, Grip(jnp.zeros_like(reach), normal_x, normal_y, by_heading)
+
+
+def limit_grips(sizes: Sizes, start: Placing, end: Placing, near: jax.Array, limits: jax.Array) -> Grip:
+    tag = tag_of(limits, 2 * _SIDE_BITS)
+    numbers, is_single = jnp.stack([tag >> _SIDE_BITS, tag % 2**_SIDE_BITS]), tag >> _SIDE_BITS == tag % 2**_SIDE_BITS
+    early = stored(_one_side(sizes, start.at(limits), numbers)[0])
+    rate = stored(_one_side(sizes, end.at(limits), numbers)[0] - early)
+    apart = abs(rate[0]) + abs(rate[1]) + _STILL
+    time = stored(jnp.where(is_single, rate[0] > 0, jnp.clip((early[1] - early[0]) / apart, 0, 1)))
+    at = jax.tree.map(stored, start.towards(end, time).at(limits))
+    weight = stored(jnp.where(is_single, 1, abs(rate[1]) / apart))
+    by_x, by_y, by_heading = (
+        stored(weight * one + (1 - weight) * other)
+        for one, other in zip(*(_one_side(sizes, at, number)[1][1:] for number in numbers), strict=True)
+    )
+    scale = stored(-1 / bounded_rate(by_x, by_y, at.dx, at.dy))
+    return Grip(time, scale * by_x, scale * by_y, scale * by_heading)
+
+
+def entry(sizes: Sizes, start: Placing, end: Placing) -> Grip:
+    times = []
+    for number, ((early, _), (late, _)) in enumerate(zip(_sides(sizes, start), _sides(sizes, end), strict=True)):
+        time = jnp.where((early < 0) & (late - early > _STILL), early / (early - late), 0)
+        times.append(tagged(1 + jnp.minimum(time, 1), number, _SIDE_BITS))
+    latest = stored(functools.reduce(jnp.maximum, times))
+    time, side = jnp.clip(latest - 1, 0, 1), tag_of(latest, _SIDE_BITS)
+    rate = stored(_one_side(sizes, end, side)[0] - _one_side(sizes, start, side)[0])
+    scale = jnp.where((time > 1e-5) & (time < 1), -1 / jnp.maximum(rate, 1e-3), 0)
+    return Grip(time, *(stored(scale * each) for each in _one_side(sizes, start.towards(end, time), side)[1][1:]))

@@ -1,0 +1,1 @@
+"""The first contact along trajectories whose errors persist."""

@@ -1,0 +1,177 @@
+"""Every ego trajectory against every object's, in bounded memory, with work only for the pairs within reach.
+
+The loops' lengths depend on the data, so the backward pass is a loop of our own, which redoes one chunk at a time.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+
+from jaxrisk._base.packing import pack, unpack
+from jaxrisk._base.xla import like_each_of, stored, summed
+from jaxrisk._geometry.base import Shape
+from jaxrisk._scoring.contact.aim import CELLS, Aim, aim_lines
+from jaxrisk._scoring.contact.motion import Pair, Track, sweeps
+from jaxrisk._scoring.contact.pieces import first_contact_sums
+from jaxrisk._scoring.contact.reach import REACH, sweep_distances
+from jaxrisk._severities.base import Severity
+
+_SURVEYED_AT_A_TIME, _LINES_AT_A_TIME = 72, 1100
+# With only so many lines over the heading, the position is blurred by this much of its swing, over their number.
+_BLUR = 2.5
+
+
+class Setting(NamedTuple):
+    shape: Shape
+    lines: int
+
+
+class _Queue(NamedTuple):
+    """The pairs within reach, by chunk and from the most work on. A spare place is one past the last pair."""
+
+    pairs: jax.Array
+    chunks: jax.Array
+
+
+def _pair_at(tracks: Pair, rows: tuple[jax.Array, ...], index: jax.Array) -> Pair:
+    places = jnp.divmod(jnp.minimum(index, len(rows[0]) * len(rows[1]) - 1), len(rows[1]))
+    return Pair(
+        *(unpack(each.at[place].get(mode="clip"), like) for each, place, like in zip(rows, places, tracks, strict=True))
+    )
+
+
+def _survey(shape: Shape, tracks: Pair) -> tuple[jax.Array, jax.Array]:
+    """For each pair, how many of its sweeps are within reach, and which is the nearest."""
+    rows = tuple(map(pack, tracks))
+    count = len(rows[0]) * len(rows[1])
+    size = min(count, _SURVEYED_AT_A_TIME)
+
+    def one_batch(first: jax.Array) -> tuple[jax.Array, jax.Array]:
+        distances = stored(sweep_distances(shape, _pair_at(tracks, rows, first + jnp.arange(size, dtype=jnp.int32))))
+        return summed((distances < REACH).astype(distances.dtype), 0), distances.argmin(0).astype(jnp.int32)
+
+    return jax.tree.map(
+        lambda leaf: leaf.ravel()[:count], jax.lax.map(one_batch, jnp.arange(0, count, size, dtype=jnp.int32))
+    )
+
+
+def _least_distances(shape: Shape, tracks: Pair, nearest: jax.Array) -> jax.Array:
+    """Each pair's nearest sweep once more, this time to be differentiated."""
+    steps = nearest + jnp.arange(-1, 1, dtype=jnp.int32)[:, None]
+
+    def two_steps(track: Track, place: jax.Array) -> Track:
+        leaves, structure = jax.tree.flatten((track.states, track.valid))
+        taken = jnp.stack(leaves, -1).at[jnp.maximum(steps, 0), place].get(mode="clip")
+        states, valid = jax.tree.unflatten(structure, jnp.unstack(taken, axis=-1))
+        return Track(states, valid, track.length[place], track.width[place], track.mass[place])
+
+    places = jnp.divmod(jnp.arange(len(nearest), dtype=jnp.int32), len(tracks.obj.mass))
+    return sweep_distances(shape, Pair(*map(two_steps, tracks, places)))[1]
+
+
+def _sums(setting: Setting, severity: Severity | None, pair: Pair, aim: Aim | None) -> tuple[jax.Array, Aim]:
+    start, end = sweeps(pair, _BLUR / setting.lines)
+    if aim is None:
+        aim = aim_lines(setting.shape, pair.sizes, start, end, pair.present)
+    return first_contact_sums(setting.shape, setting.lines, severity, pair, start, end, aim), aim
+
+
+def _blank_aim(tracks: Pair) -> Aim:
+    one, by_step = tracks.obj.mass, tracks.obj.valid
+    return Aim(one, one, one, one, jnp.zeros((CELLS, len(one))), by_step, by_step)
+
+
+def _forward(
+    setting: Setting, severity: Severity, tracks: Pair, queue: _Queue
+) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    rows = tuple(map(pack, tracks))
+    count, steps = len(rows[0]) * len(rows[1]), len(tracks.obj.valid)
+
+    def one_chunk(chunk: jax.Array, tables: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        sums, aim = _sums(setting, severity, _pair_at(tracks, rows, queue.pairs[chunk]), None)
+        parts = sums[0].T, sums[1].T, pack(aim)
+        return tuple(
+            table.at[queue.pairs[chunk]].set(part, mode="drop") for table, part in zip(tables, parts, strict=True)
+        )
+
+    blanks = tuple(
+        jnp.zeros((count, width), rows[0].dtype) for width in (steps, steps, pack(_blank_aim(tracks)).shape[1])
+    )
+    probability, risk, aims = jax.lax.fori_loop(
+        jnp.int32(0), queue.chunks, one_chunk, like_each_of(blanks, rows, severity)
+    )
+    return (probability, risk), aims
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _integrated(setting: Setting, severity: Severity, tracks: Pair, queue: _Queue) -> tuple[jax.Array, ...]:
+    return _forward(setting, severity, tracks, queue)[0]
+
+
+def _forward_for_gradient(setting: Setting, *wrapped: Any) -> tuple[tuple[jax.Array, ...], Any]:
+    arguments = custom_vjp_primal_tree_values(wrapped)
+    found, aims = _forward(setting, *arguments)
+    return found, (*arguments, aims)
+
+
+@jax.custom_jvp
+def _last_derivative(value: Any) -> Any:
+    return value
+
+
+@_last_derivative.defjvp
+def _refuse_second_order(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("first_contact gives only first derivatives, in reverse mode")
+
+
+def _backward(setting: Setting, saved: Any, cotangents: tuple[Any, Any]) -> tuple[Any, ...]:
+    severity, tracks, queue, aims = saved
+    rows, with_risk = tuple(map(pack, tracks)), not isinstance(cotangents[1], SymbolicZero)
+    pulls = [jnp.zeros(each.shape, each.dtype) if isinstance(each, SymbolicZero) else each for each in cotangents]
+    leaves, structure = jax.tree.flatten(severity)
+    numbers = [leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None for leaf in leaves]
+
+    def one_chunk(chunk: jax.Array, totals: Any) -> Any:
+        index = queue.pairs[chunk]
+        aim = unpack(aims.at[index].get(mode="fill", fill_value=0), _blank_aim(tracks))
+        aim = aim._replace(fractions=jnp.maximum(aim.fractions, 1e-4), z_scale=jnp.maximum(aim.z_scale, 0.1))
+
+        def sums_at(numbers: list, pair: Pair) -> jax.Array:
+            own = jax.tree.unflatten(
+                structure, [leaf if new is None else new for leaf, new in zip(leaves, numbers, strict=True)]
+            )
+            return _sums(setting, own if with_risk else None, pair, aim)[0]
+
+        pull = jnp.stack([each.at[index].get(mode="fill", fill_value=0).T for each in pulls[: 1 + with_risk]])
+        by_number, by_pair = jax.vjp(sums_at, numbers, _pair_at(tracks, rows, index))[1](pull)
+        is_spare = index >= len(aims)
+        places = (
+            jnp.where(is_spare, len(each), place)
+            for each, place in zip(rows, jnp.divmod(index, len(rows[1])), strict=True)
+        )
+        by_track = (
+            total.at[place].add(pack(part), mode="drop")
+            for total, place, part in zip(totals[1], places, by_pair, strict=True)
+        )
+        return jax.tree.map(jnp.add, totals[0], by_number), tuple(by_track)
+
+    blanks = like_each_of(jax.tree.map(jnp.zeros_like, (numbers, rows)), pulls, rows)
+    by_number, by_track = _last_derivative(jax.lax.fori_loop(jnp.int32(0), queue.chunks, one_chunk, blanks))
+    return jax.tree.unflatten(structure, by_number), Pair(*map(unpack, by_track, tracks)), None
+
+
+_integrated.defvjp(_forward_for_gradient, _backward, symbolic_zeros=True)
+
+
+def score_all_pairs(setting: Setting, severity: Severity, tracks: Pair) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The probability and the risk [egos · objects, steps], and the least distance from contact [egos · objects]."""
+    work, nearest = _survey(setting.shape, jax.lax.stop_gradient(tracks))
+    size = min(len(work), max(_LINES_AT_A_TIME // setting.lines, 1))
+    order = jnp.argsort(-work).astype(jnp.int32)
+    pairs = jnp.pad(jnp.where(work[order] > 0, order, len(work)), (0, -len(work) % size), constant_values=len(work))
+    queue = _Queue(pairs.reshape(-1, size), (jnp.count_nonzero(work).astype(jnp.int32) + size - 1) // size)
+    probability, risk = _integrated(setting, severity, tracks, queue)
+    return probability, risk, _least_distances(setting.shape, tracks, nearest)

@@ -1,0 +1,143 @@
+"""The probability and the risk of a first contact, for many trajectories against many objects."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, brief, float_type, is_traced
+from jaxrisk._base.checks import Rule
+from jaxrisk._base.pytree import pytree
+from jaxrisk._base.xla import summed
+from jaxrisk._margin import LARGEST_MARGIN, blended_margin, margin_of_any, margin_of_mixture
+from jaxrisk._model import Model
+from jaxrisk._scoring.contact.batches import Setting, score_all_pairs
+from jaxrisk._scoring.contact.inputs import ByMode, for_each_model, make_tracks
+from jaxrisk._scoring.tracks import read_tracks
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.mixture import Mixture
+from jaxrisk._states.object import ObjectState
+
+# Circles have a rougher aim, and shares vary from line to line, so each of the two doubles this.
+_LINES = 64
+_RESOLUTION = Rule("lie between 0.5 and 64", lambda value: (value >= 0.5) & (value <= 64))
+
+
+@pytree
+class FirstContact:
+    """When each ego trajectory first touches each object, and differentiable totals over the horizon.
+
+    Attributes:
+        probability: The probability of a first contact after the step before and by this step, if the object is in
+            that mode, with shape [..., objects, modes, steps]. Entry 0 is that of a contact at the first step.
+        risk: The same, weighed with the severity at the moment of contact.
+        weights: The probabilities of the modes, with shape [objects, modes].
+    """
+
+    probability: jax.Array
+    risk: jax.Array
+    weights: jax.Array
+    _distance: jax.Array  # [..., objects, modes] in stds
+
+    def object_probability(self) -> jax.Array:
+        """The probability of a contact with each object at any time, with shape [..., objects]."""
+        return jnp.minimum(summed(summed(self.probability, -1) * self._weights, -1), 1)
+
+    def total_probability(self) -> jax.Array:
+        """The probability of a contact with any object at any time, with shape [...].
+
+        The objects are independent, so it is 1 − Π (1 − `object_probability`).
+        """
+        each = self.object_probability()
+        # Object by object, which neither cancels for small probabilities nor divides at 1.
+        return functools.reduce(
+            lambda total, one: total + one * (1 - total), jnp.moveaxis(each, -1, 0), summed(0 * each, -1)
+        )
+
+    def total_risk(self) -> jax.Array:
+        """The expected severity of the first contact with each object, summed over them, with shape [...]."""
+        return summed(summed(self.risk, -1) * self._weights, (-2, -1))
+
+    def margin(self) -> jax.Array:
+        """How far each trajectory is from a contact, in standard deviations, with shape [...].
+
+        From −3 to 5 it is −Φ⁻¹(`total_probability`). Beyond, it follows the distance from contact at the nearest
+        moment, so its gradient stays useful when a contact is certain and when it is remote.
+        """
+        if not self._distance.size:
+            return jnp.full(self._distance.shape[:-2], LARGEST_MARGIN, self._distance.dtype)
+        return _margin(self)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Index the leading axes, which run over the ego's trajectories."""
+        index = index if isinstance(index, tuple) else (index,)
+        # JAX would clamp an index that is out of range, and would let a surplus one reach the objects.
+        if not is_traced(index):
+            np.broadcast_to(False, self._distance.shape[:-2])[index]
+        steps, modes = (*index, *3 * [slice(None)]), (*index, *2 * [slice(None)])
+        return type(self)(self.probability[steps], self.risk[steps], self.weights, self._distance[modes])
+
+    @property
+    def _weights(self) -> jax.Array:
+        return jnp.broadcast_to(self.weights, self._distance.shape)
+
+    def __repr__(self) -> str:
+        return f"FirstContact(probability={brief(self.probability)}, risk={brief(self.risk)})"
+
+
+@jax.jit
+def _margin(contact: FirstContact) -> jax.Array:
+    by_mode = blended_margin(summed(contact.probability, -1), contact._distance)
+    return margin_of_any(margin_of_mixture(by_mode, contact._weights, -1), -1)
+
+
+@functools.cache
+def _scorer(factor: float) -> Callable[..., ByMode]:
+    def score(model: Model, ego: EgoState, modes: ObjectState) -> ByMode:
+        lines = int(_LINES * factor) << (model.shape == "circles") + (model.severity._parts(model._circles) > 1)
+        tracks, sound = make_tracks(model, ego, modes)
+        found = score_all_pairs(Setting(model._shape, lines), model.severity, tracks)
+        probability, risk, distance = (
+            checks.nan_unless(sound, each.reshape(sound.shape + each.shape[1:])) for each in found
+        )
+        return ByMode((probability, checks.nan_unless(model.severity._is_sound(), risk), distance), sound)
+
+    return jax.tree_util.Partial(score)
+
+
+def first_contact(
+    models: Model | Sequence[Model],
+    ego: EgoState,
+    objects: ObjectState | Mixture,
+    weights: Numeric | None = None,
+    *,
+    resolution: float = 1.0,
+) -> FirstContact:
+    """The probability and the risk of the first contact of ego trajectories with each of many objects.
+
+    A forecast's errors are taken to persist: an object that is one std ahead at one step is so at all. Between steps
+    both vehicles move in straight lines, and that contact counts too. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        models: One model for each object, or one for all; the sizes of its object may then be arrays [objects]. A
+            model gives the vehicles, the shape and the severity; its integrator plays no part.
+        ego: The ego's states, with shape [..., steps].
+        objects: The forecasts, as states or a `Mixture` with shape [objects, steps]. Nothing is swept to or from a
+            step that is not `valid`.
+        weights: With states [objects, modes, steps], the probabilities [objects, modes] of the modes.
+        resolution: A factor on the work for each pair, from 0.5 to 64. It is rounded up to a power of two.
+    """
+    tracks = read_tracks(ego, objects, weights)
+    factor = 2 ** math.ceil(math.log2(checks.setting("resolution", resolution, _RESOLUTION)))
+    shape = (*ego.shape[:-1], *tracks.modes.shape[::2])
+    if math.prod(shape) * ego.shape[-1]:
+        probability, risk, distance = for_each_model(_scorer(factor), models, ego, tracks.modes)
+    else:
+        probability = risk = jnp.zeros((*shape, ego.shape[-1]), float_type())
+        distance = jnp.full(shape, LARGEST_MARGIN, float_type())
+    return FirstContact(probability, risk, tracks.lasting_weights(), distance)

@@ -1,0 +1,72 @@
+"""The severity at the moment of first contact."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk._base.covariance import root
+from jaxrisk._base.normal import rough_inverse_tail
+from jaxrisk._base.xla import matmul, stored, unrolled_min, unrolled_sum
+from jaxrisk._geometry.base import Placing, Shape
+from jaxrisk._geometry.cover import Cover, pair_offsets
+from jaxrisk._geometry.encounter import Sizes
+from jaxrisk._scoring.contact.lines import Added, Lines, Piece
+from jaxrisk._severities.base import Impact, Severity
+
+# A pair's share fades over this much of a std round its touching, which gives the shares a gradient.
+_SOFTNESS, _SOFTEST = 0.04, 0.02
+_NO_MASS = 1e-16
+
+
+def _sampled_place(added: Added, quantile: jax.Array) -> jax.Array:
+    left = quantile * unrolled_sum(added.mass)
+    tail, side = jnp.full_like(left, 0.5), jnp.zeros_like(left)
+    for index, (beyond, mass) in enumerate(zip(*added, strict=True)):
+        is_here = (left >= 0) & (mass > _NO_MASS)
+        tail, side = jnp.where(is_here, beyond + left, tail), jnp.where(is_here, 1 if index % 2 else -1, side)
+        left -= mass
+    return stored(side * rough_inverse_tail(jnp.log(jnp.clip(stored(tail), _NO_MASS, 0.5))))
+
+
+def _shares(cover: Cover, at: Placing) -> jax.Array:
+    """[circle pairs, pairs, lines]"""
+    x, y = pair_offsets(cover, jax.tree.map(stored, at))
+    softness = jax.lax.stop_gradient(jnp.clip(_SOFTNESS * jnp.sqrt(at.dx**2 + at.dy**2), 1e-4, _SOFTEST))
+    outside = stored((x * x + y * y - cover.joint_radius**2) / (2 * cover.joint_radius * softness))
+    # The pair that is nearest to touching does touch, whatever the rounding.
+    touching = stored(jax.nn.sigmoid(jnp.maximum(stored(jnp.maximum(unrolled_min(outside), 0)) - outside, -30)))
+    return touching / stored(unrolled_sum(touching))
+
+
+def piece_risk(
+    shape: Shape, severity: Severity, sizes: Sizes, reduced_mass: jax.Array, lines: Lines, piece: Piece, added: Added
+) -> jax.Array:
+    """[pairs] The added mass of each line, times the severity at one point of it."""
+    s, mass = _sampled_place(added, lines.quantile), stored(lines.weight * unrolled_sum(added.mass))
+    early, late = piece.start_placing.at(s), piece.end_placing.at(s)
+    entry = shape.entry(sizes, *jax.lax.stop_gradient((early, late)))
+    time = stored(piece.with_slope(entry.time, entry, lines, s))
+    at = piece.start.towards(piece.end, time)
+    speed = at.speed_at(s * lines.cos - lines.z * lines.sin, s * lines.sin + lines.z * lines.cos, lines.u)
+    heading = at.heading + at.heading_std * lines.u - at.ego_heading
+    impact = Impact(*jnp.broadcast_arrays(heading, at.ego_speed, speed, reduced_mass))
+    parts = severity._parts(shape.circles)
+    masses = (
+        mass[None]
+        if parts == 1
+        else stored(mass * _shares(Cover.of_sizes(shape.circles, sizes), early.towards(late, time)))
+    )
+
+    def total(values: jax.Array) -> jax.Array:
+        return matmul(stored(masses * values), jnp.ones(mass.shape[-1], mass.dtype))
+
+    if severity.uses_heading:
+        return unrolled_sum(total(jnp.moveaxis(severity._expected(impact, at.speed_std, shape.circles), -1, 0)))
+    # Without the heading, the moments of the speeds over each share will do, and the severity is read once.
+    shares, usual = total(jnp.ones_like(mass)), jax.lax.stop_gradient(piece.start.speed)
+    ego_speed, change, squared = (
+        total(values) / jnp.maximum(shares, _NO_MASS)
+        for values in (at.ego_speed, speed - usual, (speed - usual) ** 2 + at.speed_std**2)
+    )
+    impact = Impact(*jnp.broadcast_arrays(heading[:, 0], ego_speed, usual[:, 0] + change, reduced_mass[:, 0]))
+    own = jnp.diagonal(severity._expected(impact, root(squared - change**2), shape.circles), axis1=0, axis2=2)
+    return unrolled_sum(shares * own.T)

@@ -1,0 +1,108 @@
+"""The first contact on lines in (a, b, u).
+
+On a line, each piece of a sweep is in contact over one interval, and the mass that it adds to their union is its first
+contact. The union is kept as one interval on each side of the line's middle. That fills any gap between two contacts
+on the same side, and so can only err upwards.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._base.normal import bell, cdf
+from jaxrisk._base.xla import cos_and_sin, stored, zero_with_slope
+from jaxrisk._geometry.base import Grip, Placing
+from jaxrisk._integrators.slices.lattice import WIDENING, lattice
+from jaxrisk._integrators.slices.placement import deviation_at
+from jaxrisk._scoring.contact.aim import SPAN, Aim
+from jaxrisk._scoring.contact.motion import Moment
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Lines(NamedTuple):
+    """[pairs, lines] In the variables of `Aim`."""
+
+    cos: jax.Array
+    sin: jax.Array
+    z: jax.Array
+    u: jax.Array
+    weight: jax.Array
+    quantile: jax.Array  # of its new mass, at which a line's severity is read
+
+
+class Piece(NamedTuple):
+    """A short stretch of time, over which all is taken as linear."""
+
+    start: Moment
+    end: Moment
+    start_placing: Placing
+    end_placing: Placing
+
+    @classmethod
+    def between(cls, start: Moment, end: Moment, lines: Lines) -> Self:
+        return cls(start, end, _placing(start, lines), _placing(end, lines))
+
+    def with_slope(self, value: jax.Array, grip: Grip, lines: Lines, s: jax.Array) -> jax.Array:
+        """The value, with the derivative that its grip gives, in place of one traced through the geometry."""
+        grip = jax.tree.map(stored, grip)
+        at = self.start.towards(self.end, grip.time)
+        x, y = at.position(s * lines.cos - lines.z * lines.sin, s * lines.sin + lines.z * lines.cos, lines.u)
+        by_ego_heading = jax.lax.stop_gradient(stored(grip.by_x * y - grip.by_y * x - grip.by_heading))
+        turned = grip.by_heading * (at.heading + at.heading_std * lines.u) + by_ego_heading * at.ego_heading
+        return value + zero_with_slope(grip.by_x * x + grip.by_y * y + turned)
+
+
+class Added(NamedTuple):
+    """[4, pairs, lines] The stretches that a piece adds to a line's union, at negative and positive s in turn."""
+
+    beyond: jax.Array  # the mass of the tail beyond each
+    mass: jax.Array
+
+
+class Union(NamedTuple):
+    """[side, pairs, lines] The masses of the tails beyond its two ends. They are equal while it is empty."""
+
+    outer: jax.Array
+    inner: jax.Array
+
+
+def place_lines(aim: Aim, count: int) -> Lines:
+    nodes, dtype = lattice(count), aim.cos.dtype
+    z = aim.z_middle[:, None] + aim.z_scale[:, None] * jnp.asarray(nodes.z, dtype)
+    # Each line stands for a stretch of headings, whose mass is exact.
+    fractions = jnp.asarray(nodes.fraction + np.array([-0.5, 0, 0.5])[:, None, None] / count, dtype)
+    low, u, high = deviation_at(aim.fractions[..., None], SPAN, fractions)
+    heading_mass = cdf(jnp.where(u > 0, -low, high)) - cdf(jnp.where(u > 0, -high, low))
+    weight = heading_mass * WIDENING * aim.z_scale[:, None] * bell(z**2 - jnp.asarray(nodes.z / WIDENING, dtype) ** 2)
+    quantile = jnp.asarray((np.arange(count) + 0.5) * _GOLDEN % 1, dtype)
+    return Lines(aim.cos[:, None], aim.sin[:, None], stored(z), stored(u), stored(weight), quantile)
+
+
+def _placing(moment: Moment, lines: Lines) -> Placing:
+    position = moment.position(-lines.sin * lines.z, lines.cos * lines.z, lines.u)
+    direction = moment.xa * lines.cos + moment.xb * lines.sin, moment.ya * lines.cos + moment.yb * lines.sin
+    headings = *cos_and_sin(moment.ego_heading), *cos_and_sin(moment.heading + moment.heading_std * lines.u)
+    return Placing(*map(stored, (*position, *direction, *headings)))
+
+
+def extended(union: Union, ends: jax.Array) -> tuple[Union, Added]:
+    # Mirrored, the side of positive s is like the other.
+    sign = jnp.asarray([1, -1], ends.dtype)[:, None, None]
+    tails = stored(cdf(-abs(ends)))
+    is_on_side = sign[:, None] * ends < 0
+    from_low, from_high = jnp.where(is_on_side, tails, 0.5).swapaxes(0, 1)
+    outer, inner = jnp.where(sign > 0, from_low, from_high), jnp.where(sign > 0, from_high, from_low)
+    touches = (ends[0] < ends[1]) & (outer < inner)
+    is_first = touches & (union.inner <= union.outer)
+    old = Union(*(stored(jnp.where(is_first, outer, each)) for each in union))
+    new = Union(
+        stored(jnp.where(touches & (outer < old.outer), outer, old.outer)),
+        stored(jnp.where(touches & (inner > old.inner), inner, old.inner)),
+    )
+    return new, Added(
+        jnp.concatenate([new.outer, old.inner]), jnp.concatenate([old.outer - new.outer, new.inner - old.inner])
+    )

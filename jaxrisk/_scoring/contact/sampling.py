@@ -1,0 +1,165 @@
+"""Sampled trajectories, as a check on `first_contact`. It asks a shape only whether one pose is a contact."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk._base import checks
+from jaxrisk._base.arrays import Numeric, is_traced
+from jaxrisk._base.xla import summed
+from jaxrisk._model import Model
+from jaxrisk._scoring.contact.inputs import ByMode, for_each_model, make_tracks
+from jaxrisk._scoring.contact.motion import Moment, Pair, sweeps
+from jaxrisk._scoring.contact.reach import REACH, sweep_distances
+from jaxrisk._scoring.tracks import read_tracks
+from jaxrisk._severities.base import Impact
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.mixture import Mixture
+from jaxrisk._states.object import ObjectState
+
+_SAMPLES_AT_A_TIME = 10_000
+# Halvings of a substep, to find the moment at which a contact begins.
+_BISECTIONS = 10
+
+
+class FirstContactEstimate(NamedTuple):
+    """Sample means, as in `FirstContact`, and the standard errors of the totals.
+
+    Attributes:
+        probability: The fraction of samples whose first contact falls in each step, with shape
+            [..., objects, modes, steps].
+        risk: The same, weighed with the severity at the moment of contact.
+        total_probability: The probability of a contact with any object, with shape [...].
+        total_risk: The risk summed over steps and objects, with shape [...].
+    """
+
+    probability: jax.Array
+    risk: jax.Array
+    total_probability: jax.Array
+    total_probability_error: jax.Array
+    total_risk: jax.Array
+    total_risk_error: jax.Array
+
+
+def _touching(model: Model, pair: Pair, at: Moment, normal: jax.Array) -> jax.Array:
+    """[circle pairs, samples]"""
+    a, b, u, _ = normal
+    (x, y), cos, sin = at.position(a, b, u), jnp.cos(at.ego_heading), jnp.sin(at.ego_heading)
+    heading = at.heading + at.heading_std * u - at.ego_heading
+    return model._shape.touching_pairs(pair.sizes, cos * x + sin * y, cos * y - sin * x, heading)
+
+
+def _sample_pair(model: Model, pair: Pair, normal: jax.Array, substeps: int) -> jax.Array:
+    """[contact, severity or its square; steps] Sums over the samples, for a pair with leaves [steps, 1]."""
+    (start, end), steps = sweeps(pair), len(pair.present)
+    # Sweeps that no sample would reach are passed over.
+    matters = (sweep_distances(model._shape, pair) < REACH)[:, 0]
+
+    def moment(sweep: jax.Array, fraction: jax.Array) -> Moment:
+        early, late = jax.tree.map(lambda leaf: leaf[sweep, 0], (start, end))
+        return early.towards(late, fraction)
+
+    def search(sweep: jax.Array, first: jax.Array) -> jax.Array:
+        def look(substep: jax.Array, first: jax.Array) -> jax.Array:
+            touches = _touching(model, pair, moment(sweep, (substep + 1) / substeps), normal).any(0)
+            return jnp.where(touches, jnp.minimum(first, sweep * substeps + substep), first)
+
+        return jax.lax.fori_loop(0, jnp.where(matters[sweep], substeps, 0), look, first)
+
+    first = jax.lax.fori_loop(0, steps, search, jnp.full(normal.shape[1], steps * substeps))
+    sweep, substep = jnp.divmod(first, substeps)
+    early, late = jax.tree.map(lambda leaf: leaf.at[sweep, 0].get(mode="clip"), (start, end))
+
+    def halve(level: jax.Array, fraction: jax.Array) -> jax.Array:
+        earlier = fraction - 0.5 ** (level + 1.0) / substeps
+        return jnp.where(_touching(model, pair, early.towards(late, earlier), normal).any(0), earlier, fraction)
+
+    at = early.towards(late, jax.lax.fori_loop(0, _BISECTIONS, halve, ((substep + 1) / substeps).astype(normal.dtype)))
+    a, b, u, rest = normal
+    speed, heading = at.speed_at(a, b, u) + at.speed_std * rest, at.heading + at.heading_std * u - at.ego_heading
+    impact = Impact(*jnp.broadcast_arrays(heading, at.ego_speed, speed, pair.reduced_mass))
+    # A sample that only grazes may have lost its contact to rounding; its pairs then count alike.
+    touching = _touching(model, pair, at, normal).astype(normal.dtype) + 1e-9
+    severity = summed(touching * model.severity._of(impact, model._circles).T, 0) / summed(touching, 0)
+    found = jnp.stack([jnp.ones_like(severity), severity, severity**2], -1)
+    return jnp.zeros((steps, 3), found.dtype).at[sweep].add(found, mode="drop").T
+
+
+@functools.cache
+def _sampler(per_round: int, substeps: int) -> Callable[..., ByMode]:
+    def sample(keys: jax.Array, model: Model, ego: EgoState, modes: ObjectState) -> ByMode:
+        tracks, sound = make_tracks(model, ego, modes)
+
+        def one_pair(index: jax.Array) -> jax.Array:
+            places = jnp.divmod(index, len(tracks.obj.mass))
+            pair = Pair(
+                *(
+                    jax.tree.map(lambda leaf, at=at: leaf[..., at, None], track)
+                    for track, at in zip(tracks, places, strict=True)
+                )
+            )
+
+            def one_round(key: jax.Array) -> jax.Array:
+                normal = jax.random.normal(key, (4, per_round), tracks.obj.valid.dtype)
+                return _sample_pair(model, pair, normal, substeps) / per_round
+
+            return summed(jax.lax.map(one_round, keys), 0) / len(keys)
+
+        means = jax.lax.map(one_pair, jnp.arange(sound.size))
+        probability, *risks = jnp.unstack(
+            checks.nan_unless(sound, means.reshape(sound.shape + means.shape[1:])), axis=-2
+        )
+        return ByMode((probability, *(checks.nan_unless(model.severity._is_sound(), each) for each in risks)), sound)
+
+    return sample
+
+
+def monte_carlo_first_contact(
+    models: Model | Sequence[Model],
+    ego: EgoState,
+    objects: ObjectState | Mixture,
+    weights: Numeric | None = None,
+    *,
+    samples: int = 100_000,
+    seed: int = 0,
+    substeps: int = 32,
+) -> FirstContactEstimate:
+    """Estimate the first contact by sampling trajectories whose errors persist, as `first_contact` takes them.
+
+    Args:
+        models: The models, as for `first_contact`.
+        ego: The ego's states, with shape [..., steps].
+        objects: The forecasts, as for `first_contact`.
+        weights: The probabilities of the modes, as for `first_contact`.
+        samples: At least this many are drawn for each pair. All pairs share the random numbers, so the errors of the
+            totals are added as if they were fully correlated.
+        seed: The seed of the random numbers.
+        substeps: The number of moments in each step that are looked at. A briefer contact can be missed.
+    """
+    tracks = read_tracks(ego, objects, weights)
+    if not math.prod(ego.shape) * math.prod(tracks.modes.shape):
+        raise ValueError("there is nothing to sample: ego and objects must have no empty axis")
+    rounds = math.ceil(checks.count("samples", samples, least=2) / _SAMPLES_AT_A_TIME)
+    key = jax.random.key(seed if is_traced(seed) else checks.count("seed", seed, least=0, most=2**32 - 1))
+    per_round = math.ceil(samples / rounds)
+    sample = _sampler(per_round, checks.count("substeps", substeps, most=4096))
+    probability, risk, squared = for_each_model(
+        jax.tree_util.Partial(sample, jax.random.split(key, rounds)), models, ego, tracks.modes
+    )
+    mode_weights = jnp.broadcast_to(tracks.lasting_weights(), probability.shape[:-1])
+
+    def by_object(values: jax.Array) -> jax.Array:
+        return summed(values * mode_weights, -1)
+
+    def error(mean: jax.Array, mean_square: jax.Array) -> jax.Array:
+        return summed(by_object(jnp.sqrt(jnp.maximum(mean_square - mean**2, 0) / (rounds * per_round - 1))), -1)
+
+    contact, harm = jnp.minimum(summed(probability, -1), 1), summed(risk, -1)
+    total = -jnp.expm1(summed(jnp.log1p(-jnp.minimum(by_object(contact), 1)), -1))
+    return FirstContactEstimate(
+        probability, risk, total, error(contact, contact), summed(by_object(harm), -1), error(harm, summed(squared, -1))
+    )

@@ -1,0 +1,99 @@
+"""An object's state less the ego's, along the world's axes, with a named array for each number."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxrisk._base.covariance import per_std, root, turn_covariance
+from jaxrisk._base.xla import stored
+from jaxrisk._states.base import HEADING, SPEED
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.object import ObjectState
+
+
+def _heading(state: EgoState | ObjectState, pose: jax.Array) -> jax.Array:
+    # Unlike a remainder by a rounded 2π, this is exact after any number of turns.
+    wrapped = jnp.arctan2(jnp.sin(pose[..., HEADING]), jnp.cos(pose[..., HEADING]))
+    return wrapped + jax.lax.stop_gradient(state._remainder[..., HEADING])
+
+
+class Columns(NamedTuple):
+    """One vehicle's state. What it does not have is None."""
+
+    x: jax.Array
+    y: jax.Array
+    x_remainder: jax.Array
+    y_remainder: jax.Array
+    heading: jax.Array
+    speed: jax.Array
+    heading_std: Any
+    xx: Any = None
+    xy: Any = None
+    yy: Any = None
+    speed_std: Any = None
+    x_heading: Any = None  # covariances
+    y_heading: Any = None
+    x_speed: Any = None
+    y_speed: Any = None
+    heading_speed: Any = None
+
+    @classmethod
+    def of(cls, state: EgoState | ObjectState) -> Self:
+        pose, speed = (state.pose, state.speed) if isinstance(state, EgoState) else (state.mean, state.mean[..., SPEED])
+        rest, cov = jax.lax.stop_gradient(state._remainder), state.position_cov
+        own = cls(
+            pose[..., 0], pose[..., 1], rest[..., 0], rest[..., 1], _heading(state, pose), speed, state.heading_std
+        )
+        if cov is not None:
+            own = own._replace(xx=cov[..., 0, 0], xy=(cov[..., 0, 1] + cov[..., 1, 0]) / 2, yy=cov[..., 1, 1])
+        if isinstance(state, EgoState):
+            return own
+        own = own._replace(speed_std=state.speed_std, heading_speed=state._heading_speed_cov)
+        if state._position_heading_cov is None or state._position_speed_cov is None:
+            return own
+        x_heading, y_heading = jnp.unstack(state._position_heading_cov, axis=-1)
+        x_speed, y_speed = jnp.unstack(state._position_speed_cov, axis=-1)
+        return own._replace(x_heading=x_heading, y_heading=y_heading, x_speed=x_speed, y_speed=y_speed)
+
+
+class Relative(NamedTuple):
+    """With the heading u stds from its mean, the position has the mean (x, y) + u·lean and covariance (xx, xy, yy)."""
+
+    x: jax.Array
+    y: jax.Array
+    xx: jax.Array
+    xy: jax.Array
+    yy: jax.Array
+    heading_std: jax.Array
+    lean_x: Any
+    lean_y: Any
+
+    def turned(self, cos: jax.Array, sin: jax.Array) -> Self:
+        """Turned anticlockwise."""
+        xx, xy, yy = turn_covariance(self.xx, self.xy, self.yy, cos, sin)
+        turned = self._replace(x=cos * self.x - sin * self.y, y=sin * self.x + cos * self.y, xx=xx, xy=xy, yy=yy)
+        if self.lean_x is None:
+            return turned
+        return turned._replace(
+            lean_x=cos * self.lean_x - sin * self.lean_y, lean_y=sin * self.lean_x + cos * self.lean_y
+        )
+
+
+def relative(ego: Columns, obj: Columns) -> Relative:
+    # Stored, or XLA would fold a constant position into the remainders and round them away.
+    x = stored(obj.x - ego.x) + (obj.x_remainder - ego.x_remainder)
+    y = stored(obj.y - ego.y) + (obj.y_remainder - ego.y_remainder)
+    xx, xy, yy, std = obj.xx, obj.xy, obj.yy, obj.heading_std
+    if ego.xx is not None:
+        xx, xy, yy = xx + ego.xx, xy + ego.xy, yy + ego.yy
+    if obj.x_heading is None and ego.heading_std is None:
+        return Relative(x, y, xx, xy, yy, std, None, None)
+    x_heading, y_heading = (jnp.zeros_like(x),) * 2 if obj.x_heading is None else (obj.x_heading, obj.y_heading)
+    if ego.heading_std is not None:
+        # To first order, an error δ in the ego's heading adds δ·(y, −x, −1) to the pose.
+        variance = ego.heading_std**2
+        xx, xy, yy = xx + variance * y * y, xy - variance * x * y, yy + variance * x * x
+        x_heading, y_heading, std = x_heading - variance * y, y_heading + variance * x, root(std**2 + variance)
+    lean_x, lean_y = per_std(x_heading, std, xx), per_std(y_heading, std, yy)
+    return Relative(x, y, xx - lean_x**2, xy - lean_x * lean_y, yy - lean_y**2, std, lean_x, lean_y)
