@@ -8,10 +8,11 @@ from pathlib import Path
 import casadi
 import jax
 
-from benchmarks import accuracy, replan, scale, speed, tails, tradeoff, traffic
+from benchmarks import accuracy, paths, replan, scale, speed, tails, tradeoff, traffic
 
 TABLES = {
     "traffic": traffic.table,
+    "paths": paths.table,
     "speed": speed.table,
     "details": speed.details,
     "scale": scale.table,

@@ -13,7 +13,7 @@ import jaxrisk
 from benchmarks import baseline
 from benchmarks.regimes import States, at_margins, rotation
 from benchmarks.speed import BASELINE_BATCH, BATCH, baseline_call, car
-from benchmarks.timing import by_round, once
+from benchmarks.timing import by_round, once, ratio_row
 
 # Medians of the stds along the heading, across it and of it: for a tracked car, and for a forecast of one.
 MEDIAN_STDS = np.array([[0.6, 0.18, 0.034], [1.3, 0.49, 0.087]])
@@ -27,9 +27,12 @@ class Traffic(NamedTuple):
     states: States
 
 
+def draw_car_sizes(rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+    return rng.normal(4.9, 0.65, count).clip(3.2, 6.7), rng.normal(2.0, 0.22, count).clip(1.5, 2.6)
+
+
 def _cars(rng: np.random.Generator, count: int) -> jaxrisk.Vehicle:
-    length, width = rng.normal(4.9, 0.65, count).clip(3.2, 6.7), rng.normal(2.0, 0.22, count).clip(1.5, 2.6)
-    return jaxrisk.Vehicle(length, width, mass=1500.0, circles=3)
+    return jaxrisk.Vehicle(*draw_car_sizes(rng, count), mass=1500.0, circles=3)
 
 
 def draw_traffic(shape: str, count: int, seed: int = 0) -> Traffic:
@@ -65,13 +68,6 @@ def _from_cold(call: Callable[[], object]) -> float:
     return once(call)
 
 
-def _row(name: str, ours: np.ndarray, theirs: np.ndarray, unit: str) -> list[str]:
-    """From the seconds in each round. A ratio compares the two within one round."""
-    scale, ratios = 1e6 if unit == "µs" else 1, theirs / ours
-    times = (f"{seconds * scale:.3g} {unit}" for seconds in (np.median(ours), ours.max(), np.median(theirs)))
-    return [name, *times, f"{np.median(ratios):.3g}×", f"{ratios.min():.3g}×"]
-
-
 def table(count: int = BATCH, rounds: int = 9, cold_rounds: int = 3) -> list[list[str]]:
     rectangles, circles = draw_traffic("rectangles", count), draw_traffic("circles", count)
     impact = rectangles._replace(model=rectangles.model.with_severity(jaxrisk.ImpactEnergy()))
@@ -91,7 +87,7 @@ def table(count: int = BATCH, rounds: int = 9, cold_rounds: int = 3) -> list[lis
         ("Rectangles, `margin`", _margin_and_grad, rectangles),
     ):
         seconds = by_round(functools.partial(method, model, *states.for_jaxrisk()), theirs, rounds=rounds)
-        rows.append(_row(name, *(np.median(seconds, 2) / [count, few]).T, "µs"))
+        rows.append(ratio_row(name, *(np.median(seconds, 2) / [count, few]).T, "µs"))
 
     building = np.array([once(lambda: build_baseline(circles.states)()) for _ in range(cold_rounds)])
     for name, (model, states) in (
@@ -101,5 +97,5 @@ def table(count: int = BATCH, rounds: int = 9, cold_rounds: int = 3) -> list[lis
     ):
         first = functools.partial(model.risk_and_grad, *states.for_jaxrisk())
         seconds = np.array([_from_cold(first) for _ in range(cold_rounds)])
-        rows.append(_row(f"First result with compiling: {name}", seconds, building, "s"))
+        rows.append(ratio_row(f"First result with compiling: {name}", seconds, building, "s"))
     return rows
