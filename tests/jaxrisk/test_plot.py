@@ -80,3 +80,32 @@ def test_the_field_and_the_shares_of_rectangles(rectangles, ax):
     shown, shares = plot.pair_shares(rectangles, EGO, unlikely), rectangles.shares(EGO, unlikely)
     np.testing.assert_array_equal(shown.images[0].get_array(), shares)
     assert float(shown.get_title().split()[-1]) == pytest.approx(float(shares.sum()), rel=0.01)
+
+
+def contact_of(probability, weights):
+    """Made directly, which compiles no scorer."""
+    return jaxrisk.FirstContact(probability, probability, weights, np.zeros(probability.shape[:-1]))
+
+
+def test_first_contact_stacks_the_objects_over_the_time_since_the_step_before(ax):
+    probability = np.array([[[0, 0.1, 0], [0, 0.3, 0]], [[0, 0, 0], [0, 0, 0]], [[0.1, 0.2, 0.3], [1, 0, 0]]])
+    contact = contact_of(probability, np.array([[0.5, 0.5], [0.5, 0.5], [1, 0]]))
+    assert plot.first_contact([0, 0.5, 1.5], contact, labels=["van", "bus", r"$\oops$"], ax=ax) is ax
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [r"$\oops$: 0.6", "van: 0.2"]
+    corners = np.array([[bar.get_bbox().extents for bar in bars] for bars in ax.containers])
+    np.testing.assert_allclose(
+        corners[..., 1::2], [[[0, 0.1], [0, 0.2], [0, 0.3]], [[0.1, 0.1], [0.2, 0.4], [0.3, 0.3]]]
+    )
+    np.testing.assert_allclose(np.sort(corners[0, :, ::2]), [[-0.5, 0], [0, 0.5], [0.5, 1.5]])
+    assert ax.get_title().endswith("0.68")
+    with pytest.raises(ValueError, match="labels must name each of the 3"):
+        plot.first_contact([0, 0.5, 1.5], contact, labels=["van"])
+    with pytest.raises(ValueError, match="index it first"):
+        plot.first_contact([0, 0.5, 1.5], contact_of(probability[None], contact.weights))
+
+
+def test_first_contact_pools_the_least_likely_objects(ax):
+    plot.first_contact([0], contact_of(np.arange(9.0).reshape(9, 1, 1) / 100, np.ones((9, 1))), ax=ax)
+    names = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert (len(names), names[0], names[-1]) == (7, "object 8: 0.08", "2 more: 0.03")

@@ -12,6 +12,7 @@ import pytest
 import jaxrisk
 from benchmarks.regimes import draw
 from jaxrisk._scoring.dataset import _scorer
+from tests.jaxrisk import sampled
 from tests.jaxrisk.tails import tail_states
 
 EGO = {"pose": [0.0, 0.0, 0.0], "speed": 10.0}
@@ -83,6 +84,17 @@ def test_a_bad_row_is_placed_and_earlier_results_are_kept(table_model, rows):
 def test_fields_that_do_not_fit_are_named(table_model, rows, change, message):
     with pytest.raises(ValueError, match=message):
         jaxrisk.score_dataset(table_model, EGO, rows | change)
+
+
+@pytest.mark.slow
+def test_rows_with_full_covariances_give_the_direct_risk(rectangles):
+    model, rng = rectangles.with_severity(jaxrisk.ImpactEnergy()), np.random.default_rng(0)
+    means = rng.normal([4, 2.5, 0, 5], 0.5, (5, 4))
+    covs = np.array([sampled.covariance([1, 0.5, 0.2, 2], sampled.random_correlations(rng)) for _ in means])
+    for cov in (covs, covs[0]):
+        found = jaxrisk.score_dataset(model, EGO, {"mean": means, "cov": cov}, chunk_size=3)
+        risk = model.risk(jaxrisk.EgoState(**EGO), jaxrisk.ObjectState.from_cov(means, cov))
+        np.testing.assert_allclose(found["risk"], risk, rtol=2e-3)
 
 
 def test_no_rows(table_model):
