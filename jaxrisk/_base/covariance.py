@@ -25,7 +25,7 @@ def principal_variances(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> tuple[ja
 
 
 def _determinant(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> jax.Array:
-    """Without the cancellation that would cost a thin, slanted ellipse its width: products of short halves are exact."""
+    """Without the cancellation that costs a thin, slanted ellipse its width: products of short halves are exact."""
     exponent_bits = jnp.finfo(xx.dtype).nexp
     a, b, c = (jax.lax.stop_gradient(jax.lax.reduce_precision(each, exponent_bits, 11)) for each in (xx, xy, yy))
     return (a * c - b * b) + (a * (yy - c) + (xx - a) * yy - (xy - b) * (xy + b))

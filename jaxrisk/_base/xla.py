@@ -133,10 +133,10 @@ def zero_with_nan_slope(value: jax.Array) -> jax.Array:
 zero_with_nan_slope.defjvps(lambda tangent, *_: jnp.nan * tangent)
 
 
-@jax.custom_jvp
+@jax.custom_vjp
 def zero_with_slope(value: jax.Array) -> jax.Array:
-    """Zero, with the value's derivative. Unlike value − stop_gradient(value), it costs nothing to compute."""
+    """Zero, with the value's gradient. It costs nothing to compute, and what flows back through it is stored."""
     return jnp.zeros_like(value)
 
 
-zero_with_slope.defjvps(lambda tangent, *_: tangent)
+zero_with_slope.defvjp(lambda value: (zero_with_slope(value), None), lambda _, pull: (stored(pull),))

@@ -31,12 +31,13 @@ class _Side(NamedTuple):
 
 
 def _sides(sizes: Sizes, at: Placing) -> list[tuple[jax.Array, jax.Array]]:
+    each = slabs(sizes, at.ego_cos, at.ego_sin, at.object_cos, at.object_sin)
+    reaches = [stored(slab.reach) for slab in each]
+    offsets = [stored(slab.normal_x * at.x + slab.normal_y * at.y) for slab in each]
+    slopes = [slab.normal_x * at.dx + slab.normal_y * at.dy for slab in each]
     return [
-        (
-            slab.reach + sign * (slab.normal_x * at.x + slab.normal_y * at.y),
-            sign * (slab.normal_x * at.dx + slab.normal_y * at.dy),
-        )
-        for slab in slabs(sizes, at.ego_cos, at.ego_sin, at.object_cos, at.object_sin)
+        (reach + sign * offset, sign * slope)
+        for reach, offset, slope in zip(reaches, offsets, slopes, strict=True)
         for sign in (1, -1)
     ]
 
@@ -103,12 +104,13 @@ def _one_side(sizes: Sizes, at: Placing, number: jax.Array) -> tuple[jax.Array, 
 
 def limit_grips(sizes: Sizes, start: Placing, end: Placing, near: jax.Array, limits: jax.Array) -> Grip:
     tag = tag_of(limits, 2 * _SIDE_BITS)
-    numbers, is_single = jnp.stack([tag >> _SIDE_BITS, tag % 2**_SIDE_BITS]), tag >> _SIDE_BITS == tag % 2**_SIDE_BITS
-    early = stored(_one_side(sizes, start.at(limits), numbers)[0])
-    rate = stored(_one_side(sizes, end.at(limits), numbers)[0] - early)
+    numbers = tag >> _SIDE_BITS, tag & 2**_SIDE_BITS - 1
+    is_single = numbers[0] == numbers[1]
+    early, late = ([stored(_one_side(sizes, at.at(limits), number)[0]) for number in numbers] for at in (start, end))
+    rate = late[0] - early[0], late[1] - early[1]
     apart = abs(rate[0]) + abs(rate[1]) + _STILL
     time = stored(jnp.where(is_single, rate[0] > 0, jnp.clip((early[1] - early[0]) / apart, 0, 1)))
-    at = jax.tree.map(stored, start.towards(end, time).at(limits))
+    at = start.towards(end, time).at(limits)
     weight = stored(jnp.where(is_single, 1, abs(rate[1]) / apart))
     by_x, by_y, by_heading = (
         stored(weight * one + (1 - weight) * other)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from jaxrisk._base.xla import cos_and_sin
 from jaxrisk._severities.base import BuiltInSeverity, Impact
 
 
@@ -20,7 +21,7 @@ class ImpactEnergy(BuiltInSeverity):
 
     def __call__(self, impact: Impact) -> jax.Array:
         # This form of the law of cosines does not cancel at equal speeds.
-        turned = 4 * impact.ego_speed * impact.object_speed * jnp.sin(impact.heading / 2) ** 2
+        turned = 4 * impact.ego_speed * impact.object_speed * cos_and_sin(jnp.asarray(impact.heading / 2))[1] ** 2
         return impact.reduced_mass / 2 * jnp.maximum((impact.ego_speed - impact.object_speed) ** 2 + turned, 0)
 
     @property

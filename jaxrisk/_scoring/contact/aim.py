@@ -19,8 +19,8 @@ from jaxrisk._scoring.contact.reach import REACH
 CELLS, SPAN = 8, 6.0
 # Lines follow this power of the likelihood of contact, and every heading keeps this much of the likeliest one's.
 _TEMPER, _FLOOR = 0.65, 0.004
-# A sweep that is this many squared stds further than the nearest holds under 1e-3 of the total, and is left out.
-_NEGLIGIBLE = 15.0
+# A sweep that is this many squared stds further than the nearest holds about 1e-3 of the total, and is left out.
+_NEGLIGIBLE = 13.0
 # A sweep is cut until its bend is this much of a std.
 _BEND = 0.04
 _MOST_PIECES = 16

@@ -9,7 +9,7 @@ from jaxrisk._base.xla import matmul, stored, unrolled_min, unrolled_sum
 from jaxrisk._geometry.base import Placing, Shape
 from jaxrisk._geometry.cover import Cover, pair_offsets
 from jaxrisk._geometry.encounter import Sizes
-from jaxrisk._scoring.contact.lines import Added, Lines, Piece
+from jaxrisk._scoring.contact.lines import Added, Lines, Piece, placing
 from jaxrisk._severities.base import Impact, Severity
 
 # A pair's share fades over this much of a std round its touching, which gives the shares a gradient.
@@ -53,7 +53,7 @@ def piece_risk(
     masses = (
         mass[None]
         if parts == 1
-        else stored(mass * _shares(Cover.of_sizes(shape.circles, sizes), early.towards(late, time)))
+        else stored(mass * _shares(Cover.of_sizes(shape.circles, sizes), placing(at, lines).at(s)))
     )
 
     def total(values: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.normal import bell, cdf
-from jaxrisk._base.xla import cos_and_sin, stored, zero_with_slope
+from jaxrisk._base.xla import cos_and_sin, spread, stored, zero_with_slope
 from jaxrisk._geometry.base import Grip, Placing
 from jaxrisk._integrators.slices.lattice import WIDENING, lattice
 from jaxrisk._integrators.slices.placement import deviation_at
@@ -43,8 +43,11 @@ class Piece(NamedTuple):
     end_placing: Placing
 
     @classmethod
-    def between(cls, start: Moment, end: Moment, lines: Lines) -> Self:
-        return cls(start, end, _placing(start, lines), _placing(end, lines))
+    def between(cls, ends: tuple[Moment, Moment], lines: Lines) -> Self:
+        """From moments [pairs]. Only the moments carry derivatives, not the placings."""
+        columns = jax.tree.map(lambda leaf: stored(leaf)[:, None], jax.lax.stop_gradient(ends))
+        start, end = spread(ends, lines.z.shape[-1])
+        return cls(start, end, placing(columns[0], lines), placing(columns[1], lines))
 
     def with_slope(self, value: jax.Array, grip: Grip, lines: Lines, s: jax.Array) -> jax.Array:
         """The value, with the derivative that its grip gives, in place of one traced through the geometry."""
@@ -82,7 +85,7 @@ def place_lines(aim: Aim, count: int) -> Lines:
     return Lines(aim.cos[:, None], aim.sin[:, None], stored(z), stored(u), stored(weight), quantile)
 
 
-def _placing(moment: Moment, lines: Lines) -> Placing:
+def placing(moment: Moment, lines: Lines) -> Placing:
     position = moment.position(-lines.sin * lines.z, lines.cos * lines.z, lines.u)
     direction = moment.xa * lines.cos + moment.xb * lines.sin, moment.ya * lines.cos + moment.yb * lines.sin
     headings = *cos_and_sin(moment.ego_heading), *cos_and_sin(moment.heading + moment.heading_std * lines.u)
@@ -92,6 +95,7 @@ def _placing(moment: Moment, lines: Lines) -> Placing:
 def extended(union: Union, ends: jax.Array) -> tuple[Union, Added]:
     # Mirrored, the side of positive s is like the other.
     sign = jnp.asarray([1, -1], ends.dtype)[:, None, None]
+    ends = stored(ends)
     tails = stored(cdf(-abs(ends)))
     is_on_side = sign[:, None] * ends < 0
     from_low, from_high = jnp.where(is_on_side, tails, 0.5).swapaxes(0, 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.xla import like_each_of, matmul, spread, stored, summed, unrolled_sum
+from jaxrisk._base.xla import like_each_of, matmul, stored, summed, unrolled_sum
 from jaxrisk._geometry.base import FARTHEST_LIMIT, Shape
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._scoring.contact.aim import Aim, piece_capacity
@@ -31,17 +31,12 @@ class _Moving(NamedTuple):
     severity: Severity | None
 
 
-def _piece_at(fixed: _Fixed, ends: tuple[Moment, Moment]) -> Piece:
-    start, end = spread(ends, fixed.lines.z.shape[-1])
-    return Piece.between(start, end, fixed.lines)
-
-
 def _taken(tree: Any, index: jax.Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
 def _limits(shape: Shape, fixed: _Fixed, piece: Piece, index: jax.Array) -> jax.Array:
-    limits = shape.swept_limits(fixed.sizes, piece.start_placing, piece.end_placing, fixed.near[index][:, None])
+    limits = shape.swept_limits(fixed.sizes, piece.start_placing, piece.end_placing, stored(fixed.near[index])[:, None])
     return jnp.where((index < fixed.pieces)[:, None], limits, FARTHEST_LIMIT)
 
 
@@ -61,7 +56,7 @@ def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, *, keep: bool) -> tup
 
     def one_piece(index: jax.Array, carry: Any) -> Any:
         union, *tables = carry
-        piece = _piece_at(fixed, _taken(moving.ends, index))
+        piece = Piece.between(_taken(moving.ends, index), fixed.lines)
         limits = _limits(shape, fixed, piece, index)
         new, found = _added(shape, fixed, moving, piece, union, limits)
         return new, *jax.tree.map(
@@ -90,12 +85,12 @@ def _backward(shape: Shape, saved: Any, pull: jax.Array) -> tuple[None, _Moving]
 
     def one_piece(back: jax.Array, carry: Any) -> Any:
         index, (by_union, total) = last - back, carry
-        union, limits = _taken(kept, index)
+        union, limits = jax.tree.map(stored, _taken(kept, index))
 
         def again(union: Union, moving: _Moving) -> Any:
-            piece = _piece_at(fixed, moving.ends)
-            placings = jax.lax.stop_gradient((piece.start_placing, piece.end_placing))
-            grips = shape.limit_grips(fixed.sizes, *placings, fixed.near[index][:, None], limits)
+            piece = Piece.between(moving.ends, fixed.lines)
+            placings, near = (piece.start_placing, piece.end_placing), stored(fixed.near[index])[:, None]
+            grips = shape.limit_grips(fixed.sizes, *placings, near, limits)
             return _added(shape, fixed, moving, piece, union, piece.with_slope(limits, grips, fixed.lines, limits))
 
         pull_back = jax.vjp(again, union, moving._replace(ends=_taken(moving.ends, index)))[1]
