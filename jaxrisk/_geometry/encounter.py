@@ -10,7 +10,7 @@ from jaxrisk._base.xla import cos_and_sin, stored
 
 # Beyond this many standard deviations lies a probability of 2e-8.
 TAIL = 5.5
-# The margin follows the probability further out.
+# The margin follows the probability further out, and headings are integrated this far.
 FAR_TAIL = 7.5
 
 

@@ -1,8 +1,8 @@
 """The first contact on lines in (a, b, u).
 
 On a line, each piece of a sweep is in contact over one interval, and the mass that it adds to their union is its first
-contact. The union is kept as one interval on each side of the line's middle. That fills any gap between two contacts
-on the same side, and so can only err upwards.
+contact. On each side of the line's middle, the union is kept as the present run of contact and one earlier run. A third
+makes the lightest be forgotten, so that it could be counted again, which errs upwards.
 """
 
 import math
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.normal import bell, cdf
-from jaxrisk._base.xla import cos_and_sin, spread, stored, zero_with_slope
+from jaxrisk._base.xla import cos_and_sin, spread, stored, unrolled_max, unrolled_min, zero_with_slope
 from jaxrisk._geometry.base import Grip, Placing
 from jaxrisk._integrators.slices.lattice import WIDENING, lattice
 from jaxrisk._integrators.slices.placement import deviation_at
@@ -66,11 +66,25 @@ class Added(NamedTuple):
     mass: jax.Array
 
 
-class Union(NamedTuple):
-    """[side, pairs, lines] The masses of the tails beyond its two ends. They are equal while it is empty."""
+class Run(NamedTuple):
+    """[side, pairs, lines] An interval, as the masses of the tails beyond its ends. They are equal if it is empty."""
 
     outer: jax.Array
     inner: jax.Array
+
+    def meets(self, other: Self) -> jax.Array:
+        return (self.outer <= other.inner) & (other.outer <= self.inner) & (self.outer < self.inner)
+
+    def joined(self, other: Self) -> Self:
+        return type(self)(unrolled_min([self.outer, other.outer]), unrolled_max([self.inner, other.inner]))
+
+    def unless(self, condition: jax.Array, other: Self) -> Self:
+        return type(self)(jnp.where(condition, other.outer, self.outer), jnp.where(condition, other.inner, self.inner))
+
+
+class Union(NamedTuple):
+    present: Run
+    earlier: Run
 
 
 def place_lines(aim: Aim, count: int) -> Lines:
@@ -100,13 +114,19 @@ def extended(union: Union, ends: jax.Array) -> tuple[Union, Added]:
     is_on_side = sign[:, None] * ends < 0
     from_low, from_high = jnp.where(is_on_side, tails, 0.5).swapaxes(0, 1)
     outer, inner = jnp.where(sign > 0, from_low, from_high), jnp.where(sign > 0, from_high, from_low)
-    touches = (ends[0] < ends[1]) & (outer < inner)
-    is_first = touches & (union.inner <= union.outer)
-    old = Union(*(stored(jnp.where(is_first, outer, each)) for each in union))
-    new = Union(
-        stored(jnp.where(touches & (outer < old.outer), outer, old.outer)),
-        stored(jnp.where(touches & (inner > old.inner), inner, old.inner)),
+    touches, own, (present, earlier) = (ends[0] < ends[1]) & (outer < inner), Run(stored(outer), stored(inner)), union
+    is_new = touches & ~present.meets(own)
+    heavier = earlier.unless(present.inner - present.outer > earlier.inner - earlier.outer, present)
+    kept = heavier.unless(present.meets(earlier) & (earlier.outer < earlier.inner), earlier.joined(present))
+    earlier, old = jax.tree.map(
+        stored, (earlier.unless(is_new, kept), present.unless(is_new, Run(own.outer, own.outer)))
     )
-    return new, Added(
-        jnp.concatenate([new.outer, old.inner]), jnp.concatenate([old.outer - new.outer, new.inner - old.inner])
-    )
+    new = jax.tree.map(stored, old.unless(touches, old.joined(own)))
+
+    beyond, masses = [], []
+    for low, high in ((new.outer, old.outer), (old.inner, new.inner)):
+        counted = unrolled_min([high, earlier.inner]) - unrolled_max([low, earlier.outer])
+        counted = jnp.where(counted > 0, counted, 0)
+        beyond.append(jnp.where(earlier.outer <= low, low + counted, low))
+        masses.append(stored(high - low - counted))
+    return Union(new, earlier), Added(jnp.concatenate(beyond), jnp.concatenate(masses))

@@ -11,7 +11,7 @@ from jaxrisk._geometry.base import FARTHEST_LIMIT, Shape
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._scoring.contact.aim import Aim, piece_capacity
 from jaxrisk._scoring.contact.impact import piece_risk
-from jaxrisk._scoring.contact.lines import Lines, Piece, Union, extended, place_lines
+from jaxrisk._scoring.contact.lines import Lines, Piece, Run, Union, extended, place_lines
 from jaxrisk._scoring.contact.motion import Moment, Pair
 from jaxrisk._severities.base import Severity
 
@@ -54,6 +54,8 @@ def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, *, keep: bool) -> tup
     capacity = len(fixed.near)
     both = jnp.zeros((2, *fixed.lines.z.shape), fixed.near.dtype)
 
+    empty = Union(Run(both, both), Run(both, both))
+
     def one_piece(index: jax.Array, carry: Any) -> Any:
         union, *tables = carry
         piece = Piece.between(_taken(moving.ends, index), fixed.lines)
@@ -63,9 +65,9 @@ def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, *, keep: bool) -> tup
             lambda table, row: table.at[index].set(row), tables, [found, (union, limits) if keep else None]
         )
 
-    row = both[: 1 + (moving.severity is not None), :, 0], (Union(both, both), both) if keep else None
+    row = both[: 1 + (moving.severity is not None), :, 0], (empty, both) if keep else None
     tables = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row)
-    start = like_each_of((Union(both, both), *tables), fixed, moving)
+    start = like_each_of((empty, *tables), fixed, moving)
     return jax.lax.fori_loop(jnp.int32(0), fixed.pieces.max(), one_piece, start)[1:]
 
 

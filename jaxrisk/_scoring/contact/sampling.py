@@ -126,7 +126,7 @@ def monte_carlo_first_contact(
     *,
     samples: int = 100_000,
     seed: int = 0,
-    substeps: int = 32,
+    substeps: int = 128,
 ) -> FirstContactEstimate:
     """Estimate the first contact by sampling trajectories whose errors persist, as `first_contact` takes them.
 
