@@ -5,14 +5,14 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.covariance import root
+from jaxrisk._base.covariance import per_std, root
 from jaxrisk._base.xla import summed
 from jaxrisk._integrators.base import Engine
 from jaxrisk._integrators.derivatives import each_pair
-from jaxrisk._scene import Scene
+from jaxrisk._scene import PoseShift, Scene
 from jaxrisk._severities.base import Impact, Severity
 
-# The pose is shifted as if the speed were this many stds higher and lower.
+# The pose is shifted as if a variable were this many stds higher and lower.
 _TILT = 0.5
 
 
@@ -21,38 +21,61 @@ def total_probability(engine: Engine, scene: Scene) -> jax.Array:
     return engine.weighted_sums(scene.poses, no_weights, with_total=True)[..., 0]
 
 
-def _given_contact(engine: Engine, scene: Scene, parts: int) -> tuple[jax.Array, Impact, jax.Array]:
-    """[..., parts] Each part of the probability, and the mean and std of the speed within it.
+def _tilted_masses(engine: Engine, scene: Scene, shifts: list[PoseShift], parts: int) -> jax.Array:
+    """[1 + 2 · shifts, ..., parts] At the mean pose, and then with each shift times ±`_TILT`.
 
-    Weighing a Gaussian by exp(ε·w), for the standardised speed w, shifts its mean. So the probability at a shifted
+    Weighing a Gaussian by exp(ε·w), for a standardised variable w, shifts its mean. So the probability at a shifted
     pose gives log E[exp(ε·w) | contact], whose first two derivatives in ε are the mean and the variance of w.
     """
-    assert scene.speed_shift is not None
-    poses = jax.tree.map(lambda leaf: jnp.stack([leaf] * 3), scene.poses)
-    law, shifts = poses.encounter.law, scene.speed_shift._asdict().items()
-    law = law._replace(
-        **{name: getattr(law, name) + jnp.stack([0 * by, _TILT * by, -_TILT * by]) for name, by in shifts}
+    moves = jax.tree.map(
+        lambda *by: jnp.stack([0 * by[0], *(side * each for each in by for side in (_TILT, -_TILT))]), *shifts
     )
+    poses = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, moves.x.shape), scene.poses)
+    law = poses.encounter.law
+    law = law._replace(x=law.x + moves.x, y=law.y + moves.y, heading=law.heading + moves.heading)
     poses = poses._replace(encounter=poses.encounter._replace(law=law))
-    masses = engine.weighted_sums(poses, each_pair(poses.wanted.shape, parts, law.x.dtype))
-    middle, faster, slower = jnp.log(jnp.maximum(masses, 1e-18))
-    mean = jnp.clip((faster - slower) / (2 * _TILT), -6, 6)
-    variance = jnp.minimum(1 + (faster + slower - 2 * middle) / _TILT**2, 36)
-    impact, std = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf[..., None], mean.shape), (scene.impact, scene.speed_std)
+    return engine.weighted_sums(poses, each_pair(poses.wanted.shape, parts, law.x.dtype))
+
+
+def _moments(masses: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """[shifts, ...] The mean of each shift's variable given contact, and by how much contact changes its variance."""
+    logs = jnp.log(jnp.maximum(masses, 1e-18))
+    higher, lower = logs[1::2] - logs[0], logs[2::2] - logs[0]
+    return jnp.clip((higher - lower) / (2 * _TILT), -6, 6), jnp.clip((higher + lower) / _TILT**2, -4, 35)
+
+
+def _speed_by_heading(engine: Engine, scene: Scene, by_speed: PoseShift) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Given contact: the speed at the mean heading, its change for each radian, and the std that remains."""
+    law = scene.poses.encounter.law
+    by_heading = PoseShift(law.lean_x, law.lean_y, law.heading_std)
+    shifts = [by_speed, by_heading, jax.tree.map(jnp.add, by_speed, by_heading)]
+    (speed, heading, _), (speed_change, heading_change, sum_change) = _moments(
+        _tilted_masses(engine, scene, shifts, 1)[..., 0]
     )
-    return masses[0], impact._replace(object_speed=impact.object_speed + std * mean), std * root(variance)
+    covariance = per_std(by_speed.heading, law.heading_std, 1.0) + (sum_change - speed_change - heading_change) / 2
+    heading_std = jnp.sqrt(jnp.maximum(1 + heading_change, 0.01))
+    explained = per_std(covariance, heading_std, 1 + speed_change)
+    slope = scene.speed_std * explained / heading_std
+    at_mean = scene.impact.object_speed + scene.speed_std * speed - slope * heading
+    # Without a spread in heading there is nothing for a slope to act on.
+    by_radian = jnp.where(law.heading_std > 1e-4, slope / jnp.maximum(law.heading_std, 1e-4), 0)
+    return at_mean, by_radian, scene.speed_std * root(1 + speed_change - explained**2)
 
 
 def _by_heading(engine: Engine, scene: Scene, severity: Severity, circles: tuple[int, int]) -> jax.Array:
-    impact, speed_std = scene.impact, scene.speed_std
+    impact, speed_std, by_radian = scene.impact, scene.speed_std, None
     if scene.speed_shift is not None:
-        impact, speed_std = jax.tree.map(lambda leaf: leaf[..., 0], _given_contact(engine, scene, 1)[1:])
+        speed, by_radian, speed_std = _speed_by_heading(engine, scene, scene.speed_shift)
+        impact = impact._replace(object_speed=speed)
 
     # Recomputing in the backward pass spares keeping a value for each heading, speed and pair.
     @jax.checkpoint
     def one_cell(headings: jax.Array) -> jax.Array:
         its_impact, its_std = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, headings.shape), (impact, speed_std))
+        if by_radian is not None:
+            its_impact = its_impact._replace(
+                object_speed=its_impact.object_speed + by_radian * (headings - impact.heading)
+            )
         return severity._expected(its_impact._replace(heading=headings), its_std, circles)
 
     return engine.weighted_by_heading(scene.poses, lambda cells: jax.lax.map(one_cell, cells))
@@ -76,6 +99,11 @@ def risk_and_total(
     weights, engine = of_parts(scene.impact, scene.speed_std), aligned or engine
     if scene.speed_shift is None:
         return engine.weighted_sums(scene.poses, weights[..., None, :], with_total=with_total)
-    masses, impact, speed_std = _given_contact(engine, scene, weights.shape[-1])
-    own_weights = jnp.diagonal(of_parts(impact, speed_std), axis1=-2, axis2=-1)
+    tilted = _tilted_masses(engine, scene, [scene.speed_shift], weights.shape[-1])
+    masses, ((mean,), (change,)) = tilted[0], _moments(tilted)
+    impact, std = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf[..., None], mean.shape), (scene.impact, scene.speed_std)
+    )
+    impact = impact._replace(object_speed=impact.object_speed + std * mean)
+    own_weights = jnp.diagonal(of_parts(impact, std * root(1 + change)), axis1=-2, axis2=-1)
     return jnp.stack([summed(masses * own_weights, -1), *[summed(masses, -1)] * with_total], -1)

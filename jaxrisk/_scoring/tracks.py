@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
@@ -67,3 +68,9 @@ def alike_models(
         leaves, structure = jax.tree.flatten(used(model))
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(index)
     return list(groups.values())
+
+
+def weights_for(weights: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Weights [objects, modes] for results [..., objects, modes]. Axes that `vmap` has put before both come first."""
+    own_axes = tuple(range(weights.ndim - 2, len(shape) - 2))
+    return jnp.broadcast_to(jnp.expand_dims(weights, own_axes), shape)

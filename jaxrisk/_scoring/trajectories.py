@@ -12,7 +12,7 @@ from jaxrisk._base.checks import Rule
 from jaxrisk._base.pytree import pytree
 from jaxrisk._base.xla import fenced, summed
 from jaxrisk._model import Model, risk_and_probability
-from jaxrisk._scoring.tracks import alike_models, read_tracks, with_sizes_by_object
+from jaxrisk._scoring.tracks import alike_models, read_tracks, weights_for, with_sizes_by_object
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
@@ -74,7 +74,7 @@ class TrajectoryScores:
         return jnp.minimum(summed(self._weighted(by_mode), (-3, -2, -1)), 1)
 
     def _weighted(self, values: jax.Array) -> jax.Array:
-        return values * jnp.broadcast_to(self.weights[..., None], values.shape)
+        return values * weights_for(self.weights, values.shape[:-1])[..., None]
 
     def __repr__(self) -> str:
         return f"TrajectoryScores(risk={brief(self.risk)}, probability={brief(self.probability)})"

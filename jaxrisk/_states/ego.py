@@ -21,7 +21,7 @@ class EgoState(State):
         position_cov: The covariance of x and y in m², with shape [..., 2, 2], or None for a known position. Its
             error is independent of the object's.
         heading_std: The heading's std in radians, with shape [...], or None for a known heading. It counts to first
-            order, which holds up to about 0.1 rad.
+            order, which moves a probability by up to 3% at 0.05 rad.
         valid: A mask with shape [...]. An entry that is False is missing: it may hold NaN, and it scores zero.
     """
 

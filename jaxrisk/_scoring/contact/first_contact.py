@@ -18,7 +18,7 @@ from jaxrisk._margin import LARGEST_MARGIN, blended_margin, margin_of_any, margi
 from jaxrisk._model import Model
 from jaxrisk._scoring.contact.batches import Setting, score_all_pairs
 from jaxrisk._scoring.contact.inputs import ByMode, for_each_model, make_tracks
-from jaxrisk._scoring.tracks import read_tracks
+from jaxrisk._scoring.tracks import read_tracks, weights_for
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
@@ -80,11 +80,12 @@ class FirstContact:
         if not is_traced(index):
             np.broadcast_to(False, self._distance.shape[:-2])[index]
         steps, modes = (*index, *3 * [slice(None)]), (*index, *2 * [slice(None)])
-        return type(self)(self.probability[steps], self.risk[steps], self.weights, self._distance[modes])
+        weights = self.weights if self.weights.ndim == 2 else self._weights[modes]
+        return type(self)(self.probability[steps], self.risk[steps], weights, self._distance[modes])
 
     @property
     def _weights(self) -> jax.Array:
-        return jnp.broadcast_to(self.weights, self._distance.shape)
+        return weights_for(self.weights, self._distance.shape)
 
     def __repr__(self) -> str:
         return f"FirstContact(probability={brief(self.probability)}, risk={brief(self.risk)})"

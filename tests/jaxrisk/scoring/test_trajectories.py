@@ -124,3 +124,10 @@ def test_weights_that_differ_between_steps_are_refused(table_model):
         jaxrisk.score_trajectories(
             table_model, jaxrisk.EgoState(poses, 5.0), jaxrisk.Mixture(modes, np.c_[first, 1 - first])
         )
+
+
+def test_scores_that_vmap_stacked_keep_each_one_s_weights():
+    rng = np.random.default_rng(0)
+    risk, weights = rng.random((2, 2, 1, 2, 3)), np.array([[[0.1, 0.9]], [[0.8, 0.2]]])
+    stacked = jaxrisk.TrajectoryScores(risk, risk, weights)
+    np.testing.assert_allclose(stacked.step_risk, np.einsum("veoms,vom->ves", risk, weights), rtol=1e-5)
