@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, float_type
-from jaxrisk._base.extras import require_extra
+from jaxrisk._base.progress import counted
 from jaxrisk._model import Model, RiskGradient, risk_and_gradient, risk_and_probability
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
@@ -70,7 +70,7 @@ def score_dataset(
                 model._name_faults(found["risk"], *states)
 
     pending = None
-    for start in _counted(range(0, rows, size), progress):
+    for start in counted(range(0, rows, size), progress, "chunk"):
         try:
             with _placed_at(start):
                 states = ego_rows.state(start, size), object_rows.state(start, size)
@@ -150,15 +150,6 @@ def _result_arrays(
     return {
         name: out[name] if name in out else np.empty((rows, *shape), float_type()) for name, shape in shapes.items()
     }
-
-
-def _counted(chunks: range, progress: bool) -> Iterable[int]:
-    if not progress:
-        return chunks
-    require_extra("progress", "tqdm")
-    from tqdm.auto import tqdm
-
-    return tqdm(chunks, unit="chunk", disable=jax.process_index() > 0)
 
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxrisk._base.extras import require_extra
-from jaxrisk._states.vehicle import Vehicle
+from jaxrisk.recordings._kinds import vehicle_of
 from jaxrisk.recordings._recording import Recording, RoadUser
 
 require_extra("commonroad", "commonroad")
@@ -24,9 +24,6 @@ from commonroad.scenario.state import InitialState
 
 _LARGEST_FILE = 256 * 2**20
 _LAST_STEP = 100_000
-# Typical values, in kilograms: the format has none.
-_MASSES = {"pedestrian": 75, "bicycle": 90, "motorcycle": 250, "truck": 12_000, "bus": 13_000, "train": 40_000}
-_CAR_MASS = 1500
 
 
 def read_scenario(path: str | os.PathLike[str]) -> Recording:
@@ -137,12 +134,6 @@ def _position(position: Any) -> tuple[np.ndarray, np.ndarray]:
     return corners.mean(0), sides.T @ sides / 12
 
 
-def _vehicle(length: float, width: float, *, kind: str) -> Vehicle:
-    # Only three covers, because each number of circles compiles anew.
-    circles = 1 if length <= 1.2 * width else 3 if length <= 7 else 6
-    return Vehicle(length, width, _MASSES.get(kind, _CAR_MASS), circles)
-
-
 def _road_user(obstacle: Any, states: list[Any], steps: int, dt: float) -> RoadUser:
     at_origin = InitialState(time_step=0, position=np.zeros(2), orientation=0.0)
     shape = obstacle.obstacle_shape
@@ -176,7 +167,7 @@ def _road_user(obstacle: Any, states: list[Any], steps: int, dt: float) -> RoadU
         return full
 
     try:
-        vehicle = _vehicle(*(high - low), kind=kind)
+        vehicle = vehicle_of(*(high - low), kind=kind)
     except ValueError as error:
         raise ValueError(f"obstacle {obstacle.obstacle_id}: {error}") from None
     return RoadUser(obstacle.obstacle_id, kind, is_static, vehicle, *map(by_step, (mean, cov, heading_std, speed_std)))

@@ -1,46 +1,132 @@
 """Recorded traffic, whatever file it came from."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxrisk._base.pytree import assign
 from jaxrisk._states.vehicle import Vehicle
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class RoadUser:
-    """One obstacle. The arrays are float64, have a row for each time step, and hold NaN where it is absent.
+class Rows(NamedTuple):
+    """A road user's states, only at the steps at which it is present."""
 
-    The uncertainty is only what the file states: a region or an interval counts as uniform.
-    """
-
-    id: int
-    kind: str
-    is_static: bool
-    vehicle: Vehicle  # the smallest rectangle round its shape, with 1, 3 or 6 circles
-    mean: np.ndarray  # [steps, 4] x, y, heading and speed of that rectangle's centre
-    position_cov: np.ndarray  # [steps, 2, 2]
+    steps: np.ndarray  # [rows] rising
+    mean: np.ndarray  # [rows, 4]
+    position_cov: np.ndarray  # [rows, 2, 2]
     heading_std: np.ndarray
     speed_std: np.ndarray
 
+    def taken(self, index: Any) -> Self:
+        return type(self)(*(field[index] for field in self))
+
+
+class _ByStep:
+    """A field of `Rows`, spread over all of the recording's steps each time that it is read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, user: "RoadUser | None", owner: type | None = None) -> np.ndarray:
+        if user is None:
+            raise AttributeError(self.name)
+        values = getattr(user._rows, self.name)
+        full = np.full((user._step_count, *values.shape[1:]), np.nan)
+        full[user._rows.steps] = values
+        return full
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False)
+class RoadUser:
+    """One road user of a recording.
+
+    Its arrays are float64, have a row for each of the recording's steps, and hold NaN where it is absent. They are made
+    each time that they are read, so keep one in a variable to use it often.
+
+    Attributes:
+        id: Its number or name in the file.
+        kind: Its type, such as "car" or "pedestrian".
+        is_static: Whether the file says that it never moves.
+        vehicle: The smallest rectangle round its shape, with 1, 3 or 6 circles.
+        mean: The x and y of that rectangle's centre in metres, its heading and its speed, with shape [steps, 4].
+        position_cov: The covariance of x and y that the file implies, with shape [steps, 2, 2]. A region or an interval
+            counts as uniform.
+        heading_std: The heading's std that the file implies, with shape [steps]. It is large where the heading had to
+            be guessed.
+        speed_std: The speed's std that the file implies, with shape [steps].
+    """
+
+    id: int | str
+    kind: str
+    is_static: bool
+    vehicle: Vehicle
+    mean: _ByStep = _ByStep()
+    position_cov: _ByStep = _ByStep()
+    heading_std: _ByStep = _ByStep()
+    speed_std: _ByStep = _ByStep()
+
+    def __init__(
+        self,
+        id: int | str,
+        kind: str,
+        is_static: bool,
+        vehicle: Vehicle,
+        mean: np.ndarray,
+        position_cov: np.ndarray,
+        heading_std: np.ndarray,
+        speed_std: np.ndarray,
+    ) -> None:
+        every = Rows(np.arange(len(mean)), *map(np.asarray, (mean, position_cov, heading_std, speed_std)))
+        rows = every.taken(~np.isnan(every.mean[:, 0]))
+        assign(self, **vars(self._of_rows(id, kind, is_static, vehicle, rows, len(mean))))
+
+    @classmethod
+    def _of_rows(cls, id: int | str, kind: str, is_static: bool, vehicle: Vehicle, rows: Rows, step_count: int) -> Self:
+        """`step_count` is the whole recording's."""
+        fields = {"id": id, "kind": kind, "is_static": is_static, "vehicle": vehicle}
+        return assign(object.__new__(cls), **fields, _rows=rows, _step_count=step_count)
+
+    @property
+    def _rows(self) -> Rows:
+        return vars(self)["_rows"]
+
+    @property
+    def _step_count(self) -> int:
+        return vars(self)["_step_count"]
+
     @property
     def valid(self) -> np.ndarray:
-        return ~np.isnan(self.mean[:, 0])
+        """Whether it is present at each step, with shape [steps]."""
+        present = np.zeros(self._step_count, bool)
+        present[self._rows.steps] = True
+        return present
 
     def __repr__(self) -> str:
-        return f"RoadUser(id={self.id}, kind={self.kind!r}, vehicle={self.vehicle!r}, steps={self.valid.sum()})"
+        return f"RoadUser(id={self.id!r}, kind={self.kind!r}, vehicle={self.vehicle!r}, steps={len(self._rows.steps)})"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recording:
-    """A scenario's traffic as arrays, beside commonroad-io's own objects."""
+    """Recorded traffic, in SI units and a right-handed frame.
+
+    Attributes:
+        name: The scenario's or the file's name.
+        dt: The seconds from one step to the next.
+        road_users: Everyone who is present at some step.
+        scenario: commonroad-io's own scenario, or None for any other format.
+        planning_problems: commonroad-io's own planning problems, or None for any other format.
+        start_time: The file's own time at step 0, in seconds.
+        notices: What had to be assumed in reading it, a sentence each.
+    """
 
     name: str
     dt: float
     road_users: tuple[RoadUser, ...]
-    scenario: Any = dataclasses.field(repr=False)
-    planning_problems: Any = dataclasses.field(repr=False)
+    scenario: Any = dataclasses.field(default=None, repr=False)
+    planning_problems: Any = dataclasses.field(default=None, repr=False)
+    start_time: float = 0.0
+    notices: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Recording(name={self.name!r}, dt={self.dt}, road_users=<{len(self.road_users)}>)"
