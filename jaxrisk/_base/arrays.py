@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk._base.foreign import plain, typed_parts
+
 # Arrays, numbers and nested lists of them, traced or not.
 Numeric: TypeAlias = Any
 
@@ -22,10 +24,9 @@ def float_type() -> np.dtype:
 
 
 def _hides_rounded_coordinates(value: Numeric) -> bool:
-    """NumPy widens a float32 number that shares a list with others, after which its rounding cannot be seen."""
-    return isinstance(value, list | tuple) and any(
-        getattr(leaf, "dtype", None) == np.float32 and (abs(np.asarray(leaf)) >= FLOAT32_REACH).any()
-        for leaf in jax.tree.leaves(value)
+    """NumPy widens a float32 number that shares a list or a frame, after which its rounding cannot be seen."""
+    return not isinstance(value, np.ndarray | jax.Array) and any(
+        part.dtype == np.float32 and (abs(np.asarray(part)) >= FLOAT32_REACH).any() for part in typed_parts(value)
     )
 
 
@@ -36,7 +37,7 @@ def read(name: str, value: Numeric, trailing: tuple[int, ...] = ()) -> Any:
         if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
             array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
         else:
-            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            array = (jnp if is_traced(value) else np).asarray(plain(value))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers with a regular shape") from error
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
@@ -55,7 +56,7 @@ def read_mask(valid: Numeric | None) -> Any:
         return None
     if np.ma.is_masked(valid):
         raise ValueError("valid must have no masked entries: fill them with True or False")
-    mask = jnp.asarray(valid) if is_traced(valid) else np.asarray(valid)
+    mask = jnp.asarray(valid) if is_traced(valid) else np.asarray(plain(valid))
     if mask.dtype != bool:
         raise ValueError(f"valid must hold booleans, not {mask.dtype}")
     return mask

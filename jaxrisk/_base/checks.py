@@ -69,6 +69,7 @@ def _is_full_semidefinite(cov: Any) -> Any:
 FINITE = Rule(f"be finite (not NaN, and below {_LARGEST:g})", lambda value: abs(value) < _LARGEST)
 NON_NEGATIVE = Rule("not be negative", lambda value: value >= 0)
 POSITIVE = Rule("be positive", lambda value: value > 0)
+CORRELATION = Rule("lie between -1 and 1", lambda value: abs(value) <= 1)
 SUMS_TO_ONE = Rule("sum to 1 over the modes", lambda value: abs(value.sum(-1) - 1) <= _WEIGHT_ROUNDING)
 COVARIANCE = (Rule("be symmetric", _is_symmetric), Rule("be positive semidefinite", _is_semidefinite))
 FULL_COVARIANCE = (Rule("be symmetric", _is_full_symmetric), Rule("be positive semidefinite", _is_full_semidefinite))
@@ -140,6 +141,20 @@ def nan_unless(sound: Any, value: jax.Array) -> jax.Array:
     """Spoil a value and its gradient where `sound`, which spans the value's leading axes, is False."""
     factor = jnp.where(sound, 1, jnp.nan).astype(value.dtype)
     return value * factor.reshape(factor.shape + (1,) * (value.ndim - factor.ndim))
+
+
+def screened(name: str, array: Any, *rules: Rule, valid: Any) -> Any:
+    """The array, with zeros where it is not `valid`. Elsewhere a broken rule raises, or gives NaN if traced."""
+    require(name, array, *rules, valid=valid)
+    trailing, xp = array.ndim - valid.ndim, jnp if is_traced(array, valid) else np
+    array = xp.where(valid.reshape(valid.shape + (1,) * trailing), array, 0)
+    return array if xp is np else nan_unless(passes(array, *rules, trailing=trailing) | ~valid, array)
+
+
+def words(value: Any) -> list[str]:
+    """Names, from a sequence or from one string with spaces or commas."""
+    text = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    return text.replace(",", " ").split()
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:

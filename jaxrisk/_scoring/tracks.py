@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, read
+from jaxrisk._base.arrays import Numeric
 from jaxrisk._base.pytree import unchecked_replace
+from jaxrisk._base.rounding import read_weights
 from jaxrisk._model import Model
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
@@ -36,7 +37,7 @@ def read_tracks(ego: EgoState, objects: ObjectState | Mixture, weights: Numeric 
     shape = objects.shape[:2]
     if weights is None and shape[1] != 1:
         raise ValueError(f"weights must be given for {shape[1]} modes, with shape {list(shape)}")
-    weights = read("weights", np.ones(shape) if weights is None else weights)
+    weights = read_weights("weights", np.ones(shape) if weights is None else weights)
     if weights.shape != shape:
         raise ValueError(f"weights must have shape {list(shape)}, by object and mode, not {list(weights.shape)}")
     return Mixture(objects, weights, axis=1)

@@ -21,6 +21,7 @@ from jaxrisk._base.arrays import (
 )
 from jaxrisk._base.checks import Rule
 from jaxrisk._base.pytree import assign, unchecked_replace
+from jaxrisk._base.rounding import fine_positions
 
 # The columns of a pose and of a mean.
 POSITION, HEADING, SPEED = slice(0, 2), 2, 3
@@ -32,7 +33,7 @@ _FLOAT32_TURNS = 1024.0
 BROAD_STD, BROAD_HEADING_STD = 0.7, 0.17
 
 
-def _rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
+def rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
     """What float32 drops of x, y and heading, kept beside them so that map coordinates subtract exactly."""
     pose = pose[..., POSE]
     if float_type() == np.float64:
@@ -91,7 +92,9 @@ class State:
             trailing, rules = self._LAYOUT[name]
             arrays[name] = broadcast(array, shape + trailing)
             checks.require(name, arrays[name], *rules, valid=valid)
-        arrays["_remainder"] = _rounding_remainder(*next(iter(arrays.items())), valid)
+        first = next(iter(arrays))
+        arrays[first] = fine_positions(first, given[first], arrays[first], arrays.get("position_cov"), valid)
+        arrays["_remainder"] = rounding_remainder(first, arrays[first], valid)
         assign(self, **{name: to_jax(array) for name, array in arrays.items()})
         assign(self, valid=None if valid is None else to_jax(valid))
         assign(

@@ -1,14 +1,17 @@
 """A road user with several modes. Every function that takes modes holds them in this form."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, brief, broadcast, is_traced, read, read_mask, to_jax
+from jaxrisk._base.arrays import Numeric, brief, broadcast, is_traced, read_mask, to_jax
 from jaxrisk._base.pytree import assign, pytree
+from jaxrisk._base.rounding import read_weights
+from jaxrisk._states.forecaster import forecast_modes
 from jaxrisk._states.object import ObjectState
 
 
@@ -50,7 +53,7 @@ class Mixture:
             raise ValueError("modes must be an ObjectState with a leading axis that runs over the modes")
         rank = len(modes.shape)
         axis = checks.count("axis", axis + rank if isinstance(axis, int) and axis < 0 else axis, 0, rank - 1)
-        weights, later = read("weights", weights, (modes.shape[axis],)), modes.shape[axis + 1 :]
+        weights, later = read_weights("weights", weights, (modes.shape[axis],)), modes.shape[axis + 1 :]
         earlier = checks.common_shape(modes=modes.shape[: axis + 1], weights=weights.shape)
         shape, axis = earlier + later, len(earlier) - 1
         present = None if modes.valid is None else broadcast(read_mask(modes.valid), shape)
@@ -62,6 +65,66 @@ class Mixture:
             weights = broadcast(weights[(..., *[None] * len(later))], shape)
             modes, weights = jax.tree.map(lambda leaf: to_jax(_moved(leaf, axis, len(shape) - 1)), (modes, weights))
         assign(self, modes=modes, weights=weights)
+
+    @classmethod
+    def from_forecast(
+        cls,
+        positions: Numeric,
+        times: Numeric,
+        now: ObjectState,
+        *,
+        frame: Literal["world", "now"] | Numeric,
+        axes: str | Sequence[str] = "objects modes steps",
+        std: Numeric | None = None,
+        log_std: Numeric | None = None,
+        laplace_scale: Numeric | None = None,
+        cov: Numeric | None = None,
+        corr: Numeric | None = None,
+        spread_frame: Literal["world", "now"] | Numeric | None = None,
+        weights: Numeric | None = None,
+        logits: Numeric | None = None,
+        scores: Numeric | None = None,
+        valid: Numeric | None = None,
+    ) -> Self:
+        """Make a mixture of shape [objects, steps] from a forecaster's output.
+
+        Give one of `std`, `log_std`, `laplace_scale` and `cov`, and for several modes one of `weights`, `logits` and
+        `scores`. Headings and speeds follow each mode's path, and a road user that stands keeps its heading. Below,
+        "..." stands for the axes that `axes` names. Beside `positions`, any of them may be 1, or all left out.
+
+        Args:
+            positions: The mean x and y of the geometric centre in metres, with shape [..., 2].
+            times: The seconds from now, which increase, with shape [steps]. They cannot be traced.
+            now: The present states in the world, with shape [objects]. Their stds of heading and speed are the least
+                that the forecast has.
+            frame: The frame of the positions. It is "world", or "now" for each object's present pose with x ahead
+                and y to the left, or a frame's own x, y and heading in the world, with shape [3] or [objects, 3].
+            axes: The order of the leading axes. For a single object or mode, its axis may be left out.
+            std: The Gaussian stds along x and y in metres, with shape [..., 2].
+            log_std: Their natural logarithms, with shape [..., 2].
+            laplace_scale: The scales b of independent Laplace laws along x and y in metres, with shape [..., 2].
+                Mode k then becomes the nine modes from 9·k on, which together have its tails.
+            cov: The covariance of x and y in m², with shape [..., 2, 2].
+            corr: The correlation that goes with `std` or `log_std`, with shape [...].
+            spread_frame: The frame whose axes the spread lies along, if it is not `frame`.
+            weights: The probabilities of the modes, with shape [objects, modes] whatever `axes` says, or [modes].
+            logits: Their logits or logarithms, with the same shape.
+            scores: Probabilities that may sum to less than 1, with the same shape. They are scaled up to 1.
+            valid: A mask with shape [...]. An entry that is False is missing, as is an object missing from `now`.
+        """
+        modes, weights = forecast_modes(
+            positions,
+            times,
+            now,
+            frame=frame,
+            spread_frame=spread_frame,
+            axes=axes,
+            spreads={"std": std, "log_std": log_std, "laplace_scale": laplace_scale, "cov": cov},
+            corr=corr,
+            scores={"weights": weights, "logits": logits, "scores": scores},
+            valid=valid,
+        )
+        return cls(modes, weights, axis=1)
 
     @property
     def shape(self) -> tuple[int, ...]:

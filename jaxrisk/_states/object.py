@@ -9,12 +9,9 @@ import numpy as np
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, broadcast, is_traced, read, read_mask
-from jaxrisk._base.checks import Rule
 from jaxrisk._base.covariance import root, turn_covariance
 from jaxrisk._base.pytree import pytree
 from jaxrisk._states.base import HEADING, POSITION, SPEED, State
-
-_CORRELATION = Rule("lie between -1 and 1", lambda value: abs(value) <= 1)
 
 
 def covariance_fields(cov: Any, xp: Any) -> dict[str, Any]:
@@ -102,8 +99,9 @@ class ObjectState(State):
                 the rounding of float32.
             valid: A mask with shape [...]. An entry that is False is missing.
         """
-        mean, cov, valid = read("mean", mean, (4,)), read("cov", cov, (4, 4)), read_mask(valid)
-        leading = {"mean": mean.shape[:-1], "cov": cov.shape[:-2]} | ({} if valid is None else {"valid": valid.shape})
+        # The mean is passed on as it came, so that its type can be checked.
+        means, cov, valid = read("mean", mean, (4,)), read("cov", cov, (4, 4)), read_mask(valid)
+        leading = {"mean": means.shape[:-1], "cov": cov.shape[:-2]} | ({} if valid is None else {"valid": valid.shape})
         shape = checks.common_shape(**leading)
         xp: Any = jnp if is_traced(cov, valid) else np
         if valid is not None:
@@ -135,21 +133,21 @@ class ObjectState(State):
             valid: A mask with shape [...]. An entry that is False is missing.
         """
         checks.choice("frame", frame, ("world", "object"))
-        mean, std, corr = read("mean", mean, (4,)), read("std", std, (4,)), read("corr", corr)
+        means, std, corr = read("mean", mean, (4,)), read("std", std, (4,)), read("corr", corr)
         valid = read_mask(valid)
-        leading = {"mean": mean.shape[:-1], "std": std.shape[:-1], "corr": corr.shape}
+        leading = {"mean": means.shape[:-1], "std": std.shape[:-1], "corr": corr.shape}
         shape = checks.common_shape(**leading, **({} if valid is None else {"valid": valid.shape}))
-        heading = mean[..., HEADING] if frame == "object" else np.zeros(())
+        heading = means[..., HEADING] if frame == "object" else np.zeros(())
         xp: Any = jnp if is_traced(heading, std, corr, valid) else np
         std, corr, heading = broadcast(std, (*shape, 4)), broadcast(corr, shape), broadcast(heading, shape)
         keep = None if valid is None else broadcast(valid, shape)
         checks.require("std", std, checks.NON_NEGATIVE, valid=keep)
-        checks.require("corr", corr, _CORRELATION, valid=keep)
+        checks.require("corr", corr, checks.CORRELATION, valid=keep)
         if keep is not None:
             std, corr, heading = xp.where(keep[..., None], std, 0), xp.where(keep, corr, 0), xp.where(keep, heading, 0)
         if xp is jnp:
             # Squaring would hide a negative std.
-            std = checks.nan_unless((std >= 0).all(-1) & _CORRELATION.holds(corr), std)
+            std = checks.nan_unless((std >= 0).all(-1) & checks.CORRELATION.holds(corr), std)
         xx, xy, yy = std[..., 0] ** 2, corr * std[..., 0] * std[..., 1], std[..., 1] ** 2
         if frame == "object":
             with np.errstate(invalid="ignore"):

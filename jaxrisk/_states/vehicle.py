@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, brief, is_traced
+from jaxrisk._base.arrays import Numeric, brief, is_traced, read
 from jaxrisk._base.pytree import assign, pytree, static
 
 MOST_CIRCLES = 16
@@ -19,7 +19,7 @@ def circle_slots(circles: int) -> np.ndarray:
 def _default_circles(length: Numeric, width: Numeric) -> int:
     if is_traced(length, width):
         raise ValueError("circles must be given when length or width is traced")
-    counts = np.unique(np.ceil(np.asarray(length) / np.asarray(width) - 1e-6).clip(1, MOST_CIRCLES)).astype(int)
+    counts = np.unique(np.ceil(read("length", length) / read("width", width) - 1e-6).clip(1, MOST_CIRCLES)).astype(int)
     if len(counts) > 1:
         raise ValueError(
             f"circles must be given, since these sizes have different defaults, {counts.tolist()}; "
