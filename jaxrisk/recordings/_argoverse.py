@@ -1,0 +1,17 @@
+"""Argoverse 2's motion forecasting scenarios."""
+
+from typing import TYPE_CHECKING
+
+from jaxrisk.recordings._tracks import Tracks
+
+if TYPE_CHECKING:
+    from jaxrisk.recordings._table import Table
+
+_COLUMNS = {"id": "track_id", "frame": "timestep", "x": "position_x", "y": "position_y", "heading": "heading"}
+NEEDED = tuple(_COLUMNS.values())
+
+
+def tracks(table: "Table") -> Tracks:
+    found = table.tracks(_COLUMNS, kind="object_type", vx="velocity_x", vy="velocity_y", scene="scenario_id")
+    found.frame_time = 0.1
+    return found

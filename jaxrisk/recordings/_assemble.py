@@ -1,0 +1,149 @@
+"""From a file's rows to road users."""
+
+import collections
+import functools
+import itertools
+import re
+
+import numpy as np
+
+from jaxrisk.recordings import _units
+from jaxrisk.recordings._clock import clock_of
+from jaxrisk.recordings._kinds import kind_of, mass_of, size_of, vehicle_of
+from jaxrisk.recordings._motion import motion_of
+from jaxrisk.recordings._recording import Recording, RoadUser, Rows
+from jaxrisk.recordings._tracks import Labels, Tracks
+
+# A track that leaps further than this slack and speed allow, or is away this long, goes on as someone else.
+_SLACK, _TOP_SPEED, _LONGEST_ABSENCE = 10.0, 100.0, 10.0
+
+
+def assemble(name: str, tracks: Tracks) -> Recording:
+    _units.check_values(tracks)
+    _sort(tracks)
+    steps, dt, start_time = clock_of(tracks)
+    steps = _drop_repeats(tracks, steps)
+    kinds = (tracks.kinds or Labels(np.zeros(len(steps), int), [""])).renamed(kind_of)
+    firsts = _first_rows(tracks, kinds, steps, dt)
+    _units.check_radians(tracks, firsts)
+
+    users, step_count, travel = [], int(steps.max()) + 1, np.empty(len(steps), complex)
+    counts, sized = collections.Counter[str](), set[str]()
+    make_vehicle = functools.cache(vehicle_of)
+    for identity, (start, stop) in zip(_ids(tracks, firsts), itertools.pairwise([*firsts, len(steps)]), strict=True):
+        values = {field: column[start:stop] for field, column in tracks.values.items()}
+        kind = kinds.names[np.bincount(kinds.codes[start:stop]).argmax()]
+        length, width, mass = (_typical(values.get(field)) for field in ("length", "width", "mass"))
+        if not (length and width):
+            counts["sizes"] += 1
+            sized.add(kind)
+        length, width = length or size_of(kind)[0], width or size_of(kind)[1]
+        vehicle = make_vehicle(length, width, kind=kind, mass=mass or mass_of(kind, length))
+
+        motion = motion_of(values, steps[start:stop], dt, walks=kind in ("pedestrian", "animal") or length < 1)
+        travel[start:stop] = motion.travel
+        counts.update(masses=not mass, headings=int(motion.heading_std.any()), speeds=int(motion.speed_std.any()))
+        back = length / 2 if tracks.at_front else 0.0
+        x, y = values["x"] - back * np.cos(motion.heading), values["y"] - back * np.sin(motion.heading)
+        mean, cov = np.column_stack([x, y, motion.heading, motion.speed]), np.broadcast_to(0.0, (len(x), 2, 2))
+        rows = Rows(steps[start:stop], mean, cov, motion.heading_std, motion.speed_std)
+        users.append(RoadUser._of_rows(identity, kind, False, vehicle, rows, step_count))
+    _units.check_motion(tracks, travel)
+
+    sizes = ", ".join("{} {:g} by {:g} m".format(kind, *size_of(kind)) for kind in sorted(sized)[:12])
+    assumed = {
+        "sizes": f"come from their type: {sizes}",
+        "masses": "come from their type and length",
+        "headings": "come from their motion, and are held at a stand",
+        "speeds": "are unknown in rows that stand alone, and count as 0 with a large std",
+    }
+    for what, how in assumed.items():
+        if counts[what]:
+            tracks.notices.append(f"The {what} of {counts[what]} of {len(users)} road users {how}.")
+    return Recording(name, dt, tuple(users), start_time=start_time, notices=tuple(tracks.notices))
+
+
+def _typical(column: np.ndarray | None) -> float:
+    """The median of the values that are given, or 0."""
+    if column is None or not len(given := column[column > 0]):
+        return 0.0
+    return float(np.median(given))
+
+
+def _in_order(labels: Labels) -> Labels:
+    """Sorted as people count, so that the order of the rows makes no difference."""
+
+    def key(code: int) -> tuple[list[str], str]:
+        parts = re.split(r"([0-9]+)", labels.names[code])
+        return [part.zfill(24) if index % 2 else part for index, part in enumerate(parts)], labels.names[code]
+
+    order = sorted(range(len(labels.names)), key=key)
+    return Labels(np.argsort(order)[labels.codes], [labels.names[code] for code in order])
+
+
+def _sort(tracks: Tracks) -> None:
+    """Afterwards one id's code stands for one id in one scene."""
+    ids = _in_order(tracks.ids)
+    if tracks.scenes is not None and np.ptp(tracks.scenes.codes):
+        tracks.scenes = scenes = _in_order(tracks.scenes)
+        pairs, codes = np.unique(scenes.codes * len(ids.names) + ids.codes, return_inverse=True)
+        both = zip(*np.divmod(pairs, len(ids.names)), strict=True)
+        ids = Labels(codes, [f"{scenes.names[scene]}/{ids.names[each]}" for scene, each in both])
+    tracks.ids = ids
+    tracks.keep(np.lexsort((tracks.values["time" if tracks.frame_time is None else "frame"], ids.codes)))
+
+
+def _drop_repeats(tracks: Tracks, steps: np.ndarray) -> np.ndarray:
+    again = np.flatnonzero((np.diff(tracks.ids.codes) == 0) & (np.diff(steps) == 0)) + 1
+    if not len(again):
+        return steps
+    for column in tracks.values.values():
+        now, before = column[again], column[again - 1]
+        if (differs := (now != before) & ~(np.isnan(now) & np.isnan(before))).any():
+            row = again[differs][0]
+            raise ValueError(
+                f"{tracks.at(row - 1)} and {tracks.at(row)} give {tracks.ids.names[tracks.ids.codes[row]]} two "
+                "different states at one time; if it holds several scenes, name their column as 'scene' in columns"
+            )
+    tracks.notices.append(f"{len(again)} rows that repeat another were dropped.")
+    kept = np.delete(np.arange(len(steps)), again)
+    tracks.keep(kept)
+    return steps[kept]
+
+
+def _first_rows(tracks: Tracks, kinds: Labels, steps: np.ndarray, dt: float) -> np.ndarray:
+    """The row at which each road user starts."""
+    values, is_new = tracks.values, np.diff(tracks.ids.codes) != 0
+    if tracks.ids_recur:
+        gap, distance = np.diff(steps), np.hypot(np.diff(values["x"]), np.diff(values["y"]))
+        leaps = ~is_new & (distance > _SLACK + _TOP_SPEED * gap * dt)
+        if leaps.sum() > max(2, 0.2 * (~is_new).sum()):
+            raise ValueError(
+                f"{tracks.at(leaps.argmax() + 1)}: tracks leap by {distance[leaps][0]:.4g} m in a step, here and "
+                "throughout; check the ids, and that the units are metres and seconds"
+            )
+        changed = (np.diff(kinds.codes) != 0) | ((gap * dt > _LONGEST_ABSENCE) & (distance > _SLACK))
+        for name in values.keys() & {"length", "width"}:
+            smaller = np.minimum(values[name][1:], values[name][:-1])
+            changed |= (smaller > 0) & (np.abs(np.diff(values[name])) > 0.2 * smaller)
+        is_new |= leaps | (changed & (gap > 1))
+    return np.r_[0, np.flatnonzero(is_new) + 1]
+
+
+def _ids(tracks: Tracks, firsts: np.ndarray) -> list[int] | list[str]:
+    names, taken, uses = [], set(tracks.ids.names), collections.Counter[str]()
+    for code in tracks.ids.codes[firsts]:
+        name = label = tracks.ids.names[code]
+        uses[name] += 1
+        if uses[name] > 1:
+            while (label := f"{name}#{uses[name]}") in taken:
+                uses[name] += 1
+        taken.add(label)
+        names.append(label)
+    if reused := [name for name, count in uses.items() if count > 1]:
+        tracks.notices.append(
+            f"{len(reused)} of its ids come back far away, or as another type or size. "
+            f"Each return is a new road user, such as {reused[0]}#2."
+        )
+    # "007" stays text, since it may differ from "7". Spreadsheets keep only 15 digits.
+    return [int(name) for name in names] if all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", n) for n in names) else names

@@ -1,0 +1,17 @@
+"""The INTERACTION data set's vehicle and pedestrian files."""
+
+from typing import TYPE_CHECKING
+
+from jaxrisk.recordings._tracks import Tracks
+
+if TYPE_CHECKING:
+    from jaxrisk.recordings._table import Table
+
+_COLUMNS = {"id": "track_id", "time": "timestamp_ms", "x": "x", "y": "y", "vx": "vx", "vy": "vy"}
+NEEDED = tuple(_COLUMNS.values())
+
+
+def tracks(table: "Table", heading: str = "psi_rad") -> Tracks:
+    found = table.tracks(_COLUMNS, kind="agent_type", heading=heading, length="length", width="width", scene="case_id")
+    found.values["time"] /= 1000
+    return found

@@ -1,0 +1,65 @@
+"""Any other table, by the caller's names for its columns."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxrisk.recordings._tracks import Tracks, key_of
+
+if TYPE_CHECKING:
+    from jaxrisk.recordings._table import Table
+
+_CLOCKS = ("time", "time_ms", "frame")
+_OPTIONAL = ("heading", "heading_deg", "vx", "vy", "speed", "length", "width", "mass", "kind", "scene")
+_NAMES = ("id", "x", "y", *_CLOCKS, *_OPTIONAL)
+
+
+def is_geographic(name: object) -> bool:
+    return bool(
+        re.fullmatch(r"(gps|geo|wgs84)?(lat|latitude|lon|long|lng|longitude)\W*(deg|degrees)?\W*", key_of(name))
+    )
+
+
+def in_degrees(names: Sequence[object]) -> str:
+    return (
+        f"its positions ({', '.join(map(str, names))}) are degrees of latitude and longitude; "
+        "project them to metres, such as UTM, and name those in columns"
+    )
+
+
+def check(columns: Mapping[str, str], dt: float | None) -> None:
+    if not isinstance(columns, Mapping):
+        raise ValueError("columns must map our names to the table's, such as {'id': 'track', 'x': 'east', ...}")
+    if degrees := [name for name in (*columns, columns.get("x"), columns.get("y")) if is_geographic(name)]:
+        raise ValueError(in_degrees(list(dict.fromkeys(degrees))))
+    if unknown := [name for name in columns if name not in _NAMES]:
+        raise ValueError(f"columns has the unknown keys {unknown}; its keys are our names: {', '.join(_NAMES)}")
+    if lacking := [name for name in ("id", "x", "y") if name not in columns]:
+        raise ValueError(f"columns must include {' and '.join(lacking)}")
+    if sum(name in columns for name in _CLOCKS) != 1:
+        raise ValueError("columns must include exactly one of time, time_ms and frame")
+    if ("frame" in columns) != (dt is not None):
+        raise ValueError("dt, the seconds per frame, must be given with a frame column, and only with one")
+    if dt is not None and not (isinstance(dt, numbers.Real) and 0 < dt < math.inf):
+        raise ValueError(f"dt must be a positive number, not {dt!r}")
+    if ("vx" in columns) != ("vy" in columns):
+        raise ValueError("columns must include both vx and vy, or neither")
+    if "heading" in columns and "heading_deg" in columns:
+        raise ValueError("columns must include only one of heading and heading_deg")
+    if len(set(columns.values())) < len(columns):
+        raise ValueError("columns names one of the table's columns twice")
+
+
+def tracks(table: "Table", columns: Mapping[str, str], dt: float | None) -> Tracks:
+    renamed = {"time" if ours == "time_ms" else ours: name for ours, name in columns.items()}
+    found = table.tracks(renamed, dates="time" in columns)
+    if "time_ms" in columns:
+        found.values["time"] /= 1000
+    if "heading_deg" in columns:
+        found.values["heading"] = np.radians(found.values.pop("heading_deg"))
+    found.frame_time, found.is_mapped = dt, True
+    return found

@@ -1,0 +1,123 @@
+"""Telling the formats apart by their content."""
+
+import gzip
+import os
+import re
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxrisk._base.extras import require_extra
+from jaxrisk.recordings import _argoverse, _highd, _ind, _interaction, _mapped, _ngsim, _sind, _sumo
+from jaxrisk.recordings._assemble import assemble
+from jaxrisk.recordings._files import LARGEST_FILE, head_of
+from jaxrisk.recordings._recording import Recording
+from jaxrisk.recordings._tracks import Tracks, key_of
+
+# SinD comes before INTERACTION, whose columns it also has.
+_LAYOUTS: dict[str, Any] = {
+    "Argoverse 2": _argoverse,
+    "highD": _highd,
+    "inD": _ind,
+    "SinD": _sind,
+    "INTERACTION": _interaction,
+    "NGSIM": _ngsim,
+}
+
+
+def read(
+    source: str | os.PathLike[str] | Any,
+    *,
+    columns: Mapping[str, str] | None = None,
+    dt: float | None = None,
+    routes: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
+) -> Recording:
+    """Read recorded traffic, at each road user's centre, in SI units and a right-handed frame.
+
+    CommonRoad, Argoverse 2, highD, the inD family, INTERACTION, SinD, NGSIM and SUMO FCD are told apart by their
+    content. Tables need the `recordings` extra, and CommonRoad the `commonroad` extra. The result's `notices` say what
+    had to be assumed.
+
+    Args:
+        source: A file of up to 4 GiB and 30 million rows (CommonRoad: 256 MiB), or a pandas DataFrame.
+        columns: For any other table, its column for each of our names: `id`, `x`, `y`, and one of `time` (seconds or
+            dates), `time_ms` and `frame`. It may add `heading` (radians, anticlockwise from x) or `heading_deg`; `vx`
+            and `vy`, or `speed`; `length`, `width`, `mass`, `kind` and `scene`. Positions are centres in metres.
+        dt: The seconds per frame, where `columns` has `frame`.
+        routes: For SUMO, the files with its vehicle types. By default, those that its header names or that lie by it.
+
+    Raises:
+        OSError: If the file cannot be read.
+        ValueError: If it is in none of these formats, or its content is unsound.
+    """
+    if dt is not None and columns is None:
+        raise ValueError("dt goes with columns that include 'frame'; the known formats have their own")
+    if columns is not None:
+        _mapped.check(columns, dt)
+    routes = [routes] if isinstance(routes, str | os.PathLike) else routes
+    if not isinstance(source, str | os.PathLike):
+        if not hasattr(source, "iloc") or not hasattr(source, "columns"):
+            raise ValueError(f"source must be a path or a pandas DataFrame, not {type(source).__name__}")
+        return assemble("table", _table_tracks(source, columns, dt))
+    path = Path(source)
+    try:
+        tracks = _file_tracks(path, columns, dt, [Path(each) for each in routes])
+        if tracks is not None:
+            return assemble(Path(path.name.removesuffix(".gz")).stem, tracks)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path}: its gzip data is damaged ({error})") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    from jaxrisk.recordings._commonroad import read_scenario
+
+    return read_scenario(path)
+
+
+def _file_tracks(path: Path, columns: Mapping[str, str] | None, dt: float | None, routes: list[Path]) -> Tracks | None:
+    """None for what is left to the CommonRoad reader, which also names the faults of any other XML."""
+    if path.stat().st_size > LARGEST_FILE:
+        raise ValueError(f"it is larger than the limit of {LARGEST_FILE >> 30} GiB")
+    if path.is_fifo() and columns is None:
+        return None  # A pipe cannot be read twice.
+    head = head_of(path)
+    if not head.strip():
+        raise ValueError("it is empty")
+    is_xml = head.lstrip().startswith("<")
+    if is_xml and columns is not None:
+        raise ValueError("columns is for tables, but this is XML")
+    if is_xml and re.search(r"<fcd-export\b", head):
+        return _sumo.tracks(path, head, routes)
+    if routes:
+        raise ValueError("routes is only for SUMO's FCD output in XML")
+    if is_xml or (path.suffix.lower() == ".xml" and not _has_header(head) and columns is None):
+        return None
+    return _table_tracks(path, columns, dt)
+
+
+def _has_header(head: str) -> bool:
+    keys = {key_of(word) for word in re.findall(r"\w+", head)}
+    return head.startswith("PAR1") or any(set(map(key_of, layout.NEEDED)) <= keys for layout in _LAYOUTS.values())
+
+
+def _table_tracks(source: Any, columns: Mapping[str, str] | None, dt: float | None) -> Tracks:
+    require_extra("recordings", "pandas")
+    from jaxrisk.recordings._table import open_table
+
+    if columns is not None:
+        return _mapped.tracks(open_table(source, [list(columns.values())]), columns, dt)
+    table = open_table(source, [layout.NEEDED for layout in _LAYOUTS.values()], headerless=_ngsim.HEADERLESS)
+    for layout in _LAYOUTS.values():
+        if table.has(*layout.NEEDED):
+            return layout.tracks(table)
+    if degrees := [name for name in table.names if _mapped.is_geographic(name)]:
+        raise ValueError(_mapped.in_degrees(degrees))
+    if table.has("frameRate") or table.has("numFrames", "class"):
+        raise ValueError("it is a meta file; give the NN_tracks.csv that lies beside it")
+    lacking = {name: [each for each in layout.NEEDED if not table.has(each)] for name, layout in _LAYOUTS.items()}
+    nearest = min(reversed(lacking), key=lambda name: len(lacking[name]))
+    if len(lacking[nearest]) <= 2:
+        cause = f"it looks like {nearest}, but has no column {' or '.join(lacking[nearest])}"
+    else:
+        cause = f"it is not CommonRoad or SUMO FCD, nor a table of {', '.join(_LAYOUTS)}; {table.describe()}"
+    raise ValueError(f"{cause}. Read any other table with jaxrisk.recordings.read(path, columns=...)")

@@ -1,0 +1,182 @@
+"""Typed columns from a text table, a Parquet file or a DataFrame. Needs the `recordings` extra."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxrisk._base.extras import require_extra
+from jaxrisk.recordings._delimited import GROUPED, Delimited
+from jaxrisk.recordings._files import check_rows
+from jaxrisk.recordings._tracks import Labels, Tracks, key_of
+
+_BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+_TEXTS = ("id", "kind", "scene")
+_NEVER_BLANK = ("id", "x", "y", "time", "frame", "scene")
+_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d[T ]\d")
+
+
+def _label(value: Any) -> str:
+    """A column of whole numbers turns into floats as soon as it has a blank."""
+    return "" if pd.isna(value) else re.sub(r"^(-?\d+)[.,]0+$", r"\1", str(value).strip())
+
+
+class Table:
+    def __init__(self, names: Sequence[Any], content: Any, path: Path | None) -> None:
+        self.names, self.path, self._content = list(names), path, content
+        self._keys = [key_of(name) for name in names]
+        self.place = "line" if isinstance(content, Delimited) else "row"
+        self._decimal = content.decimal if isinstance(content, Delimited) else None
+
+    def has(self, *names: str) -> bool:
+        return all(key_of(name) in self._keys for name in names)
+
+    def describe(self) -> str:
+        return f"its columns are {', '.join(repr(str(name)[:30]) for name in self.names[:30])}"
+
+    def beside(self, ending: str, needed: Sequence[str]) -> "Table | None":
+        """The table NN_`ending` that goes with NN_tracks.csv."""
+        if self.path is None or not (match := re.match(r"(.*)tracks", self.path.name, re.IGNORECASE)):
+            return None
+        names = {f"{match[1]}{ending}{suffix}".lower() for suffix in (".csv", ".csv.gz")}
+        found = [each for each in sorted(self.path.parent.iterdir()) if each.name.lower() in names]
+        return open_table(found[0], [needed]) if found else None
+
+    def _index(self, name: str) -> int:
+        found = [index for index, each in enumerate(self.names) if each == name]
+        found = found or [index for index, key in enumerate(self._keys) if key == key_of(name)]
+        if len(found) != 1:
+            raise ValueError(f"it has {len(found) or 'no'} columns named {name!r}; {self.describe()}")
+        return found[0]
+
+    def _chunks(self, indices: list[int]) -> Iterator[tuple[np.ndarray, list[Any]]]:
+        if isinstance(self._content, Delimited):
+            for lines, rows in self._content.chunks():
+                yield np.array(lines), [[row[index] for row in rows] for index in indices]
+            return
+        if isinstance(self._content, pd.DataFrame):
+            columns = [self._content.iloc[:, index] for index in indices]
+        else:
+            with _parquet_errors():
+                table = self._content.read(list({self.names[index] for index in indices}))
+            columns = [table[self.names[index]].to_pandas() for index in indices]
+        if len(columns[0]):
+            yield np.arange(len(columns[0])), columns
+
+    def _number(self, cell: Any, name: str, line: int) -> float:
+        text = "" if pd.isna(cell) else str(cell).strip().replace("\u2212", "-")
+        if text.lower() in _BLANKS:
+            return np.nan
+        hint = ""
+        if self._decimal == ",":
+            if re.fullmatch(r"[-+]?[1-9]\d{0,2}((\.\d{3})+,\d+|(\.\d{3}){2,})", text):
+                text = text.replace(".", "")
+            hint = "; the rest of the table has decimal commas" if "." in text else ""
+            text = "?" if hint else text.replace(",", ".")
+        elif GROUPED.fullmatch(text):
+            # Only beside decimal points is the comma surely a thousands separator.
+            if "." in text or (self._decimal == "." and self._content.separator == ","):
+                text = text.replace(",", "")
+            hint = "; its comma could mark decimals or thousands"
+        try:
+            return float(text)
+        except ValueError:
+            raise ValueError(f"{self.place} {line}: {name} is {str(cell)[:40]!r}, not a number{hint}") from None
+
+    def _numbers(self, cells: Any, name: str, lines: np.ndarray, *, is_time: bool) -> np.ndarray:
+        if isinstance(cells, pd.Series):
+            if cells.dtype.kind in "mM":
+                if not is_time:
+                    raise ValueError(f"{name} holds dates or durations; give it as 'time'")
+                return _seconds(cells)
+            if cells.dtype.kind in "iuf":
+                return cells.to_numpy(np.float64, na_value=np.nan, copy=True)
+            cells = cells.tolist()
+        if is_time and _DATE.match(str(cells[0])):
+            return _seconds(pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True, errors="coerce"))
+        with contextlib.suppress(ValueError, TypeError):
+            if self._decimal != ",":
+                return np.array([cell if cell != "" else "nan" for cell in cells], np.float64)
+            if not any("." in cell for cell in cells):
+                return np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64)
+        return np.array([self._number(cell, name, line) for cell, line in zip(cells, lines, strict=True)])
+
+    def load(self, columns: Mapping[str, str], *, dates: bool = False) -> tuple[np.ndarray, dict[str, Any]]:
+        """Each row's place in the file, and under each of our names its `Labels` or its numbers."""
+        places, count = [], 0
+        parts: dict[str, list[np.ndarray]] = {ours: [] for ours in columns}
+        seen: dict[str, dict[str, int]] = {ours: {} for ours in columns if ours in _TEXTS}
+        for lines, chunk in self._chunks([self._index(name) for name in columns.values()]):
+            check_rows(count := count + len(lines))
+            blanks = {}
+            for (ours, name), cells in zip(columns.items(), chunk, strict=True):
+                if ours in seen:
+                    codes, values = pd.factorize(pd.Series(cells, dtype=object), use_na_sentinel=False)
+                    known = [seen[ours].setdefault(_label(value), len(seen[ours])) for value in values]
+                    column = np.array(known, np.int32)[codes]
+                    blanks[ours] = column == seen[ours].get("", -1)
+                else:
+                    column = self._numbers(cells, name, lines, is_time=dates and ours == "time")
+                    if np.isinf(column).any():
+                        raise ValueError(f"{self.place} {lines[np.isinf(column)][0]}: {name} is infinite")
+                    blanks[ours] = np.isnan(column)
+                parts[ours].append(column)
+            filled = ~np.all(list(blanks.values()), axis=0)
+            for ours, name in columns.items():
+                if ours in _NEVER_BLANK and (lacking := blanks[ours] & filled).any():
+                    raise ValueError(f"{self.place} {lines[lacking][0]}: {name} has no value")
+                parts[ours][-1] = parts[ours][-1][filled]
+            places.append(lines[filled])
+        if not sum(map(len, places)):
+            raise ValueError("it has no rows")
+        loaded: dict[str, Any] = {ours: np.concatenate(parts.pop(ours)) for ours in columns}
+        return np.concatenate(places), loaded | {ours: Labels(loaded[ours], list(seen[ours])) for ours in seen}
+
+    def tracks(self, needed: Mapping[str, str], *, dates: bool = False, **optional: str) -> Tracks:
+        """Both map our names to the table's. The values are still in the table's units."""
+        present = {ours: name for ours, name in optional.items() if self.has(name)}
+        lines, values = self.load({**needed, **present}, dates=dates)
+        ids, kinds, scenes = values.pop("id"), values.pop("kind", None), values.pop("scene", None)
+        return Tracks(lines, ids, values, kinds, scenes=scenes, place=self.place)
+
+
+def _seconds(times: Any) -> np.ndarray:
+    if times.dtype.kind == "M":
+        times = pd.to_datetime(times, utc=True) - pd.Timestamp(0, tz="UTC")
+    return times.dt.total_seconds().to_numpy(np.float64, na_value=np.nan, copy=True)
+
+
+@contextlib.contextmanager
+def _parquet_errors() -> Iterator[None]:
+    import pyarrow
+
+    try:
+        yield
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"it is a damaged Parquet file ({' '.join(str(error).split())[:200]})") from None
+
+
+def open_table(
+    source: Any, wanted: Sequence[Sequence[str]], headerless: dict[int, Sequence[str]] | None = None
+) -> Table:
+    """`source` is a path or a DataFrame. In text, `wanted` and `headerless` find the header."""
+    if not isinstance(source, Path):
+        if levels := [name for name in source.index.names if name is not None and name not in source.columns]:
+            source = source.reset_index(levels)
+        return Table(source.columns, source, None)
+    with source.open("rb") as file:
+        is_parquet = file.read(4) == b"PAR1"
+    if not is_parquet:
+        text = Delimited(source, wanted, headerless or {})
+        return Table(text.names, text, source)
+    require_extra("recordings", "pyarrow")
+    from pyarrow import parquet
+
+    with _parquet_errors():
+        content = parquet.ParquetFile(source)
+    check_rows(content.metadata.num_rows)
+    return Table(content.schema_arrow.names, content, source)
