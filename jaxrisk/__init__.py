@@ -6,6 +6,7 @@ from jaxrisk._scoring.contact.first_contact import FirstContact, first_contact
 from jaxrisk._scoring.contact.sampling import FirstContactEstimate, monte_carlo_first_contact
 from jaxrisk._scoring.dataset import score_dataset
 from jaxrisk._scoring.monte_carlo import MonteCarloEstimate, monte_carlo
+from jaxrisk._scoring.near_misses.search import NearMiss, near_misses
 from jaxrisk._scoring.trajectories import TrajectoryScores, score_trajectories
 from jaxrisk._severities.base import Impact, Severity
 from jaxrisk._severities.custom import CustomSeverity
@@ -30,6 +31,7 @@ __all__ = [
     "Mixture",
     "Model",
     "MonteCarloEstimate",
+    "NearMiss",
     "ObjectState",
     "Polar",
     "RiskGradient",
@@ -43,6 +45,7 @@ __all__ = [
     "first_contact",
     "monte_carlo",
     "monte_carlo_first_contact",
+    "near_misses",
     "score_dataset",
     "score_trajectories",
 ]

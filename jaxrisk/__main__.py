@@ -1,54 +1,65 @@
-"""Score the collision risk between the road users of a CommonRoad scenario."""
+"""Score the collision risk between the road users of a recording, or find its near misses."""
 
 import argparse
-import csv
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
+from jaxrisk import recordings
 from jaxrisk._base import checks
+from jaxrisk._base.extras import require_extra
+from jaxrisk._command import encounters, steps
+from jaxrisk._command.output import described, printable
 from jaxrisk._geometry.shapes import SHAPES
 from jaxrisk._integrators.choices import Tables
-from jaxrisk._scoring.pairs import SEVERITIES, Measure, PairScores, score_pairs
-from jaxrisk._states.ego import EgoState
-from jaxrisk._states.object import ObjectState
+from jaxrisk._scoring.near_misses.search import TRACKER_STD, near_misses
+from jaxrisk._scoring.pairs import SEVERITIES, Measure
 from jaxrisk.commandline import exit_status, result_folder
-from jaxrisk.recordings import Recording
 
-_SHOWN = 5
 _STD_FLAGS = {
-    "along": (0.5, "the object's position along its heading, in m"),
-    "across": (0.3, "its position across its heading, in m"),
-    "heading": (0.1, "its heading, in rad"),
-    "speed": (0.5, "its speed, in m/s"),
+    "along": (0.5, "the position along the heading, in m"),
+    "across": (0.3, "the position across the heading, in m"),
+    "heading": (0.1, "the heading, in rad"),
+    "speed": (0.5, "the speed, in m/s"),
 }
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxrisk",
-        description=f"{__doc__} Writes risk.csv and risk.png, and prints the riskiest encounters.",
-        epilog="example: jaxrisk USA_US101-3_3_T-1.xml --out results --along-std 1.0",
+        description=f"{__doc__} Writes risk.csv and risk.png, or with --horizon encounters.csv and encounters.png.",
+        epilog="example: jaxrisk 01_tracks.csv --out results --horizon 3 --every 0.2",
     )
-    parser.add_argument("scenario", type=Path, help="a CommonRoad XML file")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
-    parser.add_argument("--ego", type=int, metavar="ID", help="the obstacle to take as the ego (default: each in turn)")
-    for name, (default, meaning) in _STD_FLAGS.items():
-        parser.add_argument(
-            f"--{name}-std", type=float, default=default, metavar="STD", help=f"of {meaning} (default: {default})"
-        )
-    parser.add_argument(
-        "--shape", choices=SHAPES, default="circles", help="the paper's cover, or the true outlines (default: circles)"
+    add = parser.add_argument
+    add(
+        "scenario",
+        type=Path,
+        metavar="FILE",
+        help="CommonRoad, Argoverse 2, highD, inD, INTERACTION, SinD, NGSIM or SUMO FCD",
     )
-    parser.add_argument(
+    add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    add(
+        "--horizon",
+        type=float,
+        metavar="SECONDS",
+        help="find the pairs that would meet so soon if both kept their velocity",
+    )
+    add("--every", type=float, metavar="SECONDS", help="with --horizon, between the frames to score (default: all)")
+    add("--ego", metavar="ID", help="the road user to take as the ego (default: each in turn)")
+    for (name, (default, meaning)), tracked in zip(_STD_FLAGS.items(), TRACKER_STD, strict=True):
+        defaults = f"default: {default} for the object, or with --horizon {tracked} for both"
+        add(f"--{name}-std", type=float, metavar="STD", help=f"of {meaning} ({defaults})")
+    add(
+        "--shape",
+        choices=SHAPES,
+        help="the paper's cover, or the true outlines (default: circles, or with --horizon rectangles)",
+    )
+    add(
         "--severity",
         choices=SEVERITIES,
-        default="kinetic-energy",
-        help="the paper's, or the energy of the relative motion (default: kinetic-energy)",
+        help="the paper's, or the energy of the relative motion (default: the first, or with --horizon the second)",
     )
-    parser.add_argument(
+    add(
         "--integrator",
         choices=("slices", "tables"),
         default="slices",
@@ -57,98 +68,70 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _write_table(path: Path, scores: list[PairScores]) -> None:
-    rows = [
-        (step, pair.ego.id, pair.obj.id, f"{probability:.6g}", f"{risk:.6g}")
-        for pair in scores
-        for step, probability, risk in zip(pair.steps.tolist(), pair.probability, pair.risk, strict=True)
+def _stds(arguments: argparse.Namespace) -> list[float]:
+    defaults = [default for default, _ in _STD_FLAGS.values()] if arguments.horizon is None else TRACKER_STD
+    given = {name: getattr(arguments, f"{name}_std") for name in _STD_FLAGS}
+    return [
+        checks.setting(f"--{name}-std", default if value is None else value, checks.NON_NEGATIVE)
+        for (name, value), default in zip(given.items(), defaults, strict=True)
     ]
-    with path.open("w", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(
-            [("time_step", "ego_id", "object_id", "probability", "risk"), *sorted(rows)]
-        )
 
 
-def _described(measure: Measure) -> str:
-    return f"shape {measure.shape}, severity {measure.severity}"
+def _measure(arguments: argparse.Namespace, std: Sequence[float]) -> Measure:
+    usual = (
+        Measure("circles", "kinetic-energy") if arguments.horizon is None else Measure("rectangles", "impact-energy")
+    )
+    measure = Measure(arguments.shape or usual.shape, arguments.severity or usual.severity)
+    if arguments.every is not None and arguments.horizon is None:
+        raise ValueError("--every needs --horizon")
+    if arguments.integrator != "tables":
+        return measure
+    along, across, heading, _ = std
+    if arguments.horizon is not None:
+        raise ValueError("--integrator tables plays no part with --horizon: leave it out")
+    if min(along, across, heading) == 0:
+        raise ValueError("--integrator tables needs --along-std, --across-std and --heading-std above zero")
+    if measure.shape != "circles":
+        raise ValueError(f"--integrator tables serves only circles, not --shape {measure.shape}")
+    return measure._replace(tables=Tables(min(along, across), heading))
 
 
-def _draw(path: Path, recording: Recording, riskiest: list[PairScores], std: Sequence[float], measure: Measure) -> None:
-    from matplotlib.figure import Figure
-
-    from jaxrisk import plot
-
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
-    street, curves = figure.subplots(1, 2)
-    figure.suptitle(f"{recording.name}: {_described(measure)}", parse_math=False)
-    for lanelet in recording.scenario.lanelet_network.lanelets:
-        street.plot(*lanelet.polygon.shapely_object.exterior.xy, color="0.8", linewidth=0.7)
-    street.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")
-    curves.set(xlabel="time (s)", ylabel="risk (J)", title="the riskiest encounters" if riskiest else "no risk")
-    for pair in riskiest:
-        plot.risk_over_time(
-            pair.steps * recording.dt, pair.risk, label=f"ego {pair.ego.id}, object {pair.obj.id}", ax=curves
-        )
-    for pair in riskiest[:1]:
-        step, circles = pair.steps[pair.risk.argmax()], measure.shape == "circles"
-        for user in recording.road_users:
-            if user is pair.obj:
-                plot.vehicle(
-                    user.vehicle, ObjectState.from_std(user.mean[step], std, frame="object"), circles=circles, ax=street
-                )
-            elif user.valid[step]:
-                color = None if user is pair.ego else "0.5"
-                plot.vehicle(
-                    user.vehicle,
-                    EgoState(user.mean[step, :3], 0),
-                    circles=circles and user is pair.ego,
-                    color=color,
-                    ax=street,
-                )
-        x, y = pair.ego.mean[step, :2]
-        street.set(
-            xlim=(x - 20, x + 20),
-            ylim=(y - 16, y + 16),
-            title=f"ego {pair.ego.id} (blue) at {step * recording.dt:.1f} s",
-        )
-    figure.savefig(path, dpi=130)
+def _egos(recording: recordings.Recording, wanted: str | None) -> list[recordings.RoadUser]:
+    users = recording.road_users
+    if wanted is None:
+        return [user for user in users if not user.is_static]
+    number = int(wanted) if wanted.strip().removeprefix("-").isdecimal() else None
+    if found := [user for user in users if user.id == wanted] or [user for user in users if user.id == number]:
+        return found
+    some = f"{[user.id for user in users[:50]]}{' and more' * (len(users) > 50)}"
+    raise ValueError(f"--ego {wanted} is not an obstacle of the scenario, which has {some}")
 
 
 def _score(arguments: argparse.Namespace) -> int:
-    from jaxrisk.commonroad import read_scenario
-
-    std = [
-        checks.setting(f"--{name}-std", getattr(arguments, f"{name}_std"), checks.NON_NEGATIVE) for name in _STD_FLAGS
-    ]
-    if arguments.integrator == "tables" and min(std[:3]) == 0:
-        raise ValueError("--integrator tables needs --along-std, --across-std and --heading-std above zero")
-    tables = Tables(min(std[:2]), std[2]) if arguments.integrator == "tables" else None
-    if tables and arguments.shape != "circles":
-        raise ValueError(f"--integrator tables serves only circles, not --shape {arguments.shape}")
-    measure = Measure(arguments.shape, arguments.severity, tables)
-    recording = read_scenario(arguments.scenario)
-    users = recording.road_users
-    egos = [user for user in users if (not user.is_static if arguments.ego is None else user.id == arguments.ego)]
-    if arguments.ego is not None and not egos:
-        raise ValueError(
-            f"--ego {arguments.ego} is not an obstacle of the scenario, which has {[user.id for user in users]}"
-        )
-    with result_folder(arguments.out, ("risk.csv", "risk.png"), arguments.scenario) as folder:
-        print(f"scoring {len(users)} road users; compiling takes some seconds", file=sys.stderr)
-        scores = list(score_pairs(egos, users, std, measure))
-        riskiest = sorted((pair for pair in scores if pair.risk.max() >= 0.5), key=lambda pair: -pair.risk.max())[
-            :_SHOWN
-        ]
-        _write_table(folder / "risk.csv", scores)
-        _draw(folder / "risk.png", recording, riskiest, std, measure)
-    if not riskiest:
-        print("no encounter has a risk of 1 J" if scores else "no two road users are present together")
-    else:
-        print(f"{'ego':>8} {'object':>8} {'step':>6} {'probability':>12} {'risk (J)':>10}")
-    for pair in riskiest:
-        at = np.argmax(pair.risk)
-        print(f"{pair.ego.id:8} {pair.obj.id:8} {pair.steps[at]:6} {pair.probability[at]:12.4f} {pair.risk[at]:10.0f}")
-    print(f"wrote risk.csv and risk.png in {arguments.out}, with {_described(measure)}")
+    std, horizon = _stds(arguments), arguments.horizon
+    measure, files = _measure(arguments, std), steps.FILES if horizon is None else encounters.FILES
+    recording = recordings.read(arguments.scenario)
+    require_extra("plot", "matplotlib")
+    egos = _egos(recording, arguments.ego)
+    for notice in recording.notices:
+        print("notice:", printable(notice), file=sys.stderr)
+    with result_folder(arguments.out, files, arguments.scenario) as folder:
+        print(f"scoring {len(recording.road_users)} road users; compiling takes some seconds", file=sys.stderr)
+        if horizon is None:
+            lines = steps.report_steps(folder, recording, egos, std, measure)
+        else:
+            found = near_misses(
+                recording,
+                horizon,
+                every=arguments.every or 0.0,
+                std=std,
+                shape=measure.shape,
+                severity=SEVERITIES[measure.severity](),
+                ego=None if arguments.ego is None else egos[0].id,
+                progress=True,
+            )
+            lines = encounters.report_encounters(folder, recording, found, horizon, measure)
+    print(*lines, f"wrote {' and '.join(files)} in {arguments.out}, with {described(measure)}", sep="\n")
     return 0
 
 

@@ -17,10 +17,13 @@ from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 from jaxrisk._model import Model
 from jaxrisk._scoring.contact.first_contact import FirstContact
+from jaxrisk._scoring.near_misses.search import NearMiss
+from jaxrisk._states.base import HEADING, POSE, POSITION, SPEED
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 from jaxrisk._states.vehicle import Vehicle
+from jaxrisk.recordings import Recording, RoadUser
 
 require_extra("plot", "matplotlib")
 
@@ -33,6 +36,7 @@ __all__ = [
     "encounter",
     "first_contact",
     "heading_intervals",
+    "near_miss",
     "pair_shares",
     "risk_field",
     "risk_over_time",
@@ -227,4 +231,60 @@ def first_contact(
             text.set_parse_math(False)
     title = f"probability of any contact: {float(contact.total_probability()):.2g}"
     ax.set(xlabel="time (s)", ylabel="probability of a first contact", title=title)
+    return ax
+
+
+def _street(
+    ax: Axes, recording: Recording, step: int, middle: np.ndarray, reach: float, drawn: Sequence[RoadUser]
+) -> None:
+    """The lanes, if the file has any, and in grey all who are in view and not `drawn` already."""
+    for lanelet in recording.scenario.lanelet_network.lanelets if recording.scenario else ():
+        ax.plot(*lanelet.polygon.shapely_object.exterior.xy, color="0.8", linewidth=0.7)
+    for user in recording.road_users:
+        for mean in () if user in drawn else user._rows.mean[user._rows.steps == step]:
+            if abs(mean[POSITION] - middle).max() < reach + 20:
+                vehicle(user.vehicle, EgoState(mean[POSE], 0), circles=False, color="0.5", ax=ax)
+    (x, y), height = middle, 0.8 * reach
+    ax.set(xlim=(x - reach, x + reach), ylim=(y - height, y + height))
+
+
+def near_miss(recording: Recording, encounter: NearMiss, *, horizon: float = 3.0, ax: Axes | None = None) -> Axes:
+    """Draw an encounter at its least margin, with both recorded tracks and arrows for `horizon` seconds straight on."""
+    checks.instance("encounter", encounter, NearMiss)
+    horizon, by_id = (
+        checks.setting("horizon", horizon, checks.POSITIVE),
+        {user.id: user for user in recording.road_users},
+    )
+    if not {encounter.first_id, encounter.second_id} <= by_id.keys():
+        raise ValueError("encounter must be one of this recording's")
+    ax, users, places = _map_axes(ax), (by_id[encounter.first_id], by_id[encounter.second_id]), []
+    for user, color in zip(users, COLORS, strict=False):
+        rows = user._rows.taken(abs(user._rows.steps - encounter.step) * recording.dt <= horizon)
+        (mean,) = rows.mean[rows.steps == encounter.step]
+        ahead = mean[POSITION] + horizon * mean[SPEED] * np.array([np.cos(mean[HEADING]), np.sin(mean[HEADING])])
+        ax.plot(
+            *rows.mean[:, POSITION].T,
+            ".",
+            color=color,
+            markersize=3,
+            label=f"{user.kind} {user.id}, {mean[SPEED]:.1f} m/s",
+        )
+        ax.add_patch(
+            patches.FancyArrowPatch(
+                mean[POSITION], ahead, arrowstyle="->", mutation_scale=12, color=color, linestyle="--"
+            )
+        )
+        vehicle(user.vehicle, EgoState(mean[POSE], 0), circles=False, color=color, ax=ax)
+        places.append(mean[POSITION])
+    _street(
+        ax,
+        recording,
+        encounter.step,
+        np.mean(places, 0),
+        15 + 0.7 * float(np.linalg.norm(np.diff(places, axis=0))),
+        users,
+    )
+    for text in ax.legend(fontsize="small").get_texts():
+        text.set_parse_math(False)
+    ax.set_title(f"at {encounter.time:.2f} s: margin {encounter.margin:.2f}")
     return ax

@@ -55,20 +55,26 @@ class _Rows(NamedTuple):
     object_body: np.ndarray
 
 
+def _together(ego: RoadUser, obj: RoadUser) -> tuple[np.ndarray, ...]:
+    """The steps at which both are present, and the rows of each at them."""
+    return np.intersect1d(ego._rows.steps, obj._rows.steps, assume_unique=True, return_indices=True)
+
+
 def _rows(ego: RoadUser, obj: RoadUser, std: Sequence[float]) -> _Rows:
     """A pair's states and sizes, with the assumed uncertainty added to the file's own."""
-    both = ego.valid & obj.valid
-    assumed = ObjectState.from_std(obj.mean[both], std, frame="object")
+    _, own_rows, other_rows = _together(ego, obj)
+    own, other = ego._rows.taken(own_rows), obj._rows.taken(other_rows)
+    assumed = ObjectState.from_std(other.mean, std, frame="object")
     *_, heading_std, speed_std = std
     bodies = ([float(body.length), float(body.width), float(body.mass)] for body in (ego.vehicle, obj.vehicle))
     return _Rows(
-        ego.mean[both],
-        ego.position_cov[both],
-        obj.mean[both],
-        obj.position_cov[both] + np.asarray(assumed.position_cov),
-        np.hypot(obj.heading_std[both], heading_std),
-        np.hypot(obj.speed_std[both], speed_std),
-        *(np.tile(body, (both.sum(), 1)) for body in bodies),
+        own.mean,
+        own.position_cov,
+        other.mean,
+        other.position_cov + np.asarray(assumed.position_cov),
+        np.hypot(other.heading_std, heading_std),
+        np.hypot(other.speed_std, speed_std),
+        *(np.tile(body, (len(own_rows), 1)) for body in bodies),
     )
 
 
@@ -93,7 +99,7 @@ def _score_group(
     risk, probability = np.concatenate(found, axis=1)
     start = 0
     for ego_user, object_user in pairs:
-        steps = np.flatnonzero(ego_user.valid & object_user.valid)
+        steps = _together(ego_user, object_user)[0]
         yield PairScores(
             ego_user, object_user, steps, *(values[start : start + len(steps)] for values in (probability, risk))
         )
@@ -107,7 +113,7 @@ def score_pairs(
     groups = defaultdict(list)
     for ego in egos:
         for obj in users:
-            if obj is not ego and (ego.valid & obj.valid).any():
+            if obj is not ego and len(_together(ego, obj)[0]):
                 # A table fits one pair of sizes; slices take all sizes with the same numbers of circles at once.
                 groups[(ego.id, obj.id) if measure.tables else (ego.vehicle.circles, obj.vehicle.circles)].append(
                     (ego, obj)

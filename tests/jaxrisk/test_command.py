@@ -40,7 +40,7 @@ def test_a_failed_write_keeps_the_earlier_result(tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     (tmp_path / "risk.csv").write_text("earlier")
-    monkeypatch.setattr("jaxrisk.__main__._draw", full_disk)
+    monkeypatch.setattr("jaxrisk._command.steps._draw", full_disk)
     assert score([str(EXAMPLE), "--out", str(tmp_path)]) == 2
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("risk.csv", "earlier")]
 

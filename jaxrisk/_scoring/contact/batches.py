@@ -4,7 +4,7 @@ The loops' lengths depend on the data, so the backward pass is a loop of our own
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jaxrisk._scoring.contact.pieces import first_contact_sums
 from jaxrisk._scoring.contact.reach import REACH, sweep_distances
 from jaxrisk._severities.base import Severity
 
+# Circles have a rougher aim, and shares vary from line to line, so each of the two doubles this.
+_LINES = 64
 _SURVEYED_AT_A_TIME, _LINES_AT_A_TIME = 72, 1100
 # With only so many lines over the heading, the position is blurred by this much of its swing, over their number.
 _BLUR = 2.5
@@ -27,6 +29,21 @@ _BLUR = 2.5
 class Setting(NamedTuple):
     shape: Shape
     lines: int
+    # Whether each ego meets only the object in its own place, and not all.
+    one_to_one: bool = False
+
+    @classmethod
+    def of(cls, shape: Shape, severity: Severity, resolution: float = 1.0) -> Self:
+        """The resolution is a power of two."""
+        doublings = (shape.name == "circles") + (severity._parts(shape.circles) > 1)
+        return cls(shape, int(_LINES * resolution) << doublings)
+
+    def pair_count(self, tracks: Pair) -> int:
+        return len(tracks.ego.mass) * (1 if self.one_to_one else len(tracks.obj.mass))
+
+    def places(self, tracks: Pair, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The ego and the object of the pairs with these indices."""
+        return (index, index) if self.one_to_one else jnp.divmod(index, len(tracks.obj.mass))
 
 
 class _Queue(NamedTuple):
@@ -36,21 +53,23 @@ class _Queue(NamedTuple):
     chunks: jax.Array
 
 
-def _pair_at(tracks: Pair, rows: tuple[jax.Array, ...], index: jax.Array) -> Pair:
-    places = jnp.divmod(jnp.minimum(index, len(rows[0]) * len(rows[1]) - 1), len(rows[1]))
+def _pair_at(setting: Setting, tracks: Pair, rows: tuple[jax.Array, ...], index: jax.Array) -> Pair:
+    places = setting.places(tracks, jnp.minimum(index, setting.pair_count(tracks) - 1))
     return Pair(
         *(unpack(each.at[place].get(mode="clip"), like) for each, place, like in zip(rows, places, tracks, strict=True))
     )
 
 
-def _survey(shape: Shape, tracks: Pair) -> tuple[jax.Array, jax.Array]:
+def _survey(setting: Setting, tracks: Pair) -> tuple[jax.Array, jax.Array]:
     """For each pair, how many of its sweeps are within reach, and which is the nearest."""
     rows = tuple(map(pack, tracks))
-    count = len(rows[0]) * len(rows[1])
+    count = setting.pair_count(tracks)
     size = min(count, _SURVEYED_AT_A_TIME)
 
     def one_batch(first: jax.Array) -> tuple[jax.Array, jax.Array]:
-        distances = stored(sweep_distances(shape, _pair_at(tracks, rows, first + jnp.arange(size, dtype=jnp.int32))))
+        distances = stored(
+            sweep_distances(setting.shape, _pair_at(setting, tracks, rows, first + jnp.arange(size, dtype=jnp.int32)))
+        )
         return summed((distances < REACH).astype(distances.dtype), 0), distances.argmin(0).astype(jnp.int32)
 
     return jax.tree.map(
@@ -58,7 +77,7 @@ def _survey(shape: Shape, tracks: Pair) -> tuple[jax.Array, jax.Array]:
     )
 
 
-def _least_distances(shape: Shape, tracks: Pair, nearest: jax.Array) -> jax.Array:
+def _least_distances(setting: Setting, tracks: Pair, nearest: jax.Array) -> jax.Array:
     """Each pair's nearest sweep once more, this time to be differentiated."""
     steps = nearest + jnp.arange(-1, 1, dtype=jnp.int32)[:, None]
 
@@ -68,8 +87,8 @@ def _least_distances(shape: Shape, tracks: Pair, nearest: jax.Array) -> jax.Arra
         states, valid = jax.tree.unflatten(structure, jnp.unstack(taken, axis=-1))
         return Track(states, valid, track.length[place], track.width[place], track.mass[place])
 
-    places = jnp.divmod(jnp.arange(len(nearest), dtype=jnp.int32), len(tracks.obj.mass))
-    return sweep_distances(shape, Pair(*map(two_steps, tracks, places)))[1]
+    places = setting.places(tracks, jnp.arange(len(nearest), dtype=jnp.int32))
+    return sweep_distances(setting.shape, Pair(*map(two_steps, tracks, places)))[1]
 
 
 def _sums(setting: Setting, severity: Severity | None, pair: Pair, aim: Aim | None) -> tuple[jax.Array, Aim]:
@@ -88,10 +107,10 @@ def _forward(
     setting: Setting, severity: Severity, tracks: Pair, queue: _Queue
 ) -> tuple[tuple[jax.Array, ...], jax.Array]:
     rows = tuple(map(pack, tracks))
-    count, steps = len(rows[0]) * len(rows[1]), len(tracks.obj.valid)
+    count, steps = setting.pair_count(tracks), len(tracks.obj.valid)
 
     def one_chunk(chunk: jax.Array, tables: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        sums, aim = _sums(setting, severity, _pair_at(tracks, rows, queue.pairs[chunk]), None)
+        sums, aim = _sums(setting, severity, _pair_at(setting, tracks, rows, queue.pairs[chunk]), None)
         parts = sums[0].T, sums[1].T, pack(aim)
         return tuple(
             table.at[queue.pairs[chunk]].set(part, mode="drop") for table, part in zip(tables, parts, strict=True)
@@ -146,11 +165,11 @@ def _backward(setting: Setting, saved: Any, cotangents: tuple[Any, Any]) -> tupl
             return _sums(setting, own if with_risk else None, pair, aim)[0]
 
         pull = jnp.stack([each.at[index].get(mode="fill", fill_value=0).T for each in pulls[: 1 + with_risk]])
-        by_number, by_pair = jax.vjp(sums_at, numbers, _pair_at(tracks, rows, index))[1](pull)
+        by_number, by_pair = jax.vjp(sums_at, numbers, _pair_at(setting, tracks, rows, index))[1](pull)
         is_spare = index >= len(aims)
         places = (
             jnp.where(is_spare, len(each), place)
-            for each, place in zip(rows, jnp.divmod(index, len(rows[1])), strict=True)
+            for each, place in zip(rows, setting.places(tracks, index), strict=True)
         )
         by_track = (
             total.at[place].add(pack(part), mode="drop")
@@ -166,12 +185,12 @@ def _backward(setting: Setting, saved: Any, cotangents: tuple[Any, Any]) -> tupl
 _integrated.defvjp(_forward_for_gradient, _backward, symbolic_zeros=True)
 
 
-def score_all_pairs(setting: Setting, severity: Severity, tracks: Pair) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The probability and the risk [egos · objects, steps], and the least distance from contact [egos · objects]."""
-    work, nearest = _survey(setting.shape, jax.lax.stop_gradient(tracks))
+def score_tracks(setting: Setting, severity: Severity, tracks: Pair) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The probability and the risk [pairs, steps], and the least distance from contact [pairs]."""
+    work, nearest = _survey(setting, jax.lax.stop_gradient(tracks))
     size = min(len(work), max(_LINES_AT_A_TIME // setting.lines, 1))
     order = jnp.argsort(-work).astype(jnp.int32)
     pairs = jnp.pad(jnp.where(work[order] > 0, order, len(work)), (0, -len(work) % size), constant_values=len(work))
     queue = _Queue(pairs.reshape(-1, size), (jnp.count_nonzero(work).astype(jnp.int32) + size - 1) // size)
     probability, risk = _integrated(setting, severity, tracks, queue)
-    return probability, risk, _least_distances(setting.shape, tracks, nearest)
+    return probability, risk, _least_distances(setting, tracks, nearest)

@@ -16,15 +16,13 @@ from jaxrisk._base.pytree import pytree
 from jaxrisk._base.xla import summed
 from jaxrisk._margin import LARGEST_MARGIN, blended_margin, margin_of_any, margin_of_mixture
 from jaxrisk._model import Model
-from jaxrisk._scoring.contact.batches import Setting, score_all_pairs
+from jaxrisk._scoring.contact.batches import Setting, score_tracks
 from jaxrisk._scoring.contact.inputs import ByMode, for_each_model, make_tracks
 from jaxrisk._scoring.tracks import read_tracks, weights_for
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 
-# Circles have a rougher aim, and shares vary from line to line, so each of the two doubles this.
-_LINES = 64
 _RESOLUTION = Rule("lie between 0.5 and 64", lambda value: (value >= 0.5) & (value <= 64))
 
 
@@ -100,9 +98,8 @@ def _margin(contact: FirstContact) -> jax.Array:
 @functools.cache
 def _scorer(factor: float) -> Callable[..., ByMode]:
     def score(model: Model, ego: EgoState, modes: ObjectState) -> ByMode:
-        lines = int(_LINES * factor) << (model.shape == "circles") + (model.severity._parts(model._circles) > 1)
         tracks, sound = make_tracks(model, ego, modes)
-        found = score_all_pairs(Setting(model._shape, lines), model.severity, tracks)
+        found = score_tracks(Setting.of(model._shape, model.severity, factor), model.severity, tracks)
         probability, risk, distance = (
             checks.nan_unless(sound, each.reshape(sound.shape + each.shape[1:])) for each in found
         )

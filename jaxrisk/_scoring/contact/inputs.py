@@ -27,7 +27,7 @@ class ByMode(NamedTuple):
     sound: jax.Array
 
 
-def _track(vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int) -> tuple[Track, jax.Array]:
+def make_track(vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int) -> tuple[Track, jax.Array]:
     """With the leaves [steps, trajectories], and whether each trajectory is sound."""
     valid = jnp.ones(states.shape, bool) if states.valid is None else states.valid
     states = states if states.valid is None else states._zero_unless(valid)
@@ -47,7 +47,7 @@ def _track(vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int) ->
 
 def make_tracks(model: Model, ego: EgoState, modes: ObjectState) -> tuple[Pair, jax.Array]:
     """From the ego [..., steps] and modes [objects, steps, modes]; and which [egos, objects, modes] are sound."""
-    (own, own_sound), (other, other_sound) = _track(model.ego, ego, -1), _track(model.obj, modes, 1)
+    (own, own_sound), (other, other_sound) = make_track(model.ego, ego, -1), make_track(model.obj, modes, 1)
     return Pair(own, other), (own_sound[:, None] & other_sound).reshape(len(own_sound), *modes.shape[::2])
 
 

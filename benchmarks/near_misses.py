@@ -1,0 +1,57 @@
+"""Time and memory of the command's search for near misses, from a file of dense made-up traffic to its results."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+_LANES, _CARS_A_LANE, _HEADWAY, _DT, _FRAMES_IN_VIEW = 6, 20, 25.0, 0.1, 250
+
+
+def dense_traffic(rows: int, seed: int = 0) -> pd.DataFrame:
+    """A motorway in INTERACTION's layout: lanes 3.5 m apart, at 15 to 25 m/s, with waves in speed and some weaving."""
+    rng, cars = np.random.default_rng(seed), _LANES * _CARS_A_LANE
+    frame, car = np.divmod(np.arange(rows), cars)
+    (lane, place), seconds = np.divmod(car, _CARS_A_LANE), frame * _DT
+    wave, weave = 0.3 * seconds + 0.7 * place + lane, 0.5 * seconds + rng.uniform(0, 7, cars)[car]
+    cruise = 15 + 2.0 * lane
+    vx, vy = cruise + 2.4 * np.cos(wave), 0.2 * np.cos(weave)
+    # A track ends after a while, and its car goes on under a new id from the start of the road.
+    track, age = np.divmod(frame, _FRAMES_IN_VIEW)
+    return pd.DataFrame(
+        {
+            "track_id": track * cars + car,
+            "frame_id": frame,
+            "timestamp_ms": frame * 100,
+            "agent_type": "car",
+            "x": _HEADWAY * place + cruise * age * _DT + 8 * np.sin(wave),
+            "y": 3.5 * lane + 0.4 * np.sin(weave),
+            "vx": vx,
+            "vy": vy,
+            "psi_rad": np.arctan2(vy, vx),
+            "length": rng.uniform(3.8, 5.5, cars)[car],
+            "width": rng.uniform(1.7, 2.1, cars)[car],
+        }
+    ).round(4)
+
+
+def table(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> list[list[str]]:
+    found = [["Rows", "Time", "Processor time", "Peak memory", "Encounters"]]
+    for rows in sizes:
+        with tempfile.TemporaryDirectory() as folder:
+            dense_traffic(rows).to_csv(path := Path(folder, "tracks.csv"), index=False)
+            began = time.perf_counter()
+            command = [sys.executable, "-m", "jaxrisk", str(path), "--out", folder, "--horizon", "3", "--every", "0.2"]
+            child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            _, status, usage = os.wait4(child.pid, 0)
+            if status:
+                raise RuntimeError(f"{' '.join(command)} failed")
+            times = f"{time.perf_counter() - began:.0f} s", f"{usage.ru_utime + usage.ru_stime:.0f} s"
+            encounters = len(pd.read_csv(Path(folder, "encounters.csv")))
+        found.append([f"{rows:,}", *times, f"{usage.ru_maxrss / 2**20:.2f} GB", f"{encounters:,}"])
+    return found

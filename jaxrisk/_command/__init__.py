@@ -1,0 +1,1 @@
+"""What `python -m jaxrisk` does and writes."""

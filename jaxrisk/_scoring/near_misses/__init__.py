@@ -1,0 +1,1 @@
+"""The near misses in a recording."""

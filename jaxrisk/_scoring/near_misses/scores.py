@@ -1,0 +1,67 @@
+"""The first contact of pairs that both keep their velocity."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._base import checks
+from jaxrisk._base.xla import summed
+from jaxrisk._geometry.base import Shape
+from jaxrisk._margin import blended_margin
+from jaxrisk._scoring.contact.batches import Setting, score_tracks
+from jaxrisk._scoring.contact.inputs import make_track
+from jaxrisk._scoring.contact.motion import Pair
+from jaxrisk._scoring.near_misses.traffic import ACCELERATION_STD, YAW_RATE_STD
+from jaxrisk._severities.base import Severity
+from jaxrisk._states.base import POSE, SPEED
+from jaxrisk._states.ego import EgoState
+from jaxrisk._states.forecast import constant_velocity_forecast
+from jaxrisk._states.object import ObjectState
+from jaxrisk._states.vehicle import Vehicle
+
+# The ego's heading std turns its outline only to first order. Its full effect on the position is in the forecast.
+_WIDEST_EGO_HEADING = 0.1
+
+
+class Side(NamedTuple):
+    """One of each pair."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+    body: np.ndarray  # length, width and mass, as `Vehicle` takes them
+
+
+class Scores(NamedTuple):
+    margin: jax.Array
+    probability: jax.Array
+    risk: jax.Array
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def score_kept_velocities(shape: Shape, severity: Severity, times: jax.Array, ego: Side, obj: Side) -> Scores:
+    own, other = (
+        constant_velocity_forecast(
+            ObjectState.from_cov(side.mean, side.cov),
+            times,
+            acceleration_std=ACCELERATION_STD,
+            yaw_rate_std=YAW_RATE_STD,
+        )
+        for side in (ego, obj)
+    )
+    heading_std = jnp.minimum(own.heading_std, _WIDEST_EGO_HEADING)
+    states: list[Any] = [
+        EgoState(own.mean[..., POSE], own.mean[..., SPEED], own.position_cov, heading_std=heading_std),
+        other,
+    ]
+    (ego_track, ego_sound), (object_track, object_sound) = (
+        make_track(Vehicle(side.body[:, :1], side.body[:, 1:2], side.body[:, 2:], circles), state, 1)
+        for side, state, circles in zip((ego, obj), states, shape.circles, strict=True)
+    )
+    setting = Setting.of(shape, severity)._replace(one_to_one=True)
+    probability, risk, distance = score_tracks(setting, severity, Pair(ego_track, object_track))
+    total = jnp.minimum(summed(probability, -1), 1)
+    found = Scores(blended_margin(total, distance), total, checks.nan_unless(severity._is_sound(), summed(risk, -1)))
+    return jax.tree.map(lambda values: checks.nan_unless(ego_sound & object_sound, values), found)
