@@ -30,7 +30,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[commonroad]'
+	$(BIN)/python -m pip install --quiet -e '.[commonroad,recordings]'
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python

@@ -8,7 +8,7 @@ from pathlib import Path
 import casadi
 import jax
 
-from benchmarks import accuracy, paths, replan, scale, speed, tails, tradeoff, traffic
+from benchmarks import accuracy, near_misses, paths, replan, scale, speed, tails, tradeoff, traffic
 
 TABLES = {
     "traffic": traffic.table,
@@ -16,6 +16,7 @@ TABLES = {
     "speed": speed.table,
     "details": speed.details,
     "scale": scale.table,
+    "near-misses": near_misses.table,
     "replan": replan.table,
     "accuracy": accuracy.table,
     "tails": tails.table,

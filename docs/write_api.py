@@ -12,6 +12,7 @@ from typing import Any
 MODULES = [
     "jaxrisk",
     "jaxrisk.plot",
+    "jaxrisk.recordings",
     "jaxrisk.commonroad",
     "jaxrisk.commandline",
     "planners",

@@ -39,7 +39,11 @@ def deviation_at(fractions: jax.Array, span: Any, fraction: jax.Array) -> jax.Ar
     return stored(span * (2 * unrolled_sum(passed) / len(fractions) - 1))
 
 
-def place_slices(nodes: Nodes, law: PoseLaw, focus: Focus, focused: jax.Array, points: jax.Array) -> Placement:
+def place_slices(nodes: Nodes, law: PoseLaw, focus: Focus | None, focused: Any, points: jax.Array) -> Placement:
+    if focus is None:
+        # With a constant for `focused`, the compiler drops all that serves the focus.
+        one = jnp.ones_like(points)
+        focus, focused = Focus(one, one, one, one, one[None]), jnp.zeros((), bool)
     periodic = law.is_periodic()
     wide, std = (law.heading_std > _WIDE_HEADING) & periodic, jnp.minimum(law.heading_std, 10)
     # A slice stands for a stretch of headings, so that its weight does not jump as it passes from cell to cell.

@@ -16,8 +16,8 @@ from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import Encounter
 from jaxrisk._integrators.base import Integral
 from jaxrisk._integrators.curvature import curvature_by_differences
-from jaxrisk._integrators.slices.aim import WIDEST_SWING, aim_slices
-from jaxrisk._integrators.slices.focus import focus_slices
+from jaxrisk._integrators.slices.aim import WIDEST_SWING, Aim, aim_slices
+from jaxrisk._integrators.slices.focus import Focus, focus_slices
 from jaxrisk._integrators.slices.lattice import BLOCK, lattices
 from jaxrisk._integrators.slices.slopes import Sums, slope_from_sums
 from jaxrisk._integrators.slices.sums import SWING_BLUR, Block, block_sums
@@ -25,6 +25,8 @@ from jaxrisk._integrators.slices.sums import SWING_BLUR, Block, block_sums
 _MOST_POINTS = 4096
 # A state whose nearest contact is more stds away than this gets this many slices, placed round that contact.
 _FOCUS_FROM, _FOCUSED_POINTS = 2.2, 256
+# Below this resolution, finding the focus would cost as much as the slices, so there is none.
+_COARSE = 0.02
 # `aim_slices` knows nothing of a lean, so such states get at least this many.
 _LEANING_POINTS = 600
 # To divide a probability that is known already: the fewest, those for each std of swing, and the most.
@@ -42,13 +44,20 @@ class SliceRule:
     shape: Shape = static()
     # Whether only the ratios of the shares are wanted.
     divides: bool = static(default=False)
+    is_coarse: bool = static(default=False)
     # Whether the shares are the aligned and the opposed part, in place of the pairs.
     by_alignment: bool = static(default=False)
 
     @classmethod
     def build(cls, shape: Shape, resolution: float, *, divides: bool = False) -> Self:
         levels = 1 + max(math.ceil(math.log2(_MOST_POINTS * resolution / BLOCK)), 0)
-        return cls(to_jax(lattices(levels)), to_jax(np.asarray(resolution)), shape, divides)
+        return cls(
+            to_jax(lattices(levels)),
+            to_jax(np.asarray(resolution)),
+            shape,
+            divides,
+            resolution < _COARSE and not divides,
+        )
 
     @property
     def chunk(self) -> int:
@@ -62,21 +71,7 @@ class SliceRule:
 
     def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
         law, states = encounter.law, len(encounter.law.x)
-        aim, focus = focus_slices(self.shape, encounter, _FOCUSED_POINTS)
-        focused = self.divides | (focus.distance > _FOCUS_FROM)
-        if self.divides:
-            swing = (self.shape.lever(encounter.sizes) * law.heading_std + law.lean_length()) / aim.std
-            aim = aim._replace(slices=jnp.clip(_DIVIDING_PER_SWING * swing, _FEWEST_DIVIDING, _MOST_DIVIDING))
-        else:
-            cover = Cover.of_sizes(self.shape.circles, encounter.sizes)
-            swing = (cover.object_arm * jnp.minimum(law.heading_std, WIDEST_SWING) + law.lean_length()) / aim.std
-            if law.lean_x is None:
-                plain = aim_slices(law, cover)
-            else:
-                plain = aim._replace(slices=_LEANING_POINTS * jnp.sqrt(1 + swing / 4))
-            # With fewer, the blur of a swinging circle would exceed the std.
-            aim = aim._replace(slices=jnp.maximum(aim.slices, 1.5 * SWING_BLUR * swing))
-            aim = jax.tree.map(lambda *each: jnp.where(focused, *each), aim, plain)
+        aim, focus, focused = self._aimed(encounter)
         blocks = self._blocks_needed(aim.slices)
         points = (blocks * BLOCK).astype(law.x.dtype)
 
@@ -104,6 +99,29 @@ class SliceRule:
     def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:
         rule = replace(self, resolution=self.resolution * _CURVATURE_FACTOR) if self.divides else self
         return curvature_by_differences(rule, self.shape, encounter, weights, count, 0.4 if self.divides else 1)
+
+    def _aimed(self, encounter: Encounter) -> tuple[Aim, Focus | None, jax.Array]:
+        """Each state's slices, where their focus would be, and whether they follow it."""
+        law, cover = encounter.law, Cover.of_sizes(self.shape.circles, encounter.sizes)
+        if self.is_coarse and law.lean_x is None:
+            return aim_slices(law, cover), None, jnp.zeros(law.x.shape, bool)
+        aim, focus = focus_slices(self.shape, encounter, _FOCUSED_POINTS)
+        swing = (
+            self.shape.lever(encounter.sizes) * jnp.minimum(law.heading_std, WIDEST_SWING) + law.lean_length()
+        ) / aim.std
+        if self.divides:
+            slices = jnp.clip(_DIVIDING_PER_SWING * swing, _FEWEST_DIVIDING, _MOST_DIVIDING)
+            return aim._replace(slices=slices), focus, jnp.ones(law.x.shape, bool)
+        if law.lean_x is None:
+            plain = aim_slices(law, cover)
+        else:
+            plain = aim._replace(slices=_LEANING_POINTS * jnp.sqrt(1 + swing / 4))
+        # With fewer, the blur of a swinging circle would exceed the std.
+        aim, focused = (
+            aim._replace(slices=jnp.maximum(aim.slices, 1.5 * SWING_BLUR * swing)),
+            focus.distance > _FOCUS_FROM,
+        )
+        return jax.tree.map(lambda *each: jnp.where(focused, *each), aim, plain), focus, focused
 
     def _blocks_needed(self, slices: jax.Array) -> jax.Array:
         points = self.resolution * jnp.clip(jnp.nan_to_num(slices), BLOCK, _MOST_POINTS)

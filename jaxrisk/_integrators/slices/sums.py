@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
     encounter: Encounter
     aim: Aim
-    focus: Focus
+    focus: Focus | None
     focused: jax.Array  # 1 or 0
     points: jax.Array  # in the state's whole lattice
     weights: jax.Array | None
