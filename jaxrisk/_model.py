@@ -141,7 +141,8 @@ class Model:
             )
 
     def __repr__(self) -> str:
-        return f"Model(ego={self.ego!r}, obj={self.obj!r}, severity={self.severity!r}, shape={self.shape!r})"
+        shape = "" if self.shape == "circles" else f", shape={self.shape!r}"
+        return f"Model(ego={self.ego!r}, obj={self.obj!r}, severity={self.severity!r}{shape})"
 
 
 def build_model(
