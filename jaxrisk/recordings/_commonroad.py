@@ -1,5 +1,6 @@
 """Reading recorded traffic from CommonRoad files. Needs the `commonroad` extra."""
 
+import collections
 import contextlib
 import logging
 import os
@@ -12,18 +13,22 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxrisk._base.extras import require_extra
-from jaxrisk.recordings._kinds import vehicle_of
-from jaxrisk.recordings._recording import Recording, RoadUser
+from jaxrisk.recordings._recording import Recording
 
 require_extra("commonroad", "commonroad")
 
+import shapely
 from commonroad.common.file_reader import CommonRoadFileReader
-from commonroad.geometry.obstacle_shapes.semi_trailer_truck_shape import SemiTrailerTruckShape
-from commonroad.prediction.prediction import SetBasedPrediction
-from commonroad.scenario.state import InitialState
+
+from jaxrisk.recordings._commonroad_obstacles import TAGS, Obstacle, read_obstacle, road_user
+from jaxrisk.recordings._commonroad_scenario import hold_place, is_plain, put_back
+from jaxrisk.recordings._commonroad_shapes import union
+from jaxrisk.recordings._commonroad_states import Note
 
 _LARGEST_FILE = 256 * 2**20
-_LAST_STEP = 100_000
+# Maps let buildings and strips graze a lane. One stands on it if it reaches in further than this, in metres.
+_GRAZE = 0.25
+_MOST_NAMED = 5
 
 
 def read_scenario(path: str | os.PathLike[str]) -> Recording:
@@ -35,18 +40,72 @@ def read_scenario(path: str | os.PathLike[str]) -> Recording:
     """
     path = Path(path)
     try:
-        scenario, problems = _parse(path)
-        if not 0 < scenario.dt < np.inf:
-            raise ValueError(f"its time step size must be positive, not {scenario.dt}")
-        if scenario.phantom_obstacle:
-            raise ValueError("it has phantom obstacles, which are occupancy sets with no trajectory to score")
-        obstacles = [*scenario.dynamic_obstacles, *scenario.static_obstacles]
-        states = [_states(obstacle) for obstacle in obstacles]
-        last = max((state.time_step for each in states for state in each), default=0)
-        users = [_road_user(*each, last + 1, scenario.dt) for each in zip(obstacles, states, strict=True)]
+        return _recording(_parse(path))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return Recording(str(scenario.scenario_id), scenario.dt, tuple(users), scenario, problems)
+
+
+class _Notes:
+    """What was assumed of which obstacles, so that a thousand alike make one notice."""
+
+    def __init__(self) -> None:
+        self._ids: dict[str, dict[str, None]] = collections.defaultdict(dict)
+
+    @contextlib.contextmanager
+    def on(self, id: object) -> Iterator[Note]:
+        """Put an obstacle's name to the notes and the errors from within."""
+        try:
+            yield lambda text: self._ids[text].setdefault(str(id))
+        except ValueError as error:
+            raise ValueError(f"obstacle {id} {error}") from None
+
+    def sentences(self) -> Iterator[str]:
+        for text, ids in self._ids.items():
+            more = f" and {len(ids) - _MOST_NAMED} more" if len(ids) > _MOST_NAMED else ""
+            yield f"obstacle{'s' * (len(ids) > 1)} {', '.join(list(ids)[:_MOST_NAMED])}{more}: {text}"
+
+
+def _recording(root: ElementTree.Element) -> Recording:
+    dt, version, notes = _step_size(root), root.get("commonRoadVersion", ""), _Notes()
+    _check_owners(root)
+    lanelets = {each.get("id", "").strip(): each for each in root.iterfind("lanelet")}
+    obstacles, withheld = [], []
+    for node in (each for each in root if each.tag in TAGS):
+        with notes.on(node.get("id")) as note:
+            obstacles.append(obstacle := read_obstacle(node, lanelets, dt, note))
+            if not is_plain(node, obstacle, version):
+                hold_place(node, version)
+                withheld.append(obstacle)
+    scenario, problems = _open(root, withheld)
+
+    step_count, users = 1 + max((int(each.track.steps[-1]) for each in obstacles), default=0), []
+    lanes = _lanes(scenario) if any(each.role == "environment" for each in obstacles) else None
+    for obstacle in sorted(obstacles, key=lambda each: TAGS.index(f"{each.role}Obstacle")):
+        with notes.on(obstacle.id) as note:
+            if _is_scenery(obstacle, lanes):
+                note("scenery beside the lanes is not scored or planned round")
+            else:
+                users.append(road_user(obstacle, step_count, note))
+    masses = ["masses are typical of each type, since the format has none"] if users else []
+    notices = (*masses, *notes.sentences(), *_sliding_starts(root))
+    return Recording(str(scenario.scenario_id), dt, tuple(users), scenario, problems, notices=notices)
+
+
+def _sliding_starts(root: ElementTree.Element) -> Iterator[str]:
+    for problem in root.iterfind("planningProblem"):
+        if problem.find("initialState/velocityY") is not None:
+            yield f"planning problem {problem.get('id')}: velocityY is ignored, and velocity is along the heading"
+
+
+def _lanes(scenario: Any) -> Any:
+    lanelets = scenario.lanelet_network.lanelets
+    driven = (each for each in lanelets if not {kind.value for kind in each.lanelet_type} & {"sidewalk", "crosswalk"})
+    return shapely.union_all([shapely.make_valid(each.polygon.shapely_object) for each in driven]).buffer(-_GRAZE)
+
+
+def _is_scenery(obstacle: Obstacle, lanes: Any) -> bool:
+    """The circles round a building or a long strip would cover the road that it only stands beside."""
+    return obstacle.role == "environment" and obstacle.kind != "pillar" and not lanes.intersects(union(obstacle.parts))
 
 
 @contextlib.contextmanager
@@ -62,7 +121,7 @@ def _hushed() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _parse(path: Path) -> tuple[Any, Any]:
+def _parse(path: Path) -> ElementTree.Element:
     with path.open("rb") as file:
         if os.fstat(file.fileno()).st_size > _LARGEST_FILE or len(data := file.read(_LARGEST_FILE + 1)) > _LARGEST_FILE:
             raise ValueError(f"it is larger than the limit of {_LARGEST_FILE >> 20} MiB")
@@ -80,94 +139,44 @@ def _parse(path: Path) -> tuple[Any, Any]:
         raise ValueError(f"it is not a CommonRoad scenario: its root element is <{root.tag}>")
     if (version := root.get("commonRoadVersion")) not in ("2018b", "2020a"):
         raise ValueError(f"its CommonRoad version is {version!r}, not 2018b or 2020a")
-    _mark_gaps(root)
+    return root
+
+
+def _step_size(root: ElementTree.Element) -> float:
+    text = root.get("timeStepSize", "")
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < np.inf:
+            return float(text)
+    raise ValueError(f"its time step size must be positive, not {text[:40] or 'missing'}")
+
+
+def _check_owners(root: ElementTree.Element) -> None:
+    """The reader would skip an element that it does not know, and take whatever an initial state lacks as zero."""
+    if root.find("phantomObstacle") is not None:
+        raise ValueError("it has phantom obstacles, which are occupancy sets with no trajectory to score")
+    for each in root:
+        if "obstacle" in each.tag.lower() and each.tag not in TAGS:
+            raise ValueError(f"it has a <{each.tag}>, which is no kind of obstacle in CommonRoad")
+    for id, count in collections.Counter(each.get("id") for each in root if each.tag in TAGS).items():
+        if count > 1:
+            raise ValueError(f"{count} obstacles have the id {id}")
+    for owner in root.iterfind("*[initialState]"):
+        is_point_mass = owner.tag in TAGS and owner.find("initialState/velocityY") is not None
+        for field in ("position", "velocity" if is_point_mass else "orientation", "time"):
+            if owner.find(f"initialState/{field}") is None:
+                raise ValueError(f"the initial state of {owner.tag} {owner.get('id')} has no {field}")
+
+
+def _open(root: ElementTree.Element, withheld: list[Obstacle]) -> tuple[Any, Any]:
+    for state in root.iterfind("*/initialState"):
+        if state.find("velocity") is None:  # The reader would make it zero.
+            state.append(ElementTree.fromstring("<velocity><exact>nan</exact></velocity>"))
     try:
         with _hushed():
-            return CommonRoadFileReader(ElementTree.tostring(root)).open()
+            scenario, problems = CommonRoadFileReader(ElementTree.tostring(root)).open()
+            for obstacle in withheld:
+                put_back(scenario, obstacle)
     except Exception as error:  # The reader checks little, and fails in whatever way the gap leads to.
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         raise ValueError(f"an element is missing or malformed; commonroad-io stopped with {cause}") from None
-
-
-def _mark_gaps(root: ElementTree.Element) -> None:
-    """The reader would take whatever an initial state lacks as zero."""
-    for owner in root.iterfind("*[initialState]"):
-        for field in ("position", "orientation", "time"):
-            if owner.find(f"initialState/{field}") is None:
-                raise ValueError(f"the initial state of {owner.tag} {owner.get('id')} has no {field}")
-        for state in owner.iterfind("initialState"):
-            if state.find("velocity") is None:
-                state.append(ElementTree.fromstring("<velocity><exact>nan</exact></velocity>"))
-
-
-def _states(obstacle: Any) -> list[Any]:
-    prediction = getattr(obstacle, "prediction", None)
-    if isinstance(prediction, SetBasedPrediction):
-        raise ValueError(
-            f"obstacle {obstacle.obstacle_id} has occupancy sets in place of a trajectory, so no pose to score"
-        )
-    if isinstance(obstacle.obstacle_shape, SemiTrailerTruckShape):
-        raise ValueError(f"obstacle {obstacle.obstacle_id} is articulated, so no one rectangle covers it")
-    states = [obstacle.initial_state, *(prediction.trajectory.state_list if prediction else ())]
-    if not all(isinstance(state.time_step, int) and 0 <= state.time_step <= _LAST_STEP for state in states):
-        raise ValueError(
-            f"obstacle {obstacle.obstacle_id} has a time step that is not a whole number up to {_LAST_STEP}"
-        )
-    if (np.diff([state.time_step for state in states]) <= 0).any():
-        raise ValueError(f"obstacle {obstacle.obstacle_id} has time steps that repeat or run backwards")
-    return states
-
-
-def _uniform(value: Any) -> tuple[float, float]:
-    """Mean and std of a number or an interval; NaN if there is none."""
-    if hasattr(value, "start"):
-        return (value.start + value.end) / 2, (value.end - value.start) / np.sqrt(12)
-    return np.nan if value is None else value, 0.0
-
-
-def _position(position: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and covariance of a point, or of the smallest rectangle round a region."""
-    if isinstance(position, np.ndarray):
-        return position[:2], np.zeros((2, 2))
-    corners = np.array(position.shapely_object.minimum_rotated_rectangle.exterior.coords)[:4]
-    sides = np.diff(corners[:3], axis=0)
-    return corners.mean(0), sides.T @ sides / 12
-
-
-def _road_user(obstacle: Any, states: list[Any], steps: int, dt: float) -> RoadUser:
-    at_origin = InitialState(time_step=0, position=np.zeros(2), orientation=0.0)
-    shape = obstacle.obstacle_shape
-    if hasattr(shape, "radius"):
-        low, high = np.full(2, -shape.radius), np.full(2, shape.radius)
-    else:
-        low, high = np.reshape(shape.compute_occupancy_for_state(at_origin).shapely_object.bounds, (2, 2))
-    kind, is_static = obstacle.obstacle_type.value, not hasattr(obstacle, "prediction")
-
-    times = np.array([state.time_step for state in states])
-    position, cov = map(np.array, zip(*(_position(state.position) for state in states), strict=True))
-    heading, heading_std = np.array([_uniform(getattr(state, "orientation", None)) for state in states]).T
-    speed, speed_std = np.array(
-        [_uniform(0.0 if is_static else getattr(state, "velocity", None)) for state in states]
-    ).T
-    cos, sin = np.cos(heading), np.sin(heading)
-    if np.isnan(speed).any() and len(states) > 1:
-        velocity = np.gradient(position, times * dt, axis=0)
-        speed = np.where(np.isnan(speed), velocity[:, 0] * cos + velocity[:, 1] * sin, speed)
-    shift = complex(*(low + high) / 2) * (cos + 1j * sin)
-    mean = np.column_stack([position[:, 0] + shift.real, position[:, 1] + shift.imag, heading, speed])
-    if not np.isfinite(mean).all():
-        step = times[~np.isfinite(mean).all(1)][0]
-        raise ValueError(
-            f"obstacle {obstacle.obstacle_id} lacks a finite position, orientation or velocity at step {step}"
-        )
-
-    def by_step(values: np.ndarray) -> np.ndarray:
-        full = np.full((steps, *values.shape[1:]), np.nan)
-        full[slice(None) if is_static else times] = values
-        return full
-
-    try:
-        vehicle = vehicle_of(*(high - low), kind=kind)
-    except ValueError as error:
-        raise ValueError(f"obstacle {obstacle.obstacle_id}: {error}") from None
-    return RoadUser(obstacle.obstacle_id, kind, is_static, vehicle, *map(by_step, (mean, cov, heading_std, speed_std)))
+    return scenario, problems

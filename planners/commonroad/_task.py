@@ -7,13 +7,14 @@ from typing import Any, Literal
 import numpy as np
 import shapely
 
+from jaxrisk import Vehicle
 from jaxrisk.commonroad import Recording, RoadUser, read_scenario
 from planners._checks import require_instance, require_positive
 from planners._mpc.dynamics import MOTION, POSE, POSITION, SPEED
 from planners._simulation.actors import Actor, StatedUncertainty, extrapolated, foreseen, standing
 from planners._simulation.closed_loop import Run, Scene
 from planners.commonroad._route import drivable_lanelets, find_goal, find_path, road_area
-from planners.commonroad._verdict import Verdict, commonroad_state, format_solution, judge_run
+from planners.commonroad._verdict import Verdict, commonroad_state, format_solution, judge_run, solids
 
 # An ego that starts slower than this still wants to get somewhere.
 _LEAST_CRUISE = 8.0
@@ -22,6 +23,11 @@ _FAR = 8000.0
 # A car this close to the ego's start, in metres, radians and m/s, is a recording of the ego itself.
 _SAME_PLACE, _SAME_HEADING, _SAME_SPEED = 1.0, 0.3, 2.0
 _MOST_STEPS = 100_000
+# A standing obstacle is cut into pieces if its circles claim road further than this from its shape, in metres. Those
+# round one of a car's length claim a little more at its ends, and block nothing.
+_SLACK, _CAR_SLACK, _CAR_LENGTH = 0.75, 1.5, 7.0
+# The pieces' greatest length and width, and how near the road and the path they must be to matter, in metres.
+_PIECE, _BESIDE_ROAD, _BESIDE_PATH = np.array([4.0, 2.0]), 1.0, 15.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +39,7 @@ class Task:
         origin: [2] The x and y, in metres, that were subtracted from the scenario's positions. It is zero unless the
             ego starts more than 8 km out along an axis.
         first_step: The scenario's time step at which the scene's step 0 lies.
-        notices: Messages about what was left out of the scenario.
+        notices: Messages about what was assumed of the scenario, or left out of it.
         lanes: The outline [points, 2] of each lanelet in the scene's coordinates, for pictures.
         goal_areas: The outline [points, 2] of each goal area in the scene's coordinates, for pictures.
     """
@@ -46,14 +52,13 @@ class Task:
     goal_areas: tuple[np.ndarray, ...] = dataclasses.field(repr=False)
     _recording: Recording = dataclasses.field(repr=False)
     _problem: Any = dataclasses.field(repr=False)
-    _obstacle_ids: tuple[int, ...] = dataclasses.field(repr=False)
+    _obstacles: tuple[Any, ...] = dataclasses.field(repr=False)
     _road: Any = dataclasses.field(repr=False)
 
     def judge(self, run: Run) -> Verdict:
         """Check a drive through `scene` for collisions, for staying on the road and for reaching the goal."""
         require_instance("run", run, Run)
-        obstacles = map(self._recording.scenario.obstacle_by_id, self._obstacle_ids)
-        return judge_run(run, self.first_step, self.origin, obstacles, self._road, self._problem.goal)
+        return judge_run(run, self.first_step, self.origin, self._obstacles, self._road, self._problem.goal)
 
     def solution_xml(self, run: Run) -> str:
         """Return a drive as the XML of a CommonRoad solution, for the kinematic single-track model of vehicle 2."""
@@ -78,6 +83,38 @@ def _actor(
     if forecast == "recorded":
         return foreseen(user.vehicle, track, dt, uncertainty, stated)
     return extrapolated(user.vehicle, track, uncertainty, stated)
+
+
+def _pieces(user: RoadUser, scenario: Any, road: Any, route: Any) -> list[tuple[Vehicle, np.ndarray]] | None:
+    """Small rectangles and their poses, in place of a wall or a bent shape whose circles would block a free road."""
+    if not user.is_static or user.position_cov[0].any() or user.heading_std[0]:
+        return None
+    occupancy = scenario.obstacle_by_id(user.id).occupancy_at_time(0)
+    shape = shapely.union_all([core.buffer(radius) if radius else core for core, radius in solids(occupancy)])
+    (x, y, heading), length, width = user.mean[0, POSE], float(user.vehicle.length), float(user.vehicle.width)
+    axes = np.array([[np.cos(heading), np.sin(heading)], [-np.sin(heading), np.cos(heading)]])
+    count = user.vehicle.circles
+    centres = np.outer((np.arange(count) + 0.5 - count / 2) * length / count, axes[0]) + np.array([x, y])
+    cover = shapely.multipoints(centres).buffer(np.hypot(length / count, width) / 2)
+    if not cover.difference(shape.buffer(_CAR_SLACK if length <= _CAR_LENGTH else _SLACK)).intersects(road):
+        return None
+
+    near = shape.intersection(road.buffer(_BESIDE_ROAD)).intersection(route.buffer(_BESIDE_PATH))
+    if near.is_empty:
+        return []
+    near = shapely.transform(near, lambda points: (points - [x, y]) @ axes.T)
+    low, high = np.reshape(near.bounds, (2, 2))
+    along, across = map(np.linspace, low, high, np.maximum(np.ceil((high - low) / _PIECE), 1).astype(int) + 1)
+    cells = shapely.box(along[:-1, None], across[:-1], along[1:, None], across[1:]).ravel()
+    shapely.prepare(near)
+    pieces = []
+    for part in shapely.get_parts(shapely.intersection(near, cells[shapely.intersects(near, cells)])):
+        if part.area > 1e-6:
+            corners = shapely.get_coordinates(shapely.oriented_envelope(part))[:4] @ axes + [x, y]
+            short, long = sorted(np.diff(corners[:3] @ [1, 1j]), key=abs)
+            vehicle = Vehicle(abs(long), abs(short), user.vehicle.mass, circles=3)
+            pieces.append((vehicle, np.array([*corners.mean(0), np.angle(long)])))
+    return pieces
 
 
 def _is_the_ego(user: RoadUser, step: int, start: np.ndarray) -> bool:
@@ -117,7 +154,9 @@ def read_task(
 
 
 def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
-    problems, notices = list(recording.planning_problems.planning_problem_dict.values()), []
+    problems = list(recording.planning_problems.planning_problem_dict.values())
+    # The one on masses holds for every file, and would only bury the others.
+    notices = [notice for notice in recording.notices if not notice.startswith("masses")]
     if not problems:
         raise ValueError("it has no planning problem, so there is nothing to drive")
     problem, wanted = problems[0], problems[0].goal.state_list[0]
@@ -149,12 +188,19 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
     origin = start[POSITION].round(-3) if abs(start[POSITION]).max() > _FAR else np.zeros(2)
     path = path._moved(-origin)
 
-    others = [user for user in recording.road_users if not _is_the_ego(user, first, start)]
-    notices += [
-        f"obstacle {user.id} is left out: it is the ego's own recording"
-        for user in recording.road_users
-        if user not in others
-    ]
+    actors, twins, route = [], set(), shapely.LineString(path.points + origin)
+    for user in recording.road_users:
+        if _is_the_ego(user, first, start):
+            twins.add(user.id)
+            notices.append(f"obstacle {user.id} is left out: it is the ego's own recording")
+        elif (pieces := _pieces(user, recording.scenario, road, route)) is None:
+            actors.append(_actor(user, first, steps, origin, recording.dt, forecast, uncertainty))
+        else:
+            actors += [standing(vehicle, pose - [*origin, 0], steps, uncertainty) for vehicle, pose in pieces]
+            notices.append(
+                f"obstacle {user.id}: its circles would cover free road, "
+                f"so only what lies near the route is planned round, in {len(pieces)} piece{'s' * (len(pieces) != 1)}"
+            )
     scene = Scene(
         name=recording.name,
         path=path,
@@ -162,7 +208,7 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
         target_speed=max(start[SPEED], _LEAST_CRUISE),
         steps=steps,
         dt=recording.dt,
-        actors=[_actor(user, first, steps, origin, recording.dt, forecast, uncertainty) for user in others],
+        actors=actors,
         goal=goal,
         is_done=lambda step, state: (
             step >= opens and bool(problem.goal.is_reached(commonroad_state(first + step, state, origin)))
@@ -178,6 +224,6 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
         goal_areas=_outlines(area, origin),
         _recording=recording,
         _problem=problem,
-        _obstacle_ids=tuple(user.id for user in others),
+        _obstacles=tuple(each for each in recording.scenario.obstacles if each.obstacle_id not in twins),
         _road=road,
     )

@@ -1,6 +1,6 @@
 """A drive in CommonRoad's terms: its states, how it is judged, and its solution file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from planners._simulation.closed_loop import Run, corners
 
 
 class Verdict(NamedTuple):
-    """How a drive went, by commonroad-io's own shapes and goal check.
+    """How a drive went, by the obstacles' true shapes and commonroad-io's own goal check.
 
     Attributes:
         collided_with: The ids of the obstacles that the ego touched at any step.
@@ -42,15 +42,35 @@ def _commonroad_states(run: Run, first_step: int, origin: np.ndarray) -> list[An
     return [commonroad_state(step, state, origin) for step, state in enumerate(run.states, first_step)]
 
 
+def solids(occupancy: Any) -> list[tuple[Any, float]]:
+    """Each part as a geometry and a radius round it. commonroad-io's own polygon for a circle has half its radius."""
+    if hasattr(occupancy, "occupancies"):
+        return [solid for part in occupancy.occupancies for solid in solids(part)]
+    if hasattr(occupancy, "radius"):
+        return [(occupancy.circle_center, occupancy.radius)]
+    return [(shapely.make_valid(occupancy.shapely_object), 0.0)]
+
+
+def _occupancies(obstacle: Any, first_step: int, steps: int) -> Iterator[tuple[int | slice, Any]]:
+    """Where an obstacle is, with the drive's rows at which it is there."""
+    if not hasattr(obstacle, "prediction"):
+        yield slice(None), obstacle.occupancy_at_time(first_step)
+        return
+    # By each state's own time, since a trajectory may skip steps or repeat its initial state.
+    for state in (obstacle.initial_state, *(obstacle.prediction.trajectory.state_list if obstacle.prediction else ())):
+        if 0 <= (row := state.time_step - first_step) < steps:
+            yield row, obstacle.obstacle_shape.compute_occupancy(state)
+
+
 def judge_run(run: Run, first_step: int, origin: np.ndarray, obstacles: Iterable[Any], road: Any, goal: Any) -> Verdict:
     outlines = corners(run.planner.ego, run.states) + complex(*origin)
     bodies = shapely.polygons(np.stack([outlines.real, outlines.imag], -1))
 
     def is_hit(obstacle: Any) -> bool:
-        occupancies = map(obstacle.occupancy_at_time, range(first_step, first_step + len(bodies)))
         return any(
-            occupancy is not None and occupancy.shapely_object.intersects(body)
-            for occupancy, body in zip(occupancies, bodies, strict=True)
+            np.any(shapely.distance(core, bodies[rows]) <= radius)
+            for rows, occupancy in _occupancies(obstacle, first_step, len(bodies))
+            for core, radius in solids(occupancy)
         )
 
     return Verdict(

@@ -1,0 +1,67 @@
+"""Small CommonRoad files: one lane from x = -10 to 110, 4 m wide, with the ego at the origin."""
+
+
+def _xy(tag, x, y):
+    return f"<{tag}><x>{x}</x><y>{y}</y></{tag}>"
+
+
+def _value(tag, value):
+    if isinstance(value, tuple):
+        return f"<{tag}><intervalStart>{value[0]}</intervalStart><intervalEnd>{value[1]}</intervalEnd></{tag}>"
+    return f"<{tag}><exact>{value}</exact></{tag}>"
+
+
+def rectangle(length, width, x=0, y=0, turn=0):
+    sides = f"<length>{length}</length><width>{width}</width>"
+    return f"<rectangle>{sides}<orientation>{turn}</orientation>{_xy('center', x, y)}</rectangle>"
+
+
+def circle(radius, x=0, y=0):
+    return f"<circle><radius>{radius}</radius>{_xy('center', x, y)}</circle>"
+
+
+def polygon(*points):
+    return f"<polygon>{''.join(_xy('point', *point) for point in points)}</polygon>"
+
+
+CAR = rectangle(4, 2)
+
+
+def state(time, position, **fields):
+    where = position if isinstance(position, str) else _xy("point", *position)
+    return f"<position>{where}</position>" + "".join(_value(*each) for each in {"time": time, **fields}.items())
+
+
+def standing(shape, initial, id=50):
+    body = f"<type>unknown</type><shape>{shape}</shape><initialState>{initial}</initialState>"
+    return f'<staticObstacle id="{id}">{body}</staticObstacle>'
+
+
+def moving(initial, *later, shape=CAR, id=50):
+    body = f"<type>car</type><shape>{shape}</shape><initialState>{initial}</initialState>"
+    if later:
+        body += f"<trajectory>{''.join(f'<state>{each}</state>' for each in later)}</trajectory>"
+    return f'<dynamicObstacle id="{id}">{body}</dynamicObstacle>'
+
+
+def environment(kind, shape, id=50):
+    return f'<environmentObstacle id="{id}"><type>{kind}</type><shape>{shape}</shape></environmentObstacle>'
+
+
+def written(folder, *obstacles, version="2020a"):
+    text = "".join(obstacles)
+    if version == "2018b":
+        for role in ("static", "dynamic"):
+            text = text.replace(f"</{role}Obstacle>", f"<role>{role}</role></obstacle>")
+            text = text.replace(f"<{role}Obstacle", "<obstacle")
+    left, right = ("".join(_xy("point", x, y) for x in range(-10, 111, 10)) for y in (2, -2))
+    start = state(0, (0, 0), orientation=0, velocity=10, yawRate=0, slipAngle=0)
+    (path := folder / "made_up.xml").write_text(
+        f'<commonRoad commonRoadVersion="{version}" benchmarkID="ZAM_Test-1_1_T-1" timeStepSize="0.1" tags="" '
+        'author="" affiliation="" source="" date="2020-01-01"><scenarioTags/>'
+        f'<lanelet id="1"><leftBound>{left}</leftBound><rightBound>{right}</rightBound>'
+        f"<laneletType>urban</laneletType></lanelet>{text}"
+        f'<planningProblem id="900"><initialState>{start}</initialState>'
+        f"<goalState>{_value('time', (39, 40))}</goalState></planningProblem></commonRoad>"
+    )
+    return path
