@@ -4,6 +4,7 @@ import collections
 import functools
 import itertools
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -130,7 +131,7 @@ def _first_rows(tracks: Tracks, kinds: Labels, steps: np.ndarray, dt: float) -> 
     return np.r_[0, np.flatnonzero(is_new) + 1]
 
 
-def _ids(tracks: Tracks, firsts: np.ndarray) -> list[int] | list[str]:
+def _ids(tracks: Tracks, firsts: np.ndarray) -> Sequence[int | str]:
     names, taken, uses = [], set(tracks.ids.names), collections.Counter[str]()
     for code in tracks.ids.codes[firsts]:
         name = label = tracks.ids.names[code]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrisk.recordings._levelx import add_meta
-from jaxrisk.recordings._tracks import Tracks
+from jaxrisk.recordings._tracks import Labels, Tracks
 
 if TYPE_CHECKING:
     from jaxrisk.recordings._table import Table
@@ -20,4 +20,7 @@ def tracks(table: "Table") -> Tracks:
     )
     found.values["heading"] = np.radians(found.values["heading"])
     add_meta(found, table, "trackId")
+    if found.kinds is None and "length" in found.values:
+        # Only those on foot or on two wheels have no size.
+        found.kinds = Labels((found.values["length"] == 0).astype(int), ["", "pedestrian"])
     return found

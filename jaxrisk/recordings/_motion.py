@@ -8,6 +8,7 @@ import numpy as np
 _MOVING, _WALKING = 1.0, 0.25
 # Seconds either side over which positions are compared, and the longest gap that motion is read across.
 _WINDOW, _LONGEST_GAP = 0.4, 1.0
+_TURNING_CIRCLE = 6.0  # Metres; less than any car's.
 _HELD_STD = 0.1
 _UNKNOWN_STD = np.pi / np.sqrt(3)
 
@@ -39,10 +40,19 @@ def _velocities(position: np.ndarray, time: np.ndarray, dt: float, run: np.ndarr
     return sharp, np.where(is_long, _slope(position, time, before, after), wide)
 
 
-def _backwards(velocity: np.ndarray, run: np.ndarray, is_fast: np.ndarray) -> np.ndarray:
-    """No vehicle turns round on the spot, so each sudden about-turn is a change of gear. Most of the way is forwards."""
+def _jitter(position: np.ndarray, steps: np.ndarray, dt: float) -> float:
+    """The std that noise in the positions gives the window's velocity. Smooth driving has small third differences."""
+    jerks = np.abs(np.diff(position, 3))[steps[3:] - steps[:-3] == 3]
+    if len(jerks) < 5:
+        return 0.0
+    noise = np.median(jerks) / np.sqrt(20 * np.log(4))
+    return noise * np.sqrt(2) / (2 * max(_WINDOW, dt))
+
+
+def _backwards(position: np.ndarray, velocity: np.ndarray, run: np.ndarray, is_fast: np.ndarray) -> np.ndarray:
+    """No vehicle turns on the spot, so a sudden about-turn is a change of gear. Most of the way is forwards."""
     about_turn = np.abs(np.angle(velocity[1:] / velocity[:-1])) > 0.75 * np.pi
-    about_turn &= (np.diff(run) == 0) & ~(is_fast[1:] & is_fast[:-1])
+    about_turn &= (np.diff(run) == 0) & (np.abs(np.diff(position)) < _TURNING_CIRCLE) & ~(is_fast[1:] & is_fast[:-1])
     odd = np.r_[0, np.cumsum(about_turn)] % 2 == 1
     odd_leads = np.bincount(run, np.abs(velocity) * np.where(odd, 1, -1)) > 0
     return odd != odd_leads[run]
@@ -60,7 +70,8 @@ def motion_of(values: dict[str, np.ndarray], steps: np.ndarray, dt: float, *, wa
     if (guessed := np.isnan(heading)).any():
         course, least = np.where(np.isnan(stated), travel, stated), _WALKING if walks else _MOVING
         pace = np.fmin(np.abs(course), np.abs(speed))
-        moving = guessed & (pace >= least) & ~np.isnan(course)
+        jitter = np.where(np.isnan(stated), _jitter(position, steps, dt), 0.0)
+        moving = guessed & (pace >= least) & (np.abs(course) > 7 * jitter)
         heading = np.where(moving, np.angle(course), heading)
         if moving.any() and not walks:
             if (speed < 0).any():
@@ -70,15 +81,18 @@ def motion_of(values: dict[str, np.ndarray], steps: np.ndarray, dt: float, *, wa
                 nearby = given[np.searchsorted(given, np.flatnonzero(moving)).clip(max=len(given) - 1)]
                 backwards = (np.cos(heading[moving] - heading[nearby]) < -0.9) & (pace[moving] < 5)
             else:
-                backwards = _backwards(course[moving], run[moving], pace[moving] > 10)
+                backwards = _backwards(position[moving], course[moving], run[moving], pace[moving] > 10)
             heading[moving] += np.pi * backwards
         heading_std[guessed] = _HELD_STD
-        heading_std[moving] = _HELD_STD * (least / pace[moving]) ** 2
+        heading_std[moving] = np.hypot(_HELD_STD * (least / pace[moving]) ** 2, jitter[moving] / pace[moving])
         if (known := np.flatnonzero(~np.isnan(heading))).size:
-            if walks:
-                heading_std[guessed & ~moving] = _UNKNOWN_STD  # People turn on the spot.
-            heading = heading[known[(np.searchsorted(known, np.arange(count), "right") - 1).clip(0)]]
-        elif abs(crept := position[-1] - position[0]) > 2:
+            source = known[(np.searchsorted(known, np.arange(count), "right") - 1).clip(0)]
+            heading, held = heading[source], guessed & ~moving
+            # People turn on the spot. A vehicle has turned only as far as it has crept sideways.
+            aside = np.abs(((position - position[source]) * np.exp(-1j * heading)).imag)
+            doubt = np.hypot(_HELD_STD, aside / _TURNING_CIRCLE).clip(max=_UNKNOWN_STD)
+            heading_std[held] = _UNKNOWN_STD if walks else doubt[held]
+        elif abs(crept := position[-1] - position[0]) > 2 + 5 * jitter.max():
             heading = np.full(count, np.angle(crept))
         else:
             heading, heading_std = np.nan_to_num(road), np.where(np.isnan(road), _UNKNOWN_STD, _HELD_STD)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 _FOOT = 0.3048
 _FRAME_MS = 100
+_MOST_PERIODS = 12  # No location has more than three.
 _KINDS = {"1": "motorcycle", "2": "car", "3": "truck"}
 _COLUMNS = {"id": "Vehicle_ID", "frame": "Frame_ID", "clock": "Global_Time", "x": "Local_Y", "y": "Local_X"}
 NEEDED = tuple(_COLUMNS.values())
@@ -47,6 +48,10 @@ def _split_periods(found: Tracks) -> None:
         rows = np.flatnonzero(places.codes == place)
         rows = rows[np.argsort(origin[rows], kind="stable")]
         periods = np.split(rows, np.flatnonzero(np.diff(origin[rows]) > 10 * _FRAME_MS) + 1)
+        if len(periods) > _MOST_PERIODS:
+            raise ValueError(
+                f"it has NGSIM's columns, but Global_Time and Frame_ID split it into {len(periods)} periods"
+            )
         for number, period in enumerate(periods, 1):
             if np.ptp(origin[period]) >= _FRAME_MS:
                 raise ValueError(

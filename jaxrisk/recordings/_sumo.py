@@ -43,6 +43,9 @@ _CLASSES = {
     "rail_electric": _Type("train", 200.0, 2.95),
     "rail_fast": _Type("train", 200.0, 2.95),
     "ship": _Type("ship", 17.0, 4.0),
+    "container": _Type("container", 6.096, 2.438),
+    "aircraft": _Type("aircraft", 72.7, 79.8),
+    "drone": _Type("drone", 0.5, 0.5),
 }
 _BUILT_IN = {
     "DEFAULT_VEHTYPE": "passenger",
@@ -97,7 +100,8 @@ def _number(attributes: dict[str, str], name: str, line: int, default: float | N
 def _time(attributes: dict[str, str], line: int) -> float:
     """With --human-readable-time it is [days:]hours:minutes:seconds."""
     parts = attributes.get("time", "").split(":")[::-1]
-    return sum(_number({"time": part}, "time", line) * unit for part, unit in zip(parts, (1, 60, 3600, 86400)))  # noqa: B905
+    units = zip(parts, (1, 60, 3600, 86400), strict=False)
+    return sum(_number({"time": part}, "time", line) * unit for part, unit in units)
 
 
 def _type_files(path: Path, head: str) -> list[Path]:
@@ -172,6 +176,8 @@ def tracks(path: Path, head: str, routes: list[Path]) -> Tracks:
     if is_geo and np.abs(values["x"]).max() <= 180 and np.abs(values["y"]).max() <= 90:
         raise ValueError("its x and y are degrees of longitude and latitude; run SUMO without --fcd-output.geo")
     values["heading"] = np.radians(90 - values.pop("angle"))
+    # As a velocity, so that a teleport is not taken for reversing.
+    values["vx"], values["vy"] = (values["speed"] * part(values["heading"]) for part in (np.cos, np.sin))
 
     files = routes or _type_files(path, head)
     defined = _types(files, {name for _, name in rows.types})

@@ -15,14 +15,21 @@ from jaxrisk.recordings._files import check_rows
 from jaxrisk.recordings._tracks import Labels, Tracks, key_of
 
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+_SUMS = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
 _TEXTS = ("id", "kind", "scene")
 _NEVER_BLANK = ("id", "x", "y", "time", "frame", "scene")
 _DATE = re.compile(r"\s*\d{4}-\d\d-\d\d[T ]\d")
 
 
 def _label(value: Any) -> str:
-    """A column of whole numbers turns into floats as soon as it has a blank."""
-    return "" if pd.isna(value) else re.sub(r"^(-?\d+)[.,]0+$", r"\1", str(value).strip())
+    return "" if pd.isna(value) else str(value).strip()
+
+
+def _labels(codes: np.ndarray, names: list[str]) -> Labels:
+    """A column of whole numbers turns into floats as soon as it has a blank, but "1.0" beside "1.1" is a name."""
+    if all(re.fullmatch(r"(-?\d+([.,]0+)?)?", name) for name in names):
+        return Labels(codes, names).renamed(lambda name: re.sub(r"[.,]0+$", "", name))
+    return Labels(codes, names)
 
 
 class Table:
@@ -72,6 +79,8 @@ class Table:
         if text.lower() in _BLANKS:
             return np.nan
         hint = ""
+        if re.fullmatch(r"[-+]?\d{1,3}([\s'’]\d{3})+([.,]\d*)?", text):
+            text = re.sub(r"[\s'’]", "", text)
         if self._decimal == ",":
             if re.fullmatch(r"[-+]?[1-9]\d{0,2}((\.\d{3})+,\d+|(\.\d{3}){2,})", text):
                 text = text.replace(".", "")
@@ -123,6 +132,8 @@ class Table:
                     column = self._numbers(cells, name, lines, is_time=dates and ours == "time")
                     if np.isinf(column).any():
                         raise ValueError(f"{self.place} {lines[np.isinf(column)][0]}: {name} is infinite")
+                    if ours in ("x", "y", "time") and _is_rounded(cells, column):
+                        raise ValueError(f"{name} is {cells.dtype}, too coarse for its values; keep it in float64")
                     blanks[ours] = np.isnan(column)
                 parts[ours].append(column)
             filled = ~np.all(list(blanks.values()), axis=0)
@@ -134,14 +145,26 @@ class Table:
         if not sum(map(len, places)):
             raise ValueError("it has no rows")
         loaded: dict[str, Any] = {ours: np.concatenate(parts.pop(ours)) for ours in columns}
-        return np.concatenate(places), loaded | {ours: Labels(loaded[ours], list(seen[ours])) for ours in seen}
+        return np.concatenate(places), loaded | {ours: _labels(loaded[ours], list(seen[ours])) for ours in seen}
 
     def tracks(self, needed: Mapping[str, str], *, dates: bool = False, **optional: str) -> Tracks:
         """Both map our names to the table's. The values are still in the table's units."""
         present = {ours: name for ours, name in optional.items() if self.has(name)}
         lines, values = self.load({**needed, **present}, dates=dates)
         ids, kinds, scenes = values.pop("id"), values.pop("kind", None), values.pop("scene", None)
-        return Tracks(lines, ids, values, kinds, scenes=scenes, place=self.place)
+        found = Tracks(lines, ids, values, kinds, scenes=scenes, place=self.place)
+        for code, name in enumerate(ids.names):
+            if name.lower().rstrip(":") in _SUMS and len(rows := np.flatnonzero(ids.codes == code)) == 1:
+                raise ValueError(f"{found.at(rows[0])} is a spreadsheet's {name!r} row, not a road user; delete it")
+        if garbled := [name for each in (ids, kinds, scenes) if each for name in each.names if "\\x" in name]:
+            found.notices.append(f"Some of its text is not UTF-8, and is kept with escapes, such as {garbled[0]}.")
+        return found
+
+
+def _is_rounded(cells: Any, column: np.ndarray) -> bool:
+    """In float32, map coordinates are off by up to a quarter of a metre, and times since 1970 by a minute."""
+    is_narrow = isinstance(cells, pd.Series) and cells.dtype.kind == "f" and cells.dtype.itemsize < 8
+    return is_narrow and bool((np.abs(column) > (2**17 if cells.dtype.itemsize == 4 else 16)).any())
 
 
 def _seconds(times: Any) -> np.ndarray:

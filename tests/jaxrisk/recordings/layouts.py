@@ -1,8 +1,8 @@
 """One made-up scene, and functions that write it in every layout.
 
 Car 1 closes on car 2 at 8 m/s, brakes, and stays 1.5 m behind it. A truck passes in the next lane, and a car comes the
-other way, drifting sideways. Sizes are those assumed for the types, since Argoverse 2 has none. It has no trucks either,
-so there the truck is a bus: the same size, but 13 t for 12 t. highD's boxes are upright, so its sizes are not turned.
+other way, drifting sideways. Sizes are those assumed for the types, since Argoverse 2 has none. Nor has it trucks,
+so there the truck is a bus: the same size, but 13 t for 12 t.
 """
 
 from pathlib import Path
