@@ -44,6 +44,8 @@ def typed_parts(value: Any) -> list[Any]:
 def rows_of(value: Any, start: int, size: int) -> Any:
     """Rows by position, with the last repeated to make up `size`. They keep their types, for the checks to see."""
     part = getattr(value, "iloc", value)[start : start + size]
+    if hasattr(part, "detach"):
+        part = _plain_leaf(part)
     if len(part) == size:
         return part
     index = np.minimum(np.arange(size), len(part) - 1)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, float_type
+from jaxrisk._base.foreign import plain, rows_of
 from jaxrisk._base.progress import counted
+from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._model import Model, RiskGradient, risk_and_gradient, risk_and_probability
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
@@ -20,6 +23,8 @@ from jaxrisk._states.object import ObjectState
 # For each field that holds numbers, how many axes one state's value has.
 _OWN_AXES = {"pose": 1, "mean": 1, "std": 1, "position_cov": 2, "cov": 2}
 _GRADIENT_SHAPES = dict(zip(RiskGradient._fields, [(4,), (), (3,)], strict=True))
+# The sizes that differ from row to row, by vehicle and field.
+_Sizes = dict[tuple[str, str], Any]
 
 
 def score_dataset(
@@ -36,7 +41,7 @@ def score_dataset(
     """Score any number of states with one compilation, in memory that does not grow with their number.
 
     Args:
-        model: A model with one size for each vehicle.
+        model: A model. Each vehicle's length, width and mass is one number, or an array [rows].
         ego: The arguments of `EgoState`. Each is an array [rows, ...], perhaps memory-mapped, or one value for all.
         obj: The arguments of `ObjectState`, of its `from_std` or of its `from_cov`, in the same way.
         gradients: Whether to give the fields of `RiskGradient` too.
@@ -50,24 +55,27 @@ def score_dataset(
         "risk" and "probability" [rows]; with gradients also "object_mean", "ego_speed" and "ego_pose".
     """
     checks.instance("model", model, Model)
-    if model.ego.shape or model.obj.shape:
-        raise ValueError("score_dataset needs a model with one size for each vehicle, not arrays")
+    sizes = _sizes_by_row(model)
     ego_rows, object_rows = _Rows("ego", ego), _Rows("obj", obj)
-    rows = _row_count(ego_rows.lengths | object_rows.lengths)
+    rows = _row_count(
+        ego_rows.lengths
+        | object_rows.lengths
+        | {f"model.{name}.{field}": len(sizes[name, field]) for name, field in sizes}
+    )
     results = _result_arrays(rows, {"risk": (), "probability": ()} | (_GRADIENT_SHAPES if gradients else {}), out or {})
     devices = jax.devices() if devices is None else list(devices)
     if not devices:
         raise ValueError("devices must hold at least one device")
     mesh = Mesh(np.array(devices), "rows")
     size = -(-min(checks.count("chunk_size", chunk_size), max(rows, 1)) // len(devices)) * len(devices)
-    shared = _place(model, NamedSharding(mesh, PartitionSpec()))
+    shared = _place(_with_sizes(model, dict.fromkeys(sizes)), NamedSharding(mesh, PartitionSpec()))
 
-    def write(start: int, states: tuple[EgoState, ObjectState], found: dict[str, jax.Array]) -> None:
+    def write(start: int, part: _Sizes, states: tuple[EgoState, ObjectState], found: dict[str, jax.Array]) -> None:
         for name, values in found.items():
             results[name][start : start + size] = np.asarray(values)[: rows - start]
         if model._may_fail:
             with _placed_at(start):
-                model._name_faults(found["risk"], *states)
+                _with_sizes(model, part)._name_faults(found["risk"], *states)
 
     pending = None
     for start in counted(range(0, rows, size), progress, "chunk"):
@@ -78,14 +86,29 @@ def score_dataset(
             # Writing one chunk late lets the next be read while the devices work.
             if pending:
                 write(*pending)
-        pending = (
-            start,
-            states,
-            _scorer(mesh, gradients)(shared, *_place(states, NamedSharding(mesh, PartitionSpec("rows")))),
-        )
+        part = {key: rows_of(values, start, size) for key, values in sizes.items()}
+        placed = _place((part, *states), NamedSharding(mesh, PartitionSpec("rows")))
+        pending = start, part, states, _scorer(mesh, gradients)(shared, *placed)
     if pending:
         write(*pending)
     return results
+
+
+def _sizes_by_row(model: Model) -> _Sizes:
+    sizes = {}
+    for name, field in itertools.product(("ego", "obj"), ("length", "width", "mass")):
+        values = np.asarray(getattr(getattr(model, name), field))
+        if values.ndim > 1:
+            raise ValueError(f"model.{name}.{field} must be one number or have shape [rows], not {list(values.shape)}")
+        if values.ndim:
+            sizes[name, field] = values
+    return sizes
+
+
+def _with_sizes(model: Model, sizes: _Sizes) -> Model:
+    for (name, field), values in sizes.items():
+        model = unchecked_replace(model, **{name: unchecked_replace(getattr(model, name), **{field: values})})
+    return model
 
 
 @contextlib.contextmanager
@@ -102,7 +125,7 @@ class _Rows:
     def __init__(self, name: str, fields: Mapping[str, Numeric]) -> None:
         if not isinstance(fields, Mapping):
             raise ValueError(f"{name} must be a dict of a state's arguments, not {type(fields).__name__}")
-        self.name, self.fields, self.lengths = name, dict(fields), {}
+        self.fields, self.by_row, self.lengths = dict(fields), [], {}
         makers: dict[str, Any] = {"std": ObjectState.from_std, "cov": ObjectState.from_cov}
         self.make: Any = (
             EgoState if name == "ego" else next((makers[key] for key in makers if key in fields), ObjectState)
@@ -112,23 +135,21 @@ class _Rows:
         except TypeError as error:
             raise ValueError(f"{name} does not fit {self.make.__qualname__}: {error}") from None
         for field, value in fields.items():
-            row_axes = len(value.shape if hasattr(value, "shape") else np.shape(value)) - _OWN_AXES.get(field, 0)
+            row_axes = len(value.shape if hasattr(value, "shape") else np.shape(plain(value))) - _OWN_AXES.get(field, 0)
             if row_axes > 1:
                 raise ValueError(f"{name}[{field!r}] must have one axis of rows, not {row_axes}")
             if row_axes == 1:
-                self.lengths[name, field] = len(value)
+                self.by_row.append(field)
+                self.lengths[f"{name}[{field!r}]"] = len(value)
 
     def state(self, start: int, size: int) -> Any:
-        chunk = dict(self.fields)
-        for _, field in self.lengths:
-            part = np.asanyarray(chunk[field][start : start + size])
-            chunk[field] = part if len(part) == size else part[np.minimum(np.arange(size), len(part) - 1)]
+        chunk = self.fields | {field: rows_of(self.fields[field], start, size) for field in self.by_row}
         return self.make(**chunk)._broadcast_to((size,))
 
 
-def _row_count(lengths: dict[tuple[str, str], int]) -> int:
+def _row_count(lengths: dict[str, int]) -> int:
     if len(set(lengths.values())) != 1:
-        found = ", ".join(f"{name}[{field!r}] has {length}" for (name, field), length in lengths.items())
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"the arrays must have the same number of rows: {found or 'none has an axis of rows'}")
     return next(iter(lengths.values()))
 
@@ -161,7 +182,8 @@ def _place(tree: Any, sharding: NamedSharding) -> Any:
 
 @functools.cache
 def _scorer(mesh: Mesh, gradients: bool) -> Any:
-    def score(model: Model, ego: EgoState, obj: ObjectState) -> dict[str, jax.Array]:
+    def score(model: Model, sizes: _Sizes, ego: EgoState, obj: ObjectState) -> dict[str, jax.Array]:
+        model = _with_sizes(model, sizes)
         if not gradients:
             return dict(zip(("risk", "probability"), risk_and_probability(model, ego, obj), strict=True))
         risk, gradient = risk_and_gradient(model, ego, obj)
@@ -170,6 +192,6 @@ def _scorer(mesh: Mesh, gradients: bool) -> Any:
     # shard_map keeps each device's loops to itself; left to the compiler, the choice of rules would be made globally.
     by_row = PartitionSpec("rows")
     local = jax.shard_map(
-        score, mesh=mesh, in_specs=(PartitionSpec(), by_row, by_row), out_specs=by_row, check_vma=False
+        score, mesh=mesh, in_specs=(PartitionSpec(), by_row, by_row, by_row), out_specs=by_row, check_vma=False
     )
     return jax.jit(local, out_shardings=NamedSharding(mesh, PartitionSpec()))

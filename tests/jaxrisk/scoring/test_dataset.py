@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jaxrisk
 from benchmarks.regimes import draw
@@ -95,6 +96,40 @@ def test_rows_with_full_covariances_give_the_direct_risk(rectangles):
         found = jaxrisk.score_dataset(model, EGO, {"mean": means, "cov": cov}, chunk_size=3)
         risk = model.risk(jaxrisk.EgoState(**EGO), jaxrisk.ObjectState.from_cov(means, cov))
         np.testing.assert_allclose(found["risk"], risk, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_each_row_gets_its_own_sizes_from_one_compilation():
+    rng = np.random.default_rng(0)
+    own_length, length, width = rng.uniform([4, 1, 0.5], [6, 12, 2.6], (50, 3)).T
+    model = jaxrisk.build_model(
+        jaxrisk.Vehicle(own_length, 2.0, circles=1),
+        jaxrisk.Vehicle(length, width, rng.uniform(80, 9000, 50), circles=1),
+        shape="rectangles",
+        severity=jaxrisk.ImpactEnergy(),
+    )
+    _scorer.cache_clear()
+    found = jaxrisk.score_dataset(model, EGO, {"mean": [5, 3, 0, 4], "std": [1, 0.5, 0, 0]}, chunk_size=16)
+    along, across = (own_length + length) / 2, (2 + width) / 2
+    true = (norm.cdf(along, 5) - norm.cdf(-along, 5)) * norm.cdf(across, 3, 0.5)
+    np.testing.assert_allclose(found["probability"], true, rtol=5e-3)
+    reduced_mass = 1 / (1 / 1000 + 1 / np.asarray(model.obj.mass))
+    np.testing.assert_allclose(found["risk"], true * reduced_mass * (10 - 4) ** 2 / 2, rtol=5e-3)
+    assert _scorer(jax.sharding.Mesh(np.array(jax.devices()), "rows"), False)._cache_size() == 1
+
+
+@pytest.mark.parametrize(("shape", "message"), [((7,), r"model\.obj\.mass has 7"), ((250, 1), r"shape \[rows\]")])
+def test_sizes_that_do_not_fit_the_rows_are_named(car, rows, shape, message):
+    model = jaxrisk.build_model(car, jaxrisk.Vehicle(4.0, 2.0, np.ones(shape)), shape="rectangles")
+    with pytest.raises(ValueError, match=message):
+        jaxrisk.score_dataset(model, EGO, rows)
+
+
+@pytest.mark.parametrize("count", [3, 5])
+def test_chunks_of_a_frame_keep_the_guard_on_map_coordinates(table_model, count):
+    frame = pytest.importorskip("pandas").DataFrame({"x": np.full(count, 5e6, "f4"), "y": 0.0, "yaw": 0.0, "v": 1.0})
+    with pytest.raises(ValueError, match="stay within 16384 m"):
+        jaxrisk.score_dataset(table_model, EGO, {"mean": frame, "std": np.ones(4)}, chunk_size=3)
 
 
 def test_no_rows(table_model):
