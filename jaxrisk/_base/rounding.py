@@ -1,5 +1,6 @@
 """What input in 16 bits or fewer has lost before it arrives."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,24 +21,26 @@ def short_epsilon(value: Numeric) -> float:
     return max((float(jnp.finfo(each).eps) for each in short), default=0.0)
 
 
-def _position_epsilon(value: Numeric) -> float:
-    """As `short_epsilon`, for the first two columns alone."""
+def _position_epsilon(value: Numeric, columns: Sequence[int]) -> float:
+    """As `short_epsilon`, for some columns alone."""
     if not (epsilon := short_epsilon(value)):
         return 0.0
-    if columns := columns_of(value):
-        return short_epsilon(columns[:2])
+    if frame := columns_of(value):
+        return short_epsilon([frame[index] for index in columns])
     if isinstance(value, list | tuple):
-        is_row = not isinstance(value[0], list | tuple) and not getattr(value[0], "ndim", 0)
-        return short_epsilon(value[:2]) if is_row else max(map(_position_epsilon, value))
+        row_axes = getattr(value[0], "ndim", 0)
+        if row_axes or isinstance(value[0], list | tuple):
+            return max(_position_epsilon(row, columns) for row in value)
+        return short_epsilon([value[index] for index in columns])
     return epsilon
 
 
-def fine_positions(name: str, given: Numeric, array: Any, cov: Any, valid: Any) -> Any:
+def fine_positions(name: str, given: Numeric, array: Any, cov: Any, valid: Any, columns: Sequence[int] = (0, 1)) -> Any:
     """`array` [..., columns], which was read from `given`, unless rounding has moved its x and y too far.
 
-    `cov` [..., 2, 2] is their covariance, or None if they are known.
+    `cov` [..., 2, 2] is their covariance, or None if they are known. `columns` says where `given` has them.
     """
-    if not (epsilon := _position_epsilon(given)):
+    if not (epsilon := _position_epsilon(given, columns)):
         return array
     xp: Any = jnp if is_traced(array, cov, valid) else np
     allowed = _FINE_STEP**2

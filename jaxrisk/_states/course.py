@@ -47,6 +47,16 @@ def _widening(start: Path, end: Path, cos: Any, sin: Any, xp: Any) -> Any:
     return abs(after - before)
 
 
+def _tangent(path: Path, middle: tuple[Any, Any], direction: Any, first: Any, moving: Any, xp: Any) -> Any:
+    """A chord has the direction of its middle. Where a path ends or stops, the turn so far is carried on from there."""
+    (x, y), cos, sin = middle, xp.cos(direction), xp.sin(direction)
+    earlier_x, earlier_y, earlier, was_moving = _at((x, y, direction, moving), first, xp)
+    behind, ahead = cos * (x - earlier_x) + sin * (y - earlier_y), cos * (path.x - x) + sin * (path.y - y)
+    turn = xp.arctan2(xp.sin(direction - earlier), xp.cos(direction - earlier))
+    known = was_moving & (behind > _CHORD / 4) & (abs(turn) < np.pi / 4)
+    return direction + xp.where(known, turn * xp.clip(ahead / xp.where(known, behind, 1), -1, 1), 0)
+
+
 def follow(path: Path, valid: Any, now: Course, xp: Any) -> Course:
     """The course [..., steps] after the present, whose own is `now` [..., 1]. `path.time` is a NumPy array."""
     steps = np.arange(len(path.time))
@@ -72,7 +82,9 @@ def follow(path: Path, valid: Any, now: Course, xp: Any) -> Course:
     chord = xp.hypot(x, y)
     # Errors persist, so a spread that widens across the path is an error in its direction.
     spread = xp.maximum(_widening(start, end, -y / chord, x / chord, xp) / chord, now.heading_std)
-    shown = xp.where(moving, xp.arctan2(y, x), now.heading), xp.where(moving, spread, now.heading_std)
+    middle = (start.x + end.x) / 2, (start.y + end.y) / 2
+    direction = _tangent(path, middle, xp.arctan2(y, x), first, moving, xp)
+    shown = xp.where(moving, direction, now.heading), xp.where(moving, spread, now.heading_std)
     direction, spread, held_x, held_y = _at((*shown, path.x, path.y), _latest(moving, xp), xp)
     crept = _CURVATURE**2 * ((path.x - held_x) ** 2 + (path.y - held_y) ** 2)
     # A body does not turn round in one step: it reverses.

@@ -39,6 +39,8 @@ class EgoState(State):
         "heading_std": ((), (checks.NON_NEGATIVE,)),
     }
     _OPTIONAL: ClassVar = ("position_cov", "heading_std")
+    # Named here, or the dataclass would write its own, with every private field.
+    __repr__ = State.__repr__
 
     def __init__(
         self,

@@ -1,5 +1,7 @@
 """A forecast for road users that come without one."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -18,8 +20,9 @@ def constant_velocity_forecast(
     """The mean and covariance of driving straight on, at an uncertain speed and heading.
 
     position(t) = position + t · speed · (cos heading, sin heading) + t²/2 · acceleration, for an unknown constant
-    acceleration with a mean of zero. The less sure the heading, the less far the mean moves. A state from `from_cov`
-    gets a forecast with all its correlations; any other gets independent states, as tables need.
+    acceleration with a mean of zero. The less sure the heading, the less far the mean moves. A state from `from_cov`,
+    `from_ros` or `from_filter` gets a forecast with all its correlations, and the last moves at the filter's own
+    velocity. Any other gets independent states, as tables need.
 
     Args:
         obj: The present states, with shape [...].
@@ -44,19 +47,8 @@ def constant_velocity_forecast(
     )
 
 
-@jax.jit
-def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_rate: jax.Array) -> ObjectState:
-    shape = obj.shape + times.shape
-    now, acceleration, yaw_rate = jax.tree.map(
-        lambda leaf: jnp.repeat(jnp.expand_dims(leaf, len(obj.shape)), len(times), len(obj.shape)),
-        (obj, acceleration, yaw_rate),
-    )
-    valid, times = now.valid, jnp.broadcast_to(times, shape)
-    if valid is not None:
-        now = now._zero_unless(valid)
-    settings = jnp.concatenate([acceleration, jnp.stack([yaw_rate, times], -1)], -1)
-    sound = now._is_sound() & checks.passes(settings, checks.NON_NEGATIVE, trailing=1)
-
+def _by_heading_and_speed(now: ObjectState, times: jax.Array, acceleration: jax.Array) -> tuple[jax.Array, dict]:
+    """The mean travel [..., 2], and the state's covariances after it."""
     heading, speed = now.mean[..., HEADING], now.mean[..., SPEED]
     cos, sin = jnp.cos(heading), jnp.sin(heading)
     is_correlated = now._heading_speed_cov is not None
@@ -70,7 +62,7 @@ def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_r
     pushed = (acceleration * times[..., None] / 2) ** 2
     xx, xy, yy = turn_covariance(along + pushed[..., 0], between, across + pushed[..., 1], cos, sin)
     position_cov = (
-        now.position_cov + jnp.stack([xx, xy, xy, yy], -1).reshape(*shape, 2, 2) * times[..., None, None] ** 2
+        now.position_cov + jnp.stack([xx, xy, xy, yy], -1).reshape(*now.shape, 2, 2) * times[..., None, None] ** 2
     )
 
     ahead, left = jnp.stack([cos, sin], -1), jnp.stack([-sin, cos], -1)
@@ -88,17 +80,55 @@ def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_r
             "_position_speed_cov": cov[..., POSITION, SPEED] + travel_cov[..., SPEED] + accelerated,
         }
 
-    travel = jnp.concatenate([reach * (speed[..., None] * ahead + cross[..., None] * left), jnp.zeros_like(ahead)], -1)
+    travel = reach * (speed[..., None] * ahead + cross[..., None] * left)
+    return travel, {"position_cov": position_cov, **correlations}
+
+
+def _by_velocity(now: Any, times: jax.Array, acceleration: jax.Array) -> tuple[jax.Array, dict]:
+    """The same for a state that has a filter's velocity, in which the motion is linear."""
+    with_position, with_heading, with_speed, own = jnp.split(now._velocity_cov, [2, 3, 4], -1)
+    cos, sin, time = jnp.cos(now.mean[..., HEADING]), jnp.sin(now.mean[..., HEADING]), times[..., None, None]
+    # The less sure the heading, the more alike the acceleration is in all directions.
+    along, across = acceleration[..., 0] ** 2, acceleration[..., 1] ** 2
+    shared = (along - across) * -jnp.expm1(-2 * now.heading_std**2) / 2
+    xx, xy, yy = turn_covariance(along - shared, 0, across + shared, cos, sin)
+    pushed = jnp.stack([xx, xy, xy, yy], -1).reshape(own.shape) * time**2
+    sped = ((along * jnp.exp(-(now.heading_std**2) / 2) * times**2)[..., None] * jnp.stack([cos, sin], -1))[..., None]
+    return now._velocity * times[..., None], {
+        "position_cov": now.position_cov + time * (with_position + with_position.mT) + time**2 * (own + pushed / 4),
+        "_position_heading_cov": now._position_heading_cov + (time * with_heading)[..., 0],
+        "_position_speed_cov": now._position_speed_cov + (time * (with_speed + sped / 2))[..., 0],
+        "_velocity_cov": jnp.concatenate(
+            [with_position + time * (own + pushed / 2), with_heading, with_speed + sped, own + pushed], -1
+        ),
+    }
+
+
+@jax.jit
+def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_rate: jax.Array) -> ObjectState:
+    shape = obj.shape + times.shape
+    now, acceleration, yaw_rate = jax.tree.map(
+        lambda leaf: jnp.repeat(jnp.expand_dims(leaf, len(obj.shape)), len(times), len(obj.shape)),
+        (obj, acceleration, yaw_rate),
+    )
+    valid, times = now.valid, jnp.broadcast_to(times, shape)
+    if valid is not None:
+        now = now._zero_unless(valid)
+    settings = jnp.concatenate([acceleration, jnp.stack([yaw_rate, times], -1)], -1)
+    sound = now._is_sound() & checks.passes(settings, checks.NON_NEGATIVE, trailing=1)
+
+    move = _by_heading_and_speed if now._velocity is None else _by_velocity
+    travel, covariances = move(now, times, acceleration)
+    travel = jnp.concatenate([travel, jnp.zeros_like(travel)], -1)
     mean = stored(now.mean + travel)
     # At map coordinates the sum rounds; what it drops joins the remainder.
     dropped = jax.lax.stop_gradient(travel - stored(mean - now.mean))[..., POSE]
     return unchecked_replace(
         now,
         mean=checks.nan_unless(sound, mean),
-        position_cov=position_cov,
         heading_std=root(now.heading_std**2 + (yaw_rate * times) ** 2),
         speed_std=root(now.speed_std**2 + (acceleration[..., 0] * times) ** 2),
         valid=valid,
         _remainder=now._remainder + dropped,
-        **correlations,
+        **covariances,
     )

@@ -1,5 +1,6 @@
 """What is known about another road user at one moment."""
 
+from collections.abc import Sequence
 from dataclasses import field
 from typing import Any, ClassVar, Literal, Self
 
@@ -12,6 +13,7 @@ from jaxrisk._base.arrays import Numeric, broadcast, is_traced, read, read_mask
 from jaxrisk._base.covariance import root, turn_covariance
 from jaxrisk._base.pytree import pytree
 from jaxrisk._states.base import HEADING, POSITION, SPEED, State
+from jaxrisk._states.trackers import filter_moments, ros_covariance
 
 
 def covariance_fields(cov: Any, xp: Any) -> dict[str, Any]:
@@ -55,6 +57,10 @@ class ObjectState(State):
     _position_heading_cov: jax.Array | None = field(init=False)
     _position_speed_cov: jax.Array | None = field(init=False)
     _heading_speed_cov: jax.Array | None = field(init=False)
+    # A filter's own velocity, and its covariance with x, y, heading, speed, vx and vy. Near rest, a heading and a
+    # speed cannot hold what a forecast needs of it.
+    _velocity: jax.Array | None = field(init=False)
+    _velocity_cov: jax.Array | None = field(init=False)
 
     _LAYOUT: ClassVar = {
         "mean": ((4,), ()),
@@ -64,8 +70,12 @@ class ObjectState(State):
         "_position_heading_cov": ((2,), ()),
         "_position_speed_cov": ((2,), ()),
         "_heading_speed_cov": ((), ()),
+        "_velocity": ((2,), ()),
+        "_velocity_cov": ((2, 6), ()),
     }
     _OPTIONAL: ClassVar = ()
+    # Named here, or the dataclass would write its own, with every private field.
+    __repr__ = State.__repr__
 
     def __init__(
         self,
@@ -112,6 +122,51 @@ class ObjectState(State):
         state = object.__new__(cls)
         state._fill(valid, mean=mean, **covariance_fields((cov + cov.mT) / 2, xp))
         return state
+
+    @classmethod
+    def from_filter(
+        cls,
+        mean: Numeric,
+        cov: Numeric,
+        *,
+        order: str | Sequence[str],
+        heading: Numeric | None = None,
+        heading_std: Numeric | None = None,
+        valid: Numeric | None = None,
+    ) -> Self:
+        """Make a state from a filter over position and velocity, such as a Kalman filter.
+
+        The state keeps the velocity's own law, so `constant_velocity_forecast` gives the filter's prediction at any
+        speed. Without `heading`, the heading is the velocity's direction, and becomes unknown towards rest.
+
+        Args:
+            mean: The x, y, vx and vy along the world's axes, in metres and m/s, with shape [..., 4].
+            cov: Their covariance, with shape [..., 4, 4].
+            order: The order of the four in `mean` and `cov`, such as "x y vx vy", or "x vx y vy" for filterpy.
+            heading: The body's heading in radians, with shape [...], if it is known from elsewhere. It may be off by
+                half a turn, and the speed is then negative.
+            heading_std: Its std in radians, with shape [...]. Its error is independent of the filter's.
+            valid: A mask with shape [...]. An entry that is False is missing.
+        """
+        valid = read_mask(valid)
+        mean, velocity, joint = filter_moments(mean, cov, order, heading, heading_std, valid)
+        fields = covariance_fields(joint[..., :4, :4], jnp if is_traced(joint) else np)
+        state = object.__new__(cls)
+        state._fill(valid, mean=mean, _velocity=velocity, _velocity_cov=joint[..., 4:, :], **fields)
+        return state
+
+    @classmethod
+    def from_ros(cls, mean: Numeric, covariance: Numeric, speed_std: Numeric, *, valid: Numeric | None = None) -> Self:
+        """Make a state from the covariance of a ROS `PoseWithCovariance`.
+
+        Args:
+            mean: The x, y, yaw and speed in metres, radians and m/s, with shape [..., 4].
+            covariance: The covariance over x, y, z, roll, pitch and yaw, along the world's axes, with shape [..., 36]
+                or [..., 6, 6]. Only x, y and yaw are read. One that was left unfilled is refused.
+            speed_std: The speed's std in m/s, with shape [...].
+            valid: A mask with shape [...]. An entry that is False is missing.
+        """
+        return cls.from_cov(mean, ros_covariance(covariance, speed_std, read_mask(valid)), valid=valid)
 
     @classmethod
     def from_std(
