@@ -79,7 +79,7 @@ class Moment(NamedTuple):
 def moments(pair: Pair, blur: float = 0.0) -> Moment:
     """The position's std is raised to at least `blur` times how far a std of the heading moves the outline."""
     ego, obj = pair.ego.states, pair.obj.states
-    law = relative(ego, obj)
+    law = jax.tree.map(stored, relative(ego, obj))
     lean = 0.0 if law.lean_x is None else root(law.lean_x**2 + law.lean_y**2)
     swing = lean + jnp.minimum(law.heading_std, 1) * (pair.obj.length**2 + pair.obj.width**2) ** 0.5 / 2
     lacking = jnp.maximum((blur * swing) ** 2 - principal_variances(law.xx, law.xy, law.yy)[0], 0)

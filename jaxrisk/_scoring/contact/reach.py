@@ -32,7 +32,7 @@ class _Step(NamedTuple):
 
 def sweep_distances(shape: Shape, pair: Pair) -> jax.Array:
     """[steps, pairs] Negative inside. All that turning can do is counted as a wider position."""
-    law, sizes = relative(pair.ego.states, pair.obj.states), pair.sizes
+    law, sizes = jax.tree.map(stored, relative(pair.ego.states, pair.obj.states)), pair.sizes
     lever, (lean_x, lean_y) = shape.lever(sizes), (0.0, 0.0) if law.lean_x is None else (law.lean_x, law.lean_y)
     swing = lever * jnp.minimum(law.heading_std, 0.3)
     swung = swing * (swing + 2 * root(lean_x**2 + lean_y**2))

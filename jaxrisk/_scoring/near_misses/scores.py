@@ -40,8 +40,8 @@ class Scores(NamedTuple):
     risk: jax.Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def score_kept_velocities(shape: Shape, severity: Severity, times: jax.Array, ego: Side, obj: Side) -> Scores:
+def score_kept_velocities(shape: Shape, severity: Severity, times: np.ndarray, ego: Side, obj: Side) -> Scores:
+    # The forecasts stay out of the compiled part, as XLA would copy them into each of its loops.
     own, other = (
         constant_velocity_forecast(
             ObjectState.from_cov(side.mean, side.cov),
@@ -51,14 +51,19 @@ def score_kept_velocities(shape: Shape, severity: Severity, times: jax.Array, eg
         )
         for side in (ego, obj)
     )
+    return _score(shape, severity, own, other, (ego.body, obj.body))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _score(shape: Shape, severity: Severity, own: ObjectState, other: ObjectState, bodies: tuple[Any, Any]) -> Scores:
     heading_std = jnp.minimum(own.heading_std, _WIDEST_EGO_HEADING)
     states: list[Any] = [
         EgoState(own.mean[..., POSE], own.mean[..., SPEED], own.position_cov, heading_std=heading_std),
         other,
     ]
     (ego_track, ego_sound), (object_track, object_sound) = (
-        make_track(Vehicle(side.body[:, :1], side.body[:, 1:2], side.body[:, 2:], circles), state, 1)
-        for side, state, circles in zip((ego, obj), states, shape.circles, strict=True)
+        make_track(Vehicle(body[:, :1], body[:, 1:2], body[:, 2:], circles), state, 1)
+        for body, state, circles in zip(bodies, states, shape.circles, strict=True)
     )
     setting = Setting.of(shape, severity)._replace(one_to_one=True)
     probability, risk, distance = score_tracks(setting, severity, Pair(ego_track, object_track))
