@@ -267,7 +267,7 @@ def near_miss(recording: Recording, encounter: NearMiss, *, horizon: float = 3.0
             ".",
             color=color,
             markersize=3,
-            label=f"{user.kind} {user.id}, {mean[SPEED]:.1f} m/s",
+            label=f"{user.id}: {user.kind} at {mean[SPEED]:.1f} m/s",
         )
         ax.add_patch(
             patches.FancyArrowPatch(

@@ -1,10 +1,14 @@
 """The command that scores a recording."""
 
+import csv
+
 import numpy as np
 import pytest
 
 import jaxrisk
 from jaxrisk.__main__ import main as score
+from jaxrisk._command.output import write_table
+from tests.jaxrisk.recordings import layouts
 from tests.scenario_files import EXAMPLE, table
 
 
@@ -73,3 +77,53 @@ def test_an_unknown_choice_is_refused(tmp_path, capsys, flag):
     with pytest.raises(SystemExit, match="2"):
         score([str(EXAMPLE), "--out", str(tmp_path), flag, "other"])
     assert f"{flag}: invalid choice" in capsys.readouterr().err
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.slow
+def test_one_scene_gives_the_same_encounters_in_every_layout(tmp_path):
+    found = {}
+    for name, write in layouts.WRITERS.items():
+        (folder := tmp_path / name).mkdir()
+        assert score([str(write(folder)), "--out", str(folder / "out"), "--horizon", "3"]) == 0
+        assert (folder / "out" / "encounters.png").stat().st_size > 10_000
+        found[name] = rows_of(folder / "out" / "encounters.csv")
+    usual, *others = found.values()
+    assert (int(usual[0]["first_id"]), int(usual[0]["second_id"])) == layouts.NEAR_MISS
+    assert {row["first_id"] + row["second_id"] for row in usual} == {"12", "13", "23"}
+    for rows in others:
+        assert len(rows) == len(usual)
+        for row, same in zip(rows, usual, strict=True):
+            assert [row[key] for key in ("first_id", "second_id", "step")] == [
+                same[key] for key in ("first_id", "second_id", "step")
+            ]
+            spans = (float(each["end_time"]) - float(each["start_time"]) for each in (row, same))
+            assert next(spans) == pytest.approx(next(spans))
+            for key in ("margin", "probability", "risk"):
+                assert float(row[key]) == pytest.approx(float(same[key]), rel=0.02)
+
+
+def test_text_ids_stay_text_in_a_spreadsheet(tmp_path):
+    names = ["=1+1", "@cmd", "-2", "007", "0.10", "1e5", "3/4", "TRUE", "east.1", 'a,"b"', "P0"]
+    write_table(tmp_path / "ids.csv", ["id", "number"], [(name, -2.5) for name in names] + [(7, 1e-7)])
+    rows = rows_of(tmp_path / "ids.csv")
+    assert [row["id"] for row in rows] == [f"'{name}" for name in names[:8]] + names[8:] + ["7"]
+    assert (rows[0]["number"], rows[-1]["number"]) == ("-2.5", "1e-07")
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--every", "1"], "--every needs --horizon"),
+        (["--horizon", "-1"], "horizon must be above 0"),
+        (["--horizon", "3", "--integrator", "tables"], "plays no part with --horizon"),
+    ],
+)
+def test_flags_that_do_not_fit_the_horizon_are_named(flags, cause, tmp_path, capsys):
+    assert score([str(EXAMPLE), "--out", str(tmp_path), *flags]) == 2
+    assert cause in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

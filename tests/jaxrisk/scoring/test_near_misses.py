@@ -27,6 +27,7 @@ def recording(*users, **fields):
     return Recording("made up", DT, users, **fields)
 
 
+@pytest.mark.slow
 def test_a_car_that_closes_on_a_standing_one_has_the_closed_form():
     """With only the distance unsure, contact within the horizon is one normal tail."""
     scene = recording(user("fast", (5e6, 0), 0, 10, slice(5)), user(7, (5e6 + 60, 0), 0, 0), start_time=100.0)
@@ -40,6 +41,7 @@ def test_a_car_that_closes_on_a_standing_one_has_the_closed_form():
     assert 0.9 < found.risk / found.probability / (750 / 2 * 10**2) < 1.5
 
 
+@pytest.mark.slow
 def test_encounters_are_unordered_pairs_over_stretches_of_frames():
     twice = np.r_[0:3, 8:11]
     users = [user("a", (0, 0), 0, 10), user("b", (0, 2.4), 0, 10, twice), user("c", (50, -30), np.pi / 2, 6)]
@@ -55,6 +57,7 @@ def test_encounters_are_unordered_pairs_over_stretches_of_frames():
     assert all(each.step % 2 == 0 for each in only)
 
 
+@pytest.mark.slow
 def test_no_pair_that_matters_is_passed_over(monkeypatch):
     rng = np.random.default_rng(0)
     bodies = CAR, jaxrisk.Vehicle(14.0, 2.5), jaxrisk.Vehicle(0.6, 0.6)
