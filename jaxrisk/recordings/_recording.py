@@ -1,7 +1,7 @@
 """Recorded traffic, whatever file it came from."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 
@@ -28,9 +28,15 @@ class _ByStep:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, user: "RoadUser | None", owner: type | None = None) -> np.ndarray:
+    @overload
+    def __get__(self, user: None, owner: type | None = None) -> Self: ...
+
+    @overload
+    def __get__(self, user: "RoadUser", owner: type | None = None) -> np.ndarray: ...
+
+    def __get__(self, user: "RoadUser | None", owner: type | None = None) -> Any:
         if user is None:
-            raise AttributeError(self.name)
+            return self
         values = getattr(user._rows, self.name)
         full = np.full((user._step_count, *values.shape[1:]), np.nan)
         full[user._rows.steps] = values
