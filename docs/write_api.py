@@ -44,7 +44,7 @@ def _members(cls: type) -> list[str]:
     lines = []
     for name in filter(lambda name: not name.startswith("_"), vars(cls)):
         member = getattr(cls, name)
-        if isinstance(member, property | functools.cached_property) or inspect.isroutine(member):
+        if isinstance(member, property | functools.cached_property) or (inspect.isroutine(member) and callable(member)):
             call = _parameters(member) if inspect.isroutine(member) else ""
             lines.append(f"- `{name}{call}`\n\n{textwrap.indent(_prose(member), '  ')}".rstrip())
     return lines

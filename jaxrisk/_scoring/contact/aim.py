@@ -12,7 +12,7 @@ from jaxrisk._base.xla import cos_and_sin, stored, summed, unrolled_min, unrolle
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.scan import Cells
-from jaxrisk._geometry.zonogon import gap_to_zonogon
+from jaxrisk._geometry.zonogon import Gap, gap_to_zonogon
 from jaxrisk._scoring.contact.motion import Moment
 from jaxrisk._scoring.contact.reach import REACH
 
@@ -48,7 +48,18 @@ def _total(values: jax.Array) -> jax.Array:
     return summed(stored(unrolled_sum(values)), 0)
 
 
-def aim_lines(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: jax.Array) -> Aim:
+class _Scan(NamedTuple):
+    """[headings, steps, pairs] Each sweep taken as straight, in the plane of (a, b)."""
+
+    u: jax.Array
+    gap: Gap
+    cells: Cells
+    side_a: jax.Array  # [sides, steps, pairs] at the mean heading
+    side_b: jax.Array
+    narrowest: jax.Array  # [steps, pairs] std of the position, in metres
+
+
+def _scan(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: jax.Array) -> _Scan:
     middle = start.towards(end, 0.5)
     late = end.xa**2 + end.ya**2 + end.xb**2 + end.yb**2 >= start.xa**2 + start.ya**2 + start.xb**2 + start.yb**2
     xa, ya, xb, yb = (
@@ -71,18 +82,18 @@ def aim_lines(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: j
     middle_a, middle_b = map(stored, whiten((early_x + late_x) / 2, (early_y + late_y) / 2))
     gap = gap_to_zonogon(middle_a, middle_b, side_a, side_b)
     cells = Cells.between(u, jnp.where(present, gap.distance, 1e6))
-    squared = stored(cells.least_squared())
-    by_cell = stored(squared.min(1))
-    nearest = stored(unrolled_min(by_cell))
-    likelihood = stored(bell(_TEMPER * (by_cell - nearest)))
+    return _Scan(u, gap, cells, side_a[:, CELLS // 2], side_b[:, CELLS // 2], narrowest)
 
+
+def _count_pieces(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: jax.Array, scan: _Scan) -> jax.Array:
+    """[steps, pairs] None for a sweep that does not matter, and more for one that bends."""
+    cells, narrowest = scan.cells, scan.narrowest
     # How far the outlines stray from the straight sweep that was measured, and from the chords between headings.
     lever, ego_lever = shape.lever(sizes), jnp.sqrt(sizes.ego_length**2 + sizes.ego_width**2) / 2
     turn = abs(end.heading - start.heading) + 2 * abs(end.heading_std - start.heading_std)
     ego_turn = abs(end.ego_heading - start.ego_heading)
-    stray = (lever * turn + ego_lever * ego_turn) / 2 + lever * jnp.minimum(
-        middle.heading_std * SPAN / CELLS, 1
-    ) ** 2 / 2
+    half_cell = jnp.minimum((start.heading_std + end.heading_std) / 2 * SPAN / CELLS, 1)
+    stray = (lever * (turn + half_cell**2) + ego_lever * ego_turn) / 2
     slack = stored(stray / narrowest)
     upper = stored(cells.changed(1, slack + shape.excess(sizes) / narrowest).least_squared()).min((0, 1))
     lower = unrolled_min(stored(cells.changed(1, -slack).least_squared()))
@@ -92,7 +103,27 @@ def aim_lines(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: j
     wanted = jnp.clip(jnp.sqrt(bend / (_BEND * narrowest + 1e-3)), 1, _MOST_PIECES)
     extra = stored(jnp.where(matters, jnp.nan_to_num(jnp.ceil(wanted) - 1), 0))
     room = piece_capacity(len(present)) - len(present)
-    pieces = matters + jnp.floor(extra * jnp.minimum(room / (summed(extra, 0) + 1e-3), 1))
+    return matters + jnp.floor(extra * jnp.minimum(room / (summed(extra, 0) + 1e-3), 1))
+
+
+def _slanted(a: jax.Array, b: jax.Array, scan: _Scan, by_step: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The direction (a, b), tilted. A line along a straight edge would see it as a jump, which has no gradient."""
+    lengths = jax.lax.rsqrt(scan.side_a**2 + scan.side_b**2 + 1e-12)
+    edge_a, edge_b = stored(scan.side_a * lengths), stored(scan.side_b * lengths)
+    tilts = jnp.asarray([np.cos(_TILTS), np.sin(_TILTS)], a.dtype)[..., None]
+    cos, sin = stored(a * tilts[0] - b * tilts[1]), stored(a * tilts[1] + b * tilts[0])
+    crossing = edge_a[:, None] * sin[:, None] - edge_b[:, None] * cos[:, None]
+    moving = (edge_a**2 + edge_b**2)[:, None]
+    cost = summed(stored(by_step * unrolled_sum(moving / (crossing**2 + 0.02))), 1) + 10 * tilts[1] ** 2
+    cos, sin = (jnp.take_along_axis(each, cost.argmin(0)[None], 0)[0] for each in (cos, sin))
+    return cos, sin
+
+
+def aim_lines(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: jax.Array) -> Aim:
+    scan = _scan(shape, sizes, start, end, present)
+    u, gap, by_cell = scan.u, scan.gap, stored(stored(scan.cells.least_squared()).min(1))
+    nearest = stored(unrolled_min(by_cell))
+    likelihood = stored(bell(_TEMPER * (by_cell - nearest)))
 
     # Each contact counts by how likely it is at its heading, and that heading by its cells.
     distance = stored(jnp.clip(jnp.where(present, gap.distance, 1e6), 0, 1e6))
@@ -103,21 +134,11 @@ def aim_lines(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: j
     weight, distance = stored(weight / (_total(weight) + 1e-20)), jnp.minimum(distance, REACH)
     a, b = major_axis(_total(weight * gap.x**2), _total(weight * gap.x * gap.y), _total(weight * gap.y**2))
 
-    # A line that runs along a straight edge sees it as a jump, which has no gradient; so it crosses all at a slant.
-    lengths = jax.lax.rsqrt(side_a[:, CELLS // 2] ** 2 + side_b[:, CELLS // 2] ** 2 + 1e-12)
-    by_step = stored(unrolled_sum(weight))
-    edge_a, edge_b = stored(side_a[:, CELLS // 2] * lengths), stored(side_b[:, CELLS // 2] * lengths)
-    tilts = jnp.asarray([np.cos(_TILTS), np.sin(_TILTS)], a.dtype)[..., None]
-    cos, sin = stored(a * tilts[0] - b * tilts[1]), stored(a * tilts[1] + b * tilts[0])
-    crossing = edge_a[:, None] * sin[:, None] - edge_b[:, None] * cos[:, None]
-    moving = (edge_a**2 + edge_b**2)[:, None]
-    cost = summed(stored(by_step * unrolled_sum(moving / (crossing**2 + 0.02))), 1) + 10 * tilts[1] ** 2
-    cos, sin = (jnp.take_along_axis(each, cost.argmin(0)[None], 0)[0] for each in (cos, sin))
-
+    cos, sin = _slanted(a, b, scan, stored(unrolled_sum(weight)))
     along, across = -distance * (cos * gap.x + sin * gap.y), stored(distance * (sin * gap.x - cos * gap.y))
     z_middle = _total(weight * across)
     z_scale = jnp.sqrt(0.8 + _total(weight * (across - z_middle) ** 2))
     local = bell(_TEMPER * (u**2 + distance**2 - stored(unrolled_min(u**2 + distance**2))))
     near = unrolled_sum(stored(local * along)) / unrolled_sum(stored(local))
     fractions = (likelihood + _FLOOR) / unrolled_sum(likelihood + _FLOOR)
-    return Aim(cos, sin, z_middle, z_scale, fractions, near, pieces)
+    return Aim(cos, sin, z_middle, z_scale, fractions, near, _count_pieces(shape, sizes, start, end, present, scan))
