@@ -1,9 +1,7 @@
-"""The first contact along trajectories. Nearly all tests fill one batch shape, and so share their compilations."""
+"""The first contact along trajectories."""
 
 import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -12,86 +10,30 @@ import jaxrisk
 from benchmarks import tail_oracle
 from tests.jaxrisk import sampled
 from tests.jaxrisk.oracle import CAR
+from tests.jaxrisk.scoring.paths import (
+    COVS,
+    EGOS,
+    MEANS,
+    MODES,
+    OBJECTS,
+    SEVERITIES,
+    SHAPES,
+    STANDING,
+    STEPS,
+    TIMES,
+    TRAFFIC,
+    WEIGHTS,
+    assert_same_course,
+    batch,
+    by_track,
+    contact,
+    model_of,
+    path,
+    spread,
+    states,
+    totals,
+)
 from tests.jaxrisk.tails import states_of
-
-OBJECTS, MODES, STEPS = 4, 2, 9
-TIMES = np.linspace(0, 2, STEPS)
-WEIGHTS = np.array([[0.7, 0.3], [0.5, 0.5], [0.1, 0.9], [1, 0]])
-SHAPES = ["rectangles", pytest.param("circles", marks=pytest.mark.slow)]
-# Each shape's severity, its NumPy formula, and the tolerance of its risk.
-SEVERITIES = {
-    "rectangles": (jaxrisk.ImpactEnergy(), sampled.impact_energy, 0.03),
-    "circles": (jaxrisk.KineticEnergy(), sampled.kinetic_energy, 0.1),
-}
-CORRELATIONS = np.array([[1, 0.3, 0.2, 0.7], [0.3, 1, 0.7, 0.4], [0.2, 0.7, 1, 0.5], [0.7, 0.4, 0.5, 1]])
-
-
-def model_of(shape="rectangles", lengths=5.0, widths=2.2):
-    others = jaxrisk.Vehicle(np.resize(lengths, OBJECTS), np.resize(widths, OBJECTS), 1000.0, circles=3)
-    ego = jaxrisk.Vehicle(5.0, 2.2, 1000.0, circles=3)
-    return jaxrisk.build_model(ego, others, shape=shape, severity=SEVERITIES[shape][0])
-
-
-def path(x, y, heading, speed, yaw_rate=0.0, times=TIMES):
-    """[steps, 4]"""
-    travel = speed * times * np.sinc(yaw_rate * times / 2 / np.pi) * np.exp(1j * (heading + yaw_rate * times / 2))
-    return np.stack([x + travel.real, y + travel.imag, heading + yaw_rate * times, speed + 0 * times], -1)
-
-
-def spread(stds, correlations=None, growth=0.5, times=TIMES):
-    """[steps, 4, 4]"""
-    cov = sampled.covariance(stds, np.eye(4) if correlations is None else correlations)
-    return (1 + growth * times)[:, None, None] ** 2 * cov
-
-
-EGOS, STANDING = np.array([path(0, 0, 0, 10), path(0, 0.3, 0, 9, 0.04)]), path(0, 0, 0, 0)
-TRAFFIC = {
-    "ahead": (path(11, 0.3, 0, 7), spread([0.8, 0.2, 0.03, 0.6])),
-    "alongside": (path(1, 3.3, 0, 10), spread([0.5, 0.25, 0.03, 0.5])),
-    "crossing": (path(12, -17, np.pi / 2, 9), spread([0.4, 1.2, 0.04, 0.8])),
-    "oncoming": (path(30, 3.4, np.pi, 10), spread([0.8, 0.35, 0.02, 0.5])),
-    "cutting in": (path(6, 4.6, -0.12, 8), spread([0.6, 0.3, 0.06, 1], CORRELATIONS)),
-    "turning": (path(26, 7.5, 3.0, 6, 0.5), spread([0.7, 0.4, 0.08, 1], CORRELATIONS)),
-    "from behind": (path(-13, -0.5, 0, 13), spread([0.9, 0.3, 0.04, 1], CORRELATIONS)),
-    "parked": (path(12, -2.7, 0.3, 0), spread([0.5, 0.5, 0.1, 0.1], growth=0)),
-}
-MEANS, COVS = map(np.array, zip(*TRAFFIC.values(), strict=True))
-
-
-def batch(egos=EGOS, means=MEANS, covs=COVS, valid=True):
-    """The arrays of two egos and of up to eight tracks. The tracks left over are missing."""
-    count = len(means)
-
-    def padded(array, trailing, fill):
-        full = np.full((OBJECTS * MODES, STEPS, *trailing), fill)
-        full[:count] = array
-        return full.reshape(OBJECTS, MODES, STEPS, *trailing)
-
-    egos = np.broadcast_to(egos, (2, STEPS, 4))
-    return egos, padded(means, (4,), np.nan), padded(covs, (4, 4), np.nan), padded(valid, (), False)
-
-
-def states(egos, means, covs, valid):
-    return jaxrisk.EgoState(egos[..., :3], egos[..., 3]), jaxrisk.ObjectState.from_cov(means, covs, valid=valid)
-
-
-def contact(*arrays, model=None, **named):
-    return jaxrisk.first_contact(model or model_of(), *states(*batch(*arrays, **named)), WEIGHTS)
-
-
-def by_track(values):
-    """[egos, tracks, steps]"""
-    return np.asarray(values, float).reshape(2, -1, STEPS)
-
-
-def totals(*arrays, **named):
-    """[tracks] The probabilities for the first ego."""
-    return by_track(contact(*arrays, **named).probability)[0].sum(-1)
-
-
-def assert_same_course(found, true, rtol):
-    """The sums up to each step agree, to a fraction of the whole."""
-    np.testing.assert_allclose((found - true).cumsum(-1) / true.sum(-1, keepdims=True), 0, atol=rtol)
 
 
 @functools.cache
@@ -254,114 +196,6 @@ def test_empty_axes(rectangles, egos, objects, steps):
     np.testing.assert_array_equal([found.total_probability(), found.total_risk()], np.zeros((2, egos)))
     assert found.margin().shape == (egos,)
     assert (found.margin() > 5).all()
-
-
-def scores(model, *arrays):
-    """[3] The probability, the risk and the margin of the second ego."""
-    found = jaxrisk.first_contact(model, *states(*arrays), WEIGHTS)
-    return jnp.stack([found.total_probability(), found.total_risk(), found.margin()])[:, 1]
-
-
-@jax.jit
-def _pulled_back(pull, model, *arrays):
-    return jax.grad(lambda *arrays: pull @ scores(model, *arrays), (0, 1, 2))(*arrays)
-
-
-def gradients(score, arrays):
-    """In the egos, the means and the covariances."""
-    pull = np.eye(3)[["probability", "risk", "margin"].index(score)]
-    return [np.asarray(each) for each in _pulled_back(pull, model_of(), *arrays)]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["ahead", "crossing", "oncoming", "cutting in", "turning"])
-def test_gradients_match_finite_differences(name):
-    mean, cov = TRAFFIC[name]
-    arrays, stds = batch(EGOS, [mean], [cov]), np.sqrt(cov.diagonal(0, 1, 2))
-    changes = [(argument, index, stds * np.eye(4)[index]) for argument in (0, 1) for index in range(4)]
-    for index in [(0, 0), (1, 1), (2, 2), (3, 3), (0, 1), (1, 2), (0, 3)]:
-        entry = np.zeros((4, 4))
-        entry[index] = entry[index[::-1]] = 0.5
-        changes.append((2, index, entry * stds[:, None] * stds[..., None]))
-    value = np.asarray(scores(model_of(), *arrays))[:2]
-    found = [gradients(score, arrays) for score in ("probability", "risk")]
-    for argument, index, change in changes:
-        after, before = (
-            np.asarray(
-                scores(model_of(), *arrays[:argument], arrays[argument] + step * change, *arrays[argument + 1 :])
-            )
-            for step in (0.15, -0.15)
-        )
-        true, slopes = (after - before)[:2] / 0.3, [(each[argument] * change).sum() for each in found]
-        np.testing.assert_array_less(abs(slopes - true), 0.1 * (abs(true) + value), err_msg=f"{argument}, {index}")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("score", ["probability", "risk", "margin"])
-def test_gradients_are_finite_at_zero_stds_and_zero_at_missing_steps(score):
-    for kept in ([0, 0, 0, 0], [1, 1, 0, 0], [0, 1, 0, 1], [0, 0, 1, 0]):
-        found = gradients(score, batch(covs=COVS * np.outer(kept, kept)))
-        assert all(np.isfinite(each).all() for each in found), kept
-    valid = np.arange(STEPS) != np.arange(8)[:, None]
-    arrays = batch(EGOS, np.where(valid[..., None], MEANS, np.nan), COVS, valid)
-    by_ego, by_mean, by_cov = gradients(score, arrays)
-    assert all(np.isfinite(each).all() and each.any() for each in (by_ego, by_mean, by_cov))
-    assert not by_mean[~arrays[3]].any()
-    assert not by_cov[~arrays[3]].any()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("aside", "low", "high"), [(0.5, -np.inf, -3), (100, 5, np.inf)], ids=["certain", "remote"])
-def test_the_margins_gradient_points_away_when_contact_is_certain_or_remote(aside, low, high):
-    arrays = batch(EGOS[0], 2 * [path(10, aside, 0, 0)], spread([0.2, 0.2, 0.01, 0], growth=0))
-    assert low < scores(model_of(), *arrays)[2] < high
-    by_ego, by_mean, _ = gradients("margin", arrays)
-    # A metre further to the right is five stds further from contact.
-    np.testing.assert_allclose([-by_ego[..., 1].sum(), by_mean[..., 1].sum()], 5, rtol=0.3)
-
-
-@pytest.mark.slow
-def test_a_second_derivative_is_refused():
-    egos, *others = batch()
-    slope = jax.grad(lambda shift: scores(model_of(), egos + shift, *others)[0])
-    with pytest.raises(NotImplementedError, match="only first derivatives"):
-        jax.eval_shape(jax.grad(slope), 0.0)
-
-
-@pytest.mark.slow
-def test_jit_and_vmap_give_the_direct_result_and_nan_for_bad_input():
-    bad_egos, bad_covs = EGOS.copy(), COVS.copy()
-    bad_egos[0, 3, 0], bad_covs[2, 4, 1, 1] = np.nan, -1
-    scenes = [batch(), batch(EGOS[::-1], MEANS[::-1], COVS[::-1]), batch(bad_egos), batch(covs=bad_covs)]
-    mapped = jax.jit(jax.vmap(lambda *arrays: jaxrisk.first_contact(model_of(), *states(*arrays), WEIGHTS)))
-    found = mapped(*map(np.array, zip(*scenes, strict=True)))
-    for index in (0, 1):
-        direct = jaxrisk.first_contact(model_of(), *states(*scenes[index]), WEIGHTS)
-        assert_same_course(by_track(found.probability[index]), by_track(direct.probability), 0.005)
-        assert_same_course(by_track(found.risk[index]), by_track(direct.risk), 0.005)
-    for total in jax.vmap(lambda each: (each.total_probability(), each.total_risk(), each.margin()))(found):
-        np.testing.assert_array_equal(np.isnan(total), [[0, 0], [0, 0], [1, 0], [1, 1]])
-    np.testing.assert_array_equal(np.isnan(by_track(found.probability[3])).any((0, 2)), np.arange(8) == 2)
-
-
-@pytest.mark.parametrize("count", [2, 3], ids=["as many as egos", "more"])
-def test_a_result_that_vmap_stacked_has_the_totals_of_its_parts(count):
-    ego, objects = states(*batch())
-    parts = [jaxrisk.first_contact(model_of(), ego, objects, np.roll(WEIGHTS, shift, 0)) for shift in range(count)]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-    np.testing.assert_allclose(stacked.total_risk(), [part.total_risk() for part in parts], rtol=1e-5)
-    np.testing.assert_allclose(stacked[1].total_risk(), parts[1].total_risk(), rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_memory_is_bounded_for_a_planners_batch(rectangles):
-    def total(model, *arrays):
-        return jaxrisk.first_contact(model, *states(*arrays, None), np.full((30, 6), 1 / 6)).total_risk()
-
-    shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(1000, 60, 4), (30, 6, 60, 4), (30, 6, 60, 4, 4)])
-    compiled = jax.jit(total).lower(rectangles.with_severity(jaxrisk.ImpactEnergy()), *shapes).compile()
-    # One number for each candidate, object, mode and step takes 43 MB.
-    assert compiled.memory_analysis().temp_size_in_bytes < 10 * 43e6
 
 
 REFUSED = {
