@@ -33,6 +33,10 @@ def _prose(thing: Any) -> str:
     text = inspect.cleandoc(thing.__doc__ or "")
     if text.startswith(f"{getattr(thing, '__name__', None)}("):
         return ""
+    return "```".join(part if index % 2 else _listed(part) for index, part in enumerate(text.split("```")))
+
+
+def _listed(text: str) -> str:
     text = re.sub(r"\n {8}", " ", text)
     text = re.sub(r"^(Args|Attributes|Raises):\n", r"\1:\n\n", text, flags=re.MULTILINE)
     return re.sub(r"^ {4}(\w+): ", r"- `\1`: ", text, flags=re.MULTILINE).replace("Returns:\n    ", "Returns: ")

@@ -27,7 +27,7 @@ def principal_variances(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> tuple[ja
 def _determinant(xx: jax.Array, xy: jax.Array, yy: jax.Array) -> jax.Array:
     """Without the cancellation that costs a thin, slanted ellipse its width: products of short halves are exact."""
     exponent_bits = jnp.finfo(xx.dtype).nexp
-    a, b, c = (jax.lax.stop_gradient(jax.lax.reduce_precision(each, exponent_bits, 11)) for each in (xx, xy, yy))
+    a, b, c = (jax.lax.reduce_precision(each, exponent_bits, 11) for each in (xx, xy, yy))
     return (a * c - b * b) + (a * (yy - c) + (xx - a) * yy - (xy - b) * (xy + b))
 
 
@@ -44,8 +44,12 @@ class Whitening(NamedTuple):
         variance = xx + SMALLEST_STD**2
         # Rounding may have carried the correlation past 1.
         most = jnp.sqrt(variance * (yy + SMALLEST_STD**2))
-        remaining = jnp.maximum(_determinant(xx, xy, yy) + SMALLEST_STD**2 * yy, 0) / variance
-        return cls(jnp.sqrt(variance), jnp.clip(xy, -most, most) / variance, jnp.sqrt(remaining + SMALLEST_STD**2))
+        slant = jnp.clip(xy, -most, most) / variance
+        exact = jnp.maximum(_determinant(xx, xy, yy) + SMALLEST_STD**2 * yy, 0) / variance
+        # The derivative comes from the plain form, since that of the exact one overflows at a std of zero.
+        plain = jnp.maximum(yy - slant * slant * variance, 0)
+        remaining = jax.lax.stop_gradient(exact) + (plain - jax.lax.stop_gradient(plain))
+        return cls(jnp.sqrt(variance), slant, jnp.sqrt(remaining + SMALLEST_STD**2))
 
     def whiten(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         return x / self.x_std, (y - self.slant * x) / self.y_std

@@ -45,13 +45,17 @@ class Severity:
     and one that is annotated `int`, is compiled in.
 
     ```python
+    import dataclasses
+
+    import jaxrisk
+
+
     @dataclasses.dataclass
     class Momentum(jaxrisk.Severity):
         scale: float = 1.0
 
         def __call__(self, impact):
-            closing = impact.ego_speed - impact.object_speed * jnp.cos(impact.heading)
-            return self.scale * impact.reduced_mass * abs(closing)
+            return self.scale * impact.reduced_mass * abs(impact.ego_speed - impact.object_speed)
     ```
 
     Attributes:
