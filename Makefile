@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 .PHONY: demo test test-slow lint benchmark notebooks
 
 demo: $(VENV)/.demo
-	$(BIN)/python -m planners --out out/demo
+	$(BIN)/python -m planners --budget 1e-3 --out out/demo
 
 test: $(VENV)/.dev
 	$(PYTEST) -m 'not slow'

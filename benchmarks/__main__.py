@@ -8,7 +8,7 @@ from pathlib import Path
 import casadi
 import jax
 
-from benchmarks import accuracy, near_misses, paths, replan, scale, speed, tails, tradeoff, traffic
+from benchmarks import accuracy, budgets, ipopt, near_misses, paths, replan, scale, speed, tails, tradeoff, traffic
 
 TABLES = {
     "traffic": traffic.table,
@@ -18,6 +18,8 @@ TABLES = {
     "scale": scale.table,
     "near-misses": near_misses.table,
     "replan": replan.table,
+    "ipopt": ipopt.table,
+    "budgets": budgets.table,
     "accuracy": accuracy.table,
     "tails": tails.table,
 }

@@ -27,6 +27,6 @@ def side_by_side(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3
 
 def ratio_row(name: str, ours: np.ndarray, theirs: np.ndarray, unit: str) -> list[str]:
     """From the seconds in each round. A ratio compares the two within one round."""
-    scale, ratios = 1e6 if unit == "µs" else 1, theirs / ours
+    scale, ratios = {"µs": 1e6, "ms": 1e3, "s": 1}[unit], theirs / ours
     times = (f"{seconds * scale:.3g} {unit}" for seconds in (np.median(ours), ours.max(), np.median(theirs)))
     return [name, *times, f"{np.median(ratios):.3g}×", f"{ratios.min():.3g}×"]

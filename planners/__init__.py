@@ -1,10 +1,11 @@
 """Motion planning within a budget of collision risk."""
 
-from planners._mpc.costs import Bounds, Rollout, Weights
+from planners._mpc.costs import Bounds, Budget, Rollout, Weights
 from planners._mpc.dynamics import Dynamics, KinematicBicycle
+from planners._mpc.forecast import Forecast
 from planners._mpc.path import Path
-from planners._mpc.planner import Plan, Planner, Status
-from planners._mpc.traffic import Forecast
+from planners._mpc.plan import Plan, Status
+from planners._mpc.planner import Planner
 from planners._simulation.actors import Actor
 from planners._simulation.closed_loop import Run, Scene, simulate
 from planners._simulation.goal import Goal
@@ -14,6 +15,7 @@ __all__ = [
     "SCENES",
     "Actor",
     "Bounds",
+    "Budget",
     "Dynamics",
     "Forecast",
     "Goal",

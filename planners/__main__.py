@@ -14,14 +14,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrisk.commandline import exit_status, result_folder
-from planners import SCENES, Bounds, Plan, Planner, Run, Scene, Weights, built_in_scene, simulate
+from planners import SCENES, Bounds, Budget, Plan, Planner, Run, Weights, built_in_scene, simulate
 from planners._mpc.dynamics import HEADING, POSITION, SPEED, X, Y
 
 if TYPE_CHECKING:
     from planners.commonroad import Task
 
 _RESULTS = "trajectory.csv", "summary.json", "run.png", "run.gif", "solution.xml"
-_HORIZON_SECONDS, _MOST_HORIZON_STEPS = 3.0, 100
 
 
 def _positive(text: str) -> float:
@@ -37,8 +36,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxrisk-plan",
         description=f"{__doc__} Writes trajectory.csv, summary.json, run.png and, for a scenario, solution.xml. "
-        "The exit status is 0 for a good drive, 1 for a failed one and 2 for bad input.",
-        epilog="example: jaxrisk-plan USA_Lanker-1_1_T-1.xml --out results --animate",
+        "The exit status is 0 for a drive with no collision, on the road and to its goal, "
+        "1 for a failed one and 2 for bad input.",
+        epilog="example: jaxrisk-plan USA_Lanker-1_1_T-1.xml --budget 1e-3 --out results --animate",
     )
     source, bounds = parser.add_mutually_exclusive_group(), Bounds()
     source.add_argument("scenario", type=pathlib.Path, nargs="?", help="a CommonRoad XML file")
@@ -49,30 +49,25 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--uncertainty", type=_positive, default=1.0, metavar="FACTOR", help="multiplies every assumed std (default: 1)"
     )
-    add(
-        "--max-risk", type=_positive, default=bounds.risk, metavar="JOULES", help="for each step (default: %(default)s)"
-    )
-    add(
-        "--max-probability",
-        type=_positive,
-        default=bounds.probability,
-        metavar="P",
-        help="for each step (default: %(default)s)",
-    )
+    add("--budget", type=_positive, metavar="P", help="the most probability of any contact within a plan, such as 1e-3")
+    without = "for each step, without --budget (default: {:g})"
+    add("--max-risk", type=_positive, metavar="JOULES", help=without.format(bounds.risk))
+    add("--max-probability", type=_positive, metavar="P", help=without.format(bounds.probability))
     add("--ignore-risk", action="store_true", help="plan with no risk cost and no bounds, for comparison")
     add("--animate", action="store_true", help="also write run.gif")
     return parser
 
 
-def _planner(scene: Scene, arguments: argparse.Namespace) -> Planner:
-    return Planner(
-        dt=scene.dt,
-        steps=int(np.clip(round(_HORIZON_SECONDS / scene.dt), 2, _MOST_HORIZON_STEPS)),
-        weights=Weights(risk=0) if arguments.ignore_risk else Weights(),
-        bounds=Bounds(math.inf, math.inf)
-        if arguments.ignore_risk
-        else Bounds(arguments.max_risk, arguments.max_probability),
-    )
+def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {"risk": arguments.max_risk, "probability": arguments.max_probability}
+    bounds = {name: value for name, value in given.items() if value is not None}
+    if arguments.budget is not None:
+        if bounds or arguments.ignore_risk:
+            raise ValueError("--budget cannot be given with --max-risk, --max-probability or --ignore-risk")
+        return {"budget": Budget(arguments.budget)}
+    if arguments.ignore_risk:
+        return {"weights": Weights(risk=0), "bounds": Bounds(math.inf, math.inf)}
+    return {"bounds": Bounds(**bounds)}
 
 
 def _report_progress(steps: int, step: int, plan: Plan) -> None:
@@ -108,6 +103,9 @@ def _summary(run: Run, task: "Task | None", forecast: str) -> dict[str, Any]:
         "peak_risk": float(max(plan.risk[0] for plan in run.plans)),
         "peak_probability": float(max(plan.probability[0] for plan in run.plans)),
         "statuses": collections.Counter(str(plan.status) for plan in run.plans),
+        "budget": run.planner.budget and run.planner.budget.probability,
+        "plans_exceeding": sum(plan.usage > 1 for plan in run.plans),
+        "peak_usage": max(plan.usage for plan in run.plans),
         "first_replan_seconds": round(run.replan_seconds[0], 2),
         "median_replan_ms": round(np.median(milliseconds), 1),
         "notices": task.notices if task else (),
@@ -127,7 +125,7 @@ def _write(folder: pathlib.Path, run: Run, task: "Task | None", summary: dict[st
     outlines = {"lanes": task.lanes, "goal_areas": task.goal_areas} if task else {}
     figure = plot.overview(run, **outlines)
     if task and task.origin.any():
-        figure.axes[0].set(xlabel=f"x − {task.origin[X]:.0f} (m)", ylabel=f"y − {task.origin[Y]:.0f} (m)")
+        figure.suptitle(f"Positions are from x = {task.origin[X]:.0f} m, y = {task.origin[Y]:.0f} m", size="small")
     figure.savefig(folder / "run.png", dpi=110)
     if animate:
         plot.animation(run, **outlines).save(folder / "run.gif", writer="pillow", dpi=80)
@@ -136,7 +134,25 @@ def _write(folder: pathlib.Path, run: Run, task: "Task | None", summary: dict[st
         (folder / "solution.xml").write_text(task.solution_xml(run), encoding="utf-8")
 
 
+def _outcome(summary: dict[str, Any]) -> str:
+    faults = {
+        "collision": summary["collision"],
+        "left the road": not summary["on_road"],
+        "missed the goal": not summary.get("goal_reached", True),
+    }
+    limit, plans, over = "budget" if summary["budget"] else "bounds", summary["steps"], summary["plans_exceeding"]
+    if not summary["success"]:
+        verdict = "failed drive: " + ", ".join(name for name, found in faults.items() if found)
+    else:
+        verdict = f"completed, but over the {limit}" if over else "good drive"
+    clearance = "" if summary["least_clearance"] is None else f"; least clearance {summary['least_clearance']:.2f} m"
+    kept = f"{summary['statuses']['within_bounds']} of {plans} plans within {limit}"
+    excess = f"; {over} exceeded the {limit}, by a factor of up to {summary['peak_usage']:.3g}" if over else ""
+    return f"{verdict}{clearance}; {kept}{excess}"
+
+
 def _drive(arguments: argparse.Namespace) -> int:
+    settings = _settings(arguments)
     task, forecast = None, arguments.forecast or ("recorded" if arguments.scenario else "built_in")
     if arguments.scenario:
         from planners.commonroad import read_task
@@ -151,24 +167,14 @@ def _drive(arguments: argparse.Namespace) -> int:
     # A missing extra should be named before the drive, not after it.
     importlib.import_module("planners.plot")
     scene = task.scene if task else built_in_scene(arguments.scene or "passing", uncertainty=arguments.uncertainty)
+    planner = task.planner(**settings) if task else Planner(**settings)
     with result_folder(arguments.out, _RESULTS, arguments.scenario) as folder:
         print("compiling the planner, which takes a while", file=sys.stderr)
-        run = simulate(_planner(scene, arguments), scene, on_step=functools.partial(_report_progress, scene.steps))
+        run = simulate(planner, scene, on_step=functools.partial(_report_progress, scene.steps))
         print(end="\n" * sys.stderr.isatty(), file=sys.stderr)
         summary = _summary(run, task, forecast)
         _write(folder, run, task, summary, arguments.animate)
-    faults = {
-        "collision": summary["collision"],
-        "left the road": not summary["on_road"],
-        "missed the goal": not summary.get("goal_reached", True),
-    }
-    outcome = (
-        "good drive"
-        if summary["success"]
-        else "failed drive: " + ", ".join(name for name, found in faults.items() if found)
-    )
-    clearance = "" if summary["least_clearance"] is None else f"; least clearance {summary['least_clearance']:.2f} m"
-    print(f"{outcome}{clearance}; {summary['statuses']['within_bounds']} of {len(run.plans)} plans within bounds")
+    print(_outcome(summary))
     print(f"see {arguments.out / 'run.png'} and the files beside it")
     return 0 if summary["success"] else 1
 

@@ -32,6 +32,15 @@ def covariance_fields(cov: Any, xp: Any) -> dict[str, Any]:
     }
 
 
+@jax.jit
+def _joint_covariance(position: jax.Array, heading_std: jax.Array, speed_std: jax.Array, *crossed: Any) -> jax.Array:
+    cov = jnp.zeros((*heading_std.shape, 4, 4), position.dtype)
+    for (row, column), value in zip(((POSITION, HEADING), (POSITION, SPEED), (HEADING, SPEED)), crossed, strict=True):
+        cov = cov if value is None else cov.at[..., row, column].set(value)
+    cov = (cov + cov.mT).at[..., POSITION, POSITION].set(position)
+    return cov.at[..., HEADING, HEADING].set(heading_std**2).at[..., SPEED, SPEED].set(speed_std**2)
+
+
 @pytree
 class ObjectState(State):
     """Another road user, in the world frame. Its position, heading and speed are Gaussian.
@@ -91,13 +100,8 @@ class ObjectState(State):
     @property
     def cov(self) -> jax.Array:
         """The covariance over x, y, heading and speed, with shape [..., 4, 4]."""
-        cov = jnp.zeros((*self.shape, 4, 4), self.mean.dtype)
-        if self._heading_speed_cov is not None:
-            cov = cov.at[..., POSITION, HEADING].set(self._position_heading_cov)
-            cov = cov.at[..., POSITION, SPEED].set(self._position_speed_cov)
-            cov = cov.at[..., HEADING, SPEED].set(self._heading_speed_cov)
-        cov = (cov + cov.mT).at[..., POSITION, POSITION].set(self.position_cov)
-        return cov.at[..., HEADING, HEADING].set(self.heading_std**2).at[..., SPEED, SPEED].set(self.speed_std**2)
+        crossed = self._position_heading_cov, self._position_speed_cov, self._heading_speed_cov
+        return _joint_covariance(self.position_cov, self.heading_std, self.speed_std, *crossed)
 
     @classmethod
     def from_cov(cls, mean: Numeric, cov: Numeric, *, valid: Numeric | None = None) -> Self:

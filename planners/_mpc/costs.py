@@ -1,5 +1,6 @@
 """What a plan costs."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,8 +16,8 @@ _BOUND_MARGIN = 0.6
 _BOUND_WEIGHT = 30.0
 _EDGE_MARGIN = 0.25
 _EDGE_WEIGHT = 300.0
-# In a bend, the target speed falls to what gives this lateral acceleration.
-_CORNERING_ACCELERATION = 3.0
+# For each m² that the body is in an oncoming lane. Much more, and the ego would wait behind a parked car for ever.
+_ONCOMING_WEIGHT = 0.5
 
 
 class Weights(NamedTuple):
@@ -30,7 +31,8 @@ class Weights(NamedTuple):
         lateral_acceleration: Multiplies the squared acceleration across the heading, in (m/s²)².
         jerk: Multiplies the squared rates of change of both accelerations, in (m/s³)².
         effort: Multiplies the square of each control divided by its `control_scale`.
-        risk: Multiplies the risk itself, in the severity's unit. The default is meant for joules.
+        risk: Multiplies the risk itself, in the severity's unit. The default is meant for joules. With a budget, it
+            only helps to choose among the plans that keep it.
     """
 
     offset: float = 0.4
@@ -55,6 +57,20 @@ class Bounds(NamedTuple):
     probability: float = 0.05
 
 
+class Budget(NamedTuple):
+    """The most that a whole plan may have, from its first contact with anyone. Give at least one of the two.
+
+    It holds for each plan, and so not for a drive, which is made of many.
+
+    Args:
+        probability: The probability of any contact within the horizon, from 1e-8 to 1.
+        risk: The expected severity of the first contact with each road user, summed over them, in the severity's unit.
+    """
+
+    probability: float = math.inf
+    risk: float = math.inf
+
+
 class Rollout(NamedTuple):
     """A plan as a cost term sees it. Each field has a row for each step, from the first one after now.
 
@@ -76,12 +92,16 @@ class Rollout(NamedTuple):
 CostTerm = Callable[[Rollout], jax.Array]
 
 
+def accelerations(states: jax.Array, dt: float) -> tuple[jax.Array, jax.Array]:
+    """Along the heading, d(speed)/dt, and across it, speed · d(heading)/dt."""
+    return jnp.diff(states[:, SPEED]) / dt, states[1:, SPEED] * jnp.diff(states[:, HEADING]) / dt
+
+
 def comfort_residuals(
     states: jax.Array, effort: jax.Array, last_acceleration: jax.Array, weights: Weights, dt: float
 ) -> jax.Array:
     """Terms whose squares add up to the comfort cost, for states that begin with the present one."""
-    # along = d(speed)/dt, and across = speed · d(heading)/dt
-    along, across = jnp.diff(states[:, SPEED]) / dt, states[1:, SPEED] * jnp.diff(states[:, HEADING]) / dt
+    along, across = accelerations(states, dt)
     jerk = jnp.concatenate([jnp.diff(along, prepend=last_acceleration[None]), jnp.diff(across)]) / dt
     terms = (
         (along, weights.acceleration),
@@ -92,14 +112,18 @@ def comfort_residuals(
     return jnp.concatenate([term * jnp.sqrt(weight) for term, weight in terms])
 
 
-def tracking_cost(rollout: Rollout, path: Window, target_speed: jax.Array, weights: Weights) -> jax.Array:
-    # lateral acceleration = speed² · |curvature|
-    target_speed = jnp.minimum(target_speed, jnp.sqrt(_CORNERING_ACCELERATION / (abs(path.curvature) + 1e-6)))
+def tracking_residuals(rollout: Rollout, target_speed: jax.Array, weights: Weights) -> jax.Array:
+    """Terms whose squares add up to the cost of straying from the path and the target speed."""
     # Only speed along the path counts, or a blocked plan would weave to keep moving.
     speed_error = rollout.states[:, SPEED] * jnp.cos(rollout.heading_error) - target_speed
-    return (
-        weights.offset * rollout.offset**2 + weights.heading * rollout.heading_error**2 + weights.speed * speed_error**2
-    ).sum()
+    terms = (rollout.offset, weights.offset), (rollout.heading_error, weights.heading), (speed_error, weights.speed)
+    return jnp.concatenate([term * jnp.sqrt(weight) for term, weight in terms])
+
+
+def oncoming_residuals(rollout: Rollout, path: Window, ego: jaxrisk.Vehicle) -> jax.Array:
+    """Terms whose squares, where they are positive, add up to the cost of being in an oncoming lane."""
+    beyond = jnp.concatenate([rollout.offset - path.own_left, -rollout.offset - path.own_right]) + ego.width / 2
+    return _ONCOMING_WEIGHT**0.5 * beyond
 
 
 def overhang(states: jax.Array, window: Window, ego: jaxrisk.Vehicle) -> jax.Array:

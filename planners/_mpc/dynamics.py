@@ -55,6 +55,9 @@ class KinematicBicycle:
         max_steering: The largest steering angle to either side, in radians. It must be below 1.5.
         max_steering_rate: The fastest change of the steering angle, in rad/s.
         max_lateral_acceleration: The limit on speed² · tan(steering) / wheelbase, in m/s².
+        max_grip: The limit on the acceleration along and across the heading together, in m/s², if there is one. It
+            must be above `max_lateral_acceleration`.
+        max_power: The limit on acceleration · speed, in W/kg, if there is one.
     """
 
     wheelbase: float = 2.579
@@ -65,9 +68,15 @@ class KinematicBicycle:
     max_steering: float = 0.6
     max_steering_rate: float = 0.4
     max_lateral_acceleration: float = 4.0
+    max_grip: float | None = None
+    max_power: float | None = None
 
     def __post_init__(self) -> None:
-        require_positive(**dataclasses.asdict(self))
+        limits = dataclasses.asdict(self)
+        optional = {name: limits.pop(name) for name in ("max_grip", "max_power")}
+        require_positive(**limits, **{name: value for name, value in optional.items() if value is not None})
+        if self.max_grip is not None and self.max_grip <= self.max_lateral_acceleration:
+            raise ValueError(f"max_grip must be above max_lateral_acceleration, not {self.max_grip}")
         if self.max_steering >= 1.5:
             raise ValueError(f"max_steering must be below 1.5 rad, not {self.max_steering}")
 
@@ -87,6 +96,12 @@ class KinematicBicycle:
         rate = jnp.clip(rate, -self.max_steering_rate, self.max_steering_rate)
         fastest = jnp.minimum(jnp.sqrt(grip / (abs(jnp.tan(steering + rate * dt)) + 1e-6)), self.max_speed)
         acceleration = jnp.clip(control[_ACCELERATION], -speed / dt, (fastest - speed) / dt)
+        if self.max_power is not None:
+            acceleration = jnp.minimum(acceleration, self.max_power / (speed + self.max_acceleration * dt))
+        if self.max_grip is not None:
+            lateral = jnp.minimum(speed**2 * abs(jnp.tan(steering)) / self.wheelbase, self.max_lateral_acceleration)
+            spare = jnp.sqrt(self.max_grip**2 - lateral**2)
+            acceleration = jnp.clip(acceleration, -spare, spare)
         return jnp.stack([jnp.clip(acceleration, -self.max_braking, self.max_acceleration), rate])
 
     def step(self, state: jax.Array, control: jax.Array, dt: float) -> jax.Array:

@@ -1,10 +1,8 @@
 """Model predictive control within a risk budget."""
 
 import dataclasses
-import enum
-import functools
 import numbers
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -22,85 +20,37 @@ from planners._checks import (
     require_positive,
     tuple_of,
 )
-from planners._mpc.costs import Bounds, CostTerm, Weights
+from planners._mpc.bounded.choice import default_optimizer, plan_within_bounds
+from planners._mpc.bounded.search import Method
+from planners._mpc.bounded.traffic import Integrator, Kind, has_tables, pack
+from planners._mpc.budgeted.choice import plan_within_budget
+from planners._mpc.budgeted.search import Search
+from planners._mpc.budgeted.traffic import in_batches
+from planners._mpc.costs import Bounds, Budget, CostTerm, Weights
 from planners._mpc.dynamics import HEADING, POSE, POSITION, SPEED, STEERING, Dynamics, KinematicBicycle
+from planners._mpc.forecast import Forecast
 from planners._mpc.path import Path
-from planners._mpc.search import Candidate, Method, Problem, check, search
-from planners._mpc.traffic import Batch, Forecast, StepScores, pack, substeps
+from planners._mpc.plan import Plan
+from planners._mpc.problem import Problem
 
 # CommonRoad's vehicle 2.
-_EGO_SIZE = 4.508, 1.61, 1500.0
-# A metre past the road's edge counts as much as exceeding a bound by this many times itself.
-_HARM_PER_METRE = 100.0
-# In the harm of a plan, a step counts half for each this many seconds that it lies ahead.
-_HARM_HALF_LIFE = 1.5
-# The search sees a bound as a penalty, which other costs can outweigh. A second search keeps only this much
-# of the bounds, and of the weights.
-_SECOND_BOUNDS, _SECOND_WEIGHTS = 0.5, 0.1
+EGO_SIZE = 4.508, 1.61, 1500.0
 # Beyond this, float32 has rounded a forecast's position by a millimetre or more.
 _FLOAT32_REACH = 16384.0
 # How far past a limit rounding may carry a state.
 _ROUNDING = 1e-3
 _ENERGY_BOUNDS = Bounds()
-
-
-class Status(enum.StrEnum):
-    """Whether a plan keeps the bounds and the road.
-
-    `WITHIN_BOUNDS` means that it keeps both at every step. Otherwise no such plan was found, and this is the least
-    harmful one, so a supervisor should be alerted. It either exceeds a bound, `BOUNDS_EXCEEDED`, or keeps the bounds
-    but crosses an edge of the road, `LEAVES_ROAD`.
-    """
-
-    WITHIN_BOUNDS = "within_bounds"
-    BOUNDS_EXCEEDED = "bounds_exceeded"
-    LEAVES_ROAD = "leaves_road"
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
-    """The result of one replan.
-
-    Args:
-        status: Whether the plan keeps the bounds and the road.
-        states: [steps + 1, state size] The ego's states from the present one on, as the dynamics define them.
-        controls: [steps, control size] The controls, within the limits. `controls[k]` leads from `states[k]` to
-            `states[k + 1]`.
-        risk: [steps] The risk in the severity's unit, by the default integrator and summed over all forecasts.
-            `risk[k]` is that of `states[k + 1]`.
-        probability: [steps] The collision probability at the same states. It is the sum over all forecasts, capped
-            at 1, and so an upper bound on the probability of hitting any of them.
-        cost: The value that the search minimised, penalties included.
-    """
-
-    status: Status
-    states: np.ndarray
-    controls: np.ndarray
-    risk: np.ndarray
-    probability: np.ndarray
-    cost: float
-
-    def __repr__(self) -> str:
-        peaks = f"peak risk={self.risk.max():.4g}, peak probability={self.probability.max():.3g}"
-        return f"Plan({self.status}, steps={len(self.controls)}, {peaks}, cost={self.cost:.4g})"
-
-
-def _excess(values: np.ndarray, bound: float) -> np.ndarray:
-    """By how many times the bound each value lies above it."""
-    return np.maximum(values / bound - 1, 0)
-
-
-@functools.cache
-def _default_optimizer(iterations: int) -> optax.GradientTransformation:
-    # The search has already scaled the variables, which Adam would undo.
-    return optax.chain(optax.clip_by_global_norm(2.0), optax.sgd(optax.exponential_decay(1.0, iterations, 0.02), 0.7))
+# `first_contact` scores zero for what is far less likely than this.
+_LEAST_BUDGET = 1e-8
+_UNSET: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Planner:
-    """A model predictive controller that keeps risk and collision probability within bounds.
+    """A model predictive controller that keeps a budget of risk for each plan, or bounds for each step.
 
-    It holds only settings. Changing the ego's size, `weights`, `bounds` or a severity's numbers does not recompile.
+    It holds only settings. Changing the ego's size, `weights`, or the numbers of `budget`, `bounds` or a severity does
+    not recompile.
 
     Args:
         ego: The vehicle to plan for. The default is CommonRoad's vehicle 2, of 4.508 × 1.61 m.
@@ -108,31 +58,47 @@ class Planner:
         steps: The number of steps that a plan looks ahead.
         dt: The length of a step, in seconds.
         weights: The weights of the terms of the cost.
-        bounds: The most risk and collision probability that any step may have.
-        severity: Any `jaxrisk.Severity`, your own included. Give the weight and the bound of risk in its unit.
+        budget: The most probability and risk of a first contact over the whole horizon, on rectangles and between the
+            steps too. It replaces `bounds`, and takes no `optimizer`, `integrator` or `slots`.
+        bounds: Without a budget, the most risk and collision probability that any step may have, on circles.
+        severity: Any `jaxrisk.Severity`, your own included; give all risks in its unit. The default is `ImpactEnergy`
+            with a budget, and `KineticEnergy` without.
+        integrator: One for both the search and the check of the bounds. `Tables` and `Polar` are built and compiled
+            for each size of road user. By default the search uses coarse slices, and the check fine ones.
         optimizer: Any optax optimiser, with or without a line search. The variables are scaled so that a step of
             length 1 changes the cost by about 1. The default is gradient descent with momentum and clipping.
-        iterations: The number of steps that the optimiser takes in a search.
+        iterations: The number of steps that a search takes. With a budget, it stops earlier once it has converged.
         starts: The number of plans that are improved side by side: the last one, and the best simple manoeuvres.
-        circles: The road users' numbers of circles to compile for from the start. One with another number recompiles.
-        slots: For each of those numbers, how many of the nearest road users and modes the search sees. The final
-            check sees them all.
+        circles: The road users' numbers of circles to compile for from the start. One with another number recompiles,
+            unless there is a budget and the severity is alike for all circle pairs.
+        slots: For each of those numbers, how many of the nearest road users and modes the search within bounds sees.
+            The final check sees them all.
     """
 
-    ego: jaxrisk.Vehicle = dataclasses.field(default_factory=lambda: jaxrisk.Vehicle(*_EGO_SIZE))
+    ego: jaxrisk.Vehicle = dataclasses.field(default_factory=lambda: jaxrisk.Vehicle(*EGO_SIZE))
     dynamics: Dynamics = dataclasses.field(default_factory=KinematicBicycle)
     steps: int = 30
     dt: float = 0.1
     weights: Weights = dataclasses.field(default_factory=Weights)
+    budget: Budget | None = None
     bounds: Bounds = _ENERGY_BOUNDS
-    severity: jaxrisk.Severity = dataclasses.field(default_factory=jaxrisk.KineticEnergy)
+    severity: jaxrisk.Severity = _UNSET
+    integrator: Integrator | None = None
     optimizer: optax.GradientTransformation | None = dataclasses.field(default=None, repr=False)
     iterations: int = 25
     starts: int = 3
     circles: tuple[int, ...] = (3,)
     slots: int = 8
+    # Kept so that the default follows the budget through `dataclasses.replace`.
+    _default_severity: jaxrisk.Severity | None = dataclasses.field(default=None, repr=False)
+    # The road users that a simulation is going to show.
+    _expected: tuple[jaxrisk.Vehicle, ...] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
+        if self.severity is _UNSET or self.severity is self._default_severity:
+            default = jaxrisk.KineticEnergy() if self.budget is None else jaxrisk.ImpactEnergy()
+            for name in ("severity", "_default_severity"):
+                object.__setattr__(self, name, default)
         require_positive(dt=self.dt)
         require_count(steps=self.steps, iterations=self.iterations, starts=self.starts, slots=self.slots)
         object.__setattr__(self, "circles", tuple_of("circles", self.circles, numbers.Integral))
@@ -142,6 +108,8 @@ class Planner:
             raise ValueError(f"weights must be a Weights with none negative, not {self.weights!r}")
         if not isinstance(self.optimizer, optax.GradientTransformation | None):
             raise ValueError(f"optimizer must be one of optax's, such as optax.adam(0.3), not {self.optimizer!r}")
+        if not isinstance(self.integrator, Integrator | None):
+            raise ValueError(f"integrator must be jaxrisk's Tables(), Slices() or Polar(), not {self.integrator!r}")
         # This refuses anything that is not a severity, in the words of jaxrisk, and builds nothing.
         jaxrisk.build_model(
             self.ego,
@@ -149,7 +117,22 @@ class Planner:
             severity=self.severity,
             integrator=jaxrisk.Slices(),
         )
-        self._check_bounds()
+        if self.budget is None:
+            self._check_bounds()
+        else:
+            self._check_budget(self.budget)
+
+    def _check_budget(self, budget: Budget) -> None:
+        if not isinstance(budget, Budget) or not all(isinstance(each, numbers.Real) and each > 0 for each in budget):
+            raise ValueError(f"budget must be a Budget of positive numbers, such as Budget(1e-3), not {budget!r}")
+        if min(budget) == np.inf:
+            raise ValueError("a Budget needs a probability or a risk")
+        if budget.probability < _LEAST_BUDGET or 1 < budget.probability < np.inf:
+            raise ValueError(f"the budget's probability must lie from {_LEAST_BUDGET:g} to 1, not {budget.probability}")
+        self._check_risk("budget for", budget.risk)
+        for name in ("bounds", "integrator", "optimizer", "slots"):
+            if getattr(self, name) != getattr(Planner, name):
+                raise ValueError(f"{name} is for a planner without a budget: leave out one of the two")
 
     def _check_bounds(self) -> None:
         """A bound in the wrong unit would never bind, and every plan would pass."""
@@ -160,11 +143,14 @@ class Planner:
             raise ValueError(f"the bound on probability must be at most 1, or inf, not {bounds.probability}")
         if bounds is _ENERGY_BOUNDS and self.severity.unit != "J":
             raise ValueError("the default bound on risk is in joules: pass bounds in this severity's unit")
+        self._check_risk("bound on", bounds.risk)
+
+    def _check_risk(self, name: str, most: float) -> None:
         unit, maximum = self.severity.unit, self.severity.maximum
-        if maximum < bounds.risk < np.inf:
+        if maximum < most < np.inf:
             # The expected value of a probability of some harm is the risk of that harm.
             risk = unit.replace("probability", "the risk") if unit.startswith("probability of ") else "risk"
-            raise ValueError(f"the bound on {risk} must be at most {maximum:g}, or inf, not {bounds.risk}")
+            raise ValueError(f"the {name} {risk} must be at most {maximum:g}, or inf, not {most}")
 
     def plan(
         self,
@@ -183,7 +169,7 @@ class Planner:
                 metres, the heading in radians, the speed in m/s and the steering angle in radians.
             path: The line to follow, and the road's edges.
             target_speed: The speed to aim for in m/s, as one number or [steps]. It is lowered in bends.
-            forecasts: One `Forecast` for each other road user. Each is scored with its vehicle's own circles.
+            forecasts: One `Forecast` for each other road user.
             previous: The plan of one step ago, from which the search starts.
             costs: JAX functions of a `Rollout`, whose values are added to the cost. Bind values that change with
                 `jax.tree_util.Partial`, since each new function recompiles.
@@ -196,35 +182,30 @@ class Planner:
         forecasts, costs = tuple_of("forecasts", forecasts, Forecast), tuple_of("costs", costs, Callable)
         origin, horizon = state[POSITION], self.steps * self.dt
         warm_start, guess, last_acceleration = self._continuation(state, previous)
-        batches = pack(forecasts, self.circles, self.slots, origin, guess - origin)
         progress, _ = path.locate(*state[POSE])
         window = path._window(progress, (abs(state[SPEED]) + 1.5 * horizon) * horizon + 5, origin)
         problem = Problem(
             ego=self.ego,
             severity=self.severity,
             weights=Weights(*map(float, self.weights)),
-            bounds=Bounds(*map(float, self.bounds)),
             terms=tuple(term if isinstance(term, Partial) else Partial(term) for term in costs),
             origin=origin,
             state=np.concatenate([[0, 0], state[HEADING:]]),
             last_acceleration=last_acceleration,
             window=window,
             target_speed=target_speed,
-            traffic=batches[0],
         )
-        return self._choose(self._candidates(problem, warm_start), batches, origin)
-
-    def _candidates(self, problem: Problem, warm_start: np.ndarray) -> Iterator[Candidate]:
-        """From the cheapest on. The second search runs only if all of the first are turned down."""
-        optimizer = self.optimizer or _default_optimizer(self.iterations)
+        if self.budget is not None:
+            traffic = in_batches(forecasts, problem, path, self.circles, self.dt)
+            search = Search(self.dynamics, self.dt, problem, Budget(*map(float, self.budget)), traffic)
+            return plan_within_budget(search, warm_start, previous is not None, self.starts, self.iterations)
+        kinds = [Kind.of(vehicle, self.integrator) for vehicle in self._expected]
+        kinds += [] if has_tables(self.integrator) else map(Kind, self.circles)
+        batches = pack(forecasts, kinds, self.integrator, self.slots, origin, guess - origin)
+        optimizer = self.optimizer or default_optimizer(self.iterations)
         method = Method(self.dynamics, optimizer, self.dt, self.iterations, self.starts)
-        cautious = problem._replace(
-            bounds=Bounds(*(_SECOND_BOUNDS * bound for bound in problem.bounds)),
-            weights=Weights(*(_SECOND_WEIGHTS * weight for weight in problem.weights)),
-        )
-        for attempt in (problem, cautious):
-            found = jax.device_get(search(method, attempt, warm_start))
-            yield from (Candidate(*(field[index] for field in found)) for index in np.argsort(found.cost))
+        bounds = Bounds(*map(float, self.bounds))
+        return plan_within_bounds(method, problem, bounds, self.integrator, batches, warm_start)
 
     def _read_state(self, state: Any) -> np.ndarray:
         state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))
@@ -256,44 +237,3 @@ class Planner:
         controls[:-1] = previous.controls[1:]
         positions = np.concatenate([previous.states[2:, POSITION], previous.states[-1:, POSITION]])
         return controls, positions, np.asarray((previous.states[1, SPEED] - previous.states[0, SPEED]) / self.dt)
-
-    def _scores(self, batches: list[Batch], states: np.ndarray) -> StepScores:
-        """The worst of each batch on the way to each step, summed over the batches."""
-        worst = [
-            np.max([check(self.ego, self.severity, *each) for each in substeps(self.ego, batch, states, self.dt)], 0)
-            for batch in batches
-        ]
-        return StepScores(*np.sum(worst, 0, float))
-
-    def _choose(self, candidates: Iterable[Candidate], batches: list[Batch], origin: np.ndarray) -> Plan:
-        """The first candidate that passes the accurate check; failing that, the least harmful."""
-        urgency = 0.5 ** (self.dt * np.arange(self.steps) / _HARM_HALF_LIFE)
-        harms: dict[Plan, float] = {}
-        for found in candidates:
-            states = np.asarray(found.states)
-            scores = self._scores(batches, states)
-            if not np.isfinite(scores).all() or not np.isfinite(found.cost):
-                continue
-            excess = _excess(scores.risk, self.bounds.risk) + _excess(scores.probability, self.bounds.probability)
-            off_road = np.maximum(found.overhang, 0)
-            status = Status.LEAVES_ROAD if off_road.any() else Status.WITHIN_BOUNDS
-            status = Status.BOUNDS_EXCEEDED if excess.any() else status
-            states = states + np.pad(origin, (0, states.shape[1] - 2))
-            plan = Plan(
-                status=status,
-                states=states,
-                controls=np.asarray(found.controls, float),
-                risk=scores.risk,
-                probability=np.minimum(scores.probability, 1),
-                cost=float(found.cost),
-            )
-            if status is Status.WITHIN_BOUNDS:
-                return plan
-            harm = (excess + _HARM_PER_METRE * off_road) * urgency
-            # The worst step stands for the impact; the sum tells apart plans that share it.
-            harms[plan] = harm.max() + harm.mean()
-        if not harms:
-            raise ValueError(
-                "every plan has a cost or a risk of NaN: check the cost terms, dynamics, severity and forecasts"
-            )
-        return min(harms, key=harms.__getitem__)

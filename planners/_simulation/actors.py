@@ -9,11 +9,14 @@ import numpy as np
 import jaxrisk
 from planners._checks import float_array, require_one_vehicle
 from planners._mpc.dynamics import HEADING, SPEED, X
-from planners._mpc.traffic import Forecast
+from planners._mpc.forecast import Forecast
 
 # Stds along and across the heading, of the heading and of the speed: now, and their growth each second.
 TRACKER_STD = np.array([0.2, 0.1, 0.02, 0.3])
+STANDING_STD = TRACKER_STD * [1, 1, 1, 0]
 _STD_GROWTH = np.array([0.3, 0.05, 0.01, 0.2])
+# Along its track, a slow road user is foreseen better: by this much each second, and for each metre that it goes.
+_DRIFT, _STD_PER_METRE = 0.05, 0.1
 _ACCELERATION_STD = (0.3, 0.1)
 _YAW_RATE_STD = 0.01
 
@@ -85,18 +88,19 @@ def growing_std(times: np.ndarray, uncertainty: float) -> np.ndarray:
 def foreseen(
     vehicle: jaxrisk.Vehicle, track: np.ndarray, dt: float, uncertainty: float, stated: StatedUncertainty | None = None
 ) -> Actor:
-    """An actor whose forecast is its true future with growing uncertainty, and straight on past its track's end."""
+    """An actor whose forecast is its true future with growing uncertainty. It ends where the track does."""
     last = np.flatnonzero(~np.isnan(track[:, X])).max(initial=-1)
+    travelled = np.cumsum(np.nan_to_num(abs(track[:, SPEED]))) * dt
 
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
         if step > last:
             return None
         steps = step + np.rint(times / dt).astype(int)
         known = np.minimum(steps, last)
-        mean = np.where((steps > last)[:, None], straight_on(track[last], (steps - last) * dt), track[known])
-        return Forecast(
-            vehicle, uncertain(mean, growing_std(times, uncertainty), None if stated is None else stated.at(known))
-        )
+        mean = np.where((steps > last)[:, None], np.nan, track[known])
+        std, way = growing_std(times, uncertainty), travelled[known] - travelled[step]
+        std[:, X] = np.minimum(std[:, X], uncertainty * (TRACKER_STD[X] + _DRIFT * times + _STD_PER_METRE * way))
+        return Forecast(vehicle, uncertain(mean, std, None if stated is None else stated.at(known)))
 
     return Actor(vehicle, track, forecast)
 
@@ -122,10 +126,10 @@ def extrapolated(
 
 
 def standing(
-    vehicle: jaxrisk.Vehicle, pose: Any, steps: int, uncertainty: float, stated: StatedUncertainty | None = None
+    vehicle: jaxrisk.Vehicle, pose: Any, steps: int, std: np.ndarray, stated: StatedUncertainty | None = None
 ) -> Actor:
-    """An actor that is known to stay where it is, so that its uncertainty does not grow."""
-    track, std = np.tile([*pose, 0.0], (steps + 1, 1)), uncertainty * TRACKER_STD * [1, 2, 1, 0]
+    """An actor that is known to stay where it is, so that its stds [4] do not grow."""
+    track = np.tile([*pose, 0.0], (steps + 1, 1))
     return Actor(
         vehicle, track, lambda _, times: Forecast(vehicle, uncertain(np.tile(track[0], (len(times), 1)), std, stated))
     )

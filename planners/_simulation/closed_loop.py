@@ -10,10 +10,11 @@ import numpy as np
 import jaxrisk
 from planners._checks import require_count, require_instance, require_positive, tuple_of
 from planners._mpc.costs import CostTerm
-from planners._mpc.dynamics import HEADING, POSE, X, Y
+from planners._mpc.dynamics import HEADING, X, Y
+from planners._mpc.forecast import Forecast
 from planners._mpc.path import Path
-from planners._mpc.planner import Plan, Planner
-from planners._mpc.traffic import Forecast
+from planners._mpc.plan import Plan
+from planners._mpc.planner import Planner
 from planners._simulation.actors import Actor
 from planners._simulation.goal import Goal, pursue
 
@@ -128,13 +129,21 @@ def _clearance(ego: jaxrisk.Vehicle, driven: np.ndarray, actor: Actor) -> np.nda
     return clearance
 
 
-def _forecasts(actors: Sequence[Actor], step: int, times: np.ndarray) -> list[Forecast]:
-    forecasts = []
+def _forecasts(actors: Sequence[Actor], step: int, times: np.ndarray) -> dict[int, Forecast]:
+    forecasts = {}
     for index, actor in enumerate(actors):
         if (forecast := actor.forecast(step, times)) is not None:
             require_instance(f"what actor {index} forecasts at step {step}", forecast, Forecast)
-            forecasts.append(forecast)
+            forecasts[index] = forecast
     return forecasts
+
+
+def _by_actor(plan: Plan, seen: list[int], actors: int) -> Plan:
+    if plan.usage_by_forecast is None:
+        return plan
+    usage = np.zeros(actors)
+    usage[seen] = plan.usage_by_forecast
+    return dataclasses.replace(plan, usage_by_forecast=usage)
 
 
 def simulate(
@@ -161,25 +170,19 @@ def simulate(
     costs = tuple_of("costs", costs, Callable)
     # Known from the start, no actor makes the planner compile as it appears.
     circle_counts = {*planner.circles, *(actor.vehicle.circles for actor in scene.actors)}
-    planner = dataclasses.replace(planner, circles=tuple(sorted(circle_counts)))
+    expected = tuple(actor.vehicle for actor in scene.actors)
+    planner = dataclasses.replace(planner, circles=tuple(sorted(circle_counts)), _expected=expected)
     states, plans, seconds = [planner._read_state(scene.start)], list[Plan](), []
     times = planner.dt * np.arange(1, planner.steps + 1)
     for step in range(scene.steps):
         forecasts = _forecasts(scene.actors, step, times)
-        progress, _ = scene.path.locate(*states[-1][POSE])
-        speed, miss_cost = pursue(scene.goal, step, progress, scene.target_speed, scene.dt)
-        began = time.perf_counter()
-        plans.append(
-            planner.plan(
-                states[-1],
-                scene.path,
-                speed,
-                forecasts,
-                previous=plans[-1] if plans else None,
-                costs=[miss_cost, *costs],
-            )
+        speed, miss_cost = pursue(scene.goal, step, states[-1], scene.path, scene.target_speed, planner)
+        began, previous = time.perf_counter(), plans[-1] if plans else None
+        plan = planner.plan(
+            states[-1], scene.path, speed, forecasts.values(), previous=previous, costs=[miss_cost, *costs]
         )
         seconds.append(time.perf_counter() - began)
+        plans.append(_by_actor(plan, list(forecasts), len(scene.actors)))
         states.append(plans[-1].states[1])
         if on_step:
             on_step(step, plans[-1])

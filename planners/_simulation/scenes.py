@@ -6,13 +6,14 @@ import numpy as np
 
 import jaxrisk
 from planners._checks import require_positive
+from planners._mpc.forecast import Forecast
 from planners._mpc.path import Path
-from planners._mpc.traffic import Forecast
 from planners._simulation.actors import Actor, extrapolated, foreseen, growing_std, standing, straight_on, uncertain
 from planners._simulation.closed_loop import Scene
 
 _DT, _STEPS, _LANE_WIDTH = 0.1, 90, 3.5
 _TIMES = _DT * np.arange(_STEPS + 1)
+_PARKED_STD = np.array([0.2, 0.2, 0.02, 0.0])
 _Layout = tuple[Path, float, list[Actor]]  # the road, the ego's speed and the others
 
 
@@ -29,7 +30,7 @@ def _cruising(start: tuple[float, float, float, float], uncertainty: float) -> A
 
 
 def _passing(uncertainty: float) -> _Layout:
-    parked = standing(_car(), (50, -0.9, 0), _STEPS, uncertainty)
+    parked = standing(_car(), (50, -0.9, 0), _STEPS, uncertainty * _PARKED_STD)
     return _road(2), 10, [parked, _cruising((75, _LANE_WIDTH, np.pi, 8), uncertainty)]
 
 
@@ -39,7 +40,7 @@ def _head_on(uncertainty: float) -> _Layout:
 
 def _overtaking(uncertainty: float) -> _Layout:
     radius = 150.0
-    angles, slow = np.linspace(-0.1, 1.3, 200), (25 + 6 * _TIMES) / radius
+    angles, slow = np.linspace(-0.1, 1.3, 200), (25 + 6 * _DT * np.arange(2 * _STEPS)) / radius
     bend = Path(
         radius * np.column_stack([np.sin(angles), 1 - np.cos(angles)]), left=1.5 * _LANE_WIDTH, right=_LANE_WIDTH / 2
     )
@@ -82,7 +83,7 @@ def _pedestrian(uncertainty: float) -> _Layout:
 
 
 def _blocked(uncertainty: float) -> _Layout:
-    return _road(2), 12, [standing(_car(), (50, y, 0), _STEPS, uncertainty) for y in (0, _LANE_WIDTH)]
+    return _road(2), 12, [standing(_car(), (50, y, 0), _STEPS, uncertainty * _PARKED_STD) for y in (0, _LANE_WIDTH)]
 
 
 def _stalled(uncertainty: float) -> _Layout:

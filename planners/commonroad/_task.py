@@ -2,32 +2,44 @@
 
 import dataclasses
 import os
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import shapely
 
 from jaxrisk import Vehicle
-from jaxrisk.commonroad import Recording, RoadUser, read_scenario
+from jaxrisk.commonroad import Recording, read_scenario
 from planners._checks import require_instance, require_positive
-from planners._mpc.dynamics import MOTION, POSE, POSITION, SPEED
-from planners._simulation.actors import Actor, StatedUncertainty, extrapolated, foreseen, standing
-from planners._simulation.closed_loop import Run, Scene
-from planners.commonroad._route import drivable_lanelets, find_goal, find_path, road_area
-from planners.commonroad._verdict import Verdict, commonroad_state, format_solution, judge_run, solids
+from planners._mpc.dynamics import POSITION, SPEED, KinematicBicycle
+from planners._mpc.path import Path
+from planners._mpc.planner import EGO_SIZE, Planner
+from planners._simulation.actors import STANDING_STD, standing
+from planners._simulation.closed_loop import Run, Scene, corners
+from planners._simulation.goal import Approach, Goal, best_approach
+from planners.commonroad._actors import actor_of, is_the_ego, pieces_of
+from planners.commonroad._corridor import find_corridor
+from planners.commonroad._goals import GoalState, find_goal
+from planners.commonroad._lanes import Key, Lane, area_of, read_lanes
+from planners.commonroad._route import centre_line, find_route
+from planners.commonroad._verdict import Verdict, format_solution, in_scenario, judge_run
 
 # An ego that starts slower than this still wants to get somewhere.
 _LEAST_CRUISE = 8.0
 # A scenario further than this from its origin is moved, so that float32 resolves it.
 _FAR = 8000.0
-# A car this close to the ego's start, in metres, radians and m/s, is a recording of the ego itself.
-_SAME_PLACE, _SAME_HEADING, _SAME_SPEED = 1.0, 0.3, 2.0
 _MOST_STEPS = 100_000
-# A standing obstacle is cut into pieces if its circles claim road further than this from its shape, in metres. Those
-# round one of a car's length claim a little more at its ends, and block nothing.
-_SLACK, _CAR_SLACK, _CAR_LENGTH = 0.75, 1.5, 7.0
-# The pieces' greatest length and width, and how near the road and the path they must be to matter, in metres.
-_PIECE, _BESIDE_ROAD, _BESIDE_PATH = np.array([4.0, 2.0]), 1.0, 15.0
+_HORIZON_SECONDS, _MOST_HORIZON_STEPS = 3.0, 100
+# A little inside the limits of CommonRoad's vehicle 2, whose grip is 11.5 m/s² and whose power is 11.5 · 7.319 W/kg.
+_POWER = 83.0
+_VEHICLE_2 = KinematicBicycle(
+    max_speed=50.7,
+    max_acceleration=11.2,
+    max_braking=11.2,
+    max_steering=1.0,
+    max_lateral_acceleration=10.0,
+    max_grip=11.2,
+    max_power=_POWER,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,11 +66,33 @@ class Task:
     _problem: Any = dataclasses.field(repr=False)
     _obstacles: tuple[Any, ...] = dataclasses.field(repr=False)
     _road: Any = dataclasses.field(repr=False)
+    _goals: tuple[GoalState, ...] = dataclasses.field(repr=False)
+    _needed_acceleration: float = dataclasses.field(repr=False)
+
+    def planner(self, **settings: Any) -> Planner:
+        """Return a `Planner` for this scenario, with any of its settings replaced by those given.
+
+        It has the scenario's `dt`, and looks 3 s ahead. With a `budget` it has all the limits of CommonRoad's vehicle
+        2, and uses them only at need. Without, it has that speed, and the default limits unless the goal needs more.
+        """
+        dynamics = _VEHICLE_2
+        if settings.get("budget") is None:
+            usual, needed = KinematicBicycle(), min(1.4 * self._needed_acceleration, _VEHICLE_2.max_acceleration)
+            dynamics = dataclasses.replace(
+                _VEHICLE_2,
+                max_acceleration=max(usual.max_acceleration, needed),
+                max_braking=max(usual.max_braking, needed),
+                max_steering=usual.max_steering,
+                max_lateral_acceleration=usual.max_lateral_acceleration,
+            )
+        steps = int(np.clip(round(_HORIZON_SECONDS / self.scene.dt), 2, _MOST_HORIZON_STEPS))
+        defaults: dict[str, Any] = {"dt": self.scene.dt, "steps": steps, "dynamics": dynamics}
+        return Planner(**defaults | settings)
 
     def judge(self, run: Run) -> Verdict:
         """Check a drive through `scene` for collisions, for staying on the road and for reaching the goal."""
         require_instance("run", run, Run)
-        return judge_run(run, self.first_step, self.origin, self._obstacles, self._road, self._problem.goal)
+        return judge_run(run, self.first_step, self.origin, self._obstacles, self._road, self._goals)
 
     def solution_xml(self, run: Run) -> str:
         """Return a drive as the XML of a CommonRoad solution, for the kinematic single-track model of vehicle 2."""
@@ -67,65 +101,9 @@ class Task:
         return format_solution(run, self.first_step, self.origin, scenario_id, problem_id)
 
 
-def _actor(
-    user: RoadUser, first: int, steps: int, origin: np.ndarray, dt: float, forecast: str, uncertainty: float
-) -> Actor:
-    mean = user.mean - [*origin, 0, 0]
-    stated = StatedUncertainty(user.position_cov, user.heading_std, user.speed_std)
-    if user.is_static:
-        return standing(user.vehicle, mean[0, POSE], steps, uncertainty, stated.at(0))
-
-    def from_first_step(values: np.ndarray) -> np.ndarray:
-        """Padded with NaN, since a recording may end before the drive does."""
-        return np.concatenate([values[first:], np.full((steps + 1, *values.shape[1:]), np.nan)])
-
-    track, stated = from_first_step(mean), StatedUncertainty(*map(from_first_step, stated))
-    if forecast == "recorded":
-        return foreseen(user.vehicle, track, dt, uncertainty, stated)
-    return extrapolated(user.vehicle, track, uncertainty, stated)
-
-
-def _pieces(user: RoadUser, scenario: Any, road: Any, route: Any) -> list[tuple[Vehicle, np.ndarray]] | None:
-    """Small rectangles and their poses, in place of a wall or a bent shape whose circles would block a free road."""
-    if not user.is_static or user.position_cov[0].any() or user.heading_std[0]:
-        return None
-    occupancy = scenario.obstacle_by_id(user.id).occupancy_at_time(0)
-    shape = shapely.union_all([core.buffer(radius) if radius else core for core, radius in solids(occupancy)])
-    (x, y, heading), length, width = user.mean[0, POSE], float(user.vehicle.length), float(user.vehicle.width)
-    axes = np.array([[np.cos(heading), np.sin(heading)], [-np.sin(heading), np.cos(heading)]])
-    count = user.vehicle.circles
-    centres = np.outer((np.arange(count) + 0.5 - count / 2) * length / count, axes[0]) + np.array([x, y])
-    cover = shapely.multipoints(centres).buffer(np.hypot(length / count, width) / 2)
-    if not cover.difference(shape.buffer(_CAR_SLACK if length <= _CAR_LENGTH else _SLACK)).intersects(road):
-        return None
-
-    near = shape.intersection(road.buffer(_BESIDE_ROAD)).intersection(route.buffer(_BESIDE_PATH))
-    if near.is_empty:
-        return []
-    near = shapely.transform(near, lambda points: (points - [x, y]) @ axes.T)
-    low, high = np.reshape(near.bounds, (2, 2))
-    along, across = map(np.linspace, low, high, np.maximum(np.ceil((high - low) / _PIECE), 1).astype(int) + 1)
-    cells = shapely.box(along[:-1, None], across[:-1], along[1:, None], across[1:]).ravel()
-    shapely.prepare(near)
-    pieces = []
-    for part in shapely.get_parts(shapely.intersection(near, cells[shapely.intersects(near, cells)])):
-        if part.area > 1e-6:
-            corners = shapely.get_coordinates(shapely.oriented_envelope(part))[:4] @ axes + [x, y]
-            short, long = sorted(np.diff(corners[:3] @ [1, 1j]), key=abs)
-            vehicle = Vehicle(abs(long), abs(short), user.vehicle.mass, circles=3)
-            pieces.append((vehicle, np.array([*corners.mean(0), np.angle(long)])))
-    return pieces
-
-
-def _is_the_ego(user: RoadUser, step: int, start: np.ndarray) -> bool:
-    if user.is_static or user.kind != "car" or step >= len(user.mean):
-        return False
-    x, y, heading, speed = user.mean[step] - start[MOTION]
-    return bool(np.hypot(x, y) < _SAME_PLACE and np.cos(heading) > np.cos(_SAME_HEADING) and abs(speed) < _SAME_SPEED)
-
-
 def _outlines(areas: Any, origin: np.ndarray) -> tuple[np.ndarray, ...]:
-    return tuple(np.array(part.exterior.coords) - origin for part in shapely.get_parts(areas))
+    parts = shapely.get_parts(shapely.get_parts(areas))
+    return tuple(np.array(part.exterior.coords) - origin for part in parts if isinstance(part, shapely.Polygon))
 
 
 def read_task(
@@ -153,77 +131,122 @@ def read_task(
         raise ValueError(f"{path}: {error}") from None
 
 
+class _Way(NamedTuple):
+    """How one goal state would be met."""
+
+    lanes: dict[Key, Lane]  # those that count as road
+    road: Any
+    path: Path
+    goal: Goal
+    approach: Approach
+
+
+def _cruise(start: np.ndarray) -> float:
+    return max(start[SPEED], _LEAST_CRUISE)
+
+
+def _way_to(wanted: GoalState, lanes: dict[Key, Lane], start: np.ndarray, dt: float) -> _Way:
+    if not 0 < wanted.steps[1] <= _MOST_STEPS:
+        raise ValueError(f"the goal must end from 1 to {_MOST_STEPS} steps after the start, not {wanted.steps[1]}")
+    route = find_route(lanes, start, wanted.area, wanted.headings)
+    usable = {key: lane for key, lane in lanes.items() if lane.is_for_cars} | {lane.key: lane for lane in route}
+    road = area_of(usable.values())
+    path = find_corridor(usable, road, route, Path(centre_line(route, start, wanted.area)), start)
+    goal = find_goal(path, start, wanted)
+    return _Way(usable, road, path, goal, best_approach(goal, 0, start, path, _cruise(start), dt, _POWER))
+
+
+def _easiest_way(goals: tuple[GoalState, ...], lanes: dict[Key, Lane], start: np.ndarray, dt: float) -> _Way:
+    ways, refusals = [], []
+    for wanted in goals:
+        try:
+            ways.append(_way_to(wanted, lanes, start, dt))
+        except ValueError as error:
+            refusals.append(error)
+    if not ways:
+        raise refusals[0]
+    return min(ways, key=lambda way: (sum(not lane.is_for_cars for lane in way.lanes.values()), way.approach.strain))
+
+
+def _road_notices(way: _Way, start: np.ndarray) -> list[str]:
+    barred = sorted({number for (number, _), lane in way.lanes.items() if not lane.is_for_cars})
+    notices = [f"lanelet {number} is not for cars, but counts as road: there is no other way" for number in barred]
+    body = corners(Vehicle(*EGO_SIZE), start)
+    if not way.road.covers(shapely.Polygon(np.column_stack([body.real, body.imag]))):
+        progress, half_length = way.path.locate(*start[POSITION])[0], EGO_SIZE[0] / 2
+        is_at_an_end = not half_length < progress < way.path.progress[-1] - half_length
+        where = "past the end of the map" if is_at_an_end else "off the lanes that a car may use"
+        notices.append(f"the ego's body starts {where}, so no drive can count as on the road")
+    return notices
+
+
+def _start(initial: Any) -> np.ndarray:
+    if not (
+        isinstance(initial.position, np.ndarray)
+        and all(isinstance(value, float | int) for value in (initial.orientation, initial.velocity, initial.time_step))
+        and np.isfinite([*initial.position, initial.orientation, initial.velocity]).all()
+    ):
+        raise ValueError("the ego's initial state must be exact, with a position, an orientation and a velocity")
+    return np.array([*initial.position[:2], initial.orientation, initial.velocity, 0.0])
+
+
 def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
     problems = list(recording.planning_problems.planning_problem_dict.values())
     # The one on masses holds for every file, and would only bury the others.
     notices = [notice for notice in recording.notices if not notice.startswith("masses")]
     if not problems:
         raise ValueError("it has no planning problem, so there is nothing to drive")
-    problem, wanted = problems[0], problems[0].goal.state_list[0]
+    problem = problems[0]
     if len(problems) > 1:
         notices.append(f"of {len(problems)} planning problems, {problem.planning_problem_id} is driven")
-    initial, first = problem.initial_state, problem.initial_state.time_step
-    if not (
-        isinstance(initial.position, np.ndarray)
-        and all(isinstance(value, float | int) for value in (initial.orientation, initial.velocity, first))
-        and np.isfinite([*initial.position, initial.orientation, initial.velocity]).all()
-    ):
-        raise ValueError("the ego's initial state must be exact, with a position, an orientation and a velocity")
-    start, steps = (
-        np.array([*initial.position[:2], initial.orientation, initial.velocity, 0.0]),
-        int(wanted.time_step.end) - first,
-    )
-    if not 0 < steps <= _MOST_STEPS:
-        raise ValueError(f"the goal must end from 1 to {_MOST_STEPS} steps after the start, not {steps}")
-
-    lanelets, area = (
-        drivable_lanelets(recording.scenario.lanelet_network),
-        wanted.position.shapely_object if wanted.has_value("position") else None,
-    )
-    road = road_area(lanelets)
-    path = find_path(lanelets, road, start, area)
-    # A goal that is only a time is met by driving to the end of it.
-    opens = steps if area is None else max(int(wanted.time_step.start) - first, 1)
-    goal = find_goal(path, start, area, wanted, (opens, steps))
+    start, first = _start(problem.initial_state), problem.initial_state.time_step
+    goals = tuple(GoalState.of(state, first) for state in problem.goal.state_list)
+    if not goals:
+        raise ValueError("its planning problem has no goal state")
+    way = _easiest_way(goals, read_lanes(recording.scenario.lanelet_network), start, recording.dt)
+    notices += _road_notices(way, start)
     origin = start[POSITION].round(-3) if abs(start[POSITION]).max() > _FAR else np.zeros(2)
-    path = path._moved(-origin)
+    steps = way.goal.steps[1]
 
-    actors, twins, route = [], set(), shapely.LineString(path.points + origin)
+    actors, twins, route = [], set(), shapely.LineString(way.path.points)
     for user in recording.road_users:
-        if _is_the_ego(user, first, start):
+        if is_the_ego(user, first, start):
             twins.add(user.id)
             notices.append(f"obstacle {user.id} is left out: it is the ego's own recording")
-        elif (pieces := _pieces(user, recording.scenario, road, route)) is None:
-            actors.append(_actor(user, first, steps, origin, recording.dt, forecast, uncertainty))
+        elif (pieces := pieces_of(user, recording.scenario, way.road, route)) is None:
+            actors.append(actor_of(user, first, steps, origin, recording.dt, forecast, uncertainty))
         else:
-            actors += [standing(vehicle, pose - [*origin, 0], steps, uncertainty) for vehicle, pose in pieces]
+            actors += [
+                standing(vehicle, pose - [*origin, 0], steps, uncertainty * STANDING_STD) for vehicle, pose in pieces
+            ]
             notices.append(
                 f"obstacle {user.id}: its circles would cover free road, "
                 f"so only what lies near the route is planned round, in {len(pieces)} piece{'s' * (len(pieces) != 1)}"
             )
+    # Being anywhere ends the drive only when the time for that is up.
+    endings = [goal._replace(steps=(goal.steps[1],) * 2) if goal.area is None else goal for goal in goals]
     scene = Scene(
         name=recording.name,
-        path=path,
-        start=start - [*origin, 0, 0, 0],
-        target_speed=max(start[SPEED], _LEAST_CRUISE),
+        path=way.path._moved(-origin),
+        start=in_scenario(start, -origin),
+        target_speed=_cruise(start),
         steps=steps,
         dt=recording.dt,
         actors=actors,
-        goal=goal,
-        is_done=lambda step, state: (
-            step >= opens and bool(problem.goal.is_reached(commonroad_state(first + step, state, origin)))
-        ),
+        goal=way.goal,
+        is_done=lambda step, state: any(goal.is_met(step, in_scenario(state, origin)) for goal in endings),
     )
-    lanes = _outlines([lanelet.polygon.shapely_object for lanelet in lanelets.values()], origin)
     return Task(
         scene=scene,
         origin=origin,
         first_step=first,
         notices=tuple(notices),
-        lanes=lanes,
-        goal_areas=_outlines(area, origin),
+        lanes=_outlines([lane.area for (_, is_reversed), lane in way.lanes.items() if not is_reversed], origin),
+        goal_areas=_outlines([goal.area for goal in goals if goal.area is not None], origin),
         _recording=recording,
         _problem=problem,
         _obstacles=tuple(each for each in recording.scenario.obstacles if each.obstacle_id not in twins),
-        _road=road,
+        _road=way.road,
+        _goals=goals,
+        _needed_acceleration=way.approach.acceleration,
     )

@@ -1,5 +1,6 @@
 """A drive in CommonRoad's terms: its states, how it is judged, and its solution file."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,15 +12,17 @@ from commonroad.scenario.trajectory import Trajectory
 
 from planners._mpc.dynamics import HEADING, POSITION, SPEED, STEERING
 from planners._simulation.closed_loop import Run, corners
+from planners.commonroad._goals import GoalState
+from planners.commonroad._shapes import solids
 
 
 class Verdict(NamedTuple):
-    """How a drive went, by the obstacles' true shapes and commonroad-io's own goal check.
+    """How a drive went, by the true shapes of the obstacles and the goal.
 
     Attributes:
         collided_with: The ids of the obstacles that the ego touched at any step.
-        on_road: Whether the ego's whole body was on the lanelets at every step.
-        goal_reached: Whether any of the ego's states met the planning problem's goal.
+        on_road: Whether the ego's whole body was on lanes that a car may use at every step.
+        goal_reached: Whether any of the ego's states met any of the planning problem's goal states.
     """
 
     collided_with: tuple[int, ...]
@@ -27,28 +30,19 @@ class Verdict(NamedTuple):
     goal_reached: bool
 
 
-def commonroad_state(step: int, state: np.ndarray, origin: np.ndarray) -> Any:
-    """A state of the kinematic bicycle, in the scenario's own coordinates."""
+def in_scenario(states: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    return states + np.pad(origin, (0, states.shape[-1] - 2))
+
+
+def _commonroad_state(step: int, state: np.ndarray) -> Any:
     return KSState(
         time_step=step,
-        position=state[POSITION] + origin,
-        orientation=float(np.angle(np.exp(1j * state[HEADING]))),
+        position=state[POSITION],
+        # CommonRoad allows a full turn to either side, and its checker compares the first heading unwrapped.
+        orientation=math.fmod(state[HEADING], 2 * math.pi),
         velocity=max(float(state[SPEED]), 0.0),
         steering_angle=float(state[STEERING]),
     )
-
-
-def _commonroad_states(run: Run, first_step: int, origin: np.ndarray) -> list[Any]:
-    return [commonroad_state(step, state, origin) for step, state in enumerate(run.states, first_step)]
-
-
-def solids(occupancy: Any) -> list[tuple[Any, float]]:
-    """Each part as a geometry and a radius round it. commonroad-io's own polygon for a circle has half its radius."""
-    if hasattr(occupancy, "occupancies"):
-        return [solid for part in occupancy.occupancies for solid in solids(part)]
-    if hasattr(occupancy, "radius"):
-        return [(occupancy.circle_center, occupancy.radius)]
-    return [(shapely.make_valid(occupancy.shapely_object), 0.0)]
 
 
 def _occupancies(obstacle: Any, first_step: int, steps: int) -> Iterator[tuple[int | slice, Any]]:
@@ -62,7 +56,9 @@ def _occupancies(obstacle: Any, first_step: int, steps: int) -> Iterator[tuple[i
             yield row, obstacle.obstacle_shape.compute_occupancy(state)
 
 
-def judge_run(run: Run, first_step: int, origin: np.ndarray, obstacles: Iterable[Any], road: Any, goal: Any) -> Verdict:
+def judge_run(
+    run: Run, first_step: int, origin: np.ndarray, obstacles: Iterable[Any], road: Any, goals: Iterable[GoalState]
+) -> Verdict:
     outlines = corners(run.planner.ego, run.states) + complex(*origin)
     bodies = shapely.polygons(np.stack([outlines.real, outlines.imag], -1))
 
@@ -76,12 +72,13 @@ def judge_run(run: Run, first_step: int, origin: np.ndarray, obstacles: Iterable
     return Verdict(
         collided_with=tuple(obstacle.obstacle_id for obstacle in obstacles if is_hit(obstacle)),
         on_road=bool(shapely.covers(road, bodies).all()),
-        goal_reached=any(goal.is_reached(state) for state in _commonroad_states(run, first_step, origin)),
+        goal_reached=any(goal.is_met(*each) for goal in goals for each in enumerate(in_scenario(run.states, origin))),
     )
 
 
 def format_solution(run: Run, first_step: int, origin: np.ndarray, scenario_id: Any, problem_id: int) -> str:
-    trajectory = Trajectory(first_step, _commonroad_states(run, first_step, origin))
+    states = enumerate(in_scenario(run.states, origin), first_step)
+    trajectory = Trajectory(first_step, [_commonroad_state(*each) for each in states])
     kinds = solution.VehicleModel.KS, solution.VehicleType.BMW_320i, solution.CostFunction.SM1
     solved = solution.PlanningProblemSolution(problem_id, *kinds, trajectory)
     return solution.CommonRoadSolutionWriter(solution.Solution(scenario_id, [solved])).dump()

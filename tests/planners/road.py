@@ -6,15 +6,19 @@ import jaxrisk
 import planners
 from planners._simulation.goal import pursue
 
+TWO_LANES = planners.Path([[-10, 0], [200, 0]], left=5.25)
 CAR, LANE = jaxrisk.Vehicle(4.6, 1.9, 1500.0), planners.Path([[-10, 0], [200, 0]])
 # As the simulator passes it, so that these tests share its compiled code.
-NO_GOAL = [pursue(None, 0, 0, 0, 0.1)[1]]
+NO_GOAL = [pursue(None, 0, None, None, 0, planners.Planner())[1]]
 
 
-def parked(x, y=0.0, vehicle=CAR, steps=30):
-    return planners.Forecast(
-        vehicle, jaxrisk.ObjectState.from_std(np.tile([x, y, 0, 0], (steps, 1)), [0.3, 0.2, 0.03, 0])
-    )
+def parked(x, y=0.0, vehicle=CAR, steps=30, std=(0.3, 0.2, 0.03, 0)):
+    return planners.Forecast(vehicle, jaxrisk.ObjectState.from_std(np.tile([x, y, 0, 0], (steps, 1)), std))
+
+
+def moving(x, y, heading, speed, vehicle=CAR):
+    now = jaxrisk.ObjectState.from_std([x, y, heading, speed], [0.2, 0.1, 0.02, 0.3], frame="object")
+    return planners.Forecast(vehicle, jaxrisk.constant_velocity_forecast(now, 0.1 * np.arange(1, 31)))
 
 
 def plan(speed, forecasts, path=LANE, **settings):

@@ -1,4 +1,6 @@
-"""Small CommonRoad files: one lane from x = -10 to 110, 4 m wide, with the ego at the origin."""
+"""Small CommonRoad files: by default one lane from x = -10 to 110, 4 m wide, with the ego at the origin."""
+
+import numpy as np
 
 
 def _xy(tag, x, y):
@@ -48,20 +50,34 @@ def environment(kind, shape, id=50):
     return f'<environmentObstacle id="{id}"><type>{kind}</type><shape>{shape}</shape></environmentObstacle>'
 
 
-def written(folder, *obstacles, version="2020a"):
+def lanelet(id, centre, kinds=("urban",), predecessor=None, successor=None, **users):
+    """A straight one."""
+    line = np.array(centre) @ [1, 1j]
+    side = 2j * (line[-1] - line[0]) / abs(line[-1] - line[0])
+    left, right = ("".join(_xy("point", at.real, at.imag) for at in line + sign * side) for sign in (1, -1))
+    links = [f'<{tag} ref="{ref}"/>' for tag, ref in (("predecessor", predecessor), ("successor", successor)) if ref]
+    tags = [f"<{tag}>{text}</{tag}>" for tag, text in (*(("laneletType", kind) for kind in kinds), *users.items())]
+    bounds = f"<leftBound>{left}</leftBound><rightBound>{right}</rightBound>"
+    return f'<lanelet id="{id}">{bounds}{"".join(links + tags)}</lanelet>'
+
+
+def goal(time, area="", **fields):
+    values = "".join(_value(*each) for each in {"time": time, **fields}.items())
+    return f"<goalState>{area and f'<position>{area}</position>'}{values}</goalState>"
+
+
+def written(folder, *obstacles, version="2020a", lanes=None, goals=None, heading=0):
     text = "".join(obstacles)
     if version == "2018b":
         for role in ("static", "dynamic"):
             text = text.replace(f"</{role}Obstacle>", f"<role>{role}</role></obstacle>")
             text = text.replace(f"<{role}Obstacle", "<obstacle")
-    left, right = ("".join(_xy("point", x, y) for x in range(-10, 111, 10)) for y in (2, -2))
-    start = state(0, (0, 0), orientation=0, velocity=10, yawRate=0, slipAngle=0)
+    lanes = lanes or lanelet(1, [(x, 0) for x in range(-10, 111, 10)])
+    start = state(0, (0, 0), orientation=heading, velocity=10, yawRate=0, slipAngle=0)
     (path := folder / "made_up.xml").write_text(
         f'<commonRoad commonRoadVersion="{version}" benchmarkID="ZAM_Test-1_1_T-1" timeStepSize="0.1" tags="" '
         'author="" affiliation="" source="" date="2020-01-01"><scenarioTags/>'
-        f'<lanelet id="1"><leftBound>{left}</leftBound><rightBound>{right}</rightBound>'
-        f"<laneletType>urban</laneletType></lanelet>{text}"
-        f'<planningProblem id="900"><initialState>{start}</initialState>'
-        f"<goalState>{_value('time', (39, 40))}</goalState></planningProblem></commonRoad>"
+        f'{lanes}{text}<planningProblem id="900"><initialState>{start}</initialState>'
+        f"{goals or goal((39, 40))}</planningProblem></commonRoad>"
     )
     return path

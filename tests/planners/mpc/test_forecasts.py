@@ -9,7 +9,8 @@ import pytest
 
 import jaxrisk
 import planners
-from planners._mpc.search import check, search
+from planners._mpc.bounded.choice import check
+from planners._mpc.bounded.search import search
 from tests.planners.road import CAR, parked, plan
 
 
@@ -33,6 +34,15 @@ def test_the_check_sees_every_object_and_mode_without_recompiling():
     scores = jaxrisk.score_trajectories(jaxrisk.build_model(planners.Planner().ego, vehicles), ego, states)
     assert found.probability.max() > 1e-3
     np.testing.assert_allclose(found.probability, np.r_[np.ones(24), 0.25, 0.75] @ scores.probability[:, 0], atol=2e-5)
+
+
+@pytest.mark.slow
+def test_the_check_of_the_bounds_keeps_a_forecasts_correlations():
+    cov = np.array([[0.09, 0, 0, 0], [0, 0.09, -0.028, 0], [0, -0.028, 0.01, 0], [0, 0, 0, 0]])
+    states = jaxrisk.ObjectState.from_cov(np.tile([3.5, -3.0, 0, 0], (30, 1)), cov)
+    found, model = plan(0, [planners.Forecast(CAR, states)]), jaxrisk.build_model(planners.Planner().ego, CAR)
+    true = jaxrisk.monte_carlo(model, jaxrisk.EgoState(found.states[1, :3], 0.0), states[0], samples=10**6)
+    assert found.probability[0] == pytest.approx(float(true.probability), rel=0.15)
 
 
 def test_forecasts_may_come_from_a_generator():

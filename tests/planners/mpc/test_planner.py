@@ -10,7 +10,7 @@ import pytest
 
 import jaxrisk
 import planners
-from tests.planners.road import CAR, LANE, parked, plan
+from tests.planners.road import CAR, LANE, TWO_LANES, parked, plan
 
 
 def test_when_contact_cannot_be_avoided_the_plan_says_so_and_softens_it():
@@ -75,7 +75,22 @@ def test_own_dynamics_cost_and_optimizer(optimizer, iterations):
     assert found.states[-1, 1] == pytest.approx(48.2, abs=0.1)
 
 
+@pytest.mark.slow
+def test_the_bounds_can_be_kept_on_tables():
+    tables, broad = jaxrisk.Tables(0.7, 0.2), parked(25, -1, std=(1.0, 0.8, 0.3, 0))
+    found = plan(10, [broad], TWO_LANES, integrator=tables)
+    model = jaxrisk.build_model(planners.Planner().ego, CAR, integrator=tables)
+    true = jaxrisk.monte_carlo(model, jaxrisk.EgoState(found.states[1:, :3], found.states[1:, 3]), broad.states)
+    assert found.status is planners.Status.WITHIN_BOUNDS
+    assert found.states[-1, 0] > 25
+    assert found.probability.max() == pytest.approx(float(true.probability.max()), rel=0.1)
+    with pytest.raises(ValueError, match="below the table's min_std"):
+        plan(10, [parked(25)], integrator=tables)
+
+
 REFUSED = {
+    "oncoming must be a pair": lambda: planners.Path([[0, 0], [9, 0]], oncoming=3.5),
+    "max_grip must be above": lambda: planners.KinematicBicycle(max_grip=3),
     r"state must have shape \[5\]": lambda: planners.Planner().plan([0, 0, 0, 1], LANE, 1),
     "state must be finite": lambda: planners.Planner().plan([0, np.nan, 0, 1, 0], LANE, 1),
     "subtract a local origin": lambda: planners.Planner().plan([5e6, 0, 0, 1, 0], LANE, 1),

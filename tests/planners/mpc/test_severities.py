@@ -6,7 +6,8 @@ import pytest
 
 import jaxrisk
 import planners
-from planners._mpc.search import check, search
+from planners._mpc.bounded.choice import check
+from planners._mpc.bounded.search import search
 from tests.planners.road import parked, plan
 
 

@@ -16,9 +16,10 @@ def drive(name, steps=None, uncertainty=1.0, **settings):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("budget", [None, planners.Budget(1e-3)], ids=["bounds", "budget"])
 @pytest.mark.parametrize("name", planners.SCENES)
-def test_scene_is_driven_without_contact_within_limits_and_with_progress(name):
-    run = drive(name)
+def test_scene_is_driven_without_contact_within_limits_and_with_progress(name, budget):
+    run = drive(name, budget=budget)
     assert clearance(run) > 0.2
     assert run.clearance.min() == pytest.approx(clearance(run), abs=1e-6)
     assert run.on_road
@@ -37,6 +38,14 @@ def test_scene_is_driven_without_contact_within_limits_and_with_progress(name):
         assert speed[-1] < 1
     else:
         assert run.states[-1, 0] > 0.7 * 9 * run.scene.target_speed
+
+
+def test_it_does_not_chatter_when_the_budget_cannot_be_kept():
+    scene = dataclasses.replace(planners.built_in_scene("blocked"), start=(22, 0, 0, 20, 0), steps=14)
+    run = planners.simulate(planners.Planner(budget=planners.Budget(1e-3)), scene)
+    assert all(plan.status is planners.Status.BOUNDS_EXCEEDED for plan in run.plans)
+    np.testing.assert_allclose(np.diff(run.states[:, 3]), -0.7, rtol=0.1)
+    assert abs(np.diff(run.states[:, 4], 2)).sum() < 0.1
 
 
 def test_without_risk_the_demo_hits_the_parked_car():

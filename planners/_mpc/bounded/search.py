@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-import jaxrisk
 from planners._mpc import costs
-from planners._mpc.costs import Bounds, CostTerm, Rollout, Weights
-from planners._mpc.dynamics import HEADING, MOTION, POSITION, SPEED, Dynamics, X, Y, roll_out
-from planners._mpc.manoeuvres import OFFSETS, manoeuvres
-from planners._mpc.path import Window
-from planners._mpc.traffic import Batch, StepScores, step_scores
+from planners._mpc.bounded.traffic import Batch, Scorer, step_scores
+from planners._mpc.costs import Bounds
+from planners._mpc.dynamics import MOTION, SPEED, Dynamics, roll_out
+from planners._mpc.manoeuvres import ACCELERATIONS, OFFSETS, manoeuvres
+from planners._mpc.path import speed_in_bend
+from planners._mpc.problem import Problem
 
-# The fewest slices there are. What the search finds is checked at full resolution.
-_COARSE_SLICES = jaxrisk.Slices(0.01)
 # Stands for the stiffness of obstacles and edges when steps are scaled, for each m².
 _POSITION_STIFFNESS = 1.0
+# In metres from the path.
+_SWERVE = 2.0
 
 
 class Method(NamedTuple):
@@ -32,20 +32,13 @@ class Method(NamedTuple):
     starts: int
 
 
-class Problem(NamedTuple):
-    """What may change between replans. Positions are relative to `origin`."""
+class Limits(NamedTuple):
+    """What the search keeps clear of, and how far."""
 
-    ego: jaxrisk.Vehicle
-    severity: jaxrisk.Severity
-    weights: Weights
     bounds: Bounds
-    terms: tuple[CostTerm, ...]
-    origin: Any
-    state: Any
-    last_acceleration: Any
-    window: Window
-    target_speed: Any
+    scorer: Scorer
     traffic: Batch
+    only_swerves: Any = False  # whether to pass over the starts that brake, or keep near the path
 
 
 class Candidate(NamedTuple):
@@ -57,22 +50,22 @@ class Candidate(NamedTuple):
     overhang: jax.Array  # [steps] metres past the road's edge
 
 
-def _evaluate(method: Method, problem: Problem, controls: jax.Array) -> tuple[jax.Array, Candidate]:
+def _evaluate(method: Method, problem: Problem, limits: Limits, controls: jax.Array) -> tuple[jax.Array, Candidate]:
     states, applied = roll_out(method.dynamics, problem.state, controls, method.dt)
     ahead = states[1:]
-    path, offset = problem.window.locate(ahead[:, X], ahead[:, Y])
-    heading_error = (ahead[:, HEADING] - path.heading + jnp.pi) % (2 * jnp.pi) - jnp.pi
-    rollout = Rollout(ahead.at[:, POSITION].add(problem.origin), applied, path.progress, offset, heading_error)
+    rollout, path = problem.along_path(ahead, applied)
     # Effort is counted before the limits, which draws a control back from where it has no other gradient.
     effort = controls / jnp.asarray(method.dynamics.control_scale)
     overhang = costs.overhang(ahead, problem.window, problem.ego)
-    scores = step_scores(problem.ego, problem.severity, _COARSE_SLICES, problem.traffic, ahead)
+    scores = step_scores(problem.ego, problem.severity, limits.scorer, limits.traffic, ahead)
+    target_speed = jnp.minimum(problem.target_speed, speed_in_bend(path.curvature))
     cost = (
         (costs.comfort_residuals(states, effort, problem.last_acceleration, problem.weights, method.dt) ** 2).sum()
-        + costs.tracking_cost(rollout, path, problem.target_speed, problem.weights)
+        + (costs.tracking_residuals(rollout, target_speed, problem.weights) ** 2).sum()
+        + (jax.nn.relu(costs.oncoming_residuals(rollout, path, problem.ego)) ** 2).sum()
         + costs.edge_cost(overhang)
-        + costs.risk_cost(scores.risk, scores.probability, problem.weights, problem.bounds)
-        + sum(jnp.sum(term(rollout)) for term in problem.terms)
+        + costs.risk_cost(scores.risk, scores.probability, problem.weights, limits.bounds)
+        + problem.own_cost(rollout)
     )
     return cost, Candidate(states, applied, cost, overhang.max((0, 1)))
 
@@ -100,13 +93,14 @@ def _step_basis(method: Method, problem: Problem, shape: tuple[int, ...]) -> jax
     return jax.scipy.linalg.solve_triangular(triangle, jnp.eye(len(triangle)))
 
 
-def _improve(method: Method, problem: Problem, basis: jax.Array, start: Candidate) -> Candidate:
+def _improve(method: Method, problem: Problem, limits: Limits, basis: jax.Array, start: Candidate) -> Candidate:
     optimizer = optax.with_extra_args_support(method.optimizer)
 
     def evaluate(change: jax.Array) -> tuple[jax.Array, Candidate]:
         return _evaluate(
             method,
             problem,
+            limits,
             start.controls + jnp.matmul(basis, change, precision="highest").reshape(start.controls.shape),
         )
 
@@ -125,25 +119,22 @@ def _improve(method: Method, problem: Problem, basis: jax.Array, start: Candidat
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def search(method: Method, problem: Problem, warm_start: jax.Array) -> Candidate:
+def search(method: Method, problem: Problem, limits: Limits, warm_start: jax.Array) -> Candidate:
     """[starts + 1] The improved starts, then full braking."""
     library = manoeuvres(
         method.dynamics, problem.state, problem.window, problem.target_speed, problem.ego.width, method.dt
     )
-    screened = jax.vmap(functools.partial(_evaluate, method, problem))(jnp.concatenate([warm_start[None], library]))[1]
+    screened = jax.vmap(functools.partial(_evaluate, method, problem, limits))(
+        jnp.concatenate([warm_start[None], library])
+    )[1]
     # Starts should differ in kind: the warm start, then the best manoeuvre for each of the best few offsets.
     cost, same_offset = screened.cost[1:], OFFSETS[:, None] == OFFSETS
+    cost += jnp.where(limits.only_swerves & ((ACCELERATIONS < 0) | (abs(OFFSETS) < _SWERVE)), jnp.inf, 0)
     outdone = (same_offset & (cost < cost[:, None])).any(1)
     ranking = 1 + jnp.lexsort((cost, outdone))
     chosen = jnp.concatenate([jnp.zeros(1, ranking.dtype), ranking])[: method.starts]
     starts = jax.tree.map(lambda field: field[chosen], screened)
-    improved = jax.vmap(functools.partial(_improve, method, problem, _step_basis(method, problem, warm_start.shape)))(
-        starts
-    )
+    improved = jax.vmap(
+        functools.partial(_improve, method, problem, limits, _step_basis(method, problem, warm_start.shape))
+    )(starts)
     return jax.tree.map(lambda found, simple: jnp.concatenate([found, simple[-1:]]), improved, screened)
-
-
-@jax.jit
-def check(ego: jaxrisk.Vehicle, severity: jaxrisk.Severity, batch: Batch, states: jax.Array) -> StepScores:
-    """Score a plan's states accurately, by the default integrator."""
-    return step_scores(ego, severity, None, batch, states)

@@ -1,0 +1,1 @@
+"""Planning within bounds for each step, on circles, as in the paper."""

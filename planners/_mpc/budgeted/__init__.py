@@ -1,0 +1,1 @@
+"""Planning within a budget for the first contact over the whole horizon, on rectangles."""
