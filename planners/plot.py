@@ -24,7 +24,8 @@ from planners._simulation.closed_loop import Run
 __all__ = ["animation", "overview"]
 
 _SNAPSHOTS = 6
-_MARGIN = 8.0
+# Metres of map round the drive, along the page and up it.
+_MARGINS = np.array([12.0, 8.0])
 _LABEL_GAP = 1.7
 # In metres: the most of a drive that one strip of map shows along the page, and up it.
 _STRIP_LENGTH, _TALLEST = 150.0, 50.0
@@ -49,7 +50,7 @@ class _View(NamedTuple):
     def of(cls, run: Run, steps: np.ndarray, width: float = 0.0) -> Self:
         turn = _drawn_turn(run)
         places = _turned(run.states[steps, POSITION], turn)
-        low, high = places.min(0) - _MARGIN, places.max(0) + _MARGIN
+        low, high = places.min(0) - _MARGINS, places.max(0) + _MARGINS
         widening = np.array([max(max((high - low)[1] * 1.6, width) - (high - low)[0], 0) / 2, 0])
         return cls(turn, steps, low - widening, high + widening)
 
@@ -79,7 +80,7 @@ def _strips(run: Run) -> list[_View]:
     if span * count < 0.999 * driven[-1] and np.isfinite(run.clearance.min()):
         begins[1] = np.clip(driven[run.clearance.argmin()] - span / 2, span, driven[-1] - 2 * span)
     parts = [steps[driven.searchsorted(begin) : driven.searchsorted(begin + span) + 1] for begin in begins]
-    return [_View.of(run, part, span + 2 * _MARGIN) for part in parts]
+    return [_View.of(run, part, span + 2 * _MARGINS[X]) for part in parts]
 
 
 def _draw_map(ax: Axes, run: Run, view: _View, lanes: Sequence[np.ndarray], goal_areas: Sequence[np.ndarray]) -> None:
@@ -135,6 +136,8 @@ def _draw_spending(ax: Axes, run: Run, name: str, label: str) -> None:
         label_of_failed = f"no plan within {'budget' if budget else 'bounds'} and road"
         ax.plot(times[:-1][failed], planned[failed], "x", color=COLORS[1], markersize=4, label=label_of_failed)
     ax.set(xlabel="time (s)", ylabel=label)
+    if not planned.any():
+        ax.set_ylim(np.array([-0.05, 1.1]) * (most if np.isfinite(most) else 1))
 
 
 def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()) -> Figure:
