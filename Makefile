@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint benchmark notebooks
+.PHONY: demo test test-slow lint docs benchmark notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m planners --budget 1e-3 --out out/demo
@@ -18,6 +18,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

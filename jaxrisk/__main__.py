@@ -14,7 +14,7 @@ from jaxrisk._geometry.shapes import SHAPES
 from jaxrisk._integrators.choices import Tables
 from jaxrisk._scoring.near_misses.search import TRACKER_STD, near_misses
 from jaxrisk._scoring.pairs import SEVERITIES, Measure
-from jaxrisk.commandline import exit_status, result_folder
+from jaxrisk.commandline import compilation_cache, exit_status, result_folder
 
 _STD_FLAGS = {
     "along": (0.5, "the position along the heading, in m"),
@@ -65,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
         default="slices",
         help="tables builds one for each pair of vehicles, and needs broad stds (default: slices)",
     )
+    add("--no-cache", action="store_true", help="neither read nor write compiled programs in the user's cache folder")
     return parser
 
 
@@ -116,7 +117,7 @@ def _score(arguments: argparse.Namespace) -> int:
     for notice in recording.notices:
         print("notice:", printable(notice), file=sys.stderr)
     with result_folder(arguments.out, files, arguments.scenario) as folder:
-        print(f"scoring {len(recording.road_users)} road users; compiling takes some seconds", file=sys.stderr)
+        print(f"scoring {len(recording.road_users)} road users; a first run compiles for some seconds", file=sys.stderr)
         if horizon is None:
             lines = steps.report_steps(folder, recording, egos, std, measure)
         else:
@@ -137,7 +138,8 @@ def _score(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    return exit_status(lambda: _score(arguments))
+    with compilation_cache(not arguments.no_cache):
+        return exit_status(lambda: _score(arguments))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ from jaxrisk._geometry.scan import Cells
 LARGEST_MARGIN = 1e9
 # On each side, headings are spread evenly over the likely range, and then ever wider up to a quarter turn.
 _LIKELY_HEADINGS, _FAR_HEADINGS = 8, 3
-_FARTHEST = 1e7
+# Far beyond any road, in metres, where squares would overflow.
+FARTHEST = 1e7
 # Those of margins just past 6 and −4, from where only the distance moves the margin.
 _SMALLEST_PROBABILITY, _SMALLEST_COMPLEMENT = 9e-10, 3e-5
 
@@ -35,8 +36,7 @@ def _deviations(law: PoseLaw) -> jax.Array:
 def distance_to_contact(shape: Shape, encounter: Encounter) -> jax.Array:
     """[...] The stds, in position and heading together, from the mean to the edge of contact; negative inside."""
     leading, (law, sizes) = encounter.law.x.shape, jax.tree.map(jnp.ravel, encounter)
-    # Far beyond any road, where squares would overflow.
-    law = law._replace(x=jnp.clip(law.x, -_FARTHEST, _FARTHEST), y=jnp.clip(law.y, -_FARTHEST, _FARTHEST))
+    law = law._replace(x=jnp.clip(law.x, -FARTHEST, FARTHEST), y=jnp.clip(law.y, -FARTHEST, FARTHEST))
     encounter, deviations = Encounter(law, sizes), _deviations(law)
 
     def squared_by_cell(encounter: Encounter, deviations: jax.Array, sign: jax.Array | None) -> tuple[jax.Array, ...]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.compiling import wide_jit
 from jaxrisk._base.pytree import assign, pytree, static, unchecked_replace
 from jaxrisk._expectation import risk_and_total, total_probability
 from jaxrisk._geometry.base import Shape
@@ -19,6 +20,7 @@ from jaxrisk._geometry.shapes import shape_named
 from jaxrisk._integrators.base import Engine
 from jaxrisk._integrators.choices import Integrator, build_engine
 from jaxrisk._integrators.derivatives import each_pair
+from jaxrisk._integrators.polar import PolarEngine
 from jaxrisk._margin import LARGEST_MARGIN, blended_margin, distance_to_contact, margin_of_mixture
 from jaxrisk._scene import Scene, leading_shape, make_scene
 from jaxrisk._severities.base import Severity
@@ -110,6 +112,10 @@ class Model:
     def _may_fail(self) -> bool:
         """Whether states that are sound in themselves can still be wrong for this model."""
         return not self._engine.resolves_all or self.severity._may_fail
+
+    def _require_gaussian(self, reason: str) -> None:
+        if isinstance(self._engine, PolarEngine) and not self._engine.is_gaussian:
+            raise ValueError(f"{reason}, so it cannot take Polar with a density or heading law of yours")
 
     def _scene(self, ego: EgoState, obj: ObjectState | Mixture) -> Scene:
         return make_scene((self.ego, self.obj), ego, obj)
@@ -220,7 +226,7 @@ def risk_and_gradient(model: Model, ego: EgoState, obj: ObjectState | Mixture) -
     return value, RiskGradient(*pull_back(jnp.ones_like(value)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(wide_jit, static_argnums=0)
 def _compiled(setting: tuple[Callable[..., Any], bool], model: Model, ego: EgoState, obj: ObjectState | Mixture) -> Any:
     quantity, broad = setting
     return quantity(unchecked_replace(model, _engine=model._engine.for_broad_states()) if broad else model, ego, obj)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base import checks
 from jaxrisk._base.covariance import per_std
-from jaxrisk._base.xla import summed, unrolled_sum, zero_with_nan_slope
+from jaxrisk._base.xla import cos_and_sin, stored, stored_mask, summed, unrolled_sum, zero_with_nan_slope
 from jaxrisk._geometry.encounter import Encounter, PoseLaw, Sizes
 from jaxrisk._integrators.base import Poses
 from jaxrisk._severities.base import Impact
@@ -71,10 +71,10 @@ def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectStat
         ego, obj = ego._zero_unless(present), obj._zero_unless(present)
     first, second = jax.tree.map(lambda leaf: jnp.where(present, jnp.broadcast_to(leaf, shape), 1), vehicles)
     sound = ego._is_sound() & obj._is_sound() & first._is_sound() & second._is_sound()
-    sound &= jnp.broadcast_to(weights_sound, shape) | ~present
+    sound = stored_mask(sound & (jnp.broadcast_to(weights_sound, shape) | ~present))
 
     own, other = Columns.of(ego), Columns.of(obj)
-    cos, sin = jnp.cos(own.heading), jnp.sin(own.heading)
+    cos, sin = map(stored, cos_and_sin(own.heading))
     law = PoseLaw(heading=other.heading - own.heading, **relative(own, other).turned(cos, -sin)._asdict())
     speed_shift = None
     if other.heading_speed is not None:

@@ -1,4 +1,4 @@
-"""What the two commands share: errors in one line, and results that are written whole or not at all."""
+"""What the two commands share: errors in one line, results that are written whole or not at all, and a cache."""
 
 import contextlib
 import os
@@ -7,7 +7,9 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-__all__ = ["exit_status", "result_folder"]
+from jaxrisk._base.cache import compilation_cache
+
+__all__ = ["compilation_cache", "exit_status", "result_folder"]
 
 
 def exit_status(command: Callable[[], int]) -> int:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrisk.commandline import exit_status, result_folder
+from jaxrisk.commandline import compilation_cache, exit_status, result_folder
 from planners import SCENES, Bounds, Budget, Plan, Planner, Run, Weights, built_in_scene, simulate
 from planners._mpc.dynamics import HEADING, POSITION, SPEED, X, Y
 
@@ -55,6 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-probability", type=_positive, metavar="P", help=without.format(bounds.probability))
     add("--ignore-risk", action="store_true", help="plan with no risk cost and no bounds, for comparison")
     add("--animate", action="store_true", help="also write run.gif")
+    add("--no-cache", action="store_true", help="neither read nor write compiled programs in the user's cache folder")
     return parser
 
 
@@ -169,7 +170,7 @@ def _drive(arguments: argparse.Namespace) -> int:
     scene = task.scene if task else built_in_scene(arguments.scene or "passing", uncertainty=arguments.uncertainty)
     planner = task.planner(**settings) if task else Planner(**settings)
     with result_folder(arguments.out, _RESULTS, arguments.scenario) as folder:
-        print("compiling the planner, which takes a while", file=sys.stderr)
+        print("starting the planner; a first run compiles it, which takes some seconds", file=sys.stderr)
         run = simulate(planner, scene, on_step=functools.partial(_report_progress, scene.steps))
         print(end="\n" * sys.stderr.isatty(), file=sys.stderr)
         summary = _summary(run, task, forecast)
@@ -181,7 +182,8 @@ def _drive(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    return exit_status(lambda: _drive(arguments))
+    with compilation_cache(not arguments.no_cache):
+        return exit_status(lambda: _drive(arguments))
 
 
 if __name__ == "__main__":

@@ -51,3 +51,19 @@ def table_model(car):
 def float64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def lowered():
+    """The names of the programs that were made anew during the test, whether or not a cache spared compiling them."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 1)()
+    assert names.pop()
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

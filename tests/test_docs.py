@@ -1,5 +1,8 @@
+import importlib
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import nbformat
@@ -29,9 +32,13 @@ def test_links_lead_to_files():
     assert [link for link in links if not link.exists()] == []
 
 
-def test_the_api_reference_is_current():
-    writer = runpy.run_path(ROOT / "docs" / "write_api.py")
-    assert writer["PAGE"].read_text(encoding="utf-8") == writer["page"](), "run python docs/write_api.py"
+@pytest.mark.slow
+def test_the_site_describes_every_public_name(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path], cwd=ROOT, check=True)
+    modules = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    public = {f"{module}.{name}" for module in modules for name in importlib.import_module(module).__all__}
+    assert {"jaxrisk.first_contact", "planners.Budget"} <= public
+    assert public - set(re.findall(r'id="([\w.]+)"', (tmp_path / "api.html").read_text("utf-8"))) == set()
 
 
 @pytest.mark.slow

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.packing import pack, unpack
-from jaxrisk._base.xla import like_each_of
+from jaxrisk._base.packing import at_columns, pack, taken
+from jaxrisk._base.xla import finished, like_each_of
 
 
 def sum_over_blocks(
@@ -18,7 +18,7 @@ def sum_over_blocks(
     `work` takes the inputs of the states that own some blocks, with leaves [..., blocks], and each block's number
     within its state. It gives [width, blocks].
     """
-    rows, states = pack(inputs), len(blocks)
+    packed, states = pack(inputs), len(blocks)
     last = jnp.cumsum(blocks, dtype=jnp.int32)
 
     def add_blocks(step: jax.Array, sums: jax.Array) -> jax.Array:
@@ -27,9 +27,9 @@ def sum_over_blocks(
         endings = jnp.zeros(at_a_time, jnp.int32).at[jnp.maximum(last - entry[0], 0)].add(1, mode="drop")
         owner = jnp.cumsum(endings)
         number = entry - (last - blocks).at[owner].get(mode="clip")
-        found = work(unpack(rows.at[owner].get(mode="clip"), inputs), number)
-        return sums.at[owner].add(found.T, mode="drop", indices_are_sorted=True)
+        found = work(taken(packed, owner, inputs), number)
+        return at_columns(sums, owner).add(finished(found), mode="drop")
 
     steps = (last[-1] + at_a_time - 1) // at_a_time
-    sums = like_each_of(jnp.zeros((states, width), rows.dtype), rows)
-    return jax.lax.fori_loop(jnp.int32(0), steps, add_blocks, sums).T
+    sums = like_each_of(jnp.zeros((width, states), packed.dtype), packed)
+    return jax.lax.fori_loop(jnp.int32(0), steps, add_blocks, sums)

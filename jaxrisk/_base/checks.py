@@ -3,7 +3,9 @@
 Each rule is a function of NumPy or JAX arrays alike, so concrete input raises on what traced input turns into NaN.
 """
 
+import functools
 import itertools
+import math
 import numbers
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -13,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.arrays import Numeric, is_traced, read, to_jax
+from jaxrisk._base.xla import stored
 
 # Covariances often pass through float32 on their way here, whatever type they arrive in.
 _COVARIANCE_ROUNDING = 1e-5
@@ -129,17 +132,21 @@ def instance(name: str, value: Any, *kinds: type) -> None:
 
 def passes(array: jax.Array, *rules: Rule, trailing: int = 0) -> jax.Array:
     """The traced twin of `require`: True for each entry of the leading axes that keeps every rule."""
-    leading = array.ndim - trailing
-    verdict = jnp.ones(array.shape[:leading], bool)
+    leading = array.shape[: array.ndim - trailing]
+    verdict = jnp.ones(leading, bool)
     for rule in (FINITE, *rules):
         holds = rule.holds(array)
-        verdict &= holds.all(tuple(range(leading, holds.ndim)))
+        holds = holds.reshape(*leading, math.prod(holds.shape[len(leading) :]))
+        # Written out, a few entries join one loop; each reduction would be compiled by itself.
+        verdict = functools.reduce(
+            jnp.logical_and, jnp.unstack(holds, axis=-1) if holds.shape[-1] <= 4 else [holds.all(-1)], verdict
+        )
     return verdict
 
 
 def nan_unless(sound: Any, value: jax.Array) -> jax.Array:
     """Spoil a value and its gradient where `sound`, which spans the value's leading axes, is False."""
-    factor = jnp.where(sound, 1, jnp.nan).astype(value.dtype)
+    factor = stored(jnp.where(sound, 1, jnp.nan).astype(value.dtype))
     return value * factor.reshape(factor.shape + (1,) * (value.ndim - factor.ndim))
 
 

@@ -8,17 +8,17 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.packing import pack, unpack
-from jaxrisk._base.xla import like_each_of
+from jaxrisk._base.packing import at_columns, pack, taken, unpack
+from jaxrisk._base.xla import finished, like_each_of
 
 Outputs = TypeVar("Outputs")
 # From a worker, its inputs and the number of states that count, to outputs. Leaves are [..., states].
 Task = Callable[[Any, Any, jax.Array], Any]
 
 
-def _fill_in(results: jax.Array, work: Callable[..., jax.Array], chunk: int, chosen: jax.Array, rows: jax.Array) -> Any:
-    """Write the results for the chosen rows, in as many chunks as they fill."""
-    states = len(rows)
+def _fill_in(results: jax.Array, work: Callable[..., jax.Array], chunk: int, chosen: jax.Array) -> Any:
+    """Write the results for the chosen states, in as many chunks as they fill."""
+    states = len(chosen)
     chunks = math.ceil(states / chunk)
     chunk = states if chunks == 1 else chunk
     places = jnp.cumsum(chosen, dtype=jnp.int32)
@@ -30,23 +30,23 @@ def _fill_in(results: jax.Array, work: Callable[..., jax.Array], chunk: int, cho
         targets = jax.lax.dynamic_slice(queue, (step * chunk,), (chunk,))
         # Spare places repeat a state that suits the worker, to keep it clear of NaN.
         sources = jnp.where(targets < states, targets, targets[0])
-        return results.at[targets].set(work(rows.at[sources].get(mode="clip"), count - step * chunk), mode="drop")
+        return at_columns(results, targets).set(finished(work(sources, count - step * chunk)), mode="drop")
 
     return jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, one_chunk, results)
 
 
 def _dispatch(task: Task, workers: Sequence[Any], choice: jax.Array, inputs: Any, defaults: Any) -> Any:
-    rows, results = like_each_of((pack(inputs), pack(defaults)), workers, choice)
+    packed, results = like_each_of((pack(inputs), pack(defaults)), workers, choice)
 
-    def work(worker: Any, rows: jax.Array, count: jax.Array) -> jax.Array:
-        return pack(task(worker, unpack(rows, inputs), count))
+    def work(worker: Any, states: jax.Array, count: jax.Array) -> jax.Array:
+        return pack(task(worker, taken(packed, states, inputs), count))
 
     if len(choice) == 1:
-        branches = [functools.partial(work, worker, rows, jnp.int32(1)) for worker in workers]
+        branches = [functools.partial(work, worker, jnp.zeros(1, jnp.int32), jnp.int32(1)) for worker in workers]
         results = jax.lax.switch(choice[0], [*branches, lambda: results])
     elif len(choice):
         for index, worker in enumerate(workers):
-            results = _fill_in(results, functools.partial(work, worker), worker.chunk, choice == index, rows)
+            results = _fill_in(results, functools.partial(work, worker), worker.chunk, choice == index)
     return unpack(results, defaults)
 
 

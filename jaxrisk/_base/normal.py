@@ -55,22 +55,29 @@ def _wedge_fit() -> list[list[float]]:
     return np.linalg.solve(np.vander(squared), np.linalg.solve(np.vander(q), scaled.T).T).tolist()
 
 
+@jax.jit
 def bell(squared: jax.Array) -> jax.Array:
     """exp(−squared / 2), and zero where that is too small to matter."""
     exponent = -0.5 * squared
     return jnp.where(exponent < _SMALLEST_EXPONENT, 0, jnp.exp(jnp.maximum(exponent, _SMALLEST_EXPONENT)))
 
 
+@jax.jit
 def mills(x: jax.Array) -> jax.Array:
     """The Mills ratio M(x) = Q(x) / φ(x), for x ≥ 0. It is good to 2e-6 up to 12, and to 1e-3 beyond."""
     q = _KNEE / (_KNEE + x)
     return q * _horner(_mills_fit(), q)
 
 
+@jax.custom_jvp
+@jax.jit
 def cdf(x: jax.Array) -> jax.Array:
     """Φ(x)."""
     tail = bell(x * x) * mills(jnp.where(x < 0, -x, x)) / ROOT_TWO_PI
     return jnp.where(x < 0, tail, 1 - tail)
+
+
+cdf.defjvps(lambda tangent, _, x: bell(x * x) / ROOT_TWO_PI * tangent)
 
 
 def log_tail(x: jax.Array) -> jax.Array:
@@ -80,6 +87,7 @@ def log_tail(x: jax.Array) -> jax.Array:
     return jnp.where(x < 0, jnp.log1p(-jnp.exp(far_side)), far_side)
 
 
+@jax.jit
 def wedge(radius: jax.Array, half_tangent: jax.Array) -> jax.Array:
     """The mass of a wedge with one side along the ray through its apex, over the plane's density at the apex.
 

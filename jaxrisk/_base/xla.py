@@ -1,4 +1,7 @@
-"""Every workaround that the kernels need to be fast and exact under XLA."""
+"""Every workaround that the kernels need to be fast and exact under XLA.
+
+Those that are used most are under `jit`, only so that each is traced once for a shape.
+"""
 
 import functools
 import math
@@ -14,6 +17,7 @@ _COS_SERIES, _SIN_SERIES = ([(-1) ** k / math.factorial(2 * k + odd) for k in ra
 matmul = functools.partial(jnp.matmul, precision="highest")
 
 
+@jax.jit
 def stored(value: jax.Array) -> jax.Array:
     """The same value, computed once and kept in memory.
 
@@ -23,11 +27,26 @@ def stored(value: jax.Array) -> jax.Array:
     return value / jnp.where(jnp.isnan(value), 2, 1).astype(value.dtype)
 
 
+def stored_mask(mask: jax.Array) -> jax.Array:
+    return stored(mask.astype(jnp.float32)) > 0
+
+
+@jax.jit
+def finished(value: jax.Array) -> jax.Array:
+    """`stored`, even if a single transpose reads it. XLA would otherwise compute it there, one element at a time.
+
+    It does not fuse a division into a loop that reads one of its elements many times.
+    """
+    value = stored(value)
+    return value / jnp.where(jnp.isnan(value) & jnp.isnan(value[(slice(1),) * value.ndim]), 2, 1).astype(value.dtype)
+
+
 def odd_multiple(unit: int, about: int) -> int:
     """A row length near `about`. Rows a power of two apart compete for the same few lines of the cache."""
     return unit * (about // unit | 1)
 
 
+@jax.jit
 def fenced(value: jax.Array, known: jax.Array | None = None) -> jax.Array:
     """The same value, kept out of one fusion with the sums and products round it, forwards and backwards.
 
@@ -42,6 +61,8 @@ def summed(value: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
     return fenced(fenced(value).sum(axis))
 
 
+@jax.custom_jvp
+@jax.jit
 def cos_and_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
     """To 1e-9, by series at half the angle. XLA's own do not vectorise on the CPU, and take ten times as long."""
     half = angle / 2 - math.pi * jnp.round(angle / (2 * math.pi))
@@ -50,6 +71,12 @@ def cos_and_sin(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
         for series in (_COS_SERIES, _SIN_SERIES)
     )
     return (cos - sin * half) * (cos + sin * half), 2 * cos * sin * half
+
+
+@cos_and_sin.defjvp
+def _turned(primals: Any, tangents: Any) -> Any:
+    cos, sin = map(stored, cos_and_sin(*primals))
+    return (cos, sin), (-sin * tangents[0], cos * tangents[0])
 
 
 def unrolled_sum(terms: Iterable[jax.Array]) -> jax.Array:
@@ -64,6 +91,13 @@ def unrolled_min(terms: Iterable[jax.Array]) -> jax.Array:
 
 def unrolled_max(terms: Iterable[jax.Array]) -> jax.Array:
     return functools.reduce(lambda most, term: jnp.where(term > most, term, most), terms)
+
+
+@jax.jit
+def clamped(value: jax.Array, low: Any, high: Any) -> jax.Array:
+    """`jnp.clip` in two instructions. XLA's own minimum and maximum take several each, to pass on a NaN bound."""
+    value = jnp.where(low > value, low, value)
+    return jnp.where(high < value, high, value)
 
 
 def keeps_its_rule(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -131,12 +165,3 @@ def zero_with_nan_slope(value: jax.Array) -> jax.Array:
 
 
 zero_with_nan_slope.defjvps(lambda tangent, *_: jnp.nan * tangent)
-
-
-@jax.custom_vjp
-def zero_with_slope(value: jax.Array) -> jax.Array:
-    """Zero, with the value's gradient. It costs nothing to compute, and what flows back through it is stored."""
-    return jnp.zeros_like(value)
-
-
-zero_with_slope.defvjp(lambda value: (zero_with_slope(value), None), lambda _, pull: (stored(pull),))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.covariance import SMALLEST_STD, major_axis
-from jaxrisk._base.xla import signed_abs, stored, unrolled_max, unrolled_min
+from jaxrisk._base.xla import cos_and_sin, signed_abs, stored, unrolled_max, unrolled_min
 from jaxrisk._geometry import swept_circles
 from jaxrisk._geometry.base import Boundary, Grip, Line, Placing
 from jaxrisk._geometry.cover import Cover, pair_slots
@@ -41,7 +41,7 @@ class Circles:
     def is_out_of_reach(self, encounter: Encounter, tail: float) -> jax.Array:
         """Whether, for each object circle, a straight line far out in the tail parts it from the ego's circles."""
         law, cover = encounter.law, Cover.of_sizes(self.circles, encounter.sizes)
-        cos, sin = stored(jnp.cos(law.heading)), stored(jnp.sin(law.heading))
+        cos, sin = map(stored, cos_and_sin(law.heading))
 
         def is_clear(slot: float, swing: jax.Array) -> jax.Array:
             x, y = law.x + slot * cover.object_spacing * cos, law.y + slot * cover.object_spacing * sin

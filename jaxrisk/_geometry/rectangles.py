@@ -96,6 +96,9 @@ class Rectangles:
         cos, sin = map(stored, cos_and_sin(law.heading))
         distance = jnp.sqrt(law.x**2 + law.y**2) + 1e-9
 
+        def exceeds(gap: jax.Array, variance: jax.Array) -> jax.Array:
+            return gap * abs(gap) > tail**2 * variance
+
         def is_clear(normal_x: Any, normal_y: Any) -> jax.Array:
             gap = abs(normal_x * law.x + normal_y * law.y) - 1e-4
             gap -= (sizes.ego_length * abs(normal_x) + sizes.ego_width * abs(normal_y)) / 2
@@ -103,8 +106,9 @@ class Rectangles:
             reach = (sizes.object_length * along + sizes.object_width * across) / 2
             variance = jnp.maximum(normal_x**2 * law.xx + 2 * normal_x * normal_y * law.xy + normal_y**2 * law.yy, 0)
             lean = abs(law.lean_along(normal_x, normal_y))
-            at_any_heading = gap - lever > tail * jnp.sqrt(variance + lean**2)
-            return at_any_heading | (gap - reach > tail * jnp.sqrt(variance + (lean + lever * law.heading_std) ** 2))
+            return exceeds(gap - lever, variance + lean**2) | exceeds(
+                gap - reach, variance + (lean + lever * law.heading_std) ** 2
+            )
 
         normals = (1.0, 0.0), (0.0, 1.0), (cos, sin), (-sin, cos), (law.x / distance, law.y / distance)
         return functools.reduce(jnp.logical_or, [is_clear(*normal) for normal in normals])

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.xla import stored, tag_of, tagged
+from jaxrisk._base.xla import clamped, stored, tag_of, tagged, unrolled_max
 from jaxrisk._geometry.base import FARTHEST_LIMIT, Grip, Placing, bounded_rate
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.slabs import slabs
@@ -52,8 +52,10 @@ def limits(sizes: Sizes, start: Placing, end: Placing, near: jax.Array) -> jax.A
 
     def least(room: jax.Array, slope: jax.Array, one: Any, other: Any, counts: Any = True) -> jax.Array:
         slope = direction * (slope + 1e-20)
-        limit = jnp.where((slope > 0) & counts, jnp.minimum(-room / slope, FARTHEST_LIMIT), -FARTHEST_LIMIT)
-        return tagged(jnp.maximum(limit, -FARTHEST_LIMIT), one << _SIDE_BITS | other, 2 * _SIDE_BITS)
+        limit = jnp.where(
+            (slope > 0) & counts, clamped(-room / slope, -FARTHEST_LIMIT, FARTHEST_LIMIT), -FARTHEST_LIMIT
+        )
+        return tagged(limit, one << _SIDE_BITS | other, 2 * _SIDE_BITS)
 
     found, middles = [], []
     for number, (early, late) in enumerate(zip(_sides(sizes, start), _sides(sizes, end), strict=True)):
@@ -76,7 +78,7 @@ def limits(sizes: Sizes, start: Placing, end: Placing, near: jax.Array) -> jax.A
         rise, fall = rising[first], falling[second]
         room, slope = rise.rate * fall.room - fall.rate * rise.room, rise.rate * fall.slope - fall.rate * rise.slope
         found.append(least(room, slope, rise.number, fall.number, (rise.rate > _STILL) & (fall.rate < -_STILL)))
-    return stored(direction * functools.reduce(jnp.maximum, found))
+    return stored(direction * unrolled_max(found))
 
 
 def _one_side(sizes: Sizes, at: Placing, number: jax.Array) -> tuple[jax.Array, Grip]:

@@ -44,14 +44,11 @@ class Rule(Protocol):
     def resolves(self, encounter: Encounter) -> jax.Array:
         """Which states it is accurate for."""
 
-    def vouches_for(self, encounter: Encounter, probability: jax.Array) -> jax.Array:
-        """Of the states that it resolves, those whose probability, as it found it, is right relative to its size."""
-
     def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
-        """The shares and, given weights [pairs, states], the slope of their weighted sum."""
+        """The shares and, given weights [sets, pairs, states], the slope [sets, states] of each weighted sum."""
 
     def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:
-        """Second derivatives [law, law, states] of the weighted sum."""
+        """Second derivatives [law, law, states] of the sum with weights [pairs, states]."""
 
 
 class Engine(Protocol):

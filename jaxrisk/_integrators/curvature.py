@@ -30,9 +30,9 @@ def curvature_by_differences(
     def slope_at(direction: jax.Array) -> jax.Array:
         moved = PoseLaw.from_vector(law.as_vector(0) + steps * direction[:, None], 0)
         mirrored = encounter._replace(law=moved._replace(heading_std=abs(moved.heading_std)))
-        slope = rule.integrate(mirrored, weights, count).slope
+        slope = rule.integrate(mirrored, weights[None], count).slope
         assert slope is not None
-        return slope._replace(heading_std=slope.heading_std * jnp.sign(moved.heading_std)).as_vector(0)
+        return slope._replace(heading_std=slope.heading_std * jnp.sign(moved.heading_std)).as_vector(0)[:, 0]
 
     axes = jnp.eye(len(steps), dtype=steps.dtype)
     ahead, behind = jnp.split(jax.lax.map(slope_at, jnp.concatenate([axes, -axes])), 2)

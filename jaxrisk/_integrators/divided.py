@@ -13,14 +13,11 @@ from jaxrisk._integrators.base import Poses, SeverityByHeading
 from jaxrisk._integrators.cells import split_into_cells, sum_of_cells
 from jaxrisk._integrators.gaussian import GaussianEngine
 
-# Where the slices find less than this, the pairs share alike.
-_NOTHING_FOUND = 1e-18
-
 
 @pytree
 class DividedEngine:
     total: GaussianEngine  # by alignment
-    pairs: GaussianEngine
+    pairs: GaussianEngine  # whose shares add up to 1
 
     @property
     def resolves_all(self) -> bool:
@@ -30,11 +27,7 @@ class DividedEngine:
         probability = self.total.weighted_sums(poses, weights[..., :0, :1], with_total=True)
         means = summed(weights, -1) / weights.shape[-1]
         if weights.shape[-1] > 1 and weights.shape[-2]:
-            sums, total = jnp.split(self.pairs.weighted_sums(poses, weights, with_total=True), [weights.shape[-2]], -1)
-            found = total > _NOTHING_FOUND
-            # Scaled first, since the derivative of a quotient squares the divisor.
-            scale = jax.lax.stop_gradient(jnp.where(found, total, 1))
-            means = jnp.where(found, sums / scale / jnp.where(found, total / scale, 1), means)
+            means = self.pairs.weighted_sums(poses, weights)
         return jnp.concatenate([probability * means, probability[..., : int(with_total)]], -1)
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:

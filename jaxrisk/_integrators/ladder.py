@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +9,11 @@ import jax.numpy as jnp
 
 from jaxrisk._base.dispatch import Task, dispatch
 from jaxrisk._base.pytree import pytree, static
-from jaxrisk._base.xla import unrolled_sum
+from jaxrisk._base.xla import stored_mask, unrolled_sum
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.encounter import TAIL, Encounter, PoseLaw, Sizes
 from jaxrisk._integrators.base import Integral, Poses, Rule
+from jaxrisk._integrators.tables.rule import Table
 
 
 class Query(NamedTuple):
@@ -28,24 +28,24 @@ class Query(NamedTuple):
         return Encounter(PoseLaw.from_vector(self.law, 0), self.sizes)
 
 
-def _each_set(work: Callable[[jax.Array], Any], weights: jax.Array) -> Any:
-    if len(weights) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], work(weights[0]))
-    # vmap shares the work that does not depend on the weights, but multiplies the memory.
-    return jax.vmap(work)(weights) if len(weights) == 2 else jax.lax.map(work, weights)
-
-
 def _shares(rule: Rule, query: Query, count: jax.Array) -> Integral:
     return rule.integrate(query.encounter, None, count)
 
 
 def _shares_and_slopes(rule: Rule, query: Query, count: jax.Array) -> Integral:
-    found = _each_set(functools.partial(rule.integrate, query.encounter, count=count), query.weights)
-    return Integral(found.shares[0], found.slope.as_vector(1))
+    def integrate(weights: jax.Array) -> Integral:
+        shares, slope = rule.integrate(query.encounter, weights, count)
+        return Integral(shares, jnp.stack(jax.tree.leaves(slope), 1))  # type: ignore[arg-type]
+
+    # Sets that go together share the work that does not depend on the weights, but multiply the memory.
+    if len(query.weights) <= 2:
+        return integrate(query.weights)
+    shares, slopes = jax.lax.map(integrate, query.weights[:, None])
+    return Integral(shares[0], slopes[:, 0])
 
 
 def _curvatures(rule: Rule, query: Query, count: jax.Array) -> jax.Array:
-    return _each_set(functools.partial(rule.curvature, query.encounter, count=count), query.weights)
+    return jax.lax.map(functools.partial(rule.curvature, query.encounter, count=count), query.weights)
 
 
 @pytree
@@ -54,7 +54,7 @@ class Ladder:
     shape: Shape = static()
     # States further than this many stds from contact score zero.
     tail: float = static(default=TAIL)
-    # Whether the last rule redoes the states for which another does not vouch, and those above this probability.
+    # Whether the last rule redoes the states for which a table does not vouch, and those above this probability.
     second_opinion: bool = static(default=True)
     largest_trusted: float = static(default=math.inf)
 
@@ -64,7 +64,8 @@ class Ladder:
         rung = jnp.full(poses.wanted.shape, len(self.rules) + 1, jnp.int32)
         for index, rule in reversed(list(enumerate(self.rules))):
             rung = jnp.where(rule.resolves(encounter), index, rung)
-        return jnp.where(self.shape.is_out_of_reach(encounter, self.tail) | ~poses.wanted, len(self.rules), rung)
+        is_zero = stored_mask(self.shape.is_out_of_reach(encounter, self.tail) | ~poses.wanted)
+        return jnp.where(is_zero, len(self.rules), rung)
 
     def shares(self, rung: jax.Array, query: Query) -> tuple[Integral, jax.Array]:
         """The shares [pairs, states], and the rung that each state ended on."""
@@ -93,6 +94,7 @@ class Ladder:
         found = dispatch(task, earlier, rung, query, blank)
         probability = unrolled_sum(found.shares)
         for index, rule in enumerate(earlier):
+            assert isinstance(rule, Table)
             trusted = rule.vouches_for(query.encounter, probability) & (probability <= self.largest_trusted)
             rung = jnp.where((rung == index) & ~trusted, len(earlier), rung)
         return dispatch(task, [last], (rung != len(earlier)).astype(jnp.int32), query, found), rung

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, float_type
+from jaxrisk._base.compiling import wide_jit
 from jaxrisk._base.foreign import plain, rows_of
 from jaxrisk._base.progress import counted
 from jaxrisk._base.pytree import unchecked_replace
@@ -194,4 +195,4 @@ def _scorer(mesh: Mesh, gradients: bool) -> Any:
     local = jax.shard_map(
         score, mesh=mesh, in_specs=(PartitionSpec(), by_row, by_row, by_row), out_specs=by_row, check_vma=False
     )
-    return jax.jit(local, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return wide_jit(local, out_shardings=NamedSharding(mesh, PartitionSpec()))

@@ -13,7 +13,6 @@ from jaxrisk._base.covariance import major_axis, per_std, root
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.shapes import shape_named
-from jaxrisk._integrators.polar import PolarEngine
 from jaxrisk._model import Model
 from jaxrisk._severities.base import Impact
 from jaxrisk._states.ego import EgoState
@@ -40,6 +39,13 @@ class MonteCarloEstimate(NamedTuple):
     shares_error: jax.Array
 
 
+def sampling_rounds(samples: int, seed: int) -> tuple[jax.Array, int]:
+    """A key for each round, and the number of samples in one."""
+    rounds = math.ceil(checks.count("samples", samples, least=2) / _SAMPLES_AT_A_TIME)
+    key = jax.random.key(seed if is_traced(seed) else checks.count("seed", seed, least=0, most=2**32 - 1))
+    return jax.random.split(key, rounds), math.ceil(samples / rounds)
+
+
 def monte_carlo(
     model: Model,
     ego: EgoState,
@@ -63,13 +69,8 @@ def monte_carlo(
     checks.instance("ego", ego, EgoState)
     checks.instance("obj", obj, ObjectState, Mixture)
     sampled_shape = shape_named(model.shape if shape is None else shape, model._circles)
-    if isinstance(model._engine, PolarEngine) and not model._engine.is_gaussian:
-        raise ValueError(
-            "monte_carlo samples Gaussians, so it cannot check Polar with a density or heading law of yours"
-        )
-    rounds = math.ceil(checks.count("samples", samples, least=2) / _SAMPLES_AT_A_TIME)
-    key = jax.random.key(seed if is_traced(seed) else checks.count("seed", seed, least=0, most=2**32 - 1))
-    keys, per_round = jax.random.split(key, rounds), math.ceil(samples / rounds)
+    model._require_gaussian("monte_carlo samples Gaussians")
+    keys, per_round = sampling_rounds(samples, seed)
     estimate, sound = _estimate(model, ego, obj, keys, per_round, sampled_shape)
     if not is_traced(estimate):
         model._blame_severity(estimate.risk, sound)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, brief, is_traced, read, to_jax
 from jaxrisk._base.pytree import assign
-from jaxrisk._base.xla import fenced, matmul
+from jaxrisk._base.xla import fenced
 from jaxrisk._severities.base import BuiltInSeverity, Impact
 
 _CASES = ("head_on", "ego_into_side", "object_into_side", "ego_into_rear", "object_into_rear")
@@ -109,10 +109,10 @@ class KineticEnergy(BuiltInSeverity):
         return checks.passes(self.weights, checks.NON_NEGATIVE, trailing=2) & ordered
 
     def _joules(self, squared_speeds: list[jax.Array], impact: Impact, circles: tuple[int, int]) -> jax.Array:
-        weights = _by_pair("weights", self.weights, circles)
-        is_case = np.array(_CASES)[:, None] == _by_pair("cases", np.array(self.cases), circles)
-        energies = jnp.stack([jnp.maximum(squared, 0) * impact.reduced_mass / 2 for squared in squared_speeds], -1)
-        return fenced(matmul(fenced(energies), jnp.where(is_case, weights[None], 0)))
+        by_case = dict(zip(_CASES, squared_speeds, strict=True))
+        squared = jnp.stack([by_case[case] for case in _by_pair("cases", np.array(self.cases), circles)])
+        joules = jnp.moveaxis(jnp.maximum(squared, 0) * impact.reduced_mass / 2, 0, -1)
+        return fenced(joules * _by_pair("weights", self.weights, circles))
 
     def _of(self, impact: Impact, circles: tuple[int, int]) -> jax.Array:
         ego, obj = impact.ego_speed**2, impact.object_speed**2

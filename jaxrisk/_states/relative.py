@@ -1,5 +1,6 @@
 """An object's state less the ego's, along the world's axes, with a named array for each number."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,10 +12,15 @@ from jaxrisk._states.base import HEADING, SPEED
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
 
+# 2π in parts so short that their products with up to 500,000 turns are exact in float32.
+_TURN = 6.25, 17 / 512, 2 * math.pi - 6.25 - 17 / 512
+
 
 def _heading(state: EgoState | ObjectState, pose: jax.Array) -> jax.Array:
-    # Unlike a remainder by a rounded 2π, this is exact after any number of turns.
-    wrapped = jnp.arctan2(jnp.sin(pose[..., HEADING]), jnp.cos(pose[..., HEADING]))
+    wrapped = pose[..., HEADING]
+    turns = jnp.round(wrapped / (2 * math.pi))
+    for part in _TURN:
+        wrapped = stored(wrapped - turns * part)
     return wrapped + jax.lax.stop_gradient(state._remainder[..., HEADING])
 
 

@@ -72,7 +72,8 @@ class Vehicle:
         return jnp.tensordot(self.length / self.circles, slots, 0, precision="highest")
 
     def _is_sound(self) -> jax.Array:
-        return checks.passes(jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(self)), -1), checks.POSITIVE, trailing=1)
+        length, width, mass = (checks.passes(leaf, checks.POSITIVE) for leaf in jax.tree.leaves(self))
+        return length & width & mass
 
     def __repr__(self) -> str:
         length, width, mass = map(brief, (self.length, self.width, self.mass))

@@ -23,7 +23,7 @@ _ONCOMING_WEIGHT = 0.5
 class Weights(NamedTuple):
     """The weights of the terms that make up a plan's cost. Each term is summed over the steps.
 
-    Args:
+    Attributes:
         offset: Multiplies the squared distance from the path, in m².
         heading: Multiplies the squared angle to the path, in rad².
         speed: Multiplies the squared difference between the speed along the path and its target, in (m/s)².
@@ -48,7 +48,7 @@ class Weights(NamedTuple):
 class Bounds(NamedTuple):
     """The most that any step of a plan may have, summed over all road users. `math.inf` lifts a bound.
 
-    Args:
+    Attributes:
         risk: The bound on risk, in the severity's unit. The default is meant for joules.
         probability: The bound on collision probability, which is above 0 and at most 1.
     """
@@ -62,7 +62,7 @@ class Budget(NamedTuple):
 
     It holds for each plan, and so not for a drive, which is made of many.
 
-    Args:
+    Attributes:
         probability: The probability of any contact within the horizon, from 1e-8 to 1.
         risk: The expected severity of the first contact with each road user, summed over them, in the severity's unit.
     """

@@ -205,7 +205,7 @@ class Planner:
         optimizer = self.optimizer or default_optimizer(self.iterations)
         method = Method(self.dynamics, optimizer, self.dt, self.iterations, self.starts)
         bounds = Bounds(*map(float, self.bounds))
-        return plan_within_bounds(method, problem, bounds, self.integrator, batches, warm_start)
+        return plan_within_bounds(method, problem, bounds, self.integrator, batches, warm_start, previous is not None)
 
     def _read_state(self, state: Any) -> np.ndarray:
         state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))

@@ -47,7 +47,7 @@ _FIRM = 3.0
 class Goal(NamedTuple):
     """Where the ego should be, and when. Each field is a pair of the lowest and the highest value allowed.
 
-    Args:
+    Attributes:
         steps: The first and the last step of the scene at which the goal may be reached.
         progress: The distance along the path from its first point, in metres.
         offset: The distance to the left of the path, in metres.

@@ -133,7 +133,8 @@ class Density(NamedTuple):
 def wrapped_densities(deviations: jax.Array, std: jax.Array, periodic: Any) -> tuple[Density, Density]:
     """At these headings, and at those a half turn away."""
     half_turn = math.pi / std
-    own, ahead, behind = (stored(bell((deviations + turn) ** 2) / ROOT_TWO_PI) for turn in (0, half_turn, -half_turn))
+    turns = jnp.asarray([0, 1, -1], std.dtype)[:, None, None]
+    own, ahead, behind = stored(bell((deviations + turns * half_turn) ** 2) / ROOT_TWO_PI)
     ahead, behind = ahead * periodic, behind * periodic
     narrow = (
         Density(own, deviations * own),
@@ -142,8 +143,8 @@ def wrapped_densities(deviations: jax.Array, std: jax.Array, periodic: Any) -> t
     cos, sin = map(stored, cos_and_sin(deviations * std))
     zero = jnp.zeros_like(cos)
     values, moments, cos_k, sin_k = [zero + 0.5, zero], [zero, zero], cos, sin
-    for order in range(1, _HARMONICS + 1):
-        amplitude = stored(bell((order * std) ** 2))
+    orders = jnp.arange(1, _HARMONICS + 1, dtype=std.dtype)[:, None]
+    for order, amplitude in enumerate(stored(bell((orders * std) ** 2)), 1):
         values[order % 2] += amplitude * cos_k
         moments[order % 2] += amplitude * order * std * sin_k
         cos_k, sin_k = cos_k * cos - sin_k * sin, sin_k * cos + cos_k * sin

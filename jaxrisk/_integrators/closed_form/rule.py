@@ -34,9 +34,6 @@ class ClosedFormRule:
     def resolves(self, encounter: Encounter) -> jax.Array:
         return jnp.ones(encounter.law.x.shape, bool)
 
-    def vouches_for(self, encounter: Encounter, probability: jax.Array) -> jax.Array:
-        return jnp.ones(probability.shape, bool)
-
     def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
         encounter = _tamed(encounter)
         law, states = encounter.law, len(encounter.law.x)
@@ -56,8 +53,9 @@ class ClosedFormRule:
         shares = sums[0] + panels.inside * (jnp.stack([cos**2, sin**2]) * (1 - lost) + lost / 2)
         if weights is None:
             return Integral(shares, None)
-        slope = PoseLaw.from_vector(sums[1:, 0] * weights[0] + sums[1:, 1] * weights[1], 0)
-        contrast = panels.inside * (weights[1] - weights[0]) * (1 - lost)
+        aligned, opposed = weights.swapaxes(0, 1)
+        slope = PoseLaw.from_vector(sums[1:, :1] * aligned + sums[1:, 1:] * opposed, 0)
+        contrast = panels.inside * (opposed - aligned) * (1 - lost)
         return Integral(
             shares,
             slope._replace(

@@ -17,6 +17,9 @@ WIDEST_SWING = 1.5
 # Slices for each unit of the three sources of error, set so that random states near contact stay within 1e-3.
 _PER_GRAZING, _PER_STEEPNESS, _PER_SWING = 600, 28, 4
 _FEWEST = 12
+# Over a wide heading the kinks average out. So of the slices past this many, a state gets only a share: the second
+# number over its heading's variance, and at least the third.
+_PLENTY, _SHARE_AT_ONE_RADIAN, _LEAST_SHARE = 900, 0.1, 0.07
 
 
 class Aim(NamedTuple):
@@ -117,6 +120,8 @@ def aim_slices(law: PoseLaw, cover: Cover) -> Aim:
     slices += _FEWEST + _PER_SWING * matmul(over_pairs, swing)[None] / std
     best = jnp.argmin(slices, axis=0)[None, None]
     cos, sin, std, drift, slices = jnp.take_along_axis(jnp.stack([cos, sin, std, drift, slices]), best, 1)[:, 0]
+    share = jnp.clip(_SHARE_AT_ONE_RADIAN / (law.heading_std**2 + 1e-6), _LEAST_SHARE, 1)
+    slices = jnp.minimum(slices, _PLENTY + share * (slices - _PLENTY))
     # Pointing away from the ego is a choice of sign that mirrors with the scene.
     side = jnp.where(cos * law.x + sin * law.y < 0, -1, 1).astype(dtype)
     return Aim(side * cos, side * sin, std, drift, area / std, slices)

@@ -5,12 +5,13 @@ only one of the two variables matters.
 """
 
 import functools
+import math
 import statistics
 from typing import Any, NamedTuple
 
 import numpy as np
 
-# Points are handled in blocks of this many; a lattice of level k has 2**k blocks.
+# Points are handled in blocks of this many.
 BLOCK = 32
 # Points follow a wider Gaussian, so that their weights fade towards the rim and the rule converges as a periodic one.
 WIDENING = 1.45
@@ -20,9 +21,7 @@ class Nodes(NamedTuple):
     """The coordinates of lattice points."""
 
     z: Any  # across the slices
-    z_weight: Any
     deviation: Any  # of the heading
-    deviation_weight: Any
     fraction: Any  # the heading's coordinate again, spread evenly from 0 to 1
 
 
@@ -41,23 +40,28 @@ def _generator(points: int) -> int:
         quotients = _partial_quotients(points, step)
         return max(quotients), sum(quotients)
 
-    return min(range(points // 4 + 1, min(points // 2, points // 4 + 20_000), 2), key=unevenness)
+    steps = range(points // 4 + 1, min(points // 2, points // 4 + 20_000), 2)
+    return min((step for step in steps if math.gcd(step, points) == 1), key=unevenness)
 
 
 @functools.cache
 def lattice(points: int) -> Nodes:
-    """Its size must be a power of two."""
+    """Its size must be a multiple of 8."""
     step, index = _generator(points), np.arange(points)
     fraction = (index + 0.5) / points
     normal = WIDENING * np.array(list(map(statistics.NormalDist().inv_cdf, fraction)))
-    weight = np.exp(-0.5 * normal**2 * (1 - WIDENING**-2))
     # This shift makes the lattice symmetric about the origin, so that mirrored scenes get mirrored points.
     partner = (index * step + step // 2) % points
-    return Nodes(normal, weight, normal[partner], weight[partner], fraction[partner])
+    return Nodes(normal, normal[partner], fraction[partner])
 
 
-def lattices(levels: int) -> np.ndarray:
-    """[fields of `Nodes`, blocks, BLOCK] All levels in a row; level k starts at block 2**k - 1."""
-    return np.concatenate([lattice(BLOCK << level) for level in range(levels)], axis=1).reshape(
-        len(Nodes._fields), -1, BLOCK
-    )
+def levels(most_points: float) -> tuple[int, ...]:
+    """The lattices' numbers of blocks: powers of two, and from 8 on also the numbers halfway between them."""
+    powers = [1 << power for power in range(1 + max(math.ceil(math.log2(most_points / BLOCK)), 0))]
+    return tuple(sorted(powers + [blocks * 3 // 2 for blocks in powers[3:-1]]))
+
+
+def lattices(levels: tuple[int, ...]) -> np.ndarray:
+    """[blocks, fields of `Nodes` · BLOCK] All levels in a row."""
+    points = np.concatenate([lattice(BLOCK * blocks) for blocks in levels], axis=1)
+    return np.hstack(list(points.reshape(len(Nodes._fields), -1, BLOCK)))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.normal import ROOT_TWO_PI, bell
-from jaxrisk._base.xla import cos_and_sin, stored, unrolled_sum
+from jaxrisk._base.xla import clamped, cos_and_sin, stored, unrolled_sum
 from jaxrisk._geometry.encounter import PoseLaw
 from jaxrisk._integrators.slices.focus import Focus
 from jaxrisk._integrators.slices.lattice import WIDENING, Nodes
@@ -33,8 +33,8 @@ class Placement(NamedTuple):
 def deviation_at(fractions: jax.Array, span: Any, fraction: jax.Array) -> jax.Array:
     """The inverse of a distribution over equal cells from −span to span."""
     below, passed = jnp.zeros_like(fractions[0]), []
-    for share in fractions:
-        passed.append(jnp.clip((fraction - below) / share, 0, 1))
+    for share, inverse in zip(fractions, 1 / fractions, strict=True):
+        passed.append(clamped((fraction - below) * inverse, 0, 1))
         below += share
     return stored(span * (2 * unrolled_sum(passed) / len(fractions) - 1))
 
@@ -55,8 +55,8 @@ def place_slices(nodes: Nodes, law: PoseLaw, focus: Focus | None, focused: Any, 
     cos, sin = map(stored, cos_and_sin(turn))
 
     density, slope, bend, cos_k, sin_k = jnp.ones_like(cos), jnp.zeros_like(cos), jnp.zeros_like(cos), cos, sin
-    for order in range(1, _WRAPPED_HARMONICS + 1):
-        amplitude = 2 * bell((order * std) ** 2)
+    orders = jnp.arange(1, _WRAPPED_HARMONICS + 1, dtype=std.dtype)[:, None]
+    for order, amplitude in enumerate(stored(2 * bell((orders * std) ** 2)), 1):
         density += amplitude * cos_k
         slope += amplitude * order * std * sin_k
         bend -= amplitude * (order * std) ** 2 * cos_k
@@ -66,12 +66,13 @@ def place_slices(nodes: Nodes, law: PoseLaw, focus: Focus | None, focused: Any, 
 
     flare = (focus.z_rim - focus.z_core) * (nodes.z / _RIM) ** 2
     z = jnp.where(focused, (focus.z_core + flare) * nodes.z, nodes.z)
-    plain_weight = nodes.z_weight * jnp.where(wide, density, nodes.deviation_weight * WIDENING)
+    # Each weight is the true density over that of the lattice, whose exponents are joined.
+    exponent = z**2 - (nodes.z / WIDENING) ** 2 + jnp.where(wide, 0, deviation**2)
+    exponent -= jnp.where(wide | focused, 0, (deviation / WIDENING) ** 2)
     # Focused headings stay within a half turn, so the next winding's mass is added.
-    winding = 2 * math.pi / jnp.maximum(std, 0.1) - abs(deviation)
-    heading_density = jnp.where(
-        wide, density * std / (2 * math.pi), (bell(deviation**2) + periodic * bell(winding**2)) / ROOT_TWO_PI
-    )
-    focused_weight = (focus.z_core + 3 * flare) * bell(z**2 - (nodes.z / WIDENING) ** 2) * stretch * heading_density
-    weight = WIDENING * jnp.where(focused, focused_weight, plain_weight)
+    turn_stds = 2 * math.pi / jnp.maximum(std, 0.1)
+    winding = 1 + periodic * bell(turn_stds * (turn_stds - 2 * abs(deviation)))
+    by_heading = jnp.where(wide, density * std / (2 * math.pi), winding / ROOT_TWO_PI)
+    scale = jnp.where(focused, (focus.z_core + 3 * flare) * stretch * by_heading, jnp.where(wide, density, WIDENING))
+    weight = WIDENING * scale * bell(exponent)
     return Placement(stored(z), cos, sin, stored(weight), stored(score), stored(bend))

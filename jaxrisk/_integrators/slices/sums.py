@@ -1,25 +1,26 @@
 """Exact integrals along slices, summed over a block of the lattice.
 
 On a straight line at a fixed heading, each pair touches on one interval, so its share is a sum of error functions.
-Arrays are [start or end, pairs, slices], with x along the slice and y across it.
+Arrays are [start or end, pairs, blocks], with x along the slice and y across it.
 """
 
-import math
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.normal import ROOT_TWO_PI, bell, mills
-from jaxrisk._base.xla import cos_and_sin, matmul, stored, unrolled_sum
+from jaxrisk._base.normal import ROOT_TWO_PI, mills
+from jaxrisk._base.xla import clamped, cos_and_sin, finished, stored, unrolled_sum
 from jaxrisk._geometry.base import Line, Shape
 from jaxrisk._geometry.cover import Cover, pair_slots
 from jaxrisk._geometry.encounter import Encounter, Sizes
 from jaxrisk._integrators.slices.aim import WIDEST_SWING, Aim
 from jaxrisk._integrators.slices.focus import Focus
 from jaxrisk._integrators.slices.lattice import Nodes
-from jaxrisk._integrators.slices.placement import place_slices
-from jaxrisk._integrators.slices.slopes import Sums
+from jaxrisk._integrators.slices.placement import Placement, place_slices
+from jaxrisk._integrators.slices.slopes import Factors, Integrands
 
 # A slice stands for a strip of this many stds, over the number of slices; it rounds off the root at a tangent.
 _STRIP = 4.0
@@ -37,7 +38,8 @@ class Block(NamedTuple):
     focus: Focus | None
     focused: jax.Array  # 1 or 0
     points: jax.Array  # in the state's whole lattice
-    weights: jax.Array | None
+    first: jax.Array  # where that lattice's blocks begin
+    weights: jax.Array | None  # [sets, parts, blocks]
 
 
 class _Ends(NamedTuple):
@@ -49,6 +51,10 @@ class _Ends(NamedTuple):
     by_turn: jax.Array
 
 
+def _signs(dtype: Any) -> jax.Array:
+    return jnp.asarray([1, -1], dtype)[:, None, None]
+
+
 def _circle_ends(cover: Cover, line: Line, aim: Aim, turn_std: jax.Array, lean: Any, fineness: jax.Array) -> _Ends:
     dtype, radius = line.x.dtype, cover.joint_radius
     ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(cover.circles))
@@ -58,12 +64,12 @@ def _circle_ends(cover: Cover, line: Line, aim: Aim, turn_std: jax.Array, lean: 
     strip = stored(2 * radius * _STRIP * fineness * jnp.sqrt(aim.spread**2 + swing**2) + 1e-12)
     sharpness = 1 / jnp.maximum(aim.std, SWING_BLUR * fineness * swing)
     squared_chord = (radius - offset) * (radius + offset)
-    outer, inner = (jnp.sqrt(jnp.maximum(squared_chord + side * strip / 2, 0)) for side in (1, -1))
-    chord_slope = jnp.minimum(outer**2, strip) / (strip * (outer + inner + 1e-12))
+    outer, inner = (jnp.sqrt(clamped(squared_chord + side * strip / 2, 0, jnp.inf)) for side in (1, -1))
+    chord_slope = clamped(outer**2, -jnp.inf, strip) / (strip * (outer + inner + 1e-12))
     half_chord = 2 / 3 * (outer**2 + outer * inner + inner**2) * chord_slope
-    sign = jnp.asarray([1, -1], dtype)[:, None, None]
+    sign = _signs(dtype)
     # A circle that the slice misses is put out of reach.
-    place = jnp.where(outer > 0, jnp.clip((centre - sign * half_chord) * sharpness, -_REACH, _REACH), -_REACH)
+    place = jnp.where(outer > 0, clamped((centre - sign * half_chord) * sharpness, -_REACH, _REACH), -_REACH)
     by_across = sign * stored(2 * offset * chord_slope)
     return _Ends(stored(place), sharpness[None], by_across, by_across * arm_x - arm_y)
 
@@ -83,134 +89,119 @@ def _cut_to_window(shape: Shape, sizes: Sizes, line: Line, ends: _Ends, sharpnes
     cuts = _Ends(limits, jnp.stack([sharpness] * 2), stored(-change(one, zero)), stored(-change(zero, one)))
     before, after = ends.place < limits[0], ends.place > limits[1]
     return _Ends(
-        *(stored(jnp.where(before, cut[0], jnp.where(after, cut[1], own))) for cut, own in zip(cuts, ends, strict=True))
+        *(jnp.where(before, cut[0], jnp.where(after, cut[1], own)) for cut, own in zip(cuts, ends, strict=True))
     )
 
 
-def _shares_and_jumps(
-    place: jax.Array, cdf: jax.Array, weights: jax.Array | None
-) -> tuple[jax.Array, jax.Array | None]:
-    """Each pair's share of its slice, and by how much the weighted share jumps at each end."""
-    dtype, pairs = cdf.dtype, cdf.shape[1]
-    sign = jnp.asarray([1, -1], dtype)[:, None, None]
-    # Circles coincide when the vehicles are parallel. The index in the low bits orders equal ends consistently.
-    index = jnp.arange(2 * pairs, dtype=jnp.int32).reshape(2, pairs, 1)
-    index_bits = (2 * pairs - 1).bit_length()
-    keys = ((place * 2.0 ** (27 - index_bits)).astype(jnp.int32) << index_bits) + index
+class _Overlaps(NamedTuple):
+    """Which other pairs touch at each end."""
 
-    def after_ends(amounts: jax.Array) -> jax.Array:
-        """For each end, the sum of `amounts` over the pairs that touch just past it."""
+    keys: jax.Array
+    # How much one over the number of pairs changes where this pair joins them: 1 if there are none, else negative.
+    step: jax.Array
+
+    @classmethod
+    def of(cls, place: jax.Array) -> Self:
+        pairs = place.shape[1]
+        # Circles coincide when the vehicles are parallel. The index in the low bits orders equal ends consistently.
+        index, bits = jnp.arange(2 * pairs, dtype=jnp.int32).reshape(2, pairs, 1), (2 * pairs - 1).bit_length()
+        keys = ((place * 2.0 ** (27 - bits)).astype(jnp.int32) << bits) + index
+        others = cls(keys, place).over_others(lambda _: jnp.ones((), place.dtype))
+        return cls(keys, jnp.where(others > 0, -1, 1) / jnp.where(others > 0, others * (others + 1), 1))
+
+    def over_others(self, amount: Callable[[int], jax.Array]) -> jax.Array:
+        keys = self.keys
         return unrolled_sum(
-            jnp.where((keys[:1, pair, None] <= keys) & (keys < keys[1:, pair, None]), amounts[None, None, pair], 0)
-            for pair in range(pairs)
+            jnp.where((keys[0, pair] < keys) & (keys < keys[1, pair]), amount(pair), 0) for pair in range(keys.shape[1])
         )
 
-    touching = stored(after_ends(jnp.ones((pairs, 1), dtype)))
-    one_over_after, one_over_before = (jnp.minimum(n, 1) / jnp.maximum(n, 1) for n in (touching, touching - sign))
-    step = stored(one_over_after - one_over_before)
-    low, high = cdf[0], cdf[1]
-    shares = unrolled_sum(
-        step[side, pair, None] * (high - jnp.minimum(jnp.maximum(cdf[side, pair, None], low), high))
-        for side in range(2)
-        for pair in range(pairs)
-    )
-    if weights is None:
-        return stored(shares), None
-    amount = after_ends(weights)
-    return stored(shares), amount * one_over_after - (amount - sign * weights[None]) * one_over_before
+    def shares(self, cdf: jax.Array) -> jax.Array:
+        """[pairs, blocks] Each pair's share of its slice."""
+        (low, high), (opening, closing) = cdf, self.step
+        return stored(
+            unrolled_sum(
+                opening[pair] * (high - clamped(low[pair], low, high))
+                - closing[pair] * (high - clamped(high[pair], low, high))
+                for pair in range(len(low))
+            )
+        )
+
+    def jumps(self, weights: jax.Array) -> jax.Array:
+        """[sets, ...] How much the mean weight changes where each pair joins, from weights [sets, pairs or 1, ...]."""
+        weights = weights[:, None]
+        if weights.shape[2] == 1:
+            return jnp.where(self.step > 0, weights, 0)
+        excess = self.over_others(lambda pair: weights[:, :, pair, None] - weights)
+        return jnp.where(self.step > 0, weights, self.step * excess)
 
 
-def block_sums(shape: Shape, by_alignment: bool, block: Block, nodes: jax.Array) -> jax.Array:
-    """[sums, blocks] The total weight, the shares and, given weights, `Sums`. `nodes` is [fields, blocks, slices]."""
-    size, (law, _), aim = nodes.shape[-1], block.encounter, block.aim
+def _lines(block: Block, at: Placement) -> Line:
+    law, aim = block.encounter.law, block.aim
     cos, sin = cos_and_sin(law.heading)
-    mean_line = Line(
-        x=law.x * aim.cos + law.y * aim.sin,
-        y=law.y * aim.cos - law.x * aim.sin,
+    cos, sin = stored(cos * aim.cos + sin * aim.sin), stored(sin * aim.cos - cos * aim.sin)
+    x, y = law.position_at(at.score)
+    return Line(
+        x=stored(x * aim.cos + y * aim.sin + aim.drift * at.z),
+        y=stored(y * aim.cos - x * aim.sin + aim.spread * at.z),
         ego_cos=aim.cos,
         ego_sin=-aim.sin,
-        object_cos=cos * aim.cos + sin * aim.sin,
-        object_sin=sin * aim.cos - cos * aim.sin,
+        object_cos=stored(cos * at.cos - sin * at.sin),
+        object_sin=stored(sin * at.cos + cos * at.sin),
     )
-    cover = Cover.of_sizes(shape.circles, block.encounter.sizes)
-    block, line, lengths, lever = jax.tree.map(
-        lambda leaf: stored(jnp.repeat(stored(leaf), size, axis=-1)),
-        (block, mean_line, cover[1:], shape.lever(block.encounter.sizes)),
-    )
-    (law, sizes), aim, weights, fineness = block.encounter, block.aim, block.weights, 1 / block.points
-    at = place_slices(Nodes(*stored(nodes.reshape(len(nodes), -1))), law, block.focus, block.focused > 0, block.points)
-    line = line._replace(
-        x=stored(line.x + aim.drift * at.z + law.lean_along(aim.cos, aim.sin) * at.score),
-        y=stored(line.y + aim.spread * at.z + law.lean_along(-aim.sin, aim.cos) * at.score),
-        object_cos=stored(line.object_cos * at.cos - line.object_sin * at.sin),
-        object_sin=stored(line.object_sin * at.cos + line.object_cos * at.sin),
-    )
-    turn_std = jnp.minimum(law.heading_std, WIDEST_SWING)
-    ends = _circle_ends(Cover(shape.circles, *lengths), line, aim, turn_std, law.lean_length(), fineness)
-    ends = _cut_to_window(
-        shape,
-        sizes,
-        line,
-        ends,
-        1 / jnp.maximum(aim.std, SWING_BLUR * fineness * (lever * turn_std + law.lean_length())),
-    )
-    density = stored(jnp.where(abs(ends.place) < _REACH, bell(ends.place**2) / ROOT_TWO_PI, 0))
-    tail = density * mills(abs(ends.place))
-    cdf = stored(jnp.where(ends.place < 0, tail, 1 - tail))
 
-    pairs, turn_of_weight = math.prod(shape.circles), 0.0
+
+def _integrands(ends: _Ends, jumps: jax.Array, density: jax.Array, f: jax.Array, turn: Any) -> Integrands:
+    """[sets, blocks]"""
+    flow = stored(_signs(f.dtype) * jumps * density * ends.sharpness)
+    sharpness = jnp.broadcast_to(ends.sharpness, density.shape)
+
+    def of_pair(pair: int) -> list[jax.Array]:
+        # Taken apart before they are multiplied, since XLA would store each whole product.
+        own, by_across = flow[:, :, pair], ends.by_across[:, pair]
+        bent = own * (ends.place[:, pair] * sharpness[:, pair])
+        return [own, bent, own * by_across, bent * by_across, own * ends.by_turn[:, pair]]
+
+    totals = (unrolled_sum(terms) for terms in zip(*map(of_pair, range(density.shape[1])), strict=True))
+    found = Integrands(jnp.ones_like(f), f, *(each[:, 0] + each[:, 1] for each in totals))
+    return found._replace(turn=found.turn + turn)
+
+
+def _one_slice(shape: Shape, by_alignment: bool, block: Block, nodes: Nodes) -> list[tuple[jax.Array, jax.Array]]:
+    """Pairs of arrays, whose products are to be summed."""
+    (law, sizes), aim, fineness = block.encounter, block.aim, 1 / block.points
+    at = place_slices(nodes, law, block.focus, block.focused > 0, block.points)
+    line, turn_std = _lines(block, at), jnp.minimum(law.heading_std, WIDEST_SWING)
+    ends = _circle_ends(Cover.of_sizes(shape.circles, sizes), line, aim, turn_std, law.lean_length(), fineness)
+    swing = shape.lever(sizes) * turn_std + law.lean_length()
+    ends = _cut_to_window(shape, sizes, line, ends, 1 / jnp.maximum(aim.std, SWING_BLUR * fineness * swing))
+    density = stored(jnp.where(abs(ends.place) < _REACH, jnp.exp(-0.5 * ends.place**2) / ROOT_TWO_PI, 0))
+    tail, overlaps = density * mills(abs(ends.place)), _Overlaps.of(ends.place)
+    shares = overlaps.shares(stored(jnp.where(ends.place < 0, tail, 1 - tail)))
     if by_alignment:
         # The squared chords between the two unit vectors give cos²(θ/2) and sin²(θ/2) without cancelling.
-        parts = jnp.stack(
-            [
-                ((line.object_cos + side * line.ego_cos) ** 2 + (line.object_sin + side * line.ego_sin) ** 2) / 4
-                for side in (1, -1)
-            ]
-        )
-        alike = None if weights is None else jnp.broadcast_to(unrolled_sum(weights * parts), (pairs, len(at.z)))
-        by_pair, jump = _shares_and_jumps(ends.place, cdf, alike)
-        contact = stored(unrolled_sum(by_pair))
+        side, contact = _signs(shares.dtype)[..., 0], stored(unrolled_sum(shares))
+        parts = ((line.object_cos + side * line.ego_cos) ** 2 + (line.object_sin + side * line.ego_sin) ** 2) / 4
         shares = contact * parts
-        if weights is not None:
-            sine = line.object_sin * line.ego_cos - line.object_cos * line.ego_sin
-            turn_of_weight = contact * (weights[1] - weights[0]) * sine / 2
-    else:
-        shares, jump = _shares_and_jumps(ends.place, cdf, weights)
-    rows = [at.weight[None], at.weight * shares]
-    if weights is not None and jump is not None:
-        flow = stored(jump * density * ends.sharpness)
-        bent = flow * ends.place * ends.sharpness
-        along, along_along, across, across_along, turn = (
-            stored(unrolled_sum(part[0] + part[1]))
-            for part in (flow, bent, flow * ends.by_across, bent * ends.by_across, flow * ends.by_turn)
-        )
-        f, turn, zz = stored(unrolled_sum(weights * shares)), turn + turn_of_weight, at.z**2 - 1
-        sums = Sums(
-            f=f,
-            z=at.z,
-            z_f=at.z * f,
-            zz=zz,
-            zz_f=zz * f,
-            score=at.score,
-            score_f=at.score * f,
-            bend=at.bend,
-            bend_f=at.bend * f,
-            along=along,
-            z_along=at.z * along,
-            along_along=along_along,
-            across=across,
-            z_across=at.z * across,
-            across_along=across_along,
-            turn=turn,
-            score_turn=at.score * turn,
-        )
-        if law.lean_x is not None:
-            sums = sums._replace(
-                score_along=at.score * along,
-                score_across=at.score * across,
-                score_z_f=at.score * at.z * f,
-                score_z=at.score * at.z,
-            )
-        rows += [(at.weight * row)[None] for row in jax.tree.leaves(sums)]
-    terms = jnp.concatenate(rows)
-    return matmul(terms.reshape(len(terms), -1, size), jnp.ones(size, terms.dtype))
+    found = [(at.weight, jnp.ones_like(at.weight)), (at.weight, shares)]
+    if block.weights is None:
+        return found
+
+    weights, turn = block.weights, jnp.zeros((), shares.dtype)
+    f = unrolled_sum((weights * shares).swapaxes(0, 1))
+    if by_alignment:
+        sine = line.object_sin * line.ego_cos - line.object_cos * line.ego_sin
+        turn = contact * (weights[:, 1] - weights[:, 0]) * sine / 2
+        weights = (weights[:, 0] * parts[0] + weights[:, 1] * parts[1])[:, None]
+    integrands = jnp.stack(_integrands(ends, overlaps.jumps(weights), density, f, turn))
+    factors = Factors(jnp.ones_like(at.z), at.z, at.z**2 - 1, at.score, at.bend)
+    factors = factors if law.lean_x is None else factors._replace(score_z=at.score * at.z)
+    weighed = stored(at.weight * jnp.stack(jax.tree.leaves(factors)))
+    return [*found, (weighed[:, None, None], stored(integrands))]
+
+
+def block_sums(shape: Shape, by_alignment: bool, block: Block, nodes: Nodes) -> jax.Array:
+    """[sums, blocks] The total weight, the shares and, given weights, the sums [factors, integrands, sets]."""
+    # With the slices on the outermost axis, all the ends of one stay in the first cache while they are compared.
+    products = jax.vmap(functools.partial(_one_slice, shape, by_alignment, block))(nodes)
+    sums = (finished(unrolled_sum(map(jnp.multiply, *pair))) for pair in products)
+    return jnp.concatenate([each.reshape(-1, len(block.points)) for each in sums])

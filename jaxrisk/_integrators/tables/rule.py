@@ -73,12 +73,20 @@ class Table:
         return RESOLVED_PHASE / self.harmonics if self.harmonics > 1 else 0.0
 
     def vouches_for(self, encounter: Encounter, probability: jax.Array) -> jax.Array:
+        """Of the states that it resolves, those whose probability, as it found it, is right relative to its size."""
         # Where the series in heading has not died away, its ringing is small only in absolute terms.
         return (probability > _SMALLEST_WITH_RINGING) | (encounter.law.heading_std >= self.min_heading_std)
 
     def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
-        del count
-        law = encounter.law
+        if weights is None:
+            return self._integrate(encounter.law, None)
+        if len(weights) == 1:
+            shares, slope = self._integrate(encounter.law, weights[0])
+            return Integral(shares, jax.tree.map(lambda leaf: leaf[None], slope))
+        shares, slope = jax.vmap(functools.partial(self._integrate, encounter.law))(weights)
+        return Integral(shares[0], slope)
+
+    def _integrate(self, law: PoseLaw, weights: jax.Array | None) -> Integral:
         xx, yy = law.xx - (BLUR * self.min_std) ** 2, law.yy - (BLUR * self.min_std) ** 2
         conditional = yy - law.xy**2 / xx
         slant, x_scale, y_scale = law.xy / xx, jax.lax.rsqrt(xx), jax.lax.rsqrt(conditional)
@@ -126,7 +134,7 @@ class Table:
         law = encounter.law.as_vector(0)
 
         def slope_at(law: jax.Array) -> jax.Array:
-            found = self.integrate(encounter._replace(law=PoseLaw.from_vector(law, 0)), weights, count)
+            found = self._integrate(PoseLaw.from_vector(law, 0), weights)
             return jnp.stack(jax.tree.leaves(found.slope))
 
         def column(direction: jax.Array) -> jax.Array:

@@ -76,7 +76,7 @@ def _scan(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: jax.A
     headings = (
         tuple(map(stored, cos_and_sin(each))) for each in (middle.ego_heading, middle.heading + u * middle.heading_std)
     )
-    sides = [*shape.half_sides(sizes, *headings), ((late_x - early_x) / 2, (late_y - early_y) / 2)]  # type: ignore[arg-type]
+    sides = [*shape.half_sides(sizes, *headings), ((late_x - early_x) / 2, (late_y - early_y) / 2)]
     full = (CELLS + 1, *area.shape)
     side_a, side_b = whiten(*(jnp.stack([jnp.broadcast_to(side[axis], full) for side in sides]) for axis in range(2)))
     middle_a, middle_b = map(stored, whiten((early_x + late_x) / 2, (early_y + late_y) / 2))

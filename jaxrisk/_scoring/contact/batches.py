@@ -10,20 +10,24 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from jaxrisk._base.packing import pack, unpack
+from jaxrisk._base.packing import at_columns, pack, taken, unpack
 from jaxrisk._base.xla import like_each_of, stored, summed
 from jaxrisk._geometry.base import Shape
 from jaxrisk._scoring.contact.aim import CELLS, Aim, aim_lines
 from jaxrisk._scoring.contact.motion import Pair, Track, sweeps
-from jaxrisk._scoring.contact.pieces import first_contact_sums
+from jaxrisk._scoring.contact.pieces import blank_tape, first_contact_sums
 from jaxrisk._scoring.contact.reach import REACH, sweep_distances
 from jaxrisk._severities.base import Severity
 
 # Circles have a rougher aim, and shares vary from line to line, so each of the two doubles this.
 _LINES = 64
-_SURVEYED_AT_A_TIME, _LINES_AT_A_TIME = 72, 1100
+_SURVEYED_AT_A_TIME, _LINES_AT_A_TIME = 72, 1024
+# From this many pairs on, chunks are twice as large. With fewer, too many of their places would be spare.
+_MANY_PAIRS = 128
 # With only so many lines over the heading, the position is blurred by this much of its swing, over their number.
 _BLUR = 2.5
+# The gradient passes over a sweep that added no more than this much of its pair's probability.
+_NOTHING_ADDED = 1e-5
 
 
 class Setting(NamedTuple):
@@ -37,6 +41,10 @@ class Setting(NamedTuple):
         """The resolution is a power of two."""
         doublings = (shape.name == "circles") + (severity._parts(shape.circles) > 1)
         return cls(shape, int(_LINES * resolution) << doublings)
+
+    @property
+    def blur(self) -> float:
+        return _BLUR / self.lines
 
     def pair_count(self, tracks: Pair) -> int:
         return len(tracks.ego.mass) * (1 if self.one_to_one else len(tracks.obj.mass))
@@ -52,23 +60,28 @@ class _Queue(NamedTuple):
     pairs: jax.Array
     chunks: jax.Array
 
+    @classmethod
+    def of(cls, setting: Setting, work: jax.Array) -> Self:
+        size = min(len(work), max(_LINES_AT_A_TIME * (1 + (len(work) >= _MANY_PAIRS)) // setting.lines, 1))
+        order = jnp.argsort(-work).astype(jnp.int32)
+        pairs = jnp.pad(jnp.where(work[order] > 0, order, len(work)), (0, -len(work) % size), constant_values=len(work))
+        return cls(pairs.reshape(-1, size), (jnp.count_nonzero(work).astype(jnp.int32) + size - 1) // size)
 
-def _pair_at(setting: Setting, tracks: Pair, rows: tuple[jax.Array, ...], index: jax.Array) -> Pair:
+
+def _pair_at(setting: Setting, tracks: Pair, packed: tuple[jax.Array, ...], index: jax.Array) -> Pair:
     places = setting.places(tracks, jnp.minimum(index, setting.pair_count(tracks) - 1))
-    return Pair(
-        *(unpack(each.at[place].get(mode="clip"), like) for each, place, like in zip(rows, places, tracks, strict=True))
-    )
+    return Pair(*map(taken, packed, places, tracks))
 
 
 def _survey(setting: Setting, tracks: Pair) -> tuple[jax.Array, jax.Array]:
     """For each pair, how many of its sweeps are within reach, and which is the nearest."""
-    rows = tuple(map(pack, tracks))
+    packed = tuple(map(pack, tracks))
     count = setting.pair_count(tracks)
     size = min(count, _SURVEYED_AT_A_TIME)
 
     def one_batch(first: jax.Array) -> tuple[jax.Array, jax.Array]:
         distances = stored(
-            sweep_distances(setting.shape, _pair_at(setting, tracks, rows, first + jnp.arange(size, dtype=jnp.int32)))
+            sweep_distances(setting.shape, _pair_at(setting, tracks, packed, first + jnp.arange(size, dtype=jnp.int32)))
         )
         return summed((distances < REACH).astype(distances.dtype), 0), distances.argmin(0).astype(jnp.int32)
 
@@ -91,13 +104,6 @@ def _least_distances(setting: Setting, tracks: Pair, nearest: jax.Array) -> jax.
     return sweep_distances(setting.shape, Pair(*map(two_steps, tracks, places)))[1]
 
 
-def _sums(setting: Setting, severity: Severity | None, pair: Pair, aim: Aim | None) -> tuple[jax.Array, Aim]:
-    start, end = sweeps(pair, _BLUR / setting.lines)
-    if aim is None:
-        aim = aim_lines(setting.shape, pair.sizes, start, end, pair.present)
-    return first_contact_sums(setting.shape, setting.lines, severity, pair, start, end, aim), aim
-
-
 def _blank_aim(tracks: Pair) -> Aim:
     one, by_step = tracks.obj.mass, tracks.obj.valid
     return Aim(one, one, one, one, jnp.zeros((CELLS, len(one))), by_step, by_step)
@@ -106,21 +112,26 @@ def _blank_aim(tracks: Pair) -> Aim:
 def _forward(
     setting: Setting, severity: Severity, tracks: Pair, queue: _Queue
 ) -> tuple[tuple[jax.Array, ...], jax.Array]:
-    rows = tuple(map(pack, tracks))
+    packed = tuple(map(pack, tracks))
     count, steps = setting.pair_count(tracks), len(tracks.obj.valid)
 
     def one_chunk(chunk: jax.Array, tables: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        sums, aim = _sums(setting, severity, _pair_at(setting, tracks, rows, queue.pairs[chunk]), None)
-        parts = sums[0].T, sums[1].T, pack(aim)
+        pair = _pair_at(setting, tracks, packed, queue.pairs[chunk])
+        moments = sweeps(pair, setting.blur)
+        aim = aim_lines(setting.shape, pair.sizes, *moments, pair.present)
+        (probability, risk), _ = first_contact_sums(setting.shape, setting.lines, severity, pair, moments, aim, None)
+        adds_nothing = probability <= _NOTHING_ADDED * summed(probability, 0)
+        parts = probability, risk, pack(aim._replace(pieces=jnp.where(adds_nothing, 0, aim.pieces)))
         return tuple(
-            table.at[queue.pairs[chunk]].set(part, mode="drop") for table, part in zip(tables, parts, strict=True)
+            at_columns(table, queue.pairs[chunk]).set(part, mode="drop")
+            for table, part in zip(tables, parts, strict=True)
         )
 
     blanks = tuple(
-        jnp.zeros((count, width), rows[0].dtype) for width in (steps, steps, pack(_blank_aim(tracks)).shape[1])
+        jnp.zeros((width, count), packed[0].dtype) for width in (steps, steps, len(pack(_blank_aim(tracks))))
     )
     probability, risk, aims = jax.lax.fori_loop(
-        jnp.int32(0), queue.chunks, one_chunk, like_each_of(blanks, rows, severity)
+        jnp.int32(0), queue.chunks, one_chunk, like_each_of(blanks, packed, severity)
     )
     return (probability, risk), aims
 
@@ -147,38 +158,44 @@ def _refuse_second_order(primals: Any, tangents: Any) -> Any:
 
 
 def _backward(setting: Setting, saved: Any, cotangents: tuple[Any, Any]) -> tuple[Any, ...]:
-    severity, tracks, queue, aims = saved
-    rows, with_risk = tuple(map(pack, tracks)), not isinstance(cotangents[1], SymbolicZero)
+    severity, tracks, _, aims = saved
+    queue = _Queue.of(setting, summed(unpack(aims, _blank_aim(tracks)).pieces, 0))
+    packed, with_risk = tuple(map(pack, tracks)), not isinstance(cotangents[1], SymbolicZero)
     pulls = [jnp.zeros(each.shape, each.dtype) if isinstance(each, SymbolicZero) else each for each in cotangents]
     leaves, structure = jax.tree.flatten(severity)
     numbers = [leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None for leaf in leaves]
 
-    def one_chunk(chunk: jax.Array, totals: Any) -> Any:
-        index = queue.pairs[chunk]
-        aim = unpack(aims.at[index].get(mode="fill", fill_value=0), _blank_aim(tracks))
+    def one_chunk(chunk: jax.Array, carry: Any) -> Any:
+        index, (*totals, tape) = queue.pairs[chunk], carry
+        aim = unpack(at_columns(aims, index).get(mode="fill", fill_value=0), _blank_aim(tracks))
         aim = aim._replace(fractions=jnp.maximum(aim.fractions, 1e-4), z_scale=jnp.maximum(aim.z_scale, 0.1))
 
-        def sums_at(numbers: list, pair: Pair) -> jax.Array:
+        def sums_at(numbers: list, pair: Pair) -> Any:
             own = jax.tree.unflatten(
                 structure, [leaf if new is None else new for leaf, new in zip(leaves, numbers, strict=True)]
             )
-            return _sums(setting, own if with_risk else None, pair, aim)[0]
+            moments = sweeps(pair, setting.blur)
+            return first_contact_sums(
+                setting.shape, setting.lines, own if with_risk else None, pair, moments, aim, tape
+            )
 
-        pull = jnp.stack([each.at[index].get(mode="fill", fill_value=0).T for each in pulls[: 1 + with_risk]])
-        by_number, by_pair = jax.vjp(sums_at, numbers, _pair_at(setting, tracks, rows, index))[1](pull)
-        is_spare = index >= len(aims)
+        pull = [at_columns(each, index).get(mode="fill", fill_value=0) for each in pulls[: 1 + with_risk]]
+        _, pull_back, tape = jax.vjp(sums_at, numbers, _pair_at(setting, tracks, packed, index), has_aux=True)
+        by_number, by_pair = pull_back(pull)
+        is_spare = index >= aims.shape[1]
         places = (
-            jnp.where(is_spare, len(each), place)
-            for each, place in zip(rows, setting.places(tracks, index), strict=True)
+            jnp.where(is_spare, each.shape[1], place)
+            for each, place in zip(packed, setting.places(tracks, index), strict=True)
         )
         by_track = (
-            total.at[place].add(pack(part), mode="drop")
+            at_columns(total, place).add(pack(part), mode="drop")
             for total, place, part in zip(totals[1], places, by_pair, strict=True)
         )
-        return jax.tree.map(jnp.add, totals[0], by_number), tuple(by_track)
+        return jax.tree.map(jnp.add, totals[0], by_number), tuple(by_track), tape
 
-    blanks = like_each_of(jax.tree.map(jnp.zeros_like, (numbers, rows)), pulls, rows)
-    by_number, by_track = _last_derivative(jax.lax.fori_loop(jnp.int32(0), queue.chunks, one_chunk, blanks))
+    tape = blank_tape(len(tracks.obj.valid), queue.pairs.shape[1], setting.lines, aims.dtype)
+    blanks = like_each_of((*jax.tree.map(jnp.zeros_like, (numbers, packed)), tape), pulls, packed)
+    by_number, by_track = _last_derivative(jax.lax.fori_loop(jnp.int32(0), queue.chunks, one_chunk, blanks)[:2])
     return jax.tree.unflatten(structure, by_number), Pair(*map(unpack, by_track, tracks)), None
 
 
@@ -188,9 +205,5 @@ _integrated.defvjp(_forward_for_gradient, _backward, symbolic_zeros=True)
 def score_tracks(setting: Setting, severity: Severity, tracks: Pair) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The probability and the risk [pairs, steps], and the least distance from contact [pairs]."""
     work, nearest = _survey(setting, jax.lax.stop_gradient(tracks))
-    size = min(len(work), max(_LINES_AT_A_TIME // setting.lines, 1))
-    order = jnp.argsort(-work).astype(jnp.int32)
-    pairs = jnp.pad(jnp.where(work[order] > 0, order, len(work)), (0, -len(work) % size), constant_values=len(work))
-    queue = _Queue(pairs.reshape(-1, size), (jnp.count_nonzero(work).astype(jnp.int32) + size - 1) // size)
-    probability, risk = _integrated(setting, severity, tracks, queue)
-    return probability, risk, _least_distances(setting, tracks, nearest)
+    probability, risk = _integrated(setting, severity, tracks, _Queue.of(setting, work))
+    return probability.T, risk.T, _least_distances(setting, tracks, nearest)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base.covariance import root
 from jaxrisk._base.normal import rough_inverse_tail
-from jaxrisk._base.xla import matmul, stored, unrolled_min, unrolled_sum
+from jaxrisk._base.xla import matmul, spread, stored, unrolled_min, unrolled_sum
 from jaxrisk._geometry.base import Placing, Shape
 from jaxrisk._geometry.cover import Cover, pair_offsets
 from jaxrisk._geometry.encounter import Sizes
@@ -44,9 +44,10 @@ def piece_risk(
     s, mass = _sampled_place(added, lines.quantile), stored(lines.weight * unrolled_sum(added.mass))
     early, late = piece.start_placing.at(s), piece.end_placing.at(s)
     entry = shape.entry(sizes, *jax.lax.stop_gradient((early, late)))
-    time = stored(piece.with_slope(entry.time, entry, lines, s))
-    at = piece.start.towards(piece.end, time)
-    speed = at.speed_at(s * lines.cos - lines.z * lines.sin, s * lines.sin + lines.z * lines.cos, lines.u)
+    time = stored(piece.with_slope(entry.time, jax.tree.map(lambda leaf: leaf[None], entry), lines, s)[0])
+    start, end = spread(piece.ends, mass.shape[-1])
+    at = start.towards(end, time)
+    speed = at.speed_at(*lines.point(s), lines.u)
     heading = at.heading + at.heading_std * lines.u - at.ego_heading
     impact = Impact(*jnp.broadcast_arrays(heading, at.ego_speed, speed, reduced_mass))
     parts = severity._parts(shape.circles)
@@ -62,7 +63,7 @@ def piece_risk(
     if severity.uses_heading:
         return unrolled_sum(total(jnp.moveaxis(severity._expected(impact, at.speed_std, shape.circles), -1, 0)))
     # Without the heading, the moments of the speeds over each share will do, and the severity is read once.
-    shares, usual = total(jnp.ones_like(mass)), jax.lax.stop_gradient(piece.start.speed)
+    shares, usual = total(jnp.ones_like(mass)), jax.lax.stop_gradient(start.speed)
     ego_speed, change, squared = (
         total(values) / jnp.maximum(shares, _NO_MASS)
         for values in (at.ego_speed, speed - usual, (speed - usual) ** 2 + at.speed_std**2)

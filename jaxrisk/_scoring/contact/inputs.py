@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.compiling import wide_jit
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._base.xla import zero_with_nan_slope
-from jaxrisk._integrators.polar import PolarEngine
 from jaxrisk._model import Model
 from jaxrisk._scoring.contact.motion import Pair, Track
 from jaxrisk._scoring.tracks import alike_models, with_sizes_by_object
@@ -52,8 +52,7 @@ def make_tracks(model: Model, ego: EgoState, modes: ObjectState) -> tuple[Pair, 
 
 
 def _without_engine(model: Model) -> Model:
-    if isinstance(model._engine, PolarEngine) and not model._engine.is_gaussian:
-        raise ValueError("the first contact is for Gaussians, so it cannot take Polar with a law of yours")
+    model._require_gaussian("the first contact is for Gaussians")
     return unchecked_replace(model, _engine=None)
 
 
@@ -87,5 +86,5 @@ def for_each_model(
     return jax.tree.map(lambda leaf: leaf.reshape(ego.shape[:-1] + leaf.shape[1:]), found.values)
 
 
-_compiled = jax.jit(lambda score, *arguments: score(*arguments))
-_compiled_one_by_one = jax.jit(_one_by_one)
+_compiled = wide_jit(lambda score, *arguments: score(*arguments))
+_compiled_one_by_one = wide_jit(_one_by_one)

@@ -6,14 +6,14 @@ makes the lightest be forgotten, so that it could be counted again, which errs u
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.normal import bell, cdf
-from jaxrisk._base.xla import cos_and_sin, spread, stored, unrolled_max, unrolled_min, zero_with_slope
+from jaxrisk._base.xla import cos_and_sin, matmul, stored, unrolled_max, unrolled_min, unrolled_sum
 from jaxrisk._geometry.base import Grip, Placing
 from jaxrisk._integrators.slices.lattice import WIDENING, lattice
 from jaxrisk._integrators.slices.placement import deviation_at
@@ -33,30 +33,53 @@ class Lines(NamedTuple):
     weight: jax.Array
     quantile: jax.Array  # of its new mass, at which a line's severity is read
 
+    def point(self, s: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """(a, b)"""
+        return s * self.cos - self.z * self.sin, s * self.sin + self.z * self.cos
+
 
 class Piece(NamedTuple):
     """A short stretch of time, over which all is taken as linear."""
 
-    start: Moment
-    end: Moment
+    ends: tuple[Moment, Moment]  # [pairs]
     start_placing: Placing
     end_placing: Placing
 
     @classmethod
     def between(cls, ends: tuple[Moment, Moment], lines: Lines) -> Self:
-        """From moments [pairs]. Only the moments carry derivatives, not the placings."""
-        columns = jax.tree.map(lambda leaf: stored(leaf)[:, None], jax.lax.stop_gradient(ends))
-        start, end = spread(ends, lines.z.shape[-1])
-        return cls(start, end, placing(columns[0], lines), placing(columns[1], lines))
+        """Only the moments carry derivatives, not the placings."""
+        start, end = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.stop_gradient(ends))
+        return cls(ends, placing(start, lines), placing(end, lines))
 
     def with_slope(self, value: jax.Array, grip: Grip, lines: Lines, s: jax.Array) -> jax.Array:
-        """The value, with the derivative that its grip gives, in place of one traced through the geometry."""
-        grip = jax.tree.map(stored, grip)
-        at = self.start.towards(self.end, grip.time)
-        x, y = at.position(s * lines.cos - lines.z * lines.sin, s * lines.sin + lines.z * lines.cos, lines.u)
-        by_ego_heading = jax.lax.stop_gradient(stored(grip.by_x * y - grip.by_y * x - grip.by_heading))
-        turned = grip.by_heading * (at.heading + at.heading_std * lines.u) + by_ego_heading * at.ego_heading
-        return value + zero_with_slope(grip.by_x * x + grip.by_y * y + turned)
+        """The value [limits, pairs, lines], with the derivative that its grip gives, in place of a traced one."""
+        grip, (a, b) = jax.tree.map(stored, grip), lines.point(jax.lax.stop_gradient(s))
+        start, end = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.stop_gradient(self.ends))
+        x, y = start.towards(end, grip.time).position(a, b, lines.u)
+        slopes = {"heading": grip.by_heading, "heading_std": grip.by_heading * lines.u}
+        slopes["ego_heading"] = grip.by_x * y - grip.by_y * x - grip.by_heading
+        factors = {"{}": 1, "{}a": a, "{}b": b} | ({} if start.lean_x is None else {"lean_{}": lines.u})
+        for axis, slope in (("x", grip.by_x), ("y", grip.by_y)):
+            slopes |= {name.format(axis): slope * factor for name, factor in factors.items()}
+        fields = [[getattr(moment, name) for name in slopes] for moment in self.ends]
+        return value + _zero_with_slopes(fields, grip.time, list(slopes.values()))
+
+
+@jax.custom_vjp
+def _zero_with_slopes(fields: list[list[jax.Array]], time: jax.Array, slopes: list[jax.Array]) -> jax.Array:
+    """Zero, with these slopes in the fields at this time between two ends. JAX would take a loop for each field."""
+    return jnp.zeros_like(time)
+
+
+def _pull_to_fields(saved: tuple[jax.Array, list[jax.Array]], pull: jax.Array) -> tuple[Any, None, None]:
+    time, slopes = saved
+    by_end = stored(pull * jnp.stack([1 - time, time]))
+    products = by_end[:, None] * stored(jnp.stack(slopes))
+    sums = matmul(unrolled_sum(jnp.unstack(products, axis=2)), jnp.ones(pull.shape[-1], pull.dtype))
+    return [list(each) for each in sums], None, None
+
+
+_zero_with_slopes.defvjp(lambda _, time, slopes: (jnp.zeros_like(time), (time, slopes)), _pull_to_fields)
 
 
 class Added(NamedTuple):

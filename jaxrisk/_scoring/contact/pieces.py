@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxrisk._base.pytree import pytree, static
 from jaxrisk._base.xla import like_each_of, matmul, stored, summed, unrolled_sum
 from jaxrisk._geometry.base import FARTHEST_LIMIT, Shape
 from jaxrisk._geometry.encounter import Sizes
@@ -25,116 +26,147 @@ class _Fixed(NamedTuple):
     pieces: jax.Array  # [pairs] how many there are
 
 
+@pytree
+class _Ends:
+    """The two moments of each piece as one array, since XLA takes a loop for each array that is indexed."""
+
+    values: jax.Array  # [pieces, start or end, fields, pairs], or without the first axis
+    structure: Any = static()
+
+    def moments(self) -> tuple[Moment, Moment]:
+        start, end = (jax.tree.unflatten(self.structure, jnp.unstack(each)) for each in stored(self.values))
+        return start, end
+
+
 class _Moving(NamedTuple):
-    ends: tuple[Moment, Moment]  # [pieces, pairs]
+    ends: _Ends
     reduced_mass: jax.Array
     severity: Severity | None
 
 
+class Tape(NamedTuple):
+    """[pieces, 2, pairs, lines] What each piece met, for the way back. It is reused, since clearing it takes long."""
+
+    union: Union
+    limits: jax.Array
+
+
 def _taken(tree: Any, index: jax.Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False), tree
+    )
+
+
+def _with_row(tables: Any, index: jax.Array, rows: Any) -> Any:
+    update = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+    return jax.tree.map(update, tables, rows)
 
 
 def _limits(shape: Shape, fixed: _Fixed, piece: Piece, index: jax.Array) -> jax.Array:
-    limits = shape.swept_limits(fixed.sizes, piece.start_placing, piece.end_placing, stored(fixed.near[index])[:, None])
+    limits = shape.swept_limits(
+        fixed.sizes, piece.start_placing, piece.end_placing, stored(_taken(fixed.near, index))[:, None]
+    )
     return jnp.where((index < fixed.pieces)[:, None], limits, FARTHEST_LIMIT)
 
 
 def _added(shape: Shape, fixed: _Fixed, moving: _Moving, piece: Piece, union: Union, limits: jax.Array) -> Any:
-    """The new union, and [the probability and perhaps the risk, pairs]."""
+    """The new union, and the probability and perhaps the risk [pairs]; apart, so that XLA drops one that is unread."""
     lines, (union, added) = fixed.lines, extended(union, limits)
     found = [matmul(stored(lines.weight * unrolled_sum(added.mass)), jnp.ones_like(lines.quantile))]
     if moving.severity is not None:
         found.append(piece_risk(shape, moving.severity, fixed.sizes, moving.reduced_mass[:, None], lines, piece, added))
-    return union, jnp.stack(found)
+    return union, found
 
 
-def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, *, keep: bool) -> tuple[jax.Array, Any]:
-    """[pieces, the probability and perhaps the risk, pairs], and the union and the limits that each piece met."""
-    capacity = len(fixed.near)
-    both = jnp.zeros((2, *fixed.lines.z.shape), fixed.near.dtype)
+def _empty_union(shape: tuple[int, ...], dtype: Any) -> Union:
+    nothing = Run(*jnp.zeros((2, *shape), dtype))
+    return Union(nothing, nothing)
 
-    empty = Union(Run(both, both), Run(both, both))
+
+def blank_tape(steps: int, pairs: int, lines: int, dtype: Any) -> Tape:
+    union = _empty_union((piece_capacity(steps), 2, pairs, lines), dtype)
+    return Tape(union, union.present.outer)
+
+
+def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape | None) -> tuple[list[jax.Array], Tape | None]:
+    """The probability and perhaps the risk [pieces, pairs], and the tape written over."""
 
     def one_piece(index: jax.Array, carry: Any) -> Any:
         union, *tables = carry
-        piece = Piece.between(_taken(moving.ends, index), fixed.lines)
+        piece = Piece.between(_taken(moving.ends, index).moments(), fixed.lines)
         limits = _limits(shape, fixed, piece, index)
         new, found = _added(shape, fixed, moving, piece, union, limits)
-        return new, *jax.tree.map(
-            lambda table, row: table.at[index].set(row), tables, [found, (union, limits) if keep else None]
-        )
+        return new, *_with_row(tables, index, [found, tape and Tape(union, limits)])
 
-    row = both[: 1 + (moving.severity is not None), :, 0], (empty, both) if keep else None
-    tables = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row)
-    start = like_each_of((empty, *tables), fixed, moving)
+    blanks = [jnp.zeros_like(fixed.near)] * (1 + (moving.severity is not None))
+    start = like_each_of((_empty_union((2, *fixed.lines.z.shape), fixed.near.dtype), blanks, tape), fixed, moving)
     return jax.lax.fori_loop(jnp.int32(0), fixed.pieces.max(), one_piece, start)[1:]
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _swept(shape: Shape, fixed: _Fixed, moving: _Moving) -> jax.Array:
-    return _forward(shape, fixed, moving, keep=False)[0]
+_swept = jax.custom_vjp(_forward, nondiff_argnums=(0,))
 
 
-def _swept_for_gradient(shape: Shape, fixed: _Fixed, moving: _Moving) -> tuple[jax.Array, Any]:
-    found, kept = _forward(shape, fixed, moving, keep=True)
-    return found, (fixed, moving, kept)
+def _swept_for_gradient(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape) -> tuple[Any, Any]:
+    found, written = _forward(shape, fixed, moving, tape)
+    return (found, written), (fixed, moving, written)
 
 
-def _backward(shape: Shape, saved: Any, pull: jax.Array) -> tuple[None, _Moving]:
-    fixed, moving, kept = saved
+def _backward(shape: Shape, saved: Any, cotangents: Any) -> tuple[None, _Moving, None]:
+    (fixed, moving, tape), (pull, _) = saved, cotangents
     last = fixed.pieces.max() - 1
 
     def one_piece(back: jax.Array, carry: Any) -> Any:
         index, (by_union, total) = last - back, carry
-        union, limits = jax.tree.map(stored, _taken(kept, index))
+        union, limits = jax.tree.map(stored, _taken(tape, index))
 
         def again(union: Union, moving: _Moving) -> Any:
-            piece = Piece.between(moving.ends, fixed.lines)
-            placings, near = (piece.start_placing, piece.end_placing), stored(fixed.near[index])[:, None]
+            piece = Piece.between(moving.ends.moments(), fixed.lines)
+            placings, near = (piece.start_placing, piece.end_placing), stored(_taken(fixed.near, index))[:, None]
             grips = shape.limit_grips(fixed.sizes, *placings, near, limits)
             return _added(shape, fixed, moving, piece, union, piece.with_slope(limits, grips, fixed.lines, limits))
 
         pull_back = jax.vjp(again, union, moving._replace(ends=_taken(moving.ends, index)))[1]
-        by_union, own = pull_back((by_union, pull[index]))
-        ends = jax.tree.map(lambda table, row: table.at[index].set(row), total.ends, own.ends)
+        by_union, own = pull_back((by_union, _taken(pull, index)))
+        ends = _with_row(total.ends, index, own.ends)
         return by_union, _Moving(ends, *jax.tree.map(jnp.add, total[1:], own[1:]))
 
-    start = like_each_of(jax.tree.map(jnp.zeros_like, (_taken(kept, last)[0], moving)), pull)
-    return None, jax.lax.fori_loop(jnp.int32(0), last + 1, one_piece, start)[1]
+    start = like_each_of(jax.tree.map(jnp.zeros_like, (_taken(tape.union, last), moving)), pull)
+    return None, jax.lax.fori_loop(jnp.int32(0), last + 1, one_piece, start)[1], None
 
 
 _swept.defvjp(_swept_for_gradient, _backward)
 
 
-def _pieces(aim: Aim, start: Moment, end: Moment) -> tuple[jax.Array, Moment, Moment, jax.Array]:
+def _pieces(aim: Aim, start: Moment, end: Moment) -> tuple[jax.Array, _Ends, jax.Array]:
     """[pieces, pairs] Each piece's sweep, or one past the last for a spare place; its two ends; and its `near`."""
     last = jnp.cumsum(aim.pieces, 0)
     place = jnp.arange(piece_capacity(len(last)), dtype=last.dtype)[:, None]
     sweep = summed((last[:, None] <= place).astype(last.dtype), 0).astype(jnp.int32)
-    leaves, structure = jax.tree.flatten((start, end, last, aim.pieces, aim.near))
-    taken = jnp.take_along_axis(jnp.stack(leaves, -1), sweep[..., None], 0, mode="clip")
-    start, end, last, count, near = jax.tree.unflatten(structure, jnp.unstack(taken, axis=-1))
-    early, late = (jnp.clip(1 + (place + edge - last) / jnp.maximum(count, 1), 0, 1) for edge in (0, 1))
-    return (
-        sweep,
-        start.towards(end, jax.lax.stop_gradient(early)),
-        start.towards(end, jax.lax.stop_gradient(late)),
-        near,
-    )
+    by_sweep = jnp.stack(jax.tree.leaves((last, aim.pieces, aim.near, start, end)), 1)
+    taken = stored(jnp.take_along_axis(by_sweep, sweep[:, None], 0, mode="clip"))
+    (last, count, near), (first, second) = jnp.unstack(taken[:, :3], axis=1), jnp.split(taken[:, 3:], 2, 1)
+    times = (jnp.clip(1 + (place + edge - last) / jnp.maximum(count, 1), 0, 1) for edge in (0, 1))
+    ends = jnp.stack([first + jax.lax.stop_gradient(time)[:, None] * (second - first) for time in times], 1)
+    return sweep, _Ends(ends, jax.tree.structure(start)), near
 
 
 def first_contact_sums(
-    shape: Shape, count: int, severity: Severity | None, pair: Pair, start: Moment, end: Moment, aim: Aim
-) -> jax.Array:
-    """[the probability and, given a severity, the risk; steps; pairs] From `count` lines."""
+    shape: Shape,
+    count: int,
+    severity: Severity | None,
+    pair: Pair,
+    moments: tuple[Moment, Moment],
+    aim: Aim,
+    tape: Tape | None,
+) -> tuple[list[jax.Array], Tape | None]:
+    """The probability and, given a severity, the risk [steps, pairs], from `count` lines. A gradient needs a tape."""
     lines, (steps, pairs) = place_lines(aim, count), aim.pieces.shape
-    sweep, start, end, near = _pieces(aim, start, end)
+    sweep, ends, near = _pieces(aim, *moments)
     sizes = Sizes(*(size[:, None] for size in pair.sizes))
     fixed = _Fixed(sizes, lines, near, summed(aim.pieces, 0).astype(jnp.int32))
-    by_piece = _swept(shape, jax.lax.stop_gradient(fixed), _Moving((start, end), pair.reduced_mass, severity))
-    sums = jnp.zeros_like(by_piece, shape=(steps, pairs, by_piece.shape[1]))
-    sums = jnp.moveaxis(sums.at[sweep, jnp.arange(pairs)].add(by_piece.swapaxes(1, 2), mode="drop"), -1, 0)
+    by_piece, tape = _swept(shape, jax.lax.stop_gradient(fixed), _Moving(ends, pair.reduced_mass, severity), tape)
+    blank = jnp.zeros_like(by_piece[0], shape=(steps, pairs))
+    sums = [blank.at[sweep, jnp.arange(pairs)].add(each, mode="drop") for each in by_piece]
     # The weights add up to 1 only roughly. The likelier the contact, the more of that error is taken out.
     weight = matmul(lines.weight, jnp.ones_like(lines.quantile))
-    return sums / (1 + (weight - 1) * summed(sums[0], 0) / weight)
+    return [each / (1 + (weight - 1) * summed(sums[0], 0) / weight) for each in sums], tape

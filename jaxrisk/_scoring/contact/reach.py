@@ -9,13 +9,12 @@ from jaxrisk._base.covariance import Whitening, root
 from jaxrisk._base.xla import cos_and_sin, stored
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.zonogon import gap_to_zonogon
-from jaxrisk._margin import LARGEST_MARGIN
+from jaxrisk._margin import FARTHEST, LARGEST_MARGIN
 from jaxrisk._scoring.contact.motion import Pair, at_sweep_starts
 from jaxrisk._states.relative import relative
 
 # A pair that never comes nearer than this many stds scores zero.
 REACH = 6.5
-_FARTHEST = 1e7
 
 
 class _Step(NamedTuple):
@@ -37,7 +36,7 @@ def sweep_distances(shape: Shape, pair: Pair) -> jax.Array:
     swing = lever * jnp.minimum(law.heading_std, 0.3)
     swung = swing * (swing + 2 * root(lean_x**2 + lean_y**2))
     (ego_cos, ego_sin), (cos, sin) = cos_and_sin(pair.ego.states.heading), cos_and_sin(pair.obj.states.heading)
-    x, y = (jnp.clip(part, -_FARTHEST, _FARTHEST) for part in (law.x, law.y))
+    x, y = (jnp.clip(part, -FARTHEST, FARTHEST) for part in (law.x, law.y))
     xx, xy, yy = law.xx + lean_x**2 + swung, law.xy + lean_x * lean_y, law.yy + lean_y**2 + swung
     end = _Step(x, y, xx, xy, yy, ego_cos, ego_sin, cos, sin)
     end = jax.tree.map(stored, end)

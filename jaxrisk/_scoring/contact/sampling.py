@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, is_traced
+from jaxrisk._base.arrays import Numeric
 from jaxrisk._base.xla import summed
 from jaxrisk._model import Model
 from jaxrisk._scoring.contact.inputs import ByMode, for_each_model, make_tracks
 from jaxrisk._scoring.contact.motion import Moment, Pair, sweeps
 from jaxrisk._scoring.contact.reach import REACH, sweep_distances
+from jaxrisk._scoring.monte_carlo import sampling_rounds
 from jaxrisk._scoring.tracks import read_tracks
 from jaxrisk._severities.base import Impact
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 
-_SAMPLES_AT_A_TIME = 10_000
 # Halvings of a substep, to find the moment at which a contact begins.
 _BISECTIONS = 10
 
@@ -143,20 +143,16 @@ def monte_carlo_first_contact(
     tracks = read_tracks(ego, objects, weights)
     if not math.prod(ego.shape) * math.prod(tracks.modes.shape):
         raise ValueError("there is nothing to sample: ego and objects must have no empty axis")
-    rounds = math.ceil(checks.count("samples", samples, least=2) / _SAMPLES_AT_A_TIME)
-    key = jax.random.key(seed if is_traced(seed) else checks.count("seed", seed, least=0, most=2**32 - 1))
-    per_round = math.ceil(samples / rounds)
+    keys, per_round = sampling_rounds(samples, seed)
     sample = _sampler(per_round, checks.count("substeps", substeps, most=4096))
-    probability, risk, squared = for_each_model(
-        jax.tree_util.Partial(sample, jax.random.split(key, rounds)), models, ego, tracks.modes
-    )
+    probability, risk, squared = for_each_model(jax.tree_util.Partial(sample, keys), models, ego, tracks.modes)
     mode_weights = jnp.broadcast_to(tracks.lasting_weights(), probability.shape[:-1])
 
     def by_object(values: jax.Array) -> jax.Array:
         return summed(values * mode_weights, -1)
 
     def error(mean: jax.Array, mean_square: jax.Array) -> jax.Array:
-        return summed(by_object(jnp.sqrt(jnp.maximum(mean_square - mean**2, 0) / (rounds * per_round - 1))), -1)
+        return summed(by_object(jnp.sqrt(jnp.maximum(mean_square - mean**2, 0) / (len(keys) * per_round - 1))), -1)
 
     contact, harm = jnp.minimum(summed(probability, -1), 1), summed(risk, -1)
     total = -jnp.expm1(summed(jnp.log1p(-jnp.minimum(by_object(contact), 1)), -1))

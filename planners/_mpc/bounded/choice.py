@@ -1,6 +1,7 @@
 """Checking what the search finds against every road user, and choosing the plan."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 import jax
@@ -21,6 +22,7 @@ from planners._mpc.bounded.traffic import (
     substeps,
     tabled_model,
 )
+from planners._mpc.compiling import compiled_meanwhile
 from planners._mpc.costs import Bounds, Weights
 from planners._mpc.plan import NO_FINITE_PLAN, Plan, Status, status_of
 from planners._mpc.problem import Problem
@@ -88,12 +90,18 @@ def plan_within_bounds(
     integrator: Integrator | None,
     batches: list[Batch],
     warm_start: np.ndarray,
+    is_warm: bool,
 ) -> Plan:
     """The first candidate that passes the accurate check; failing that, the least harmful."""
     quick, accurate = _scorers(problem.ego, integrator, batches)
     urgency = 0.5 ** (method.dt * np.arange(len(warm_start)) / _HARM_HALF_LIFE)
     harms: dict[Plan, float] = {}
-    for found in _candidates(method, problem, Limits(bounds, quick, batches[0]), warm_start):
+    candidates = _candidates(method, problem, Limits(bounds, quick, batches[0]), warm_start)
+    ahead = np.zeros((len(warm_start), len(problem.state)))
+    programs = () if is_warm else [check.lower(problem.ego, problem.severity, accurate, batches[0], ahead)]
+    with compiled_meanwhile(programs):
+        cheapest = next(candidates)
+    for found in itertools.chain([cheapest], candidates):
         states = np.asarray(found.states)
         scores = _scores(problem, accurate, batches, states, method.dt)
         if not np.isfinite(scores).all() or not np.isfinite(found.cost):

@@ -1,7 +1,7 @@
 """What plans really spend of the budget, by `jaxrisk.first_contact`."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxrisk
 from planners._mpc.budgeted.conflicts import mean_severity
-from planners._mpc.budgeted.traffic import Traffic
+from planners._mpc.budgeted.traffic import Batch, Traffic
 from planners._mpc.costs import Budget
 from planners._mpc.dynamics import MOTION, POSE, SPEED
 from planners._mpc.forecast import Slots
@@ -59,17 +59,28 @@ def _spending(budget: Budget, probability: np.ndarray, risk: np.ndarray, bump: f
     return Spending(np.diff(with_anyone, prepend=0), np.diff(total_risk, prepend=0), usage, by_forecast, harm)
 
 
+def _arguments(problem: Problem, budget: Budget, batch: Batch) -> tuple[Any, ...]:
+    resolution = _RESOLUTION_FOR_RISK if budget.risk < np.inf else 1.0
+    return batch.circles, resolution, problem.ego, problem.severity, batch.slots
+
+
+def programs(problem: Problem, budget: Budget, traffic: Traffic) -> list[jax.stages.Lowered]:
+    """Those that `check` is going to run."""
+    states = np.zeros((_PLANS_AT_A_TIME, len(problem.target_speed) + 1, SPEED + 1), problem.state.dtype)
+    kinds = {batch.circles: batch for batch in traffic.batches}
+    return [first_contacts.lower(*_arguments(problem, budget, batch), states) for batch in kinds.values()]
+
+
 def check(problem: Problem, budget: Budget, traffic: Traffic, plans: list[np.ndarray]) -> list[Spending]:
     """For each plan's states [steps + 1, state size]."""
     states = np.array(plans)[..., MOTION]
     spare = np.full((-len(plans) % _PLANS_AT_A_TIME, *states.shape[1:]), [_OUT_OF_REACH, 0, 0, 0], states.dtype)
     parts = np.concatenate([states, spare]).reshape(-1, _PLANS_AT_A_TIME, *states.shape[1:])
-    resolution = _RESOLUTION_FOR_RISK if budget.risk < np.inf else 1.0
     totals, bump = np.zeros((max(traffic.forecasts, 1), 2, len(plans), states.shape[1])), 0.0
-    for circles, slots, _ in traffic.batches:
-        found = [first_contacts(circles, resolution, problem.ego, problem.severity, slots, part) for part in parts]
+    for batch in traffic.batches:
+        found = [first_contacts(*_arguments(problem, budget, batch), part) for part in parts]
         by_slot = np.concatenate([values for values, _ in found], 1)[:, : len(plans)]
-        np.add.at(totals, slots.owner, np.moveaxis(by_slot, 2, 0))
+        np.add.at(totals, batch.slots.owner, np.moveaxis(by_slot, 2, 0))
         bump = float(found[0][1])
     by_plan = totals[: traffic.forecasts].transpose(2, 1, 0, 3)
     return [_spending(budget, probability, risk, bump) for probability, risk in by_plan]

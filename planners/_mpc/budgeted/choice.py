@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from planners._mpc.budgeted.check import Spending, check
+from planners._mpc.budgeted.check import Spending, check, programs
 from planners._mpc.budgeted.objective import OFFSET, PROGRESS
 from planners._mpc.budgeted.search import Search, Trial
+from planners._mpc.compiling import compiled_meanwhile
 from planners._mpc.plan import NO_FINITE_PLAN, Plan, Status, status_of
 
 _ROUNDS = 5
@@ -103,22 +104,24 @@ def _least_harmful(checked: list[_Checked]) -> _Checked:
 
 
 def plan_within_budget(search: Search, warm_start: np.ndarray, is_warm: bool, starts: int, iterations: int) -> Plan:
-    controls = np.concatenate([warm_start[None], search.manoeuvres])
-    screened = search.try_out(controls, [_FIRST_SHARE] * len(controls), [1.0] * len(controls))
-    last = screened[:1] if is_warm and np.isfinite(screened[0].merit) else []
-    screened = [trial for trial in screened if np.isfinite(trial.merit)]
-    trials, checked = _starts(screened, last, starts), list[_Checked]()
-    continues = [trial in last for trial in trials]
-    best = None
-    for _ in range(_ROUNDS if trials else 0):
-        found = _checked(search, search.improve(trials, iterations), continues)
+    with compiled_meanwhile(() if is_warm else programs(search.problem, search.budget, search.traffic)):
+        controls = np.concatenate([warm_start[None], search.manoeuvres])
+        screened = search.try_out(controls, [_FIRST_SHARE] * len(controls), [1.0] * len(controls))
+        last = screened[:1] if is_warm and np.isfinite(screened[0].merit) else []
+        screened = [trial for trial in screened if np.isfinite(trial.merit)]
+        trials = _starts(screened, last, starts)
+        continues, trials = [trial in last for trial in trials], search.improve(trials, iterations)
+    checked, best = list[_Checked](), None
+    for rounds_left in reversed(range(_ROUNDS if trials else 0)):
+        found = _checked(search, trials, continues)
         best = _cheapest_within(checked := checked + found)
         to_beat = best.cost if best and not best.trial.is_trapped else np.inf
-        if not (due := [(each, change) for each in found if (change := _correction(each, to_beat))]):
+        due = [(each, change) for each in found if (change := _correction(each, to_beat))]
+        if not (due and rounds_left):
             break
         shares, stiffnesses = zip(*(change for _, change in due), strict=True)
         trials = search.try_out([each.trial.driven.controls for each, _ in due], shares, stiffnesses)
-        continues = [each.continues for each, _ in due]
+        continues, trials = [each.continues for each, _ in due], search.improve(trials, iterations)
     if screened and (best is None or best.trial.is_trapped):
         checked += _checked(search, screened, [trial in last for trial in screened])
     if not checked:

@@ -10,7 +10,6 @@ from scipy.stats import norm
 import jaxrisk
 from benchmarks.regimes import States, draw, join, rotation
 from benchmarks.tails import true_probabilities
-from jaxrisk._model import _compiled
 from tests.jaxrisk.oracle import CAR
 from tests.jaxrisk.rows import NAMES, awkward_rows, differences, flat, natural_steps, risk, value_and_gradient
 from tests.jaxrisk.tails import (
@@ -73,16 +72,16 @@ def test_a_half_turn_of_either_vehicle_changes_nothing(rectangles, smooth):
 
 
 @pytest.mark.parametrize("side", range(4), ids=["ego length", "ego width", "object length", "object width"])
-def test_probability_grows_with_size_and_no_size_recompiles(rectangles, states, side):
+def test_probability_grows_with_size_and_no_size_recompiles(rectangles, states, side, lowered):
     found = [rectangles.probability(*states.for_jaxrisk())]
-    compiled = _compiled._cache_size()
+    lowered.clear()
     for growth in (0.05, 0.3, 2.0):
         first, second = np.array([CAR[:2], CAR[:2]]) + growth * np.eye(4)[side].reshape(2, 2)
         found.append(build("rectangles", ((*first, 3), (*second, 3))).probability(*states.for_jaxrisk()))
     growths = np.array(found[1:]) / found[:-1]
     assert growths.min() > 0.999
     assert (growths.prod(0) > 1.5).sum() > COUNT / 4
-    assert _compiled._cache_size() == compiled
+    assert "jit(_compiled)" not in lowered
 
 
 @pytest.mark.parametrize("quarters", range(-1, 3))

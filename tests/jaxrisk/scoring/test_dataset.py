@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -42,7 +41,7 @@ def test_chunks_of_rectangles_give_the_direct_result_in_the_tail_too(rectangles)
 
 
 @pytest.mark.slow
-def test_chunks_of_mapped_files_give_the_direct_result(table_model, rows, tmp_path, capsys):
+def test_chunks_of_mapped_files_give_the_direct_result(table_model, rows, tmp_path, capsys, lowered):
     for name, array in rows.items():
         np.save(tmp_path / name, array)
     mapped = {name: np.load(tmp_path / f"{name}.npy", mmap_mode="r") for name in rows}
@@ -55,7 +54,7 @@ def test_chunks_of_mapped_files_give_the_direct_result(table_model, rows, tmp_pa
     np.testing.assert_allclose(found["object_mean"], gradient.object_mean, rtol=1e-4, atol=1)
     np.testing.assert_allclose(found["probability"], table_model.probability(*states), atol=1e-6)
     assert "4/4" in capsys.readouterr().err
-    assert _scorer(jax.sharding.Mesh(np.array(jax.devices()), "rows"), True)._cache_size() == 1
+    assert lowered.count("jit(score)") == 1
 
 
 @pytest.mark.slow
@@ -99,7 +98,7 @@ def test_rows_with_full_covariances_give_the_direct_risk(rectangles):
 
 
 @pytest.mark.slow
-def test_each_row_gets_its_own_sizes_from_one_compilation():
+def test_each_row_gets_its_own_sizes_from_one_compilation(lowered):
     rng = np.random.default_rng(0)
     own_length, length, width = rng.uniform([4, 1, 0.5], [6, 12, 2.6], (50, 3)).T
     model = jaxrisk.build_model(
@@ -115,7 +114,7 @@ def test_each_row_gets_its_own_sizes_from_one_compilation():
     np.testing.assert_allclose(found["probability"], true, rtol=5e-3)
     reduced_mass = 1 / (1 / 1000 + 1 / np.asarray(model.obj.mass))
     np.testing.assert_allclose(found["risk"], true * reduced_mass * (10 - 4) ** 2 / 2, rtol=5e-3)
-    assert _scorer(jax.sharding.Mesh(np.array(jax.devices()), "rows"), False)._cache_size() == 1
+    assert lowered.count("jit(score)") == 1
 
 
 @pytest.mark.parametrize(("shape", "message"), [((7,), r"model\.obj\.mass has 7"), ((250, 1), r"shape \[rows\]")])

@@ -1,0 +1,102 @@
+"""JAX's persistent compilation cache, set up for one run of a command."""
+
+import contextlib
+import glob
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+_MOST_BYTES = 2**29
+# JAX warns in these words, and then compiles. It names an entry's file after the program.
+_FAILURE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
+
+
+def _users_cache() -> Path:
+    named = Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", ""))
+    return named if named.is_absolute() else Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def _drop_oldest(folder: Path) -> None:
+    room = _MOST_BYTES
+    for entry in sorted(folder.glob("*-cache"), key=os.path.getmtime, reverse=True):
+        if (room := room - entry.stat().st_size) < 0:
+            entry.unlink()
+
+
+def _own_folder() -> Path | None:
+    """None if there can be none. Its entries are machine code, so nobody else may be able to write there."""
+    try:
+        folder = _users_cache() / "jaxrisk"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    if sys.platform != "win32" and (found.st_uid != os.getuid() or found.st_mode & 0o022):
+        return None
+    with contextlib.suppress(OSError):
+        _drop_oldest(folder)
+    return folder
+
+
+@contextlib.contextmanager
+def _settings(**values: Any) -> Iterator[None]:
+    def apply(values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    before = {name: jax.config.values[name] for name in values}
+    apply(values)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+@contextlib.contextmanager
+def _mending(folder: Path | None) -> Iterator[None]:
+    """JAX never overwrites an entry, so one that it cannot read is removed, to be written anew."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def mend(message: Warning | str, *details: Any, **named: Any) -> None:
+            if not (failure := _FAILURE.match(str(message))):
+                show(message, *details, **named)
+            elif folder and failure[1] == "reading":
+                with contextlib.suppress(OSError):
+                    for entry in folder.glob(f"{glob.escape(failure[2])}-*-cache"):
+                        entry.unlink()
+
+        warnings.filterwarnings("always", _FAILURE.pattern)
+        warnings.showwarning = mend
+        yield
+
+
+@contextlib.contextmanager
+def compilation_cache(enabled: bool = True) -> Iterator[None]:
+    """Keep what JAX compiles in the user's cache folder, so that a later run need not compile it again.
+
+    A folder that JAX has been given already is used instead. One that is unwritable or damaged is no error. JAX's
+    settings are put back afterwards.
+
+    Args:
+        enabled: With False, no cache is read or written.
+    """
+    folder, settings = None, dict[str, Any]()
+    if not enabled:
+        settings = {"jax_enable_compilation_cache": False}
+    elif jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"] is None:
+        folder = _own_folder()
+        settings = {
+            "jax_compilation_cache_dir": folder and str(folder),
+            "jax_persistent_cache_min_compile_time_secs": 0,
+        }
+    with _settings(**settings), _mending(folder):
+        yield
