@@ -8,17 +8,37 @@ from pathlib import Path
 import casadi
 import jax
 
-from benchmarks import accuracy, budgets, ipopt, near_misses, paths, replan, scale, speed, tails, tradeoff, traffic
+from benchmarks import (
+    accuracy,
+    budgets,
+    ipopt,
+    near_misses,
+    paths,
+    replan,
+    sampling,
+    scale,
+    speed,
+    startup,
+    tails,
+    tradeoff,
+    traffic,
+)
+from jaxrisk.commandline import compilation_cache
 
-TABLES = {
+SPEED = {
     "traffic": traffic.table,
     "paths": paths.table,
     "speed": speed.table,
+    "sampling": sampling.table,
+    "replan": replan.table,
+    "ipopt": ipopt.table,
+    "startup": startup.table,
+    "commands": startup.commands,
+}
+TABLES = SPEED | {
     "details": speed.details,
     "scale": scale.table,
     "near-misses": near_misses.table,
-    "replan": replan.table,
-    "ipopt": ipopt.table,
     "budgets": budgets.table,
     "accuracy": accuracy.table,
     "tails": tails.table,
@@ -33,7 +53,7 @@ def print_table(rows: list[list[str]]) -> None:
 def main() -> None:
     names = [*TABLES, "tradeoff"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--only", nargs="+", choices=names, default=list(SPEED), help="default: %(default)s")
     chosen = parser.parse_args().only
     versions = f"Python {platform.python_version()}, JAX {jax.__version__}, CasADi {casadi.__version__}"
     print(f"{os.cpu_count()} cores, {versions}\n")
@@ -46,4 +66,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with compilation_cache(enabled=False):
+        main()

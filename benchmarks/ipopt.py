@@ -9,7 +9,7 @@ import jaxrisk
 import planners
 from benchmarks import baseline
 from benchmarks.replan import LEFT, RIGHT, SPEED, TRAFFIC
-from benchmarks.timing import ratio_row, side_by_side
+from benchmarks.timing import ratio_header, ratio_row, side_by_side
 from planners._mpc import costs
 from planners._simulation.actors import straight_on
 
@@ -150,7 +150,7 @@ def table(problems: int = 5, rounds: int = 3) -> list[list[str]]:
         best = min(ipopt.cost_of(each, means) for each in (calls[1](), ipopt.solve(means, ours)))
         excess.append(ipopt.cost_of(ours, means) / best - 1)
     return [
-        ["Replan within bounds, 4 objects", "Median", "Worst", "IPOPT", "Median ratio", "Worst ratio"],
+        ratio_header("A replan within bounds, with 4 objects", "IPOPT"),
         ratio_row("From a cold start", *np.transpose(seconds), "ms"),
         ["Cost above IPOPT's best", f"{np.median(excess):.1%}", f"{max(excess):.1%}", "", "", ""],
     ]

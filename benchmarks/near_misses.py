@@ -47,7 +47,7 @@ def table(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> list[list[str]]:
             dense_traffic(rows).to_csv(path := Path(folder, "tracks.csv"), index=False)
             began = time.perf_counter()
             command = [sys.executable, "-m", "jaxrisk", str(path), "--out", folder, "--horizon", "3", "--every", "0.2"]
-            child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            child = subprocess.Popen([*command, "--no-cache"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
             _, status, usage = os.wait4(child.pid, 0)
             if status:
                 raise RuntimeError(f"{' '.join(command)} failed")

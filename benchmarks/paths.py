@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
-from benchmarks import baseline
-from benchmarks.speed import BASELINE_BATCH, baseline_call, car
-from benchmarks.timing import by_round, ratio_row
+from benchmarks.speed import BASELINE_BATCH, build_baseline
+from benchmarks.timing import by_round, ratio_header, ratio_row
 from benchmarks.traffic import MEDIAN_STDS, PROBABILITIES, draw_car_sizes, draw_traffic
 
 CANDIDATES = 256
@@ -91,7 +90,7 @@ def table(count: int = CANDIDATES, rounds: int = 9) -> list[list[str]]:
     drawn = {name: [draw_paths(kind, stds, count, rng) for stds in MEDIAN_STDS] for name, kind in KINDS.items()}
     close, far = zip(*(scene for scenes in drawn.values() for scene in scenes), strict=True)
     states = draw_traffic("rectangles", few).states
-    theirs = baseline_call(baseline.with_gradient(baseline.estimator(car(), car())), states)
+    theirs = build_baseline(states)
 
     def timed(function: Callable[[Paths], object], scenes: tuple[Paths, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Seconds for a pair [scenes, rounds], and for the baseline's state [rounds]."""
@@ -101,7 +100,7 @@ def table(count: int = CANDIDATES, rounds: int = 9) -> list[list[str]]:
 
     ours, one_state = timed(_probability_and_grad, close)
     rows = [
-        ["A pair of trajectories", "Median", "Worst", "Baseline, one state", "Median ratio", "Worst ratio"],
+        ratio_header("A pair of trajectories", "Baseline, one state"),
         ratio_row("Probability and gradient", ours.mean(0), one_state, "µs"),
     ]
     for name, seconds in zip(KINDS, np.split(ours, len(KINDS)), strict=True):

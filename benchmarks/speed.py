@@ -11,7 +11,7 @@ import numpy as np
 import jaxrisk
 from benchmarks import baseline
 from benchmarks.regimes import REGIMES, States, draw, join
-from benchmarks.timing import once, side_by_side
+from benchmarks.timing import by_round, ratio_header, ratio_row, side_by_side
 from jaxrisk._integrators.tables.build import build_arrays
 
 BATCH, BASELINE_BATCH = 4000, 200
@@ -36,11 +36,6 @@ def _first(states: States, count: int) -> States:
     return States(*(field[:count] for field in states))
 
 
-def _row(name: str, ours: float, theirs: float, unit: str = "µs") -> list[str]:
-    scale = 1e6 if unit == "µs" else 1
-    return [name, f"{ours * scale:.3g} {unit}", f"{theirs * scale:.3g} {unit}", f"{theirs / ours:.3g}×"]
-
-
 def _build() -> jaxrisk.Model:
     build_arrays.cache_clear()
     return jaxrisk.build_model(car(), car())
@@ -52,29 +47,37 @@ def _batches() -> dict[str, States]:
     batches["`broad`, with 1% `tracked`"] = join(
         _first(broad, BATCH - BATCH // 100), _first(batches["`tracked`"], BATCH // 100)
     )
-    batches["`forecast`, 100 m away"] = batches["`forecast`"]._replace(mean=broad.mean + np.array([100, 0, 0, 0]))
+    batches["Out of reach: `forecast`, 100 m away"] = batches["`forecast`"]._replace(
+        mean=broad.mean + np.array([100, 0, 0, 0])
+    )
     return batches
 
 
-def table() -> list[list[str]]:
+def build_baseline(states: States) -> Callable[[], object]:
+    """For one pair of sizes, since each pair would need a graph of its own."""
+    return baseline_call(baseline.with_gradient(baseline.estimator(car(), car())), _first(states, BASELINE_BATCH))
+
+
+def table(rounds: int = 9) -> list[list[str]]:
     model, graph = _build(), baseline.with_gradient(baseline.estimator(car(), car()))
-    rows = [["Value and gradient, for each state", "jaxrisk", "Baseline", "Ratio"]]
+    rows = [ratio_header("Value and gradient, for each state")]
+
+    def compare(name: str, ours: Callable, theirs: Callable, counts: list[int], repeats: int) -> None:
+        seconds = np.median(by_round(ours, theirs, rounds=rounds, repeats=repeats), 2)
+        rows.append(ratio_row(name, *(seconds / counts).T, "µs"))
+
     for name, states in _batches().items():
         ours = functools.partial(model.risk_and_grad, *states.for_jaxrisk())
-        seconds = side_by_side(ours, baseline_call(graph, _first(states, BASELINE_BATCH)), rounds=7, repeats=2)
-        rows.append(_row(name, *seconds / [BATCH, BASELINE_BATCH]))
+        compare(name, ours, baseline_call(graph, _first(states, BASELINE_BATCH)), [BATCH, BASELINE_BATCH], 2)
 
     broad = draw("broad", BATCH, car(), car())
     (ego, obj), single = broad.for_jaxrisk(), baseline_call(graph, _first(broad, 1))
-    seconds = side_by_side(functools.partial(model.risk_and_grad, ego[0], obj[0]), single, repeats=300)
-    rows.append(_row("`broad`, one state a call", *seconds))
+    compare("`broad`, one state a call", functools.partial(model.risk_and_grad, ego[0], obj[0]), single, [1, 1], 200)
     looped = jax.jit(lambda model, states: jax.lax.map(lambda each: model.risk_and_grad(*each), states))
-    seconds = side_by_side(functools.partial(looped, model, (ego[:500], obj[:500])), single, repeats=5)
-    rows.append(_row("`broad`, one state a step of a compiled loop", *seconds / [500, 1]))
-    seconds = side_by_side(
-        _build, lambda: baseline.with_gradient(baseline.estimator(car(), car())), rounds=3, repeats=1
-    )
-    return [*rows, _row("Building the model", *seconds, unit="s")]
+    ours = functools.partial(looped, model, (ego[:500], obj[:500]))
+    compare("`broad`, one state a step of a compiled loop", ours, single, [500, 1], 5)
+    building = by_round(_build, functools.partial(build_baseline, broad), rounds=3, repeats=1)
+    return [*rows, ratio_row("Building the model", *building[..., 0].T, "s")]
 
 
 def _matrix_rate() -> float:
@@ -86,9 +89,7 @@ def details() -> list[list[str]]:
     model, rows = _build(), [["Measure", "Result"]]
     for regime in ("broad", "forecast"):
         ego, obj = draw(regime, BATCH, car(), car()).for_jaxrisk()
-        jax.clear_caches()
         broadcast = functools.partial(model.risk_and_grad, ego, obj)
-        rows.append([f"First result, with compiling, `{regime}`", f"{once(broadcast):.1f} s"])
 
         def risk(mean: jax.Array, pose: jax.Array, speed: jax.Array, *spread: jax.Array) -> jax.Array:
             return model.risk(jaxrisk.EgoState(pose, speed), jaxrisk.ObjectState(mean, *spread))

@@ -25,8 +25,17 @@ def side_by_side(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3
     return np.median(by_round(*calls, rounds=rounds, repeats=repeats), (0, 2))
 
 
+def figure(value: float) -> str:
+    """To three digits, with no exponent."""
+    return f"{float(f'{value:.3g}'):,.12g}"
+
+
 def ratio_row(name: str, ours: np.ndarray, theirs: np.ndarray, unit: str) -> list[str]:
     """From the seconds in each round. A ratio compares the two within one round."""
     scale, ratios = {"µs": 1e6, "ms": 1e3, "s": 1}[unit], theirs / ours
-    times = (f"{seconds * scale:.3g} {unit}" for seconds in (np.median(ours), ours.max(), np.median(theirs)))
-    return [name, *times, f"{np.median(ratios):.3g}×", f"{ratios.min():.3g}×"]
+    times = (f"{figure(seconds * scale)} {unit}" for seconds in (np.median(ours), ours.max(), np.median(theirs)))
+    return [name, *times, f"{figure(np.median(ratios))}×", f"{figure(ratios.min())}×"]
+
+
+def ratio_header(title: str, baseline: str = "Baseline") -> list[str]:
+    return [title, "Median", "Worst", baseline, "Median ratio", "Worst ratio"]

@@ -1,7 +1,6 @@
 """Speed on states like those of recorded traffic: cars of many sizes, well tracked, with contact mostly unlikely."""
 
 import functools
-from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -10,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
-from benchmarks import baseline
 from benchmarks.regimes import States, at_margins, rotation
-from benchmarks.speed import BASELINE_BATCH, BATCH, baseline_call, car
-from benchmarks.timing import by_round, once, ratio_row
+from benchmarks.speed import BASELINE_BATCH, BATCH, build_baseline
+from benchmarks.timing import by_round, ratio_header, ratio_row
 
 # Medians of the stds along the heading, across it and of it: for a tracked car, and for a forecast of one.
 MEDIAN_STDS = np.array([[0.6, 0.18, 0.034], [1.3, 0.49, 0.087]])
@@ -63,39 +61,19 @@ def _margin_and_grad(model: jaxrisk.Model, ego: jaxrisk.EgoState, obj: jaxrisk.O
     return value, pull_back(jnp.ones_like(value))
 
 
-def _from_cold(call: Callable[[], object]) -> float:
-    jax.clear_caches()
-    return once(call)
-
-
-def table(count: int = BATCH, rounds: int = 9, cold_rounds: int = 3) -> list[list[str]]:
+def table(count: int = BATCH, rounds: int = 9) -> list[list[str]]:
     rectangles, circles = draw_traffic("rectangles", count), draw_traffic("circles", count)
     impact = rectangles._replace(model=rectangles.model.with_severity(jaxrisk.ImpactEnergy()))
-    few = min(count, BASELINE_BATCH)
-
-    def build_baseline(states: States) -> Callable[[], object]:
-        # A graph serves one pair of sizes, so the baseline is spared building one for each state.
-        graph = baseline.with_gradient(baseline.estimator(car(), car()))
-        return baseline_call(graph, States(*(field[:few] for field in states)))
-
-    theirs = build_baseline(circles.states)
-    rows = [["Value and gradient, on traffic", "Median", "Worst", "Baseline", "Median ratio", "Worst ratio"]]
+    few, theirs = min(count, BASELINE_BATCH), build_baseline(circles.states)
+    rows = [ratio_header("Value and gradient, on traffic")]
     for name, method, (model, states) in (
         ("Rectangles, `ImpactEnergy`", jaxrisk.Model.risk_and_grad, impact),
         ("Rectangles, `KineticEnergy`", jaxrisk.Model.risk_and_grad, rectangles),
         ("Circles, `KineticEnergy`", jaxrisk.Model.risk_and_grad, circles),
         ("Rectangles, `margin`", _margin_and_grad, rectangles),
+        ("Rectangles, `ImpactEnergy`, inside your own `jit`", jax.jit(jaxrisk.Model.risk_and_grad), impact),
+        ("Circles, `KineticEnergy`, inside your own `jit`", jax.jit(jaxrisk.Model.risk_and_grad), circles),
     ):
         seconds = by_round(functools.partial(method, model, *states.for_jaxrisk()), theirs, rounds=rounds)
         rows.append(ratio_row(name, *(np.median(seconds, 2) / [count, few]).T, "µs"))
-
-    building = np.array([once(lambda: build_baseline(circles.states)()) for _ in range(cold_rounds)])
-    for name, (model, states) in (
-        ("rectangles, `ImpactEnergy`", impact),
-        ("rectangles, `KineticEnergy`", rectangles),
-        ("circles, `KineticEnergy`", circles),
-    ):
-        first = functools.partial(model.risk_and_grad, *states.for_jaxrisk())
-        seconds = np.array([_from_cold(first) for _ in range(cold_rounds)])
-        rows.append(ratio_row(f"First result with compiling: {name}", seconds, building, "s"))
     return rows

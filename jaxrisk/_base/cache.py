@@ -1,7 +1,8 @@
-"""JAX's persistent compilation cache, set up for one run of a command."""
+"""JAX's persistent compilation cache, set up for one run of a command, and kept from where it hangs."""
 
 import contextlib
 import glob
+import math
 import os
 import re
 import sys
@@ -58,6 +59,17 @@ def _settings(**values: Any) -> Iterator[None]:
         yield
     finally:
         apply(before)
+
+
+def unwritten_across_processes() -> contextlib.AbstractContextManager[None]:
+    """Keeps a program that spans processes out of the cache.
+
+    Only the first process writes an entry, and only it finds that again. On JAX 0.12, a program that one process has
+    loaded and another has compiled hangs in its first exchange.
+    """
+    if jax.process_count() == 1:
+        return contextlib.nullcontext()
+    return _settings(jax_persistent_cache_min_compile_time_secs=math.inf)
 
 
 @contextlib.contextmanager

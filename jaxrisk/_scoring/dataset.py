@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, float_type
+from jaxrisk._base.cache import unwritten_across_processes
 from jaxrisk._base.compiling import wide_jit
 from jaxrisk._base.foreign import plain, rows_of
 from jaxrisk._base.progress import counted
@@ -89,7 +90,8 @@ def score_dataset(
                 write(*pending)
         part = {key: rows_of(values, start, size) for key, values in sizes.items()}
         placed = _place((part, *states), NamedSharding(mesh, PartitionSpec("rows")))
-        pending = start, part, states, _scorer(mesh, gradients)(shared, *placed)
+        with unwritten_across_processes():
+            pending = start, part, states, _scorer(mesh, gradients)(shared, *placed)
     if pending:
         write(*pending)
     return results

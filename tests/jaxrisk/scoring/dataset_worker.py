@@ -39,8 +39,8 @@ if __name__ == "__main__":
     if role == "devices":
         jax.config.update("jax_num_cpu_devices", 2)
     else:
-        # With a warm compilation cache, the two processes hang on JAX 0.12.
-        jax.config.update("jax_enable_compilation_cache", False)
+        jax.config.update("jax_compilation_cache_dir", f"{folder}/cache")
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         address = f"127.0.0.1:{sys.argv[3]}"
         jax.distributed.initialize(
             address, 2, int(role), coordinator_bind_address=address, cluster_detection_method="deactivate"

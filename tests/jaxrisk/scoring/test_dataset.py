@@ -158,3 +158,7 @@ def test_two_processes_give_the_single_device_result(tmp_path):
     subprocess.run([*isolated, sys.executable, WORKER, tmp_path, "processes"], check=True, timeout=300)
     for rank in (0, 1):
         assert_two_devices_agreed(tmp_path / f"{rank}.npz")
+    # A second run would hang on such an entry.
+    cached = {entry.name.partition("-")[0] for entry in (tmp_path / "cache").iterdir()}
+    assert "jit__compiled" in cached
+    assert "jit_score" not in cached
