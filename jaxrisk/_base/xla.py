@@ -106,7 +106,14 @@ def keeps_its_rule(function: Callable[..., Any]) -> Callable[..., Any]:
     To hoist constants out of a differentiated `scan`, JAX inlines such functions, and a second derivative would then
     trace through their bodies. It does not look inside a checkpoint, and this one saves all and so costs nothing.
     """
-    return jax.checkpoint(function, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
+    shielded = jax.checkpoint(function, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
+
+    def call(*arguments: Any) -> Any:
+        # Where the rule is about to be used, a checkpoint would trace the function's body in vain.
+        is_differentiated = any(hasattr(leaf, "primal") for leaf in jax.tree.leaves(arguments))
+        return (function if is_differentiated else shielded)(*arguments)
+
+    return call
 
 
 def like_each_of(value: Any, *others: Any) -> Any:
