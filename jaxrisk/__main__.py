@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         "scenario",
         type=Path,
         metavar="FILE",
-        help="CommonRoad, Argoverse 2, highD, inD, INTERACTION, SinD, NGSIM or SUMO FCD",
+        help="CommonRoad, Argoverse 2, highD, inD, INTERACTION, SinD, NGSIM, SUMO FCD, or with --columns any table",
     )
     add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     add(
@@ -45,6 +45,13 @@ def _parser() -> argparse.ArgumentParser:
         help="find the pairs that would meet so soon if both kept their velocity",
     )
     add("--every", type=float, metavar="SECONDS", help="with --horizon, between the frames to score (default: all)")
+    add(
+        "--columns",
+        nargs="+",
+        metavar="NAME[=COLUMN]",
+        help="for any other table, its column for each of our names, as in: id=track time x y heading=yaw speed",
+    )
+    add("--dt", type=float, metavar="SECONDS", help="the length of a frame, where --columns has frame")
     add("--ego", metavar="ID", help="the road user to take as the ego (default: each in turn)")
     for (name, (default, meaning)), tracked in zip(_STD_FLAGS.items(), TRACKER_STD, strict=True):
         defaults = f"default: {default} for the object, or with --horizon {tracked} for both"
@@ -97,6 +104,15 @@ def _measure(arguments: argparse.Namespace, std: Sequence[float]) -> Measure:
     return measure._replace(tables=Tables(min(along, across), heading))
 
 
+def _columns(entries: list[str] | None) -> dict[str, str] | None:
+    if entries is None:
+        return None
+    columns = {name: column or name for name, _, column in (entry.partition("=") for entry in entries)}
+    if len(columns) < len(entries):
+        raise ValueError("--columns gives one of our names twice")
+    return columns
+
+
 def _egos(recording: recordings.Recording, wanted: str | None) -> list[recordings.RoadUser]:
     users = recording.road_users
     if wanted is None:
@@ -111,7 +127,7 @@ def _egos(recording: recordings.Recording, wanted: str | None) -> list[recording
 def _score(arguments: argparse.Namespace) -> int:
     std, horizon = _stds(arguments), arguments.horizon
     measure, files = _measure(arguments, std), steps.FILES if horizon is None else encounters.FILES
-    recording = recordings.read(arguments.scenario)
+    recording = recordings.read(arguments.scenario, columns=_columns(arguments.columns), dt=arguments.dt)
     require_extra("plot", "matplotlib")
     egos = _egos(recording, arguments.ego)
     for notice in recording.notices:

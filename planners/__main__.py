@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--uncertainty", type=_positive, default=1.0, metavar="FACTOR", help="multiplies every assumed std (default: 1)"
     )
-    add("--budget", type=_positive, metavar="P", help="the most probability of any contact within a plan, such as 1e-3")
+    add("--budget", type=_positive, metavar="P", help="the most probability of any contact within a plan: 1e-8 to 1")
     without = "for each step, without --budget (default: {:g})"
     add("--max-risk", type=_positive, metavar="JOULES", help=without.format(bounds.risk))
     add("--max-probability", type=_positive, metavar="P", help=without.format(bounds.probability))
@@ -72,7 +72,7 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _report_progress(steps: int, step: int, plan: Plan) -> None:
-    line = f"step {step + 1}/{steps}  {plan.states[1, SPEED]:5.1f} m/s  {plan.status:16}"
+    line = f"step {step + 1} of at most {steps}  {plan.states[1, SPEED]:5.1f} m/s  {plan.status:16}"
     if sys.stderr.isatty():
         print(f"\r{line}", end="", file=sys.stderr, flush=True)
     elif (step + 1) % max(steps // 5, 1) == 0:
@@ -170,7 +170,7 @@ def _drive(arguments: argparse.Namespace) -> int:
     scene = task.scene if task else built_in_scene(arguments.scene or "passing", uncertainty=arguments.uncertainty)
     planner = task.planner(**settings) if task else Planner(**settings)
     with result_folder(arguments.out, _RESULTS, arguments.scenario) as folder:
-        print("starting the planner; a first run compiles it, which takes some seconds", file=sys.stderr)
+        print("starting the planner; a first run compiles it, which can take a minute", file=sys.stderr)
         run = simulate(planner, scene, on_step=functools.partial(_report_progress, scene.steps))
         print(end="\n" * sys.stderr.isatty(), file=sys.stderr)
         summary = _summary(run, task, forecast)

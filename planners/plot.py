@@ -157,6 +157,7 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
         height_ratios=[*heights, 2.2],
         layout="constrained",
     )
+    figure.get_layout_engine().set(h_pad=0.08)  # type: ignore[union-attr, call-arg]
     closest, street = int(run.clearance.argmin()), axes["0"]
     for index, view in enumerate(views):
         ax = axes[str(index)]

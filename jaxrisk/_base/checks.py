@@ -138,9 +138,8 @@ def passes(array: jax.Array, *rules: Rule, trailing: int = 0) -> jax.Array:
         holds = rule.holds(array)
         holds = holds.reshape(*leading, math.prod(holds.shape[len(leading) :]))
         # Written out, a few entries join one loop; each reduction would be compiled by itself.
-        verdict = functools.reduce(
-            jnp.logical_and, jnp.unstack(holds, axis=-1) if holds.shape[-1] <= 4 else [holds.all(-1)], verdict
-        )
+        entries = jnp.unstack(holds, axis=-1) if holds.shape[-1] <= 4 else [holds.all(-1)]
+        verdict = functools.reduce(jnp.logical_and, entries, verdict)
     return verdict
 
 

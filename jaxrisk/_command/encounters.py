@@ -19,10 +19,12 @@ def _draw(path: Path, recording: Recording, found: list[NearMiss], horizon: floa
     figure = Figure(figsize=(11, 4.6), layout="constrained")
     street, overview = figure.subplots(1, 2)
     figure.suptitle(f"{recording.name}: {horizon:g} s ahead, {described(measure)}", parse_math=False)
-    overview.scatter([each.time for each in found], [each.margin for each in found], s=12, color=plot.COLORS[0])
+    times, margins = [each.time for each in found], [each.margin for each in found]
+    overview.scatter(times, margins, s=12, color="0.3", label="an encounter")
     overview.set(xlabel="time (s)", ylabel="least margin (stds)", title=f"encounters: {len(found)}")
     if found:
-        overview.scatter(found[0].time, found[0].margin, s=60, color=plot.COLORS[1])
+        overview.scatter(times[0], margins[0], s=90, facecolor="none", edgecolor="0.3", label="the worst, at left")
+        overview.legend()
         plot.near_miss(recording, found[0], horizon=horizon, ax=street)
     else:
         street.set_axis_off()

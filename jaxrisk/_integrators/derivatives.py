@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxrisk._base.compiling import usual_promotion
 from jaxrisk._base.xla import contracted_tangent, keeps_its_rule, summed
 from jaxrisk._geometry.encounter import Encounter
 from jaxrisk._integrators.ladder import Ladder, Query
@@ -44,6 +45,7 @@ _first_order = jax.custom_jvp(_shares_and_slopes)
 
 
 @_first_order.defjvp
+@usual_promotion()
 def _first_order_jvp(primals: Any, tangents: Any) -> Any:
     (*_, query), (*_, change) = primals, tangents
     shares, jacobian, curvature = keeps_its_rule(_second_order)(*primals)
@@ -61,6 +63,7 @@ def _weighted_sums(ladder: Ladder, rung: jax.Array, query: Query) -> jax.Array:
 
 
 @_weighted_sums.defjvp
+@usual_promotion()
 def _weighted_sums_jvp(primals: Any, tangents: Any) -> Any:
     (*_, query), (*_, change) = primals, tangents
     shares, slopes = keeps_its_rule(_first_order)(*primals)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.compiling import usual_promotion
 from jaxrisk._base.covariance import major_axis, per_std, root
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.base import Shape
@@ -46,6 +47,7 @@ def sampling_rounds(samples: int, seed: int) -> tuple[jax.Array, int]:
     return jax.random.split(key, rounds), math.ceil(samples / rounds)
 
 
+@usual_promotion()
 def monte_carlo(
     model: Model,
     ego: EgoState,

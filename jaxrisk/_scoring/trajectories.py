@@ -9,6 +9,7 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, brief, is_traced
 from jaxrisk._base.checks import Rule
+from jaxrisk._base.compiling import usual_promotion
 from jaxrisk._base.pytree import pytree
 from jaxrisk._base.xla import fenced, summed
 from jaxrisk._model import Model, risk_and_probability
@@ -80,6 +81,7 @@ class TrajectoryScores:
         return f"TrajectoryScores(risk={brief(self.risk)}, probability={brief(self.probability)})"
 
 
+@usual_promotion()
 def score_trajectories(
     models: Model | Sequence[Model], ego: EgoState, objects: ObjectState | Mixture, weights: Numeric | None = None
 ) -> TrajectoryScores:

@@ -12,16 +12,23 @@ from jaxrisk._states.base import HEADING, SPEED
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
 
-# 2π in parts so short that their products with up to 500,000 turns are exact in float32.
-_TURN = 6.25, 17 / 512, 2 * math.pi - 6.25 - 17 / 512
+# Up to this many radians, a remainder by a rounded 2π is as good as float32.
+_FEW_TURNS = 16.0
+
+
+def _wrapped(heading: jax.Array) -> jax.Array:
+    """Sines are exact after any number of turns, but slow, so they are taken only at need."""
+    quick, is_wound = heading - 2 * math.pi * jnp.round(heading / (2 * math.pi)), abs(heading) > _FEW_TURNS
+    return jax.lax.cond(
+        is_wound.any(),
+        lambda: jnp.where(is_wound, jnp.arctan2(jnp.sin(heading), jnp.cos(heading)), quick),
+        lambda: quick,
+    )
 
 
 def _heading(state: EgoState | ObjectState, pose: jax.Array) -> jax.Array:
-    wrapped = pose[..., HEADING]
-    turns = jnp.round(wrapped / (2 * math.pi))
-    for part in _TURN:
-        wrapped = stored(wrapped - turns * part)
-    return wrapped + jax.lax.stop_gradient(state._remainder[..., HEADING])
+    fixed, remainder = jax.lax.stop_gradient((pose[..., HEADING], state._remainder[..., HEADING]))
+    return _wrapped(fixed) + remainder + (pose[..., HEADING] - fixed)
 
 
 class Columns(NamedTuple):

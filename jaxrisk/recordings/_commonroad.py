@@ -134,7 +134,7 @@ def _parse(path: Path) -> ElementTree.Element:
     try:
         root = ElementTree.fromstring((data.decode(marked) if marked else data).lstrip())
     except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise ValueError(f"it is not well-formed XML ({error})") from None
+        raise ValueError(f"it is not well-formed XML, so no CommonRoad file ({error})") from None
     if root.tag != "commonRoad":
         raise ValueError(f"it is not a CommonRoad scenario: its root element is <{root.tag}>")
     if (version := root.get("commonRoadVersion")) not in ("2018b", "2020a"):

@@ -120,4 +120,4 @@ def _table_tracks(source: Any, columns: Mapping[str, str] | None, dt: float | No
         cause = f"it looks like {nearest}, but has no column {' or '.join(lacking[nearest])}"
     else:
         cause = f"it is not CommonRoad or SUMO FCD, nor a table of {', '.join(_LAYOUTS)}; {table.describe()}"
-    raise ValueError(f"{cause}. Read any other table with jaxrisk.recordings.read(path, columns=...)")
+    raise ValueError(f"{cause}. Read any other table with jaxrisk.recordings.read(path, columns=...), or --columns")

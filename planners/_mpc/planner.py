@@ -208,7 +208,10 @@ class Planner:
         return plan_within_bounds(method, problem, bounds, self.integrator, batches, warm_start, previous is not None)
 
     def _read_state(self, state: Any) -> np.ndarray:
-        state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))
+        try:
+            state = finite_array("state", state, *([(5,)] if isinstance(self.dynamics, KinematicBicycle) else []))
+        except ValueError as error:
+            raise ValueError(f"{error}; by default it is x, y, heading, speed and steering angle") from None
         if state.ndim != 1 or len(state) < 4:
             raise ValueError(f"state must begin with x, y, heading and speed, not have shape {list(state.shape)}")
         if abs(state[POSITION]).max() >= _FLOAT32_REACH and not jax.config.read("jax_enable_x64"):

@@ -127,3 +127,22 @@ def test_flags_that_do_not_fit_the_horizon_are_named(flags, cause, tmp_path, cap
     assert score([str(EXAMPLE), "--out", str(tmp_path), *flags]) == 2
     assert cause in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_table_of_ones_own_is_read_by_its_columns(tmp_path, capsys):
+    rows = [
+        f"{car},{n},{start + speed * n / 10},0,0,{speed}"
+        for car, start, speed in [(1, 0, 10), (2, 20, 0)]
+        for n in range(5)
+    ]
+    (tmp_path / "own.csv").write_text("\n".join(["track,n,x,y,yaw,speed", *rows]))
+    arguments = [str(tmp_path / "own.csv"), "--out", str(tmp_path), "--horizon", "3"]
+    assert score(arguments) == 2
+    assert "--columns" in capsys.readouterr().err
+    columns = ["--dt", "0.1", "--columns", "id=track", "frame=n", "x", "y", "heading=yaw", "speed"]
+    assert score([*arguments, *columns, "x=y"]) == 2
+    assert "twice" in capsys.readouterr().err
+    assert score([*arguments, *columns]) == 0
+    (found,) = csv.DictReader((tmp_path / "encounters.csv").read_text().splitlines())
+    assert (found["first_id"], found["second_id"]) == ("1", "2")
+    assert float(found["probability"]) > 0.9

@@ -46,7 +46,7 @@ def test_mirror_symmetries(model, smooth, signs, turn, flip):
     assert off.max() < 1e-3
 
 
-@pytest.mark.parametrize("turns", [1, -3, 100_000])
+@pytest.mark.parametrize("turns", [1, -3, 100_000, 10**7])
 def test_whole_turns_change_nothing(model, smooth, turns):
     ego, obj = smooth._replace(mean=smooth.mean + np.array([0, 0, 2 * np.pi * turns, 0])).for_jaxrisk()
     ego = jaxrisk.EgoState(np.tile([0, 0, -4 * np.pi * turns], (COUNT, 1)), 10.0)
@@ -98,6 +98,20 @@ def test_leading_axes_broadcast_under_strict_promotion(table_model, car):
     assert [part.shape for part in (risk, *gradient)] == [(2, 3), (2, 3, 4), (2, 3), (2, 3, 3)]
     np.testing.assert_allclose(gradient.ego_pose[..., :2], -gradient.object_mean[..., :2])
     assert table_model.shares(ego, obj[:0]).shape == (2, 0, 3, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["circles", "rectangles"])
+def test_scores_and_their_derivatives_trace_under_strict_promotion(car, shape):
+    def scores(mean):
+        ego, obj = jaxrisk.EgoState(np.zeros((3, 3)), 1.0), jaxrisk.ObjectState.from_std(mean, [0.5, 0.2, 0.1, 0.3])
+        along = jaxrisk.first_contact(model, ego, obj).total_probability()
+        return model.risk(ego, obj).sum() + model.margin(ego, obj).sum() + along
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        model = jaxrisk.build_model(car, car, shape=shape)
+        assert jax.eval_shape(jax.grad(scores), np.ones((1, 3, 4), np.float32)).shape == (1, 3, 4)
+        assert jaxrisk.monte_carlo(model, EGO, OBJ, samples=1000).risk > 0
 
 
 @pytest.mark.slow

@@ -76,9 +76,8 @@ class SliceRule:
 
         def work(block: Block, number: jax.Array) -> jax.Array:
             nodes = self.nodes.at[block.first.astype(jnp.int32) + number].get(mode="clip")
-            return block_sums(
-                self.shape, self.by_alignment, block, Nodes(*stored(nodes.T).reshape(-1, BLOCK, len(nodes)))
-            )
+            by_slice = stored(nodes.T).reshape(-1, BLOCK, len(nodes))
+            return block_sums(self.shape, self.by_alignment, block, Nodes(*by_slice))
 
         parts = 2 if self.by_alignment else math.prod(self.shape.circles)
         layout = Factors.count(law), len(Integrands._fields), 0 if weights is None else len(weights)

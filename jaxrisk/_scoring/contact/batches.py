@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
+from jaxrisk._base.compiling import usual_promotion
 from jaxrisk._base.packing import at_columns, pack, taken, unpack
 from jaxrisk._base.xla import like_each_of, stored, summed
 from jaxrisk._geometry.base import Shape
@@ -141,6 +142,7 @@ def _integrated(setting: Setting, severity: Severity, tracks: Pair, queue: _Queu
     return _forward(setting, severity, tracks, queue)[0]
 
 
+@usual_promotion()
 def _forward_for_gradient(setting: Setting, *wrapped: Any) -> tuple[tuple[jax.Array, ...], Any]:
     arguments = custom_vjp_primal_tree_values(wrapped)
     found, aims = _forward(setting, *arguments)
@@ -157,6 +159,7 @@ def _refuse_second_order(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError("first_contact gives only first derivatives, in reverse mode")
 
 
+@usual_promotion()
 def _backward(setting: Setting, saved: Any, cotangents: tuple[Any, Any]) -> tuple[Any, ...]:
     severity, tracks, _, aims = saved
     queue = _Queue.of(setting, summed(unpack(aims, _blank_aim(tracks)).pieces, 0))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 from typing import Literal, NamedTuple
@@ -175,6 +176,8 @@ def near_misses(
     Returns:
         The encounters, from the least margin on.
     """
+    if isinstance(recording, str | os.PathLike):
+        raise ValueError("recording must be of type Recording, not a path: pass jaxrisk.recordings.read(path)")
     checks.instance("recording", recording, Recording)
     severity = ImpactEnergy() if severity is None else severity
     checks.instance("severity", severity, Severity)

@@ -77,10 +77,16 @@ def _scores(problem: Problem, scorer: Scorer, batches: list[Batch], states: np.n
     for batch in batches:
         moments = substeps(problem.ego, batch, states, dt)
         worst.append(np.max([check(problem.ego, problem.severity, scorer, *each) for each in moments], 0))
-        if scorer.models and np.isnan(worst[-1]).any() and np.isfinite(states).all():
-            # Outside jit, a table says which std is too small for it.
-            step_scores(problem.ego, problem.severity, scorer, batch, states[1:])
     return StepScores(*np.sum(worst, 0, float))
+
+
+def _refuse_unresolved(problem: Problem, scorer: Scorer, batches: list[Batch], states: np.ndarray) -> None:
+    """Put every road user on top of the ego. The search would only keep far from one that the tables cannot score."""
+    for batch in batches:
+        centred = {kind: slots._replace(mean=0 * slots.mean) for kind, slots in batch.items()}
+        if np.isnan(check(problem.ego, problem.severity, scorer, centred, states)).any():
+            # Outside jit, a table says which std is too small for it.
+            step_scores(problem.ego, problem.severity, scorer, centred, states)
 
 
 def plan_within_bounds(
@@ -98,6 +104,8 @@ def plan_within_bounds(
     harms: dict[Plan, float] = {}
     candidates = _candidates(method, problem, Limits(bounds, quick, batches[0]), warm_start)
     ahead = np.zeros((len(warm_start), len(problem.state)))
+    if accurate.models:
+        _refuse_unresolved(problem, accurate, batches, ahead)
     programs = () if is_warm else [check.lower(problem.ego, problem.severity, accurate, batches[0], ahead)]
     with compiled_meanwhile(programs):
         cheapest = next(candidates)
