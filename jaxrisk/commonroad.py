@@ -1,4 +1,7 @@
-"""Reading recorded traffic from CommonRoad files. Needs the `commonroad` extra."""
+"""Reading recorded traffic from CommonRoad files. Needs the `commonroad` extra.
+
+`Recording` and `RoadUser` are those of `jaxrisk.recordings`.
+"""
 
 from jaxrisk.recordings import Recording, RoadUser
 from jaxrisk.recordings._commonroad import read_scenario
