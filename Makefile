@@ -12,7 +12,8 @@ test: $(VENV)/.dev
 	$(PYTEST) -m 'not slow'
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m 'slow and optimized'
+	$(PYTEST) -m 'slow and not optimized' --unoptimized
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -7,12 +7,17 @@ import pytest
 
 import jaxrisk
 
+
+def _add_xla_flag(flag):
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flag}".strip()
+
+
 # Each worker keeps to cores of its own. Thread pools that share a core spend their time waiting for each other.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
     os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % workers :: workers] or cores)
     # Splitting a program to compile it in parallel only adds work there.
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_parallel_codegen_split_count=1".strip()
+    _add_xla_flag("--xla_cpu_parallel_codegen_split_count=1")
 
 ROOT = Path(__file__).parents[1]
 
@@ -25,6 +30,20 @@ for name, value in CACHE.items():
     jax.config.update(name, value)
     os.environ[name.upper()] = str(value)
 os.environ["MPLBACKEND"] = "Agg"
+# Tracing makes millions of objects that live on, and the collector would go through them again and again.
+gc.set_threshold(100_000)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--unoptimized", action="store_true", help="compile several times sooner, to slower kernels")
+
+
+def pytest_configure(config):
+    if config.getoption("--unoptimized"):
+        _add_xla_flag("--xla_backend_optimization_level=0")
+        # An unknown flag is fatal, and later versions have only the newer emitters.
+        if jax.__version_info__ < (0, 11):
+            _add_xla_flag("--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)

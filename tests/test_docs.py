@@ -17,8 +17,13 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 
 
+def case_of(page):
+    samples_paths = "monte_carlo_first_contact" in code_of(page)
+    return pytest.param(page, id=page.name, marks=[pytest.mark.optimized] * samples_paths)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [case_of(page) for page in PAGES if code_of(page)])
 def test_code_in_a_page_runs(page, capsys):
     exec(compile(code_of(page), page, "exec"), {})
     printed = capsys.readouterr().out

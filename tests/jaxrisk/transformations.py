@@ -3,6 +3,7 @@
 As a script, it runs the cases that need two devices, which must be asked for before JAX starts.
 """
 
+import gc
 import itertools
 import sys
 
@@ -123,5 +124,6 @@ def assert_same(found, expected):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)
     jax.config.update("jax_num_cpu_devices", 2)
     {"trace": trace_every_pair, "compare": compare_across_devices}[sys.argv[1]](sys.argv[2])

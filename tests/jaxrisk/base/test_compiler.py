@@ -9,6 +9,7 @@ from benchmarks.regimes import draw, join
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     "severity", [jaxrisk.KineticEnergy(), jaxrisk.InjuryProbability("cyclist")], ids=["energy", "injury"]
 )

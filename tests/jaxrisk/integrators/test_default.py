@@ -21,6 +21,7 @@ TOLERANCE = {
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("sizes", SIZES.values(), ids=SIZES)
 def test_default_matches_the_oracle_in_every_regime(sizes):
     states = join(*(draw(regime, 8, *vehicles(*sizes), seed=1) for regime in TOLERANCE))

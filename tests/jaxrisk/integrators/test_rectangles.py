@@ -50,6 +50,7 @@ def test_probability_matches_the_oracle(name):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_shares_match_the_oracle_and_add_up_to_the_probability(rectangles, states):
     found, true = rectangles.shares(*states.for_jaxrisk()), true_tail_shares("rectangles", states)
     np.testing.assert_allclose(found.sum((1, 2)), rectangles.probability(*states.for_jaxrisk()), rtol=1e-4)

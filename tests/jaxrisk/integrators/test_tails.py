@@ -29,12 +29,14 @@ def states_and_truth():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_circles_match_the_oracle_at_the_default(model, states_and_truth):
     states, true = states_and_truth
     assert_right_down_to_the_smallest(model.probability(*states.for_jaxrisk()), true, rtol=0.1)
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_circles_match_the_oracle_with_sizes_as_arrays(car, states_and_truth):
     states, true = states_and_truth
     model = jaxrisk.build_model(car, jaxrisk.Vehicle(np.full(COUNT, 5.0), 2.2, circles=3))

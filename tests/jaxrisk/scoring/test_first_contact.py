@@ -52,6 +52,7 @@ def test_traffic_matches_sampled_paths(shape):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("shape", SEVERITIES)
 def test_monte_carlo_matches_sampled_paths_and_the_first_contact(shape):
     found = jaxrisk.monte_carlo_first_contact(model_of(shape), *states(*batch()), WEIGHTS, samples=100_000)

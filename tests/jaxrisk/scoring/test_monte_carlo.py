@@ -10,6 +10,7 @@ from tests.jaxrisk.examples import CAR, EGO, OBJ
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_shares_match_monte_carlo_and_circles_cover_rectangles(model, car):
     ego, obj = join(*(draw(regime, 8, car, car, seed=3) for regime in ("broad", "forecast", "tracked"))).for_jaxrisk()
     circles, rectangles = (jaxrisk.monte_carlo(model, ego, obj, shape=shape) for shape in ("circles", "rectangles"))
@@ -39,6 +40,7 @@ def test_monte_carlo_samples_the_models_shape_unless_told_another(model, rectang
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_rectangles_match_monte_carlo(rectangles, car):
     ego, obj = join(*(draw(regime, 8, car, car, seed=3) for regime in REGIMES)).for_jaxrisk()
     sampled = jaxrisk.monte_carlo(rectangles, ego, obj)

@@ -28,6 +28,7 @@ def driven(path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", GOALS)
 def test_the_goal_is_met(tmp_path, name):
     task, run = driven(written(tmp_path, goals=GOALS[name]))
@@ -39,6 +40,7 @@ def test_the_goal_is_met(tmp_path, name):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_the_end_of_a_recording_does_not_cost_the_goal(tmp_path):
     # Carried straight on, the car behind would run into an ego that slows for its goal.
     behind = moving(*(state(step, (step - 22, 0), orientation=0, velocity=10) for step in range(41)))
@@ -48,6 +50,7 @@ def test_the_end_of_a_recording_does_not_cost_the_goal(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("heading", [4.0, -4.6])
 def test_the_solution_begins_at_the_heading_that_was_given(tmp_path, heading):
     ends = np.outer([-10, 100], [np.cos(heading), np.sin(heading)])

@@ -38,6 +38,7 @@ def test_a_car_cannot_pass_through_between_two_steps():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_bend_is_followed_at_a_speed_that_suits_it():
     angles = np.linspace(-0.3, 4, 200)
     scene = planners.Scene(

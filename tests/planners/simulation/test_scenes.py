@@ -16,6 +16,7 @@ def drive(name, steps=None, uncertainty=1.0, **settings):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("budget", [None, planners.Budget(1e-3)], ids=["bounds", "budget"])
 @pytest.mark.parametrize("name", planners.SCENES)
 def test_scene_is_driven_without_contact_within_limits_and_with_progress(name, budget):
@@ -55,6 +56,7 @@ def test_without_risk_the_demo_hits_the_parked_car():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_more_uncertainty_or_a_tighter_bound_gives_more_clearance():
     usual = clearance(drive("overtaking", 55))
     assert clearance(drive("overtaking", 55, uncertainty=2)) > usual + 0.15
