@@ -9,27 +9,31 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.packing import at_columns, pack, taken, unpack
-from jaxrisk._base.xla import finished, like_each_of
+from jaxrisk._base.xla import finished, like_each_of, unrolled_sum
 
 Outputs = TypeVar("Outputs")
 # From a worker, its inputs and the number of states that count, to outputs. Leaves are [..., states].
 Task = Callable[[Any, Any, jax.Array], Any]
 
 
-def _fill_in(results: jax.Array, work: Callable[..., jax.Array], chunk: int, chosen: jax.Array) -> Any:
-    """Write the results for the chosen states, in as many chunks as they fill."""
-    states = len(chosen)
-    chunks = math.ceil(states / chunk)
-    chunk = states if chunks == 1 else chunk
-    places = jnp.cumsum(chosen, dtype=jnp.int32)
-    count = places[-1]
-    queue = jnp.full(chunks * chunk, states, jnp.int32)
-    queue = queue.at[jnp.where(chosen, places - 1, len(queue))].set(jnp.arange(states, dtype=jnp.int32), mode="drop")
+def _queues(choice: jax.Array, chunks: Sequence[int]) -> tuple[jax.Array, jax.Array]:
+    """Each worker's states [workers, places], filled up to whole chunks with one past the last, and their numbers."""
+    states, workers = len(choice), len(chunks)
+    length = max(chunk * math.ceil(states / chunk) for chunk in chunks)
+    places = jnp.cumsum(choice == jnp.arange(workers)[:, None], 1, dtype=jnp.int32)
+    place = unrolled_sum(jnp.where(choice == index, row - 1, 0) for index, row in enumerate(places))
+    queues = jnp.full(workers * length, states, jnp.int32)
+    queues = queues.at[choice * length + place].set(jnp.arange(states, dtype=jnp.int32), mode="drop")
+    return queues.reshape(workers, length), places[:, -1]
+
+
+def _fill_in(results: jax.Array, work: Callable[..., jax.Array], chunk: int, queue: jax.Array, count: jax.Array) -> Any:
+    """Write the results for the states of a queue, in as many chunks as they fill."""
 
     def one_chunk(step: jax.Array, results: jax.Array) -> jax.Array:
         targets = jax.lax.dynamic_slice(queue, (step * chunk,), (chunk,))
         # Spare places repeat a state that suits the worker, to keep it clear of NaN.
-        sources = jnp.where(targets < states, targets, targets[0])
+        sources = jnp.where(targets < results.shape[1], targets, targets[0])
         return at_columns(results, targets).set(finished(work(sources, count - step * chunk)), mode="drop")
 
     return jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, one_chunk, results)
@@ -45,8 +49,9 @@ def _dispatch(task: Task, workers: Sequence[Any], choice: jax.Array, inputs: Any
         branches = [functools.partial(work, worker, jnp.zeros(1, jnp.int32), jnp.int32(1)) for worker in workers]
         results = jax.lax.switch(choice[0], [*branches, lambda: results])
     elif len(choice):
-        for index, worker in enumerate(workers):
-            results = _fill_in(results, functools.partial(work, worker), worker.chunk, choice == index)
+        chunks = [min(worker.chunk, len(choice)) for worker in workers]
+        for worker, chunk, queue, count in zip(workers, chunks, *_queues(choice, chunks), strict=True):
+            results = _fill_in(results, functools.partial(work, worker), chunk, queue, count)
     return unpack(results, defaults)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.compiling import usual_promotion
-from jaxrisk._base.xla import contracted_tangent, keeps_its_rule, summed
+from jaxrisk._base.xla import contracted_tangent, keeps_its_rule, stored, summed, unrolled_sum
 from jaxrisk._geometry.encounter import Encounter
 from jaxrisk._integrators.ladder import Ladder, Query
 
@@ -19,8 +19,12 @@ def each_pair(shape: tuple[int, ...], pairs: int, dtype: Any) -> jax.Array:
 def _within_bounds(shares: jax.Array) -> jax.Array:
     shares = jnp.maximum(shares, 0)
     # The margin covers the rounding of a later sum.
-    total = summed(shares, 0)[None] * (1 + 2 * jnp.finfo(shares.dtype).eps)
+    total = stored(unrolled_sum(shares))[None] * (1 + 2 * jnp.finfo(shares.dtype).eps)
     return shares / jnp.maximum(total, 1)
+
+
+def _over_pairs(weights: jax.Array, shares: jax.Array) -> jax.Array:
+    return stored(unrolled_sum(weights[:, pair] * share[None] for pair, share in enumerate(shares)))
 
 
 def _shares_and_slopes(ladder: Ladder, rung: jax.Array, query: Query) -> tuple[jax.Array, Any]:
@@ -59,7 +63,7 @@ def _first_order_jvp(primals: Any, tangents: Any) -> Any:
 
 @jax.custom_jvp
 def _weighted_sums(ladder: Ladder, rung: jax.Array, query: Query) -> jax.Array:
-    return summed(query.weights * _within_bounds(ladder.shares(rung, query)[0].shares)[None], 1)
+    return _over_pairs(query.weights, _within_bounds(ladder.shares(rung, query)[0].shares))
 
 
 @_weighted_sums.defjvp
@@ -69,7 +73,7 @@ def _weighted_sums_jvp(primals: Any, tangents: Any) -> Any:
     shares, slopes = keeps_its_rule(_first_order)(*primals)
     # d(w·s) = (w·∂s/∂law)·dlaw + s·dw
     tangent = contracted_tangent(slopes, change.law[None]) + contracted_tangent(shares[None], change.weights)
-    return summed(query.weights * shares[None], 1), tangent
+    return _over_pairs(query.weights, shares), tangent
 
 
 def _flat_query(encounter: Encounter, weights: jax.Array) -> Query:
