@@ -32,15 +32,25 @@ class Focus(NamedTuple):
     fractions: jax.Array  # [cells, states] of the slices
 
 
+def _least_squared(deviations: jax.Array, distances: jax.Array) -> jax.Array:
+    """[cells, states] The squared stds to contact. Where the distance curves upwards, it dips below its chord."""
+    bends = jnp.pad(jnp.maximum(jnp.diff(distances, 2, axis=0), 0), ((1, 1), (0, 0)))
+    cells, dip = Cells.between(deviations, distances), stored(jnp.maximum(bends[1:], bends[:-1]) / 8)
+    # The dip is in the middle. Taken off the ends too, it would make a rare contact seem too likely to need a focus.
+    middle, middle_distance = (cells.low + cells.high) / 2, (cells.low_distance + cells.high_distance) / 2 - dip
+    halves = (
+        cells._replace(high=middle, high_distance=middle_distance),
+        cells._replace(low=middle, low_distance=middle_distance),
+    )
+    return stored(unrolled_min([half.changed(1, -dip / 4).least_squared() for half in halves]))
+
+
 def focus_slices(shape: Shape, encounter: Encounter, slices: float) -> tuple[Aim, Focus]:
     law, whitening = encounter.law, encounter.law.whitening()
     span = jnp.minimum(FAR_TAIL, math.pi / jnp.maximum(law.heading_std * law.is_periodic(), SMALLEST_STD))
     deviations = stored(jnp.linspace(-1, 1, CELLS + 1, dtype=span.dtype)[:, None] * span)
     boundary = shape.boundary(encounter, deviations)
-    # Where the distance curves upwards, it dips below its chord.
-    bends = jnp.pad(jnp.maximum(jnp.diff(boundary.distance, 2, axis=0), 0), ((1, 1), (0, 0)))
-    cells = Cells.between(deviations, boundary.distance).changed(1, -stored(jnp.maximum(bends[1:], bends[:-1]) / 8))
-    squared = stored(cells.least_squared())
+    squared = _least_squared(deviations, boundary.distance)
     nearest = stored(unrolled_min(squared))
     likelihood = stored(bell(_TEMPER * (squared - nearest)) + _FLOOR)
 

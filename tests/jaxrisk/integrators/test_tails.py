@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrisk
+from benchmarks.regimes import States
 from benchmarks.tails import true_probabilities
 from tests.jaxrisk.oracle import CAR
 from tests.jaxrisk.tails import COUNT, assert_right_down_to_the_smallest, build, states_of, tail_states
@@ -50,3 +51,19 @@ def test_a_batch_of_broad_states_alone_keeps_its_tail(model):
     true = true_probabilities("circles", (CAR, CAR), type(states)(*(field[:8] for field in states)), power=15)
     assert true.min() < 3e-6
     np.testing.assert_allclose(model.probability(*states.for_jaxrisk())[:8], true, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_spinning_truck_that_only_its_tip_can_reach_keeps_its_tail():
+    """The likeliest heading is one of those scanned, where the distance is exact and has no dip to allow for."""
+    sizes = (3.0, 1.6, 2), (18.0, 2.55, 6)
+    means = [[8.906, -7.411, 2.091, 5], [11.51, -0.503, 0.094, 5], [4.058, 10.34, 1.67, 5]]
+    cov = [
+        [[0.0299, 0.0211], [0.0211, 0.0402]],
+        [[0.0035, -0.0004], [-0.0004, 0.0075]],
+        [[0.0123, -0.0076], [-0.0076, 0.0116]],
+    ]
+    states = States(*map(np.array, (means, cov, [0.907, 1.264, 1.964], [1.0] * 3)))
+    true = true_probabilities("circles", sizes, states, power=19)
+    assert (true > 1e-6).all()
+    np.testing.assert_allclose(build("circles", sizes).probability(*states.for_jaxrisk()), true, rtol=0.05)
