@@ -42,6 +42,7 @@ def _least_squared(deviations: jax.Array, distances: jax.Array) -> jax.Array:
         cells._replace(high=middle, high_distance=middle_distance),
         cells._replace(low=middle, low_distance=middle_distance),
     )
+    # A parabola dips a quarter as far below the chord of each half.
     return stored(unrolled_min([half.changed(1, -dip / 4).least_squared() for half in halves]))
 
 
