@@ -16,6 +16,7 @@ from jaxrisk._forecasting.kinds import KINDS
 from jaxrisk._forecasting.network import Network, manoeuvres
 from jaxrisk._forecasting.rollout import roll_out
 from jaxrisk._forecasting.windows import Windows, cut, past_step
+from jaxrisk._states.headings import find_flips
 from jaxrisk.recordings import Recording
 
 # The seconds ahead at which a forecast is held against the truth.
@@ -66,6 +67,9 @@ def examples_of(recordings: Sequence[Recording], rng: np.random.Generator) -> Ex
         windows = cut(recording, TIMES, _MOST_WINDOWS * count // max(sum(rows), 1) + 1, rng)
         past, seen = _spoiled(windows, rng)
         age = np.broadcast_to(np.arange(past.shape[1])[::-1] * past_step(recording) * recording.dt, seen.shape)
+        # As in a forecast.
+        is_pedestrian = windows.kind == KINDS.index("pedestrian")
+        past = find_flips(past, -age, seen, is_pedestrian).undone(past)
         seconds = np.full(len(past), max(0.2, recording.dt, sum(rows) // _MOST_WINDOWS * recording.dt))
         parts.append((past, windows.future, age, seen, windows.kind, users + windows.user, seconds))
         users += len(recording.road_users)

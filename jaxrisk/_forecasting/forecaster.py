@@ -64,11 +64,15 @@ class KinematicForecaster:
             history: The x, y, heading and speed in metres, radians and m/s, with shape [..., past, 4] and the present
                 last. One second is enough, and so is one state. A row of NaN is a gap. As an `ObjectState`
                 [..., past], the covariance of its last state is carried along too.
+                Headings that a detector turned round for a few states are turned back.
             dt: The seconds from one state of the history to the next, as one number or with shape [...].
             times: The seconds from the present, with shape [steps]. It is fitted for up to 5 s, and refuses over 10 s.
             kind: "vehicle", "cyclist" or "pedestrian", or a `RoadUser`'s kind; one for all, or with shape [...].
                 Where it must be traced, it is 0, 1 or 2 for those three.
             valid: For an array, a mask with shape [..., past]. A road user with no valid state is missing.
+
+        Raises:
+            ValueError: If a history's own direction shows that its headings are in degrees.
         """
         states, may_be_missing = _read_history(history, valid)
         dt, kinds = checks.checked("dt", dt, checks.POSITIVE), read_kinds(kind)
@@ -76,8 +80,11 @@ class KinematicForecaster:
         if times.ndim != 1:
             raise ValueError(f"times must have shape [steps], not {list(times.shape)}")
         shape = checks.common_shape(history=states.shape[:-1], dt=dt.shape, kind=kinds.shape)
+        arrays = self._networks, states, dt, times, kinds
         with usual_promotion():
-            return forecast_modes(shape, may_be_missing, self._networks, states, dt, times, kinds)
+            modes, in_degrees = forecast_modes(shape, may_be_missing, *arrays)
+        _refuse_degrees(in_degrees)
+        return modes
 
     def fit(self, recordings: Recording | Iterable[Recording], *, seed: int = 0, progress: bool = True) -> Self:
         """A forecaster that is adapted to these recordings, by their likelihood. This one stays as it is.
@@ -117,6 +124,17 @@ class KinematicForecaster:
 
     def __repr__(self) -> str:
         return "KinematicForecaster()"
+
+
+def _refuse_degrees(in_degrees: jax.Array) -> None:
+    if is_traced(in_degrees) or not np.asarray(in_degrees).any():
+        return
+    index = np.argwhere(np.asarray(in_degrees))[0].tolist()
+    track = f"the track at index {index}" if index else "the track"
+    raise ValueError(
+        f"history must have its headings in radians, but {track} moves along them as degrees: "
+        "convert them with np.radians"
+    )
 
 
 def _read_history(history: Numeric | ObjectState, valid: Numeric | None) -> tuple[ObjectState, bool]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 # In seconds. Noise is judged on the first of these, and nothing older than the second is read.
-_RECENT, _OLDEST = 1.05, 2.05
+_RECENT, OLDEST = 1.05, 2.05
 # In m/s. A road user that rolls back more slowly counts as standing, and is expected to move off forwards.
 _REVERSING = 0.3
 # In m/s. A tracker's box round a standing vehicle wanders about this fast, as its view of the vehicle changes.
@@ -85,7 +85,7 @@ def _line(values: jax.Array, age: jax.Array, seen: jax.Array, noise: jax.Array, 
 
 def estimate_present(states: jax.Array, age: jax.Array, seen: jax.Array) -> Present:
     """From states [..., past, 4] in the frame of the last one that was seen, and their seconds before it."""
-    seen = seen & (age < _OLDEST)
+    seen = seen & (age < OLDEST)
     x, y, headings, speeds = jnp.unstack(jnp.where(seen[..., None], states, 0), axis=-1)
 
     def line(values: jax.Array, prior: _Prior) -> _Line:

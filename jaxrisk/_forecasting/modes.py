@@ -12,12 +12,13 @@ from jaxrisk._base.checks import Rule
 from jaxrisk._base.covariance import root
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._forecasting.fitting import TIMES
-from jaxrisk._forecasting.history import Present, estimate_present, in_frame_of
+from jaxrisk._forecasting.history import OLDEST, Present, estimate_present, in_frame_of
 from jaxrisk._forecasting.kinds import KINDS
 from jaxrisk._forecasting.network import Network, manoeuvres
 from jaxrisk._forecasting.rollout import Manoeuvre, Rollout, roll_out, with_doubt
-from jaxrisk._states.base import HEADING, POSE, SPEED
+from jaxrisk._states.base import HEADING, POSE, POSITION, SPEED
 from jaxrisk._states.forecast import moved_by
+from jaxrisk._states.headings import find_flips, is_in_degrees
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 
@@ -65,6 +66,39 @@ def _as_states(rollout: Rollout, last: ObjectState, well_formed: jax.Array, vali
     )
 
 
+def _state_at(history: ObjectState, step: jax.Array) -> ObjectState:
+    """[..., 1] From histories [..., past], and a step [..., 1] of each."""
+    axis = step.ndim - 1
+
+    def taken(leaf: jax.Array) -> jax.Array:
+        index = step.reshape(step.shape + (1,) * (leaf.ndim - step.ndim))
+        return jnp.take_along_axis(leaf, index, axis)
+
+    return jax.tree.map(taken, history)
+
+
+def _poses_from(last: ObjectState, history: ObjectState) -> jax.Array:
+    """Exact at map coordinates."""
+    return (history.mean - last.mean)[..., POSE] + (history._remainder - last._remainder)
+
+
+def _with_sound_headings(
+    history: ObjectState, latest: jax.Array, age: jax.Array, seen: jax.Array, kinds: jax.Array
+) -> tuple[ObjectState, jax.Array]:
+    """The histories without a detector's flips, and which of them [...] are in degrees."""
+    offsets = _poses_from(_state_at(history, latest), history)
+    states = barrier(history.mean.at[..., POSITION].set(offsets[..., POSITION]))
+    track = jax.lax.stop_gradient(states), -age, seen & (age < OLDEST)
+    flips = find_flips(*track, kinds == KINDS.index("pedestrian"))
+    mended = {"mean": barrier(flips.undone(history.mean))}
+    if history._heading_speed_cov is not None and history._position_speed_cov is not None:
+        # The speed's error changes its sign with it.
+        sign = jnp.where(flips.speed, -1, 1)
+        mended["_heading_speed_cov"] = sign * history._heading_speed_cov
+        mended["_position_speed_cov"] = sign[..., None] * history._position_speed_cov
+    return unchecked_replace(history, **mended), is_in_degrees(*track)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def forecast_modes(
     shape: tuple[int, ...],
@@ -74,8 +108,8 @@ def forecast_modes(
     dt: jax.Array,
     times: jax.Array,
     kinds: jax.Array,
-) -> Mixture:
-    """[*shape, steps] From histories [..., past]."""
+) -> tuple[Mixture, jax.Array]:
+    """[*shape, steps] From histories [..., past]. And which [*shape] were in degrees."""
     history = history._broadcast_to(shape + history.shape[-1:])
     dt, kinds = jnp.broadcast_to(dt, shape), jnp.broadcast_to(kinds, shape)
     seen = jnp.ones(history.shape, bool) if history.valid is None else history.valid
@@ -86,13 +120,13 @@ def forecast_modes(
     well_formed &= checks.passes(times, checks.NON_NEGATIVE, WITHIN_REACH, trailing=1)
 
     latest = jnp.where(seen, index, 0).max(-1, keepdims=True)
-    last = jax.tree.map(
-        lambda leaf: jnp.take_along_axis(leaf, latest.reshape(*shape, *[1] * (leaf.ndim - len(shape))), len(shape)),
-        history,
-    )
-    poses = (history.mean - last.mean)[..., POSE] + (history._remainder - last._remainder)
+    age = (latest - index) * dt[..., None]
+    history, in_degrees = _with_sound_headings(history, latest, age, seen, kinds)
+    well_formed &= ~in_degrees
+    last = _state_at(history, latest)
+    poses = _poses_from(last, history)
     own_frame = barrier(in_frame_of(last.mean[..., 0, :], history.mean.at[..., POSE].set(poses)))
-    present = estimate_present(own_frame, (latest - index) * dt[..., None], seen)
+    present = estimate_present(own_frame, age, seen)
     plans, weights = _by_kind(networks, present, kinds)
 
     # With the axes [..., modes, steps], since the last one should be long.
@@ -102,4 +136,5 @@ def forecast_modes(
     rollout = with_doubt(jax.tree.map(barrier, rollout), last.cov[..., None, :, :])
 
     modes = _as_states(rollout, last, well_formed, seen.any(-1)[..., None, None] if may_be_missing else None)
-    return Mixture(modes, jnp.broadcast_to(checks.nan_unless(well_formed, weights)[..., None, :], modes.shape))
+    weights = jnp.broadcast_to(checks.nan_unless(well_formed, weights)[..., None, :], modes.shape)
+    return Mixture(modes, weights), in_degrees

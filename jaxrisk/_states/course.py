@@ -35,7 +35,7 @@ def _at(values: Any, index: Any, xp: Any) -> Any:
     return jax.tree.map(lambda leaf: xp.take_along_axis(xp.broadcast_to(leaf, index.shape), index, -1), values)
 
 
-def _latest(flags: Any, xp: Any) -> Any:
+def latest_flagged(flags: Any, xp: Any) -> Any:
     """For each step, the last flagged one up to it, or else the first of all."""
     index = xp.where(flags, np.arange(flags.shape[-1]), 0)
     return np.maximum.accumulate(index, -1) if xp is np else jax.lax.cummax(index, index.ndim - 1)
@@ -62,7 +62,8 @@ def follow(path: Path, valid: Any, now: Course, xp: Any) -> Course:
     steps = np.arange(len(path.time))
     valid = valid & ((steps > 0) | (path.time[1] > 0))
     # The nearest valid step on each side, or on the other side at an end.
-    earlier, later = _latest(valid, xp), steps[-1] - _latest(valid[..., ::-1], xp)[..., ::-1]
+    earlier = latest_flagged(valid, xp)
+    later = steps[-1] - latest_flagged(valid[..., ::-1], xp)[..., ::-1]
     earlier, later = xp.where(_at(valid, earlier, xp), earlier, later), xp.where(_at(valid, later, xp), later, earlier)
 
     def ends(reach: int) -> tuple[Any, Any]:
@@ -85,7 +86,7 @@ def follow(path: Path, valid: Any, now: Course, xp: Any) -> Course:
     middle = (start.x + end.x) / 2, (start.y + end.y) / 2
     direction = _tangent(path, middle, xp.arctan2(y, x), first, moving, xp)
     shown = xp.where(moving, direction, now.heading), xp.where(moving, spread, now.heading_std)
-    direction, spread, held_x, held_y = _at((*shown, path.x, path.y), _latest(moving, xp), xp)
+    direction, spread, held_x, held_y = _at((*shown, path.x, path.y), latest_flagged(moving, xp), xp)
     crept = _CURVATURE**2 * ((path.x - held_x) ** 2 + (path.y - held_y) ** 2)
     # A body does not turn round in one step: it reverses.
     turns = xp.round(xp.diff(direction, axis=-1, prepend=direction[..., :1]) / np.pi)

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import jaxrisk
 from jaxrisk._forecasting.history import estimate_present
 from jaxrisk._forecasting.rollout import Manoeuvre, roll_out
-from tests.jaxrisk.forecasting.tracks import PAST, TIMES, driven, placed
+from tests.jaxrisk.forecasting.tracks import PAST, TIMES, driven, flipped, placed
 
 FORECASTER = jaxrisk.KinematicForecaster()
 
@@ -210,6 +210,7 @@ def test_bad_input_gives_nan_under_jit():
     for bad in (
         {"history": history * np.nan},
         {"history": np.where(np.eye(11, 4), np.nan, history)},
+        {"history": placed(history, 0, 0, np.pi / 2) * [1, 1, 180 / np.pi, 1]},
         {"dt": -0.1},
         {"times": 4 * TIMES},
         {"kind": 3},
@@ -235,3 +236,42 @@ REFUSED = {
 def test_bad_input_is_named(message):
     with pytest.raises(ValueError, match=message):
         FORECASTER(**{"history": driven(5), "dt": 0.1, "times": TIMES} | REFUSED[message])
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["heading alone", "speed too"])
+@pytest.mark.parametrize("steps", [[10], [9, 10], [5], [0, 1], [3, 8, 9]], ids=str)
+def test_a_detectors_flips_change_nothing(steps, sign):
+    for kind, clean in (
+        ("vehicle", placed(driven(12, -1, 0.02), 691_234.567, 5_334_567.891, 2.0)),
+        ("vehicle", driven(-2)),
+        ("vehicle", driven(0)),
+        ("pedestrian", driven(1.4)),
+        ("pedestrian", driven(0)),
+    ):
+        found = forecast(flipped(clean, steps, sign), kind=kind)
+        true = forecast(clean, kind=kind)
+        assert abs(found[0] - true[0])[..., [0, 1, 3]].max() < 0.01
+        np.testing.assert_allclose(found[2], true[2], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_flipped_speed_takes_its_correlations_with_it():
+    cov = np.diag([0.25, 0.09, 0.01, 1.0])
+    cov[0, 3] = cov[3, 0] = 0.4
+    covs = np.tile(cov, (11, 1, 1))
+    covs[-1, [0, 3], [3, 0]] *= -1
+    found = forecast(jaxrisk.ObjectState.from_cov(flipped(driven(8), [10], -1), covs))
+    true = forecast(jaxrisk.ObjectState.from_cov(driven(8), cov))
+    np.testing.assert_allclose(found[1], true[1], rtol=0.01, atol=1e-3)
+
+
+def test_a_standing_pedestrian_may_turn_round_where_a_vehicle_cannot():
+    history = flipped(driven(0), [7, 8, 9, 10], 1)
+    assert (np.cos(forecast(history, kind="pedestrian")[0][0, :, 2]) < 0).all()
+    assert (np.cos(forecast(history, kind="vehicle")[0][0, :, 2]) > 0.99).all()
+
+
+def test_headings_in_degrees_are_refused():
+    history = placed(driven(10, 0, 0.01), 0, 0, 1.0) * [1, 1, 180 / np.pi, 1]
+    with pytest.raises(ValueError, match="degrees"):
+        forecast(history)

@@ -21,6 +21,14 @@ def placed(states, x, y, heading):
     return np.stack([place.real, place.imag, states[..., 2] + heading, states[..., 3]], -1)
 
 
+def flipped(states, steps, sign):
+    """With the heading turned round at those steps, and the speed multiplied by the sign."""
+    states = states.copy()
+    states[steps, 2] += np.pi
+    states[steps, 3] *= sign
+    return states
+
+
 def recording_of(tracks, dt=0.1, kind="car", vehicle=CAR):
     """Each track [steps, 4] begins 2 s after the one before."""
     users, apart = [], round(2 / dt)
