@@ -1,11 +1,14 @@
 """Immutable pytrees whose constructors may check their input."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+import functools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 
 T = TypeVar("T")
+_ITSELF = property(lambda self: self)
 
 
 def static(**options: Any) -> Any:
@@ -22,6 +25,35 @@ def assign(instance: T, **fields: Any) -> T:
 def unchecked_replace(instance: T, **fields: Any) -> T:
     """Copy with some fields changed, without running the constructor."""
     return assign(object.__new__(type(instance)), **(vars(instance) | fields))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Replaceable:
+    """For a dataclass that holds more than its constructor takes, which a `replace` would drop.
+
+    `dataclasses.replace` reads each argument of the constructor off the instance. One of them here
+    is the instance itself.
+    """
+
+    _original: dataclasses.InitVar[Any] = dataclasses.field(default=_ITSELF, kw_only=True)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if (construct := vars(cls).get("__init__")) is None:
+            return
+
+        @functools.wraps(construct)
+        def initialise(self: Any, *arguments: Any, _original: Any = None, **fields: Any) -> None:
+            if _original is None:
+                construct(self, *arguments, **fields)
+            else:
+                self._init_from(_original, functools.partial(construct, self), fields)
+
+        cls.__init__ = initialise  # type: ignore[method-assign]
+
+    def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
+        """Call `construct` with the fields, and take over from the original what they leave out."""
+        raise NotImplementedError
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))

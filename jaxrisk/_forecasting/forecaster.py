@@ -3,7 +3,7 @@
 import functools
 import importlib.resources
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import field
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, is_traced, read, read_mask, to_jax
 from jaxrisk._base.compiling import usual_promotion
-from jaxrisk._base.pytree import assign, pytree, unchecked_replace
+from jaxrisk._base.pytree import Replaceable, assign, pytree, unchecked_replace
 from jaxrisk._forecasting import fitting, storage
 from jaxrisk._forecasting.kinds import KINDS, read_kinds, unfitted
 from jaxrisk._forecasting.modes import WITHIN_REACH, forecast_modes
@@ -34,7 +34,7 @@ def _defaults() -> dict[str, Network]:
 
 
 @pytree
-class KinematicForecaster:
+class KinematicForecaster(Replaceable):
     """Eight ways in which a road user may go on, from its last states alone: no map, and no regard for others.
 
     The modes are keeping on, braking to rest, moving off, a wide one for anything else, and veering and turning to each
@@ -48,6 +48,10 @@ class KinematicForecaster:
 
     def __init__(self) -> None:
         assign(self, _networks=jax.tree.map(to_jax, _defaults()))
+
+    def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
+        construct(**fields)
+        assign(self, _networks=original._networks)
 
     def __call__(
         self,

@@ -1,6 +1,6 @@
 """What all states share: checked array fields, indexing, and exact map coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -20,7 +20,7 @@ from jaxrisk._base.arrays import (
     to_jax,
 )
 from jaxrisk._base.checks import Rule
-from jaxrisk._base.pytree import assign, unchecked_replace
+from jaxrisk._base.pytree import Replaceable, assign, unchecked_replace
 from jaxrisk._base.rounding import fine_positions
 
 # The columns of a pose and of a mean.
@@ -66,7 +66,7 @@ def _is_broad(cov: Any, heading_std: Any, valid: Any) -> bool:
     )
 
 
-class State:
+class State(Replaceable):
     """Array fields that share their leading axes."""
 
     # For each field, its trailing shape and its rules. The first field begins with x, y and heading.
@@ -102,6 +102,24 @@ class State:
             _known_broad=set(arrays) == _INDEPENDENT
             and _is_broad(arrays["position_cov"], arrays["heading_std"], valid),
         )
+
+    def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
+        name = next(iter(self._LAYOUT))
+        pose = getattr(original, name)
+        if fields[name] is not pose:
+            construct(**fields)
+            return
+        # Without its remainder, the constructor would refuse a pose at map coordinates.
+        construct(**fields | {name: np.zeros(pose.shape)})
+        self._keep(**{name: pose}, _remainder=original._remainder)
+        if not is_traced(pose, self.valid):
+            checks.require(name, np.asarray(getattr(self, name)), valid=read_mask(self.valid))
+
+    def _keep(self, **fields: Any) -> None:
+        """Take over checked fields, for a state that is still being made."""
+        for name, array in fields.items():
+            trailing = (3,) if name == "_remainder" else self._LAYOUT[name][0]
+            assign(self, **{name: to_jax(broadcast(array, self.shape + trailing))})
 
     @property
     def shape(self) -> tuple[int, ...]:

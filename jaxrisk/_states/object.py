@@ -1,6 +1,6 @@
 """What is known about another road user at one moment."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import Any, ClassVar, Literal, Self
 
@@ -11,9 +11,19 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, broadcast, is_traced, read, read_mask
 from jaxrisk._base.covariance import root, turn_covariance
-from jaxrisk._base.pytree import pytree
+from jaxrisk._base.pytree import assign, pytree
 from jaxrisk._states.base import HEADING, POSITION, SPEED, State
 from jaxrisk._states.trackers import filter_moments, ros_covariance
+
+_KEEPS_CORRELATIONS = (
+    "position_cov cannot be replaced where the position has correlations with the heading or "
+    "the speed: change the state's whole cov, and pass it to ObjectState.from_cov"
+)
+_KEEPS_VELOCITY = (
+    "a state from from_filter moves at the filter's own velocity, so only its x, y and valid "
+    "can be replaced: call from_filter again, or drop that velocity with "
+    "ObjectState.from_cov(state.mean, state.cov)"
+)
 
 
 def covariance_fields(cov: Any, xp: Any) -> dict[str, Any]:
@@ -29,6 +39,18 @@ def covariance_fields(cov: Any, xp: Any) -> dict[str, Any]:
         "_position_heading_cov": cov[..., POSITION, HEADING],
         "_position_speed_cov": cov[..., POSITION, SPEED],
         "_heading_speed_cov": cov[..., HEADING, SPEED],
+    }
+
+
+def _rescaled_correlations(old: Any, new: Any, xp: Any) -> dict[str, Any]:
+    """The covariances between a state's parts, at the old correlations and the new stds."""
+    # With a std of zero the covariances are zero too, and any factor does.
+    by_heading = new.heading_std / xp.where(old.heading_std > 0, old.heading_std, 1)
+    by_speed = new.speed_std / xp.where(old.speed_std > 0, old.speed_std, 1)
+    return {
+        "_position_heading_cov": old._position_heading_cov * by_heading[..., None],
+        "_position_speed_cov": old._position_speed_cov * by_speed[..., None],
+        "_heading_speed_cov": old._heading_speed_cov * by_heading * by_speed,
     }
 
 
@@ -96,6 +118,38 @@ class ObjectState(State):
         valid: Numeric | None = None,
     ) -> None:
         self._fill(valid, mean=mean, position_cov=position_cov, heading_std=heading_std, speed_std=speed_std)
+
+    def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
+        super()._init_from(original, construct, fields)
+        if original._heading_speed_cov is None:
+            return
+        if checks.common_shape(state=original.shape, replacement=self.shape) != self.shape:
+            raise ValueError(
+                f"a correlated state must keep its shape {list(original.shape)} in a replace: "
+                "index it, or make a new one with from_cov"
+            )
+        assign(self, _known_broad=False)
+        xp: Any = jnp if is_traced(self, original) else np
+        new, old = jax.tree.map(xp.asarray, (self, original))
+        self._keep(**_rescaled_correlations(old, new, xp))
+
+        has_same_cov = (new.position_cov == old.position_cov).all((-2, -1))
+        is_apart = ((old._position_heading_cov == 0) & (old._position_speed_cov == 0)).all(-1)
+        self._refuse_unless(has_same_cov | is_apart, _KEEPS_CORRELATIONS)
+        if old._velocity is not None:
+            self._keep(_velocity=old._velocity, _velocity_cov=old._velocity_cov)
+            has_same_course = (new.mean[..., HEADING:] == old.mean[..., HEADING:]).all(-1)
+            has_same_stds = (new.heading_std == old.heading_std) & (new.speed_std == old.speed_std)
+            self._refuse_unless(has_same_cov & has_same_course & has_same_stds, _KEEPS_VELOCITY)
+
+    def _refuse_unless(self, holds: Any, message: str) -> None:
+        """For a state that is still being made. Traced, its mean is NaN instead."""
+        if self.valid is not None:
+            holds = holds | ~read_mask(self.valid)
+        if is_traced(holds):
+            assign(self, mean=checks.nan_unless(holds, self.mean))
+        elif not holds.all():
+            raise ValueError(message)
 
     @property
     def cov(self) -> jax.Array:

@@ -1,11 +1,12 @@
 """Recorded traffic, whatever file it came from."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 
-from jaxrisk._base.pytree import assign
+from jaxrisk._base.pytree import Replaceable, assign
 from jaxrisk._states.vehicle import Vehicle
 
 
@@ -44,7 +45,7 @@ class _ByStep:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class RoadUser:
+class RoadUser(Replaceable):
     """One road user of a recording.
 
     Its arrays are float64, have a row for each of the recording's steps, and hold NaN where it is absent. They are made
@@ -89,6 +90,19 @@ class RoadUser:
         every = Rows(np.arange(len(mean)), *map(np.asarray, (mean, position_cov, heading_std, speed_std)))
         rows = every.taken(~np.isnan(every.mean[:, 0]))
         assign(self, **vars(self._of_rows(id, kind, is_static, vehicle, rows, len(mean), is_fragment)))
+
+    def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
+        construct(**fields)
+        if original._heights is None:
+            return
+        # The heights tell a bridge from the road below it. They go by step, and a new step has its
+        # neighbours'.
+        if self._step_count != original._step_count:
+            raise ValueError(
+                f"a road user with heights from its file must keep its {original._step_count} "
+                "steps in a replace: make a new RoadUser, which has no heights"
+            )
+        assign(self, _heights=np.interp(self._rows.steps, original._rows.steps, original._heights))
 
     @classmethod
     def _of_rows(
