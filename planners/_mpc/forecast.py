@@ -42,8 +42,16 @@ class Forecast:
         refuse_traced(self.vehicle, self.states, self.weights)
         require_one_vehicle("vehicle", self.vehicle)
         object.__setattr__(self, "_mixture", self._read_mixture())
+        object.__setattr__(self, "_weights", self._read_weights())
+
+    def _read_weights(self) -> np.ndarray:
+        weights = np.asarray(self._mixture.weights, float)
+        if not (weights[_valid(self._mixture.modes)] >= 0).all():
+            # They were made under jit. A replan refuses them, since it can say which of its
+            # forecasts has them.
+            return np.full(weights.shape[-1], np.nan)
         # Asking now refuses weights that change over time where the forecast is made, not in a later replan.
-        object.__setattr__(self, "_weights", np.asarray(self._mixture.lasting_weights(), float))
+        return np.asarray(self._mixture.lasting_weights(), float)
 
     def _read_mixture(self) -> jaxrisk.Mixture:
         states = self.states
@@ -63,6 +71,29 @@ class Forecast:
         if weights.min(initial=0) < 0 or abs(weights.sum() - 1) > 1e-4:
             raise ValueError(f"weights must be at least 0 and sum to 1, not {weights.tolist()}")
         return _mixture_on_host(states, weights)
+
+
+def _valid(states: jaxrisk.ObjectState) -> np.ndarray:
+    return np.ones(states.shape, bool) if states.valid is None else np.asarray(states.valid)
+
+
+def require_finite(forecasts: Sequence[Forecast]) -> None:
+    """What was made under `jit` holds NaN in place of an error, and would pass for far away."""
+    for place, forecast in enumerate(forecasts):
+        modes = forecast._mixture.modes
+        valid = _valid(modes)
+        parts = {
+            "states": [np.asarray(field)[valid] for field in jax.tree.leaves(modes)],
+            "weights": [forecast._weights],
+            "vehicle": jax.tree.leaves(forecast.vehicle),
+        }
+        for name, arrays in parts.items():
+            if valid.any() and not all(np.isfinite(array).all() for array in arrays):
+                raise ValueError(
+                    f"forecasts[{place}] has NaN or an impossible number in its {name}. If it was "
+                    "made under jit, make it outside once to see why; mark a missing step with "
+                    "valid=False"
+                )
 
 
 @functools.cache
@@ -102,14 +133,23 @@ class Slots(NamedTuple):
     def taken(self, rows: Any) -> "Slots":
         return Slots(*(field[rows] for field in self))
 
+    def cleared(self) -> "Slots":
+        """With zeros at the steps that are not valid, which may hold NaN."""
+        mean = jnp.where(self.valid[..., None], self.mean, 0)
+        cov = jnp.where(self.valid[..., None, None], self.cov, 0)
+        return self._replace(mean=mean, cov=cov)
+
+    def is_finite(self) -> jax.Array:
+        numbers = self.length, self.width, self.mass, self.weight, self.mean, self.cov
+        return jnp.stack([jnp.isfinite(field).all() for field in numbers]).all()
+
 
 def _slots_of(owner: int, forecast: Forecast, kind: int, steps: int, origin: np.ndarray) -> Slots:
     states, weights, vehicle = forecast._mixture.modes, forecast._weights, forecast.vehicle
     if states.shape[0] != steps:
         raise ValueError(f"a forecast must have the planner's {steps} steps, not {states.shape[0]}")
     # From [steps, modes, ...] to [modes, steps, ...].
-    valid = np.ones(states.shape, bool) if states.valid is None else states.valid
-    valid, mean, cov = (np.asarray(field).swapaxes(0, 1) for field in (valid, states.mean, states.cov))
+    valid, mean, cov = (np.asarray(field).swapaxes(0, 1) for field in (_valid(states), states.mean, states.cov))
     valid = valid & (weights > 0)[:, None]
     by_row = np.broadcast_arrays(vehicle.length, vehicle.width, vehicle.mass, weights, owner, kind)
     mean, cov = np.where(valid[..., None], mean - [*origin, 0, 0], 0), np.where(valid[..., None, None], cov, 0)

@@ -19,7 +19,7 @@ from planners._mpc.budget import WithinBudget, severity_by_pair
 from planners._mpc.costs import Bounds, Budget, CostTerm, Weights
 from planners._mpc.dynamics import HEADING, POSE, POSITION, SPEED, STEERING, Dynamics, KinematicBicycle
 from planners._mpc.ending import feet_of
-from planners._mpc.forecast import Forecast, tabulate
+from planners._mpc.forecast import Forecast, require_finite, tabulate
 from planners._mpc.objective import step_basis
 from planners._mpc.path import Path
 from planners._mpc.plan import NO_FINITE_PLAN, Plan, Status
@@ -230,6 +230,7 @@ class Planner:
             raise ValueError(f"target_speed must not be negative, not {target_speed.min():g}")
         checks.require_instance("path", path, Path)
         forecasts = checks.tuple_of("forecasts", forecasts, Forecast)
+        require_finite(forecasts)
         origin, horizon = state[POSITION], self.dt * self.steps
         warm_start, guess, last_acceleration = self._continuation(state, previous)
         progress, _ = path.locate(*state[POSE])

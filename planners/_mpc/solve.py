@@ -5,6 +5,7 @@ Hessian. The choice among the starts, the price, and which controls are at their
 """
 
 import contextlib
+import dataclasses
 import functools
 from typing import Any
 
@@ -72,7 +73,11 @@ def _with_tangent(method: Method, primals: Any, tangents: Any) -> tuple[Checked,
 
 
 def _solve(method: Method, problem: Problem) -> Solution:
-    found = _search(method, problem)
+    forecasts = problem.forecasts.cleared()
+    found = _search(method, dataclasses.replace(problem, forecasts=forecasts))
+    # The search looks only at those who are near, and NaN is near to nothing.
+    spoiled = jnp.where(forecasts.is_finite(), 1, jnp.nan)
+    found = jax.tree.map(lambda leaf: leaf * spoiled, found)
     return Solution(
         states=found.plan.states.at[:, POSITION].add(problem.origin),
         controls=found.plan.controls,

@@ -1,6 +1,7 @@
 """The planner as a pure function."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,10 @@ import numpy as np
 import optax
 import pytest
 
+import jaxrisk
 import planners
 from planners import Budget, Planner
-from tests.planners.road import LANE, NO_GOAL, TWO_LANES, moving, parked, plan
+from tests.planners.road import CAR, LANE, NO_GOAL, TWO_LANES, moving, parked, plan
 
 PLANNER = Planner(budget=Budget(1e-3))
 
@@ -39,6 +41,72 @@ def test_a_problem_can_be_changed_and_bad_numbers_give_nan():
         assert np.isnan(solution.states).all()
         assert np.isnan(solution.usage)
         assert not solution.within_bounds
+
+
+BOTH_PLANNERS = [
+    pytest.param(PLANNER, id="budget"),
+    pytest.param(Planner(), id="bounds", marks=[pytest.mark.slow, pytest.mark.optimized]),
+]
+
+
+def with_nan(problem, name, index):
+    field = np.array(getattr(problem.forecasts, name))
+    field[index] = np.nan
+    return dataclasses.replace(problem, forecasts=problem.forecasts._replace(**{name: field}))
+
+
+@pytest.mark.parametrize("planner", BOTH_PLANNERS)
+def test_nan_anywhere_in_a_forecast_spoils_the_solution(planner):
+    others = [parked(120, -0.9), parked(900)]
+    problem = planner.problem([100, 0, 0, 10, 0], TWO_LANES, 10, others, costs=NO_GOAL)
+    places = {"mean": (29, 0), "cov": (3, 3, 3)}
+    places |= dict.fromkeys(("weight", "length", "width", "mass"), ())
+    for row, name in itertools.product(range(2), places):
+        solution = planner.solve(with_nan(problem, name, (row, *places[name])))
+        for field in ("states", "controls", "risk", "probability", "cost", "usage"):
+            assert np.isnan(getattr(solution, field)).all(), (row, name, field)
+        assert not solution.within_bounds
+
+
+@pytest.mark.parametrize("planner", BOTH_PLANNERS)
+def test_nan_at_a_step_that_is_not_valid_changes_nothing(planner):
+    valid = np.arange(30) < 25
+    mean = np.where(valid[:, None], [120, -0.9, 0, 0], np.nan)
+    states = jaxrisk.ObjectState.from_std(mean, [0.3, 0.2, 0.03, 0], valid=valid)
+    leaves = planners.Forecast(CAR, states)
+    problem = planner.problem([100, 0, 0, 10, 0], TWO_LANES, 10, [leaves], costs=NO_GOAL)
+    true = planner.solve(problem)
+    assert true.within_bounds
+    for name in ("mean", "cov"):
+        found = planner.solve(with_nan(problem, name, (0, 27)))
+        np.testing.assert_array_equal(found.states, true.states)
+
+
+@jax.jit
+def made_under_jit(x, std, weight, length):
+    mean = jnp.zeros((30, 2, 4)).at[-1, 0, 0].set(x)
+    modes = jaxrisk.ObjectState.from_std(mean, std * jnp.ones(4))
+    return jaxrisk.Vehicle(length, 1.8, circles=3), jaxrisk.Mixture(modes, jnp.stack([weight, 0.5]))
+
+
+@pytest.mark.parametrize(
+    ("bad", "part"),
+    [
+        ({"x": np.nan}, "states"),
+        ({"x": 5e6}, "states"),
+        ({"std": -1.0}, "states"),
+        ({"weight": np.nan}, "weights"),
+        ({"weight": -0.5}, "weights"),
+        ({"length": np.nan}, "vehicle"),
+    ],
+    ids=str,
+)
+def test_a_plan_names_the_forecast_that_went_wrong_under_jit(bad, part):
+    good = {"x": 900.0, "std": 0.3, "weight": 0.5, "length": 4.5}
+    forecasts = [planners.Forecast(*made_under_jit(**each)) for each in (good, good | bad)]
+    for planner in (PLANNER, Planner()):
+        with pytest.raises(ValueError, match=rf"forecasts\[1\] .* {part}"):
+            planner.plan([0, 0, 0, 10, 0], LANE, 10, forecasts)
 
 
 @pytest.mark.parametrize(
