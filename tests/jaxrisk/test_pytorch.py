@@ -1,7 +1,9 @@
 """Scores on tensors. They are skipped without PyTorch, which `make with-torch` installs."""
 
+import gc
 import runpy
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,6 +71,96 @@ def test_a_change_in_place_does_not_reach_the_gradient(torch, torch_function, ji
         values.zero_()
     found.add_(5).sum().backward()
     np.testing.assert_allclose(values.grad, 2 * np.array([1, 2]) * np.exp([1, 4]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_changed_numpy_argument_does_not_reach_the_gradient(torch, torch_function, jit):
+    # JAX shares the memory of an array that is aligned, as one of these is.
+    memory = np.zeros(32, np.float32)
+    for start in range(16):
+        factor = memory[start : start + 2]
+        factor.fill(2)
+        values = torch.ones(2, requires_grad=True)
+        found = torch_function(jnp.dot, jit=jit)(values, factor)
+        factor.fill(7)
+        found.backward()
+        assert values.grad.tolist() == [2, 2]
+
+
+def test_a_gradient_of_nan_is_refused_unless_it_came_in(torch, torch_function):
+    step = torch.zeros(2, requires_grad=True)
+    with pytest.raises(ValueError, match="gradient is NaN"):
+        torch_function(lambda step: jnp.arctan2(*step))(step).backward()
+    assert step.grad is None
+    torch_function(jnp.cos)(step).backward(torch.full((2,), torch.inf))
+    assert step.grad.isnan().all()
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_higher_derivatives_are_those_of_pytorch_itself(torch, torch_function, jit):
+    def formula(first, second, scale):
+        return (scale * first**3 * second**2).sum(), first > 0
+
+    def derivatives(function):
+        def value(*point):
+            return function(*point, torch.tensor([2.0, 3.0]))[0] ** 2
+
+        point = torch.tensor([1.0, -0.5]), torch.tensor(0.7, dtype=torch.float64)
+        hessian = torch.autograd.functional.hessian(value, point)
+        slope = torch.autograd.functional.jvp(value, point, point)[1]
+        return torch.cat([each.ravel().float() for each in (*hessian[0], *hessian[1], slope)])
+
+    found = derivatives(torch_function(formula, jit=jit))
+    np.testing.assert_allclose(found, derivatives(formula), rtol=1e-5)
+
+
+def test_a_derivative_that_jax_lacks_is_refused_once_it_is_needed(torch, torch_function):
+    @jax.custom_vjp
+    def square(value):
+        return value**2
+
+    def pull_back(value, pull):
+        slope = jax.lax.while_loop(lambda each: each < 2 * value, lambda each: each + value, value)
+        return (slope * pull,)
+
+    square.defvjp(lambda value: (value**2, value), pull_back)
+    value = torch.tensor(3.0, requires_grad=True)
+    (slope,) = torch.autograd.grad(torch_function(square)(value), value, create_graph=True)
+    assert slope == 6
+    with pytest.raises(RuntimeError, match="cannot differentiate this function's gradient"):
+        slope.backward()
+
+
+def test_other_ways_to_differentiate_are_refused(torch, torch_function):
+    function = torch_function(jnp.sin)
+    value = torch.tensor(1.0)
+    forward = torch.autograd.forward_ad
+    with forward.dual_level(), pytest.raises(RuntimeError, match="not forward mode"):
+        function(forward.make_dual(value, value))
+    for call in (
+        lambda: torch.func.grad(function)(value),
+        lambda: torch.func.jvp(function, (value,), (value,)),
+        lambda: torch.func.vmap(function)(value[None]),
+        lambda: torch.autograd.functional.jacobian(function, value, vectorize=True),
+    ):
+        with pytest.raises(RuntimeError, match="not forward mode"):
+            call()
+
+
+def test_backward_frees_what_jax_kept_unless_the_graph_is_retained(torch, torch_function):
+    def kept():
+        gc.collect()
+        return sum(array.shape == (1237,) for array in jax.live_arrays())
+
+    values = torch.zeros(1237, requires_grad=True)
+    found = torch_function(lambda values: jnp.sin(values).sum())(values)
+    found.backward(retain_graph=True)
+    assert found.grad_fn.saved_tensors[0].shape == (1237,)
+    found.backward()
+    assert (values.grad == 2).all()
+    assert kept() == 0
+    with pytest.raises(RuntimeError, match="second time"):
+        found.backward()
 
 
 @pytest.mark.usefixtures("torch")
