@@ -199,7 +199,8 @@ class ObjectState(State):
 
         Args:
             mean: The x, y, vx and vy along the world's axes, in metres and m/s, with shape [..., 4], or as a
-                column [..., 4, 1].
+                column [..., 4, 1]. A twist in the object's own frame, such as Autoware's, must be
+                turned by its yaw first, or go to `from_ros`.
             cov: Their covariance, with shape [..., 4, 4].
             order: The order of the four in `mean` and `cov`, such as "x y vx vy", or "x vx y vy" for filterpy.
             heading: The body's heading in radians, with shape [...], if it is known from elsewhere. It may be off by
