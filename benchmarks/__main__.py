@@ -11,6 +11,7 @@ import jax
 from benchmarks import (
     accuracy,
     budgets,
+    differential,
     forecasts,
     ipopt,
     near_misses,
@@ -52,6 +53,7 @@ TABLES = SPEED | {
     "accuracy": accuracy.table,
     "tails": tails.table,
     "shares": tails.shares,
+    "differential": differential.table,
 }
 
 

@@ -15,6 +15,7 @@ from jaxrisk._base.arrays import PyTree, is_traced
 from jaxrisk._base.compiling import chunk_size, wide_jit
 from jaxrisk._base.padding import Batch, in_blocks, runs_eagerly
 from jaxrisk._base.pytree import assign, pytree, static, unchecked_replace
+from jaxrisk._ego_heading import over_ego_heading, to_first_order
 from jaxrisk._expectation import integrals_per_state, risk_and_total, total_probability
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.shapes import shape_named
@@ -124,7 +125,8 @@ class Model:
         return make_scene((self.ego, self.obj), ego, obj)
 
     def _engine_for(self, scene: Scene) -> Engine:
-        return self._engine if scene.poses.encounter.pose.regression_x is None else self._engine.for_correlated_states()
+        is_independent = scene.poses.encounter.pose.regression_x is None and scene.ego_heading_std is None
+        return self._engine if is_independent else self._engine.for_correlated_states()
 
     def _run(
         self, quantity: Quantity, ego: EgoState, obj: ObjectState | Mixture, *, with_severity: bool = True
@@ -190,7 +192,10 @@ def build_model(
 
 
 def _risk_and_total(model: Model, scene: Scene, with_total: bool) -> list[jax.Array]:
-    sums = risk_and_total(model._engine_for(scene), scene, model.severity, model._circles, with_total)
+    engine = model._engine_for(scene)
+    sums = over_ego_heading(
+        lambda each: risk_and_total(engine, each, model.severity, model._circles, with_total), model._shape, scene
+    )
     risk, *total = jnp.unstack(scene.combine(sums), axis=-1)
     return [checks.nan_unless(model.severity._is_well_formed(), risk), *total]
 
@@ -201,7 +206,8 @@ def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
 
 def _probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    return scene.combine(total_probability(model._engine_for(scene), scene))
+    probability = functools.partial(total_probability, model._engine_for(scene))
+    return scene.combine(over_ego_heading(probability, model._shape, scene))
 
 
 def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> list[jax.Array]:
@@ -210,8 +216,9 @@ def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture
 
 def _margin(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    distance = distance_to_contact(model._shape, scene.poses.encounter)
-    margins = blended_margin(total_probability(model._engine_for(scene).for_margin(), scene), distance)
+    distance = distance_to_contact(model._shape, to_first_order(model._shape, scene).poses.encounter)
+    probability = functools.partial(total_probability, model._engine_for(scene).for_margin())
+    margins = blended_margin(over_ego_heading(probability, model._shape, scene), distance)
     margins = checks.nan_unless(scene.well_formed, jnp.where(scene.present, margins, LARGEST_MARGIN))
     return margins if scene.mode_weights is None else margin_of_mixture(margins, scene.mode_weights, 0)
 
@@ -219,7 +226,10 @@ def _margin(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Arra
 def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     identity = each_pair(scene.present.shape, math.prod(model._circles), scene.speed_std.dtype)
-    shares = scene.combine(model._engine_for(scene).weighted_sums(scene.poses, identity))
+    engine = model._engine_for(scene)
+    shares = scene.combine(
+        over_ego_heading(lambda each: engine.weighted_sums(each.poses, identity), model._shape, scene)
+    )
     return shares.reshape(shares.shape[:-1] + model._circles)
 
 

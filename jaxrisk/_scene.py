@@ -38,6 +38,8 @@ class Scene(NamedTuple):
     present: jax.Array
     well_formed: jax.Array
     mode_weights: jax.Array | None
+    # It is not part of the poses: see `_ego_heading`.
+    ego_heading_std: jax.Array | None
 
     def combine(self, values: jax.Array, power: int = 1) -> jax.Array:
         """Zero what is missing, spoil what is malformed, and sum over the modes with their weights to this power."""
@@ -77,7 +79,8 @@ def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectStat
 
     own, other = Columns.of(ego), Columns.of(obj)
     cos, sin = map(barrier, cos_and_sin(own.heading))
-    pose = PoseDistribution(heading=other.heading - own.heading, **relative(own, other).turned(cos, -sin)._asdict())
+    seen = relative(own._replace(heading_std=None), other).turned(cos, -sin)
+    pose = PoseDistribution(heading=other.heading - own.heading, **seen._asdict())
     speed_shift = None
     if other.heading_speed is not None:
         x, y = per_std(other.x_speed, obj.speed_std, other.xx), per_std(other.y_speed, obj.speed_std, other.yy)
@@ -90,4 +93,4 @@ def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectStat
     # No integrator differentiates in a vehicle's size, and a zero would pass for an answer.
     pose = pose._replace(x=pose.x + zero_with_nan_gradient(unrolled_sum(sizes)))
     poses = Poses(Encounter(pose, jax.lax.stop_gradient(sizes)), own.heading, wanted=present & well_formed)
-    return Scene(poses, impact, obj.speed_std, speed_shift, present, well_formed, mode_weights)
+    return Scene(poses, impact, obj.speed_std, speed_shift, present, well_formed, mode_weights, own.heading_std)

@@ -15,10 +15,21 @@ Direction: TypeAlias = tuple[jax.Array, jax.Array]
 FARTHEST_LIMIT = 12.0
 
 
+class Segment(NamedTuple):
+    """A stretch of such a line."""
+
+    low: Real
+    high: Real
+
+
+# Beyond lies 3e-12.
+WHOLE_LINE = Segment(-7.0, 7.0)
+
+
 def bounded_rate(normal_x: jax.Array, normal_y: jax.Array, dx: jax.Array, dy: jax.Array) -> jax.Array:
     """normal · d, kept off zero: where a line grazes an edge, the gradient of its limit has no bound."""
     rate = normal_x * dx + normal_y * dy
-    least = 1e-3 * jnp.sqrt((normal_x**2 + normal_y**2) * (dx**2 + dy**2)) + 1e-12
+    least = 1e-6 * jnp.sqrt((normal_x**2 + normal_y**2) * (dx**2 + dy**2)) + 1e-12
     return jnp.where(rate < 0, jnp.minimum(rate, -least), jnp.maximum(rate, least))
 
 
@@ -78,6 +89,11 @@ class Hull(NamedTuple):
     object_width: Real
     radius: Real | None  # None for sharp corners
 
+    def reach(self) -> jax.Array:
+        """The furthest that the two centres can be apart in a contact."""
+        corners = jnp.hypot(self.ego_length, self.ego_width) + jnp.hypot(self.object_length, self.object_width)
+        return corners if self.radius is None else corners + self.radius
+
 
 class Shape(Protocol):
     """A rule for when two vehicles are in contact. It holds no arrays, so one compiled program serves all sizes."""
@@ -119,10 +135,12 @@ class Shape(Protocol):
     def excess(self, sizes: Sizes) -> Real:
         """How far such a sum can be from the nearest contact, in metres."""
 
-    def swept_limits(self, sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array) -> jax.Array:
+    def swept_limits(
+        self, sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment = WHOLE_LINE
+    ) -> jax.Array:
         """[2, ...] The least and the greatest s with a contact on the way from `start` to `end`.
 
-        They are most accurate round s = `near`.
+        They are most accurate round s = `near`. A shape that is not convex leaves out its parts that miss the segment.
         """
 
     def limit_sensitivities(

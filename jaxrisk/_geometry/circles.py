@@ -13,7 +13,7 @@ from jaxrisk._base.barriers import barrier
 from jaxrisk._base.covariance import SMALLEST_STD, major_axis
 from jaxrisk._base.xla import cos_and_sin, signed_abs, unrolled_max, unrolled_min
 from jaxrisk._geometry import swept_circles
-from jaxrisk._geometry.base import Boundary, Direction, Hull, Line, PoseLine, Sensitivity
+from jaxrisk._geometry.base import WHOLE_LINE, Boundary, Direction, Hull, Line, PoseLine, Segment, Sensitivity
 from jaxrisk._geometry.cover import Cover, pair_slots
 from jaxrisk._geometry.encounter import Encounter, PoseDistribution, Sizes
 from jaxrisk._states.vehicle import circle_slots
@@ -115,8 +115,10 @@ class Circles:
         notch = jnp.maximum(cover.ego_spacing, cover.object_spacing) ** 2 / (4 * cover.joint_radius)
         return notch + cover.joint_radius * (1 / math.cos(math.pi / 8) - 1)
 
-    def swept_limits(self, sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array) -> jax.Array:
-        return swept_circles.limits(Cover.of_sizes(self.circles, sizes), start, end, near)
+    def swept_limits(
+        self, sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment = WHOLE_LINE
+    ) -> jax.Array:
+        return swept_circles.limits(Cover.of_sizes(self.circles, sizes), start, end, near, segment)
 
     def limit_sensitivities(
         self, sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array, limits: jax.Array

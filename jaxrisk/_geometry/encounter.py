@@ -91,6 +91,11 @@ class Sizes(NamedTuple):
     object_length: jax.Array
     object_width: jax.Array
 
+    @property
+    def ego_lever(self) -> jax.Array:
+        """The most that the ego's outline moves for each radian that it turns."""
+        return jnp.sqrt(self.ego_length**2 + self.ego_width**2) / 2
+
 
 class Encounter(NamedTuple):
     pose: PoseDistribution

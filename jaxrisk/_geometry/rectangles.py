@@ -21,7 +21,7 @@ from jaxrisk._base.barriers import barrier
 from jaxrisk._base.covariance import Whitening
 from jaxrisk._base.xla import cos_and_sin, unrolled_max, unrolled_min, unrolled_sum
 from jaxrisk._geometry import swept_slabs
-from jaxrisk._geometry.base import Boundary, Direction, Hull, Line, PoseLine, Sensitivity
+from jaxrisk._geometry.base import WHOLE_LINE, Boundary, Direction, Hull, Line, PoseLine, Segment, Sensitivity
 from jaxrisk._geometry.circles import Circles
 from jaxrisk._geometry.encounter import Encounter, Sizes
 from jaxrisk._geometry.slabs import slabs
@@ -160,7 +160,9 @@ class Rectangles:
     def excess(self, sizes: Sizes) -> float:
         return 0.0
 
-    def swept_limits(self, sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array) -> jax.Array:
+    def swept_limits(
+        self, sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment = WHOLE_LINE
+    ) -> jax.Array:
         return swept_slabs.limits(sizes, start, end, near)
 
     def limit_sensitivities(

@@ -7,6 +7,7 @@ joint radius R and the unit vector e = d / |d|, the pair touches from
 
 on. That is least when the point of touch is at right angles to the motion, or at an end of the sweep. The limit is the
 least over the pairs, and carries that pair's number in its lowest bits. The greatest s is the same along −d.
+A gap between two pairs' intervals counts as contact, which errs upwards. Shorter segments of the line have fewer gaps.
 Arrays are [circle pairs, low or high, pairs, lines], or the last of those axes.
 """
 
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.xla import tag_of, tagged, unrolled_min
-from jaxrisk._geometry.base import FARTHEST_LIMIT, PoseLine, Sensitivity, bounded_rate
+from jaxrisk._geometry.base import FARTHEST_LIMIT, PoseLine, Segment, Sensitivity, bounded_rate
 from jaxrisk._geometry.cover import Cover, pair_offsets
 
 # Enough for 16 × 16 circles. It leaves a limit good to 3e-5 of its size.
@@ -50,7 +51,7 @@ def _middle_directions(start: PoseLine, end: PoseLine) -> tuple[jax.Array, jax.A
     return sign, sign * (start.dx + end.dx) / 2, sign * (start.dy + end.dy) / 2
 
 
-def limits(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array) -> jax.Array:
+def limits(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment) -> jax.Array:
     sign, dx, dy = _middle_directions(start, end)
     early, late = ([part[:, None] for part in pair_offsets(cover, at.at(near))] for at in (start, end))
     time = _furthest_time(tuple(early), tuple(late), dx, dy, cover.joint_radius)
@@ -60,7 +61,9 @@ def limits(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array) -> jax
     room = cover.joint_radius**2 - ((dx * y - dy * x) * scale) ** 2
     least = sign * near - (sign * (dx * x + dy * y) * scale + jnp.sqrt(jnp.maximum(room, 0))) * scale
     least = jnp.clip(jnp.where(room > 0, least, FARTHEST_LIMIT), -FARTHEST_LIMIT, FARTHEST_LIMIT)
-    return barrier(sign * unrolled_min(barrier(tagged(least, _pair_numbers(least), _PAIR_BITS))))
+    least = barrier(tagged(least, _pair_numbers(least), _PAIR_BITS))
+    meets = (least[:, :1] < segment.high) & (-least[:, 1:] > segment.low)
+    return barrier(sign * unrolled_min(jnp.where(meets, least, FARTHEST_LIMIT)))
 
 
 def _sensitivity(

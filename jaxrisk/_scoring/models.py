@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import PyTree, is_traced
+from jaxrisk._base.arrays import Numeric, PyTree, is_traced
 from jaxrisk._base.padding import runs_eagerly
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._model import Model
@@ -51,7 +51,7 @@ def _merged(models: list[Model]) -> Model | None:
 
 
 def for_each_model(
-    score: Callable[[Model, ObjectState], PyTree],
+    score: Callable[[Model, ObjectState, Numeric], PyTree],
     models: Model | Sequence[Model],
     modes: ObjectState,
     *,
@@ -59,22 +59,25 @@ def for_each_model(
     other_inputs: PyTree,
     used: Callable[[Model], Model] = lambda model: model,
 ) -> PyTree:
-    """`score(model, modes)` for all the objects of modes [objects, steps, modes]. Its results have them on `axis`.
+    """`score(model, modes, places)` for all the objects of modes [objects, steps, modes], with them on `axis`.
 
+    `places` are the indices of the objects that it is given.
     `other_inputs` are what else `score` reads, and `used` takes out of a model what it does not.
     """
     if isinstance(models, Model):
-        return score(_with_sizes_by_object(used(models), modes.shape[0]), modes)
+        return score(_with_sizes_by_object(used(models), modes.shape[0]), modes, np.arange(modes.shape[0]))
     groups, parts = _groups(models, modes.shape[0], used), []
     for group in groups:
-        members, theirs = list(group.values()), modes if len(groups) == 1 else modes[np.array(list(group))]
+        members = list(group.values())
+        places = np.array(list(group))
+        theirs = modes if len(groups) == 1 else modes[places]
         if merged := _merged(members):
-            parts.append(score(_with_sizes_by_object(merged, len(members)), theirs))
+            parts.append(score(_with_sizes_by_object(merged, len(members)), theirs, places))
         elif runs_eagerly(members, theirs, other_inputs):
-            parts += [score(member, theirs[place : place + 1]) for place, member in enumerate(members)]
+            parts += [score(one, theirs[row : row + 1], places[row : row + 1]) for row, one in enumerate(members)]
         else:
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
-            found = jax.lax.map(lambda each: score(each[0], each[1][None]), (stacked, theirs))
+            found = jax.lax.map(lambda each: score(each[0], each[1][None], each[2][None]), (stacked, theirs, places))
             parts.append(jax.tree.map(lambda leaf: jnp.moveaxis(leaf.squeeze(axis + 1), 0, axis), found))
     order = np.argsort([index for group in groups for index in group])
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis).take(order, axis), *parts)

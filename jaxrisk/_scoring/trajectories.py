@@ -99,7 +99,7 @@ def score_trajectories(
         # The objects' axes are [objects, steps, modes].
         placed = ego[..., None, :, None]
 
-        def score(model: Model, modes: ObjectState) -> list[jax.Array]:
+        def score(model: Model, modes: ObjectState, _: Numeric) -> list[jax.Array]:
             return model._run(risk_and_probability, placed, modes)
 
         found = for_each_model(score, models, tracks.modes, axis=len(ego.shape) - 1, other_inputs=ego)

@@ -1,14 +1,18 @@
 """What is known about the automated vehicle at one moment."""
 
+import warnings
 from dataclasses import field
 from typing import ClassVar
 
 import jax
+import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric
+from jaxrisk._base.arrays import Numeric, is_traced
 from jaxrisk._base.pytree import pytree
 from jaxrisk._states.base import State
+
+_WIDEST_HEADING_STD = 0.2
 
 
 @pytree
@@ -20,8 +24,8 @@ class EgoState(State):
         speed: The speed along the heading in m/s, with shape [...].
         position_cov: The covariance of x and y in m², with shape [..., 2, 2], or None for a known position. Its
             error is independent of the object's.
-        heading_std: The heading's std in radians, with shape [...], or None for a known heading. It counts to first
-            order, which moves a probability by up to 3% at 0.05 rad.
+        heading_std: The heading's std in radians, with shape [...], or None for a known heading. Past 0.2 rad,
+            up to which the scores are known to hold, it gives a warning; inside `jit` it cannot.
         valid: A mask with shape [...]. An entry that is False is missing: it may hold NaN, and it scores zero.
     """
 
@@ -52,3 +56,17 @@ class EgoState(State):
         valid: Numeric | None = None,
     ) -> None:
         self._fill(valid, pose=pose, speed=speed, position_cov=position_cov, heading_std=heading_std)
+        self._warn_of_a_wide_heading()
+
+    def _warn_of_a_wide_heading(self) -> None:
+        if self.heading_std is None or is_traced(self.heading_std, self.valid):
+            return
+        counts = True if self.valid is None else np.asarray(self.valid)
+        widest = np.asarray(self.heading_std).max(initial=0, where=counts)
+        if widest > np.float32(_WIDEST_HEADING_STD):
+            warnings.warn(
+                f"the ego's heading_std of {widest:.3g} rad is past the {_WIDEST_HEADING_STD} rad up to which the "
+                "scores are known to hold: check them with monte_carlo or monte_carlo_first_contact",
+                RuntimeWarning,
+                stacklevel=4,
+            )

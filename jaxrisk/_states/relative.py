@@ -94,6 +94,43 @@ class Relative(NamedTuple):
         )
 
 
+class JointCovariance(NamedTuple):
+    """Of the relative position and heading."""
+
+    xx: jax.Array
+    xy: jax.Array
+    yy: jax.Array
+    x_heading: jax.Array
+    y_heading: jax.Array
+    heading_std: jax.Array
+
+    @classmethod
+    def of(cls, pose: Relative) -> Self:
+        x, y = (jnp.zeros_like(pose.x),) * 2 if pose.regression_x is None else (pose.regression_x, pose.regression_y)
+        std = pose.heading_std
+        return cls(pose.xx + x * x, pose.xy + x * y, pose.yy + y * y, x * std, y * std, std)
+
+    def swung(self, variance: jax.Array, x: jax.Array, y: jax.Array) -> Self:
+        """With an error δ in the ego's heading, which to first order adds δ·(y, −x, −1) to a pose at (x, y)."""
+        return type(self)(
+            xx=self.xx + variance * y * y,
+            xy=self.xy - variance * x * y,
+            yy=self.yy + variance * x * x,
+            x_heading=self.x_heading - variance * y,
+            y_heading=self.y_heading + variance * x,
+            heading_std=root(self.heading_std**2 + variance),
+        )
+
+    def about(self, x: jax.Array, y: jax.Array) -> Relative:
+        """The pose with this mean position."""
+        regression_x = per_std(self.x_heading, self.heading_std, self.xx)
+        regression_y = per_std(self.y_heading, self.heading_std, self.yy)
+        xx = self.xx - regression_x**2
+        xy = self.xy - regression_x * regression_y
+        yy = self.yy - regression_y**2
+        return Relative(x, y, xx, xy, yy, self.heading_std, regression_x, regression_y)
+
+
 def relative(ego: Columns, obj: Columns) -> Relative:
     # Without the barriers, XLA would fold a constant position into the remainders and round them away.
     x = barrier(obj.x - ego.x) + (obj.x_remainder - ego.x_remainder)
@@ -104,19 +141,5 @@ def relative(ego: Columns, obj: Columns) -> Relative:
     if obj.x_heading is None and ego.heading_std is None:
         return Relative(x, y, xx, xy, yy, std, None, None)
     x_heading, y_heading = (jnp.zeros_like(x),) * 2 if obj.x_heading is None else (obj.x_heading, obj.y_heading)
-    if ego.heading_std is not None:
-        # To first order, an error δ in the ego's heading adds δ·(y, −x, −1) to the pose.
-        variance = ego.heading_std**2
-        xx, xy, yy = xx + variance * y * y, xy - variance * x * y, yy + variance * x * x
-        x_heading, y_heading, std = x_heading - variance * y, y_heading + variance * x, root(std**2 + variance)
-    regression_x, regression_y = per_std(x_heading, std, xx), per_std(y_heading, std, yy)
-    return Relative(
-        x,
-        y,
-        xx - regression_x**2,
-        xy - regression_x * regression_y,
-        yy - regression_y**2,
-        std,
-        regression_x,
-        regression_y,
-    )
+    joint = JointCovariance(xx, xy, yy, x_heading, y_heading, std)
+    return (joint if ego.heading_std is None else joint.swung(ego.heading_std**2, x, y)).about(x, y)

@@ -28,6 +28,8 @@ NODES = 8
 _WIDTHS_PER_PANEL, _WIDEST_PANEL = 5.5, 0.8
 # Bounds the work for one state. Where it is too few, the position is blurred until it suffices.
 _MOST_PANELS = 512
+# Without the period, a range has that many for each eighth of a turn, up to this many times.
+_MOST_EIGHTHS = 64
 # A range is scanned in this many cells, and again while it needs many panels.
 _SCANNED, _MOST_SCANS, _RESCAN_FROM = 7, 4, 8
 # With the edge of contact this many stds away all round, the lack of contact is the small quantity.
@@ -107,14 +109,17 @@ def plan_panels(shape: Shape, encounter: Encounter) -> Panels:
     # Without a kink between them, the two sides are one.
     joined = (split != kink) & (length[0] > 0) & (abs(start[0] + length[0] - start[1]) < 1e-3)
     length = jnp.where(joined, jnp.stack([length[0] + length[1], 0 * length[1]]), length)
-    count = jnp.clip(jnp.nan_to_num(jnp.ceil(length * density)), 0, _MOST_PANELS)
-    finest = (swing + pose.regression_length()) * jnp.maximum(*length) / (_MOST_PANELS * _WIDTHS_PER_PANEL)
+    most = jnp.full_like(std, _MOST_PANELS)
+    if pose.regression_x is not None:
+        most *= jnp.where(wraps, 1, jnp.clip(2 * jnp.maximum(*length) / quarter, 1, _MOST_EIGHTHS))
+    count = jnp.clip(jnp.nan_to_num(jnp.ceil(length * density)), 0, jnp.ceil(most))
+    finest = (swing + pose.regression_length()) * jnp.maximum(*length) / (most * _WIDTHS_PER_PANEL)
     blur = jnp.maximum(finest**2 - narrowest, 0)
     width = length / jnp.maximum(count, 1)
     if pose.regression_x is not None:
         # Without the period, a side runs past further kinks, so its panels are laid on a grid that holds them all.
         on_grid = many_kinks & ~wraps & (count > 0)
-        pitch = quarter / jnp.ceil(quarter * jnp.minimum(density, _MOST_PANELS / jnp.maximum(length, 1e-6)))
+        pitch = quarter / jnp.ceil(quarter * jnp.minimum(density, most / jnp.maximum(length, 1e-6)))
         first = jnp.floor((start - kink) / pitch + 1e-3)
         grid = kink + first * pitch, pitch, jnp.ceil((start + length - kink) / pitch - 1e-3) - first
         start, width, count = (jnp.where(on_grid, *each) for each in zip(grid, (start, width, count), strict=True))

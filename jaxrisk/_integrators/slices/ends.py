@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from jaxrisk._base.arrays import Real
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.xla import clamped
 from jaxrisk._geometry.base import Line, Shape
@@ -45,7 +46,13 @@ def signs(dtype: DTypeLike) -> jax.Array:
 
 
 def _circle_ends(
-    cover: Cover, encounter: Encounter, line: Line, frame: SliceFrame, spacing: jax.Array, sharpness: jax.Array | None
+    cover: Cover,
+    encounter: Encounter,
+    line: Line,
+    frame: SliceFrame,
+    spacing: jax.Array,
+    zoom: Real,
+    sharpness: jax.Array | None,
 ) -> Ends:
     dtype, radius, pose = line.x.dtype, cover.joint_radius, encounter.pose
     ego_slot, object_slot = (jnp.asarray(slot, dtype)[:, None] for slot in pair_slots(cover.circles))
@@ -56,7 +63,7 @@ def _circle_ends(
     def swing(lever: jax.Array) -> jax.Array:
         """The metres that a circle moves with this lever, for a std of the heading."""
         turn = jnp.minimum(pose.heading_std, WIDEST_SWING)
-        return (abs(lever) + _LEAST_MOTION * abs(arm)) * turn + pose.regression_length()
+        return zoom * ((abs(lever) + _LEAST_MOTION * abs(arm)) * turn + pose.regression_length())
 
     if sharpness is None:
         # Only motion towards the ego's circle counts. A blur of any other would make a graze far too likely.
@@ -89,18 +96,21 @@ def _window_ends(shape: Shape, sizes: Sizes, line: Line, sharpness: jax.Array) -
 
 @jax.named_scope("interval_ends")
 def interval_ends(
-    shape: Shape, encounter: Encounter, line: Line, frame: SliceFrame, points: jax.Array
+    shape: Shape, encounter: Encounter, line: Line, frame: SliceFrame, points: jax.Array, zoom: Real = 1.0
 ) -> tuple[Ends, Ends | None]:
-    """Those of the pairs, cut to the shape's window; and those of the window, if there is one."""
+    """Those of the pairs, cut to the shape's window; and those of the window, if there is one.
+
+    The slices' headings lie `zoom` times as far apart as usual.
+    """
     (pose, sizes), spacing = encounter, SPACING / points
     cover = Cover.of_sizes(shape.circles, sizes)
     if shape.is_circle_cover:
-        ends = _circle_ends(cover, encounter, line, frame, spacing, None)
+        ends = _circle_ends(cover, encounter, line, frame, spacing, zoom, None)
         return ends._replace(place=barrier(ends.place)), None
     # With one sharpness for all, the pairs' intervals fill the window exactly.
     swing = shape.lever(sizes) * jnp.minimum(pose.heading_std, WIDEST_SWING) + pose.regression_length()
-    sharpness = 1 / jnp.maximum(frame.std, spacing * swing)
-    ends = _circle_ends(cover, encounter, line, frame, spacing, sharpness)
+    sharpness = 1 / jnp.maximum(frame.std, spacing * zoom * swing)
+    ends = _circle_ends(cover, encounter, line, frame, spacing, zoom, sharpness)
     window = _window_ends(shape, sizes, line, sharpness)
     place = barrier(clamped(ends.place, *window.place))
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxrisk._base.arrays import Real
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.normal import ROOT_TWO_PI, bell
 from jaxrisk._base.wrapped_normal import wrapped_normal
@@ -55,6 +56,10 @@ def place_slices(
     edges = nodes.fraction + jnp.asarray([[-0.5], [0.5]], std.dtype) / points
     low, high = heading_quantile(tail.fractions, tail.span, edges)
     deviation, stretch = (low + high) / 2, (high - low) * points
+    z_middle: Real = 0.0
+    if tail.focus is not None:
+        deviation += tail.focus.middle
+        z_middle = tail.focus.z_middle + tail.focus.z_slope * deviation
     deviation = jnp.where(in_tail, deviation, nodes.deviation)
     turn = jnp.where(wide & ~in_tail, 2 * math.pi * (nodes.fraction - 0.5), std * deviation)
     cos, sin = map(barrier, cos_and_sin(turn))
@@ -64,7 +69,7 @@ def place_slices(
     bend = jnp.where(wide, second / density, deviation**2 - 1)
 
     flare = (tail.z_rim - tail.z_core) * (nodes.z / _RIM) ** 2
-    z = jnp.where(in_tail, (tail.z_core + flare) * nodes.z, nodes.z)
+    z = jnp.where(in_tail, z_middle + (tail.z_core + flare) * nodes.z, nodes.z)
     # The exponents of the true density and of the proposal are joined.
     exponent = z**2 - (nodes.z / WIDENING) ** 2 + jnp.where(wide, 0, deviation**2)
     exponent -= jnp.where(wide | in_tail, 0, (deviation / WIDENING) ** 2)

@@ -141,7 +141,8 @@ def _one_slice(outputs: Outputs, block: Block, nodes: Nodes) -> list[tuple[jax.A
     pose, in_tail = block.encounter.pose, jnp.ones((), bool) if block.in_tail is None else block.in_tail > 0
     at = place_slices(nodes, pose, block.tail, in_tail, block.points)
     line = _lines(block, at)
-    ends, window = interval_ends(outputs.shape, block.encounter, line, block.frame, block.points)
+    zoom = 1.0 if block.tail is None or block.tail.focus is None else jnp.where(in_tail, block.tail.focus.zoom, 1)
+    ends, window = interval_ends(outputs.shape, block.encounter, line, block.frame, block.points, zoom)
     density, overlaps = _density(ends), _Overlaps.of(ends.place)
     beyond = density * mills(abs(ends.place))
     shares = overlaps.shares(barrier(jnp.where(ends.place < 0, beyond, 1 - beyond)))

@@ -22,6 +22,7 @@ from jaxrisk._geometry.base import Boundary, Shape
 from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import FAR_TAIL, Encounter
 from jaxrisk._geometry.scan import Cells
+from jaxrisk._geometry.vector import Vector
 from jaxrisk._integrators.importance import Tempering
 from jaxrisk._integrators.slices.direction import SliceFrame
 
@@ -34,6 +35,19 @@ _FOR_MOST_DIP = 0.4
 _LEAST_VARIANCE = 1.2
 # The scale of z is at most this much of the vehicles' half-width across the slices, beyond which none meets anything.
 _OF_EXTENT = 0.7
+# In heading stds. Only a state that is out of reach has a narrower range.
+_NARROWEST_RANGE = 1e-3
+# A contact that takes less than this much of a variable's range is small.
+_SMALL = 0.25
+
+
+class Focus(NamedTuple):
+    """[states] Where the position moves with the heading, a contact can lie far from the middle of u and of z."""
+
+    middle: jax.Array  # of the cells, in heading stds
+    zoom: jax.Array  # their span over the usual one
+    z_middle: jax.Array  # at the mean heading
+    z_slope: jax.Array  # and its change for each heading std
 
 
 class TailProposal(NamedTuple):
@@ -44,6 +58,27 @@ class TailProposal(NamedTuple):
     z_rim: jax.Array  # and far from it
     span: jax.Array  # the cells cover this many heading stds on each side
     fractions: jax.Array  # [cells, states] of the slices
+    focus: Focus | None = None
+
+
+def _headings_in_reach(shape: Shape, encounter: Encounter) -> tuple[jax.Array, jax.Array]:
+    """The middle and the half width of the heading's stds at which the regression leaves the bodies within reach.
+
+    Any normal gives such a range. The one that is taken is (Σ·tail² + reach²·I)⁻¹·regression, whose range is narrow.
+    """
+    pose = encounter.pose
+    reach = shape.hull(encounter.sizes).reach()
+    xx = FAR_TAIL**2 * pose.xx + reach**2
+    xy = FAR_TAIL**2 * pose.xy
+    yy = FAR_TAIL**2 * pose.yy + reach**2
+    normal = Vector(pose.regression_along(yy, -xy) / (xx + yy), pose.regression_along(-xy, xx) / (xx + yy)).unit()
+    std = jnp.hypot(*pose.whitening().whiten_normal(*normal))
+    rate = jnp.maximum(pose.regression_along(*normal), SMALLEST_STD)
+    middle = -normal.dot(Vector(pose.x, pose.y)) / rate
+    half = (reach + FAR_TAIL * std) / rate
+    low = jnp.clip(middle - half, -FAR_TAIL, FAR_TAIL - _NARROWEST_RANGE)
+    high = jnp.clip(middle + half, low + _NARROWEST_RANGE, FAR_TAIL)
+    return (low + high) / 2, (high - low) / 2
 
 
 def _dips(shape: Shape, encounter: Encounter, span: jax.Array, distances: jax.Array) -> jax.Array:
@@ -89,7 +124,14 @@ def _direction(boundary: Boundary, by_heading: jax.Array) -> tuple[jax.Array, ja
 def tail_proposal(shape: Shape, encounter: Encounter, slices: float) -> tuple[SliceFrame, TailProposal]:
     pose, whitening = encounter.pose, encounter.pose.whitening()
     span = jnp.minimum(FAR_TAIL, math.pi / jnp.maximum(pose.heading_std * pose.is_periodic(), SMALLEST_STD))
-    deviations = jnp.linspace(-1, 1, _CELLS + 1, dtype=span.dtype)[:, None] * span
+    middle = jnp.zeros_like(span)
+    zoom = jnp.ones_like(span)
+    if pose.regression_x is not None:
+        middle, half = _headings_in_reach(shape, encounter)
+        middle = jnp.where(pose.is_periodic(), 0, middle)
+        zoom = jnp.where(pose.is_periodic(), 1, half / FAR_TAIL)
+        span *= zoom
+    deviations = middle + jnp.linspace(-1, 1, _CELLS + 1, dtype=span.dtype)[:, None] * span
     boundary = shape.boundary(encounter, deviations)
     cells = Cells.between(deviations, boundary.distance)
     squared = _least_squared(
@@ -114,4 +156,11 @@ def tail_proposal(shape: Shape, encounter: Encounter, slices: float) -> tuple[Sl
     core = jnp.clip(jnp.sqrt(tip * rim), rim / 4, rim)
     # Without the dips: a contact that only they reach lies in a narrow range of headings, and so is rare.
     seen = jnp.sqrt(unrolled_min(cells.least_squared()))
-    return frame, TailProposal(seen, core, rim, span, fractions)
+    focus = None
+    if pose.regression_x is not None:
+        # A contact is like a sighting of the object at the ego, with an error as large as the vehicles.
+        gain = -1 / (spread * (1 + extent**2))
+        focus = Focus(middle, zoom, gain * (cos * pose.y - sin * pose.x), gain * pose.regression_along(-sin, cos))
+        # Even slices would seldom meet vehicles that are small against the spread, however near.
+        seen = jnp.where((zoom < _SMALL) | (extent < _SMALL * FAR_TAIL / 2), FAR_TAIL, seen)
+    return frame, TailProposal(seen, core, rim, span, fractions, focus)

@@ -5,4 +5,5 @@ are in contact at time t, the probability of a first contact in a stretch of tim
 That is integrated exactly along lines through ξ, and by a lattice rule across them.
 
 Read `motion`, `proposal`, `lines`, `impact` and `pieces` in that order. `reach` and `batches` decide what to work on.
+That is the quick rule. `doubts` says where it cannot be trusted, and `thorough` then places other lines and pieces.
 """

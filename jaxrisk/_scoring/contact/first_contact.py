@@ -50,7 +50,9 @@ class FirstContact:
     def total_probability(self) -> jax.Array:
         """The probability of a contact with any object at any time, with shape [...].
 
-        The objects are independent, so it is 1 − Π (1 − `object_probability`).
+        It is 1 − Π (1 − `object_probability`), which takes the objects as independent. An unsure ego's error is
+        shared by all, and so is that of a truck and its trailer. It is then too high where one error brings several
+        contacts. `monte_carlo_first_contact` draws the ego's error once.
         """
         return _total_probability(self)
 

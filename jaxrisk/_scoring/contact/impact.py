@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.covariance import root
 from jaxrisk._base.normal import rough_inverse_tail
-from jaxrisk._base.xla import matmul, spread, unrolled_min, unrolled_sum
+from jaxrisk._base.xla import spread, unrolled_min, unrolled_sum
 from jaxrisk._geometry.base import PoseLine, Shape
 from jaxrisk._geometry.cover import Cover, pair_offsets
 from jaxrisk._geometry.encounter import Sizes
@@ -26,11 +26,15 @@ _NO_MASS = 1e-16
 
 
 def _sampled_place(added: Added, quantile: jax.Array) -> jax.Array:
+    """It goes through the stretches in the order of s. A jump between two that adjoin would be lost to the gradient."""
     left = quantile * unrolled_sum(added.mass)
-    tail, side = jnp.full_like(left, 0.5), jnp.zeros_like(left)
-    for index, (beyond, mass) in enumerate(zip(*added, strict=True)):
+    tail = jnp.full_like(left, 0.5)
+    side = jnp.zeros_like(left)
+    for index, own_side in ((0, -1), (2, -1), (3, 1), (1, 1)):
+        mass = added.mass[index]
         is_here = (left >= 0) & (mass > _NO_MASS)
-        tail, side = jnp.where(is_here, beyond + left, tail), jnp.where(is_here, 1 if index % 2 else -1, side)
+        tail = jnp.where(is_here, added.beyond[index] + (left if own_side < 0 else mass - left), tail)
+        side = jnp.where(is_here, own_side, side)
         left -= mass
     return barrier(side * rough_inverse_tail(jnp.log(jnp.clip(barrier(tail), _NO_MASS, 0.5))))
 
@@ -53,11 +57,14 @@ def piece_risk(
     s, mass = _sampled_place(added, lines.quantile), barrier(lines.weight * unrolled_sum(added.mass))
     early, late = piece.start_line.at(s), piece.end_line.at(s)
     entry = shape.entry(sizes, *jax.lax.stop_gradient((early, late)))
-    time = barrier(piece.with_gradient(entry.time, jax.tree.map(lambda leaf: leaf[None], entry), lines, s)[0])
+    time = piece.with_gradient(entry.time, jax.tree.map(lambda leaf: leaf[None], entry), lines, s)[0]
+    # The point s moves with the added mass, and its time with it.
+    line = piece.start_line.towards(piece.end_line, entry.time)
+    time = barrier(time + barrier(entry.by_x * line.dx + entry.by_y * line.dy) * (s - jax.lax.stop_gradient(s)))
     start, end = spread(piece.ends, mass.shape[-1])
     at = start.towards(end, time)
-    speed = at.speed_at(*lines.point(s), lines.u)
-    heading = at.relative_heading(lines.u)
+    speed = at.speed_at(*lines.point(s), lines.u, lines.ego)
+    heading = at.relative_heading(lines.u, lines.ego)
     impact = Impact(*jnp.broadcast_arrays(heading, at.ego_speed, speed, reduced_mass))
     parts = severity._parts(shape.circles)
     masses = (
@@ -67,7 +74,7 @@ def piece_risk(
     )
 
     def total(values: jax.Array) -> jax.Array:
-        return matmul(barrier(masses * values), jnp.ones(mass.shape[-1], mass.dtype))
+        return lines.total(barrier(masses * values))
 
     if severity.uses_heading:
         return unrolled_sum(total(jnp.moveaxis(severity._expected(impact, at.speed_std, shape.circles), -1, 0)))

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import PyTree, is_traced
+from jaxrisk._base.arrays import Numeric, PyTree, is_traced
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.compiling import chunk_size, wide_jit
 from jaxrisk._base.padding import Batch, in_blocks, runs_eagerly
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._base.xla import zero_with_nan_gradient
 from jaxrisk._model import Model
+from jaxrisk._scoring.contact.course import axis_angles
 from jaxrisk._scoring.contact.motion import Pair, Track
 from jaxrisk._scoring.models import for_each_model
 from jaxrisk._states.ego import EgoState
@@ -47,7 +48,9 @@ def make_track(vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int
     columns, valid, sizes = jax.tree.map(
         flat, (columns, valid.astype(columns.x.dtype), jax.lax.stop_gradient((vehicle.length, vehicle.width)))
     )
-    return Track(columns, valid, sizes[0][0], sizes[1][0], flat(vehicle.mass)[0]), flat(well_formed).all(0)
+    axis_angle = None if columns.xx is None else axis_angles(columns, valid)
+    track = Track(columns, valid, sizes[0][0], sizes[1][0], flat(vehicle.mass)[0], axis_angle)
+    return track, flat(well_formed).all(0)
 
 
 @functools.partial(wide_jit, static_argnums=1)
@@ -71,19 +74,17 @@ def _in_blocks(score: PairScore, model: Model, ego: EgoState, modes: ObjectState
     return in_blocks(kernel, batches, shape, chunk_size(_BLOCK))
 
 
-def _without_engine(model: Model) -> Model:
+def without_engine(model: Model) -> Model:
     model._require_gaussian("the first contact is for Gaussians")
     return unchecked_replace(model, _engine=None)
 
 
-def score_pairs(
-    score: PairScore, models: Model | Sequence[Model], ego: EgoState, modes: ObjectState, *, padded: bool = True
-) -> PyTree:
+def score_pairs(score: PairScore, models: Model | Sequence[Model], ego: EgoState, modes: ObjectState) -> PyTree:
     """The values [..., objects, modes, ...] for the ego [..., steps] and modes [objects, steps, modes]."""
 
-    def with_model(model: Model, modes: ObjectState) -> PyTree:
+    def with_model(model: Model, modes: ObjectState, _: Numeric) -> PyTree:
         shape = (*ego.shape[:-1], *modes.shape[::2])
-        if padded and runs_eagerly(model, ego, modes):
+        if runs_eagerly(model, ego, modes):
             values, well_formed = _in_blocks(score, model, ego, modes, shape)
         else:
             found = _compiled(score, False, model, ego, modes)
@@ -93,4 +94,4 @@ def score_pairs(
                 model._blame_severity(each, well_formed)
         return values
 
-    return for_each_model(with_model, models, modes, axis=len(ego.shape) - 1, other_inputs=ego, used=_without_engine)
+    return for_each_model(with_model, models, modes, axis=len(ego.shape) - 1, other_inputs=ego, used=without_engine)

@@ -21,14 +21,16 @@ from jaxrisk._base.arrays import Real
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.normal import bell, cdf
 from jaxrisk._base.xla import cos_and_sin, matmul, unrolled_max, unrolled_min, unrolled_sum
-from jaxrisk._geometry.base import PoseLine, Sensitivity
+from jaxrisk._geometry.base import PoseLine, Segment, Sensitivity
 from jaxrisk._integrators.importance import heading_quantile
 from jaxrisk._integrators.slices.lattice import WIDENING, lattice
-from jaxrisk._scoring.contact.motion import Moment
+from jaxrisk._scoring.contact.motion import EgoDraw, Moment
 from jaxrisk._scoring.contact.proposal import SPAN, LineProposal
 
 # Multiples of this spread evenly from 0 to 1, in an order that has nothing to do with the lattice.
-_GOLDEN = (math.sqrt(5) - 1) / 2
+GOLDEN = (math.sqrt(5) - 1) / 2
+# A limit moves by at most this many stds along its line, for each std that the edge moves.
+_STEEPEST = 30.0
 
 
 class Lines(NamedTuple):
@@ -40,10 +42,16 @@ class Lines(NamedTuple):
     u: jax.Array
     weight: jax.Array
     quantile: jax.Array  # of its new mass, at which a line's severity is read
+    ego: EgoDraw | None = None
+    segment: Segment | None = None  # of each, if it does not stand for the whole
 
     def point(self, s: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(a, b)"""
         return s * self.cos - self.z * self.sin, s * self.sin + self.z * self.cos
+
+    def total(self, values: jax.Array) -> jax.Array:
+        """[pairs] The sum over the lines, as a product, which XLA runs faster."""
+        return matmul(values, jnp.ones(values.shape[-1], values.dtype))
 
 
 class Piece(NamedTuple):
@@ -59,11 +67,20 @@ class Piece(NamedTuple):
         both = pose_line(jax.tree.map(lambda *each: jnp.stack(each)[..., None], *jax.lax.stop_gradient(ends)), lines)
         return cls(ends, *map(PoseLine, *both))
 
+    def bounded(self, sensitivity: Sensitivity) -> Sensitivity:
+        """A limit's has no bound where a line grazes an edge, and one such line would swamp all the others."""
+        start, end = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.stop_gradient(self.ends))
+        at = start.towards(end, sensitivity.time)
+        by_a = sensitivity.by_x * at.xa + sensitivity.by_y * at.ya
+        by_b = sensitivity.by_x * at.xb + sensitivity.by_y * at.yb
+        factor = barrier(jnp.minimum(_STEEPEST * jax.lax.rsqrt(by_a**2 + by_b**2 + 1e-12), 1))
+        return Sensitivity(sensitivity.time, *(factor * each for each in sensitivity[1:]))
+
     def with_gradient(self, value: jax.Array, sensitivity: Sensitivity, lines: Lines, s: jax.Array) -> jax.Array:
         """The value [limits, pairs, lines], with the derivative that its sensitivity gives, not a traced one."""
-        sensitivity, (a, b) = sensitivity, lines.point(jax.lax.stop_gradient(s))
+        a, b = lines.point(jax.lax.stop_gradient(s))
         start, end = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.stop_gradient(self.ends))
-        x, y = start.towards(end, sensitivity.time).position(a, b, lines.u)
+        x, y = start.towards(end, sensitivity.time).position(a, b, lines.u, lines.ego)
         gradients = {"heading": sensitivity.by_heading, "heading_std": sensitivity.by_heading * lines.u}
         gradients["ego_heading"] = sensitivity.by_x * y - sensitivity.by_y * x - sensitivity.by_heading
         factors: dict[str, Real] = {"{}": 1, "{}a": a, "{}b": b}
@@ -71,7 +88,15 @@ class Piece(NamedTuple):
         for axis, gradient in (("x", sensitivity.by_x), ("y", sensitivity.by_y)):
             gradients |= {name.format(axis): gradient * factor for name, factor in factors.items()}
         fields = [[getattr(moment, name) for name in gradients] for moment in self.ends]
-        return value + _zero_with_gradients(fields, sensitivity.time, list(gradients.values()))
+        slopes = list(gradients.values())
+        if lines.ego is not None:
+            for own, moment in zip(fields, self.ends, strict=True):
+                errors = moment.ego_errors
+                assert errors is not None
+                own += [errors.xc, errors.yc, errors.xd, errors.yd, errors.heading_std]
+            slopes += [by * draw for draw in (lines.ego.c, lines.ego.d) for by in (sensitivity.by_x, sensitivity.by_y)]
+            slopes.append(gradients["ego_heading"] * lines.ego.e)
+        return value + _zero_with_gradients(fields, sensitivity.time, slopes)
 
 
 @jax.custom_vjp
@@ -120,6 +145,12 @@ class Union(NamedTuple):
     present: Run
     earlier: Run
 
+    def mass(self) -> jax.Array:
+        """[pairs, lines]"""
+        present, earlier = self
+        shared = jnp.minimum(present.inner, earlier.inner) - jnp.maximum(present.outer, earlier.outer)
+        return unrolled_sum(present.inner - present.outer + earlier.inner - earlier.outer - jnp.maximum(shared, 0))
+
 
 @jax.named_scope("place_lines")
 def place_lines(proposal: LineProposal, count: int) -> Lines:
@@ -132,15 +163,16 @@ def place_lines(proposal: LineProposal, count: int) -> Lines:
     weight = (
         heading_mass * WIDENING * proposal.z_scale[:, None] * bell(z**2 - jnp.asarray(nodes.z / WIDENING, dtype) ** 2)
     )
-    quantile = jnp.asarray((np.arange(count) + 0.5) * _GOLDEN % 1, dtype)
+    quantile = jnp.asarray((np.arange(count) + 0.5) * GOLDEN % 1, dtype)
     return Lines(proposal.cos[:, None], proposal.sin[:, None], z, u, weight, quantile)
 
 
 def pose_line(moment: Moment, lines: Lines) -> PoseLine:
-    position = moment.position(-lines.sin * lines.z, lines.cos * lines.z, lines.u)
+    position = moment.position(-lines.sin * lines.z, lines.cos * lines.z, lines.u, lines.ego)
     direction = moment.xa * lines.cos + moment.xb * lines.sin, moment.ya * lines.cos + moment.yb * lines.sin
-    headings = *cos_and_sin(moment.ego_heading), *cos_and_sin(moment.heading + moment.heading_std * lines.u)
-    return PoseLine(*map(barrier, (*position, *direction, *headings)))
+    ego_axis = cos_and_sin(moment.ego_heading_at(lines.ego))
+    object_axis = cos_and_sin(moment.heading + moment.heading_std * lines.u)
+    return PoseLine(*map(barrier, (*position, *direction, *ego_axis, *object_axis)))
 
 
 @jax.named_scope("extend_union")

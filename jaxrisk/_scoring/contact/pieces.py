@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxrisk._base.arrays import PyTree, Tree
+from jaxrisk._base.arrays import PyTree, Real, Tree
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.pytree import pytree, static
-from jaxrisk._base.xla import like_each_of, matmul, summed, unrolled_sum
-from jaxrisk._geometry.base import FARTHEST_LIMIT, Shape
+from jaxrisk._base.xla import clamped, like_each_of, summed, unrolled_sum
+from jaxrisk._geometry.base import FARTHEST_LIMIT, WHOLE_LINE, Shape
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._scoring.contact.impact import piece_risk
-from jaxrisk._scoring.contact.lines import Lines, Piece, Run, Union, extended, place_lines
+from jaxrisk._scoring.contact.lines import Lines, Piece, Run, Union, extended
 from jaxrisk._scoring.contact.motion import Moment, Pair
 from jaxrisk._scoring.contact.proposal import LineProposal, piece_capacity
 from jaxrisk._severities.base import Severity
@@ -37,19 +37,34 @@ class _Fixed(NamedTuple):
 
 
 @pytree
-class _Ends:
+class Ends:
     """The two moments of each piece as one array, since XLA takes a loop for each array that is indexed."""
 
     values: jax.Array  # [pieces, start or end, fields, pairs], or without the first axis
     structure: jax.tree_util.PyTreeDef = static()
 
-    def moments(self) -> tuple[Moment, Moment]:
-        start, end = (jax.tree.unflatten(self.structure, jnp.unstack(each)) for each in self.values)
+    def moments(self, lines: Lines) -> tuple[Moment, Moment]:
+        """One pair's moments serve all the rows of its lines."""
+        values = jnp.broadcast_to(self.values, (*self.values.shape[:-1], len(lines.z)))
+        start, end = (jax.tree.unflatten(self.structure, jnp.unstack(each)) for each in values)
         return start, end
+
+    def stacked(self) -> Moment:
+        """With the leaves [start or end, pieces, pairs]."""
+        return jax.tree.unflatten(self.structure, jnp.unstack(barrier(self.values.transpose(2, 1, 0, 3))))
+
+
+class Pieces(NamedTuple):
+    """[pieces, pairs] In the order of time, with the spare places last."""
+
+    sweep: jax.Array  # one past the last for a spare place
+    ends: Ends
+    near: jax.Array  # the s round which the limits are most accurate
+    used: jax.Array  # [pairs] how many
 
 
 class _Moving(NamedTuple):
-    ends: _Ends
+    ends: Ends
     reduced_mass: jax.Array
     severity: Severity | None
 
@@ -59,6 +74,13 @@ class Tape(NamedTuple):
 
     union: Union
     limits: jax.Array
+
+
+class Swept(NamedTuple):
+    """What a sweep leaves beside its sums. It is not differentiated."""
+
+    union: Union
+    tape: Tape | None
 
 
 def _taken(tree: Tree, index: jax.Array) -> Tree:
@@ -74,7 +96,8 @@ def _with_row(tables: Tree, index: jax.Array, rows: Tree) -> Tree:
 
 @jax.named_scope("swept_limits")
 def _limits(shape: Shape, fixed: _Fixed, piece: Piece, index: jax.Array) -> jax.Array:
-    limits = shape.swept_limits(fixed.sizes, piece.start_line, piece.end_line, _taken(fixed.near, index)[:, None])
+    near = _taken(fixed.near, index)[:, None]
+    limits = shape.swept_limits(fixed.sizes, piece.start_line, piece.end_line, near, fixed.lines.segment or WHOLE_LINE)
     return jnp.where((index < fixed.pieces)[:, None], limits, FARTHEST_LIMIT)
 
 
@@ -82,8 +105,9 @@ def _added(
     shape: Shape, fixed: _Fixed, moving: _Moving, piece: Piece, union: Union, limits: jax.Array
 ) -> tuple[Union, list[jax.Array]]:
     """The new union, and the probability and perhaps the risk [pairs]; apart, so that XLA drops one that is unread."""
-    lines, (union, added) = fixed.lines, extended(union, limits)
-    found = [matmul(barrier(lines.weight * unrolled_sum(added.mass)), jnp.ones_like(lines.quantile))]
+    lines = fixed.lines
+    union, added = extended(union, limits if lines.segment is None else clamped(limits, *lines.segment))
+    found = [lines.total(barrier(lines.weight * unrolled_sum(added.mass)))]
     if moving.severity is not None:
         found.append(piece_risk(shape, moving.severity, fixed.sizes, moving.reduced_mass[:, None], lines, piece, added))
     return union, found
@@ -94,33 +118,34 @@ def _empty_union(shape: tuple[int, ...], dtype: DTypeLike) -> Union:
     return Union(nothing, nothing)
 
 
-def blank_tape(steps: int, pairs: int, lines: int, dtype: DTypeLike) -> Tape:
-    union = _empty_union((piece_capacity(steps), 2, pairs, lines), dtype)
+def blank_tape(pieces: int, pairs: int, lines: int, dtype: DTypeLike) -> Tape:
+    union = _empty_union((pieces, 2, pairs, lines), dtype)
     return Tape(union, union.present.outer)
 
 
 @jax.named_scope("sweep_forwards")
-def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape | None) -> tuple[list[jax.Array], Tape | None]:
-    """The probability and perhaps the risk [pieces, pairs], and the tape written over."""
+def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape | None) -> tuple[list[jax.Array], Swept]:
+    """The probability and perhaps the risk [pieces, pairs]. The tape is written over."""
 
     def one_piece(index: jax.Array, carry: PyTree) -> PyTree:
         union, *tables = carry
-        piece = Piece.between(_taken(moving.ends, index).moments(), fixed.lines)
+        piece = Piece.between(_taken(moving.ends, index).moments(fixed.lines), fixed.lines)
         limits = _limits(shape, fixed, piece, index)
         new, found = _added(shape, fixed, moving, piece, union, limits)
         return new, *_with_row(tables, index, [found, tape and Tape(union, limits)])
 
     blanks = [jnp.zeros_like(fixed.near)] * (1 + (moving.severity is not None))
     start = like_each_of((_empty_union((2, *fixed.lines.z.shape), fixed.near.dtype), blanks, tape), fixed, moving)
-    return jax.lax.fori_loop(jnp.int32(0), fixed.pieces.max(), one_piece, start)[1:]
+    union, found, tape = jax.lax.fori_loop(jnp.int32(0), fixed.pieces.max(), one_piece, start)
+    return found, Swept(union, tape)
 
 
 _swept = jax.custom_vjp(_forward, nondiff_argnums=(0,))
 
 
 def _swept_for_gradient(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape) -> tuple[PyTree, PyTree]:
-    found, written = _forward(shape, fixed, moving, tape)
-    return (found, written), (fixed, moving, written)
+    found, swept = _forward(shape, fixed, moving, tape)
+    return (found, swept), (fixed, moving, swept.tape)
 
 
 @jax.named_scope("sweep_backwards")
@@ -133,9 +158,9 @@ def _backward(shape: Shape, saved: PyTree, cotangents: PyTree) -> tuple[None, _M
         union, limits = _taken(tape, index)
 
         def again(union: Union, moving: _Moving) -> tuple[Union, list[jax.Array]]:
-            piece = Piece.between(moving.ends.moments(), fixed.lines)
+            piece = Piece.between(moving.ends.moments(fixed.lines), fixed.lines)
             pose_lines, near = (piece.start_line, piece.end_line), _taken(fixed.near, index)[:, None]
-            sensitivities = shape.limit_sensitivities(fixed.sizes, *pose_lines, near, limits)
+            sensitivities = piece.bounded(shape.limit_sensitivities(fixed.sizes, *pose_lines, near, limits))
             return _added(
                 shape, fixed, moving, piece, union, piece.with_gradient(limits, sensitivities, fixed.lines, limits)
             )
@@ -152,8 +177,8 @@ def _backward(shape: Shape, saved: PyTree, cotangents: PyTree) -> tuple[None, _M
 _swept.defvjp(_swept_for_gradient, _backward)
 
 
-def _pieces(proposal: LineProposal, start: Moment, end: Moment) -> tuple[jax.Array, _Ends, jax.Array]:
-    """[pieces, pairs] Each piece's sweep, or one past the last for a spare place; its two ends; and its `near`."""
+def even_pieces(proposal: LineProposal, start: Moment, end: Moment) -> Pieces:
+    """Each sweep in as many equal parts as the proposal says."""
     last = jnp.cumsum(proposal.pieces, 0)
     place = jnp.arange(piece_capacity(len(last)), dtype=last.dtype)[:, None]
     sweep = summed((last[:, None] <= place).astype(last.dtype), 0).astype(jnp.int32)
@@ -162,26 +187,30 @@ def _pieces(proposal: LineProposal, start: Moment, end: Moment) -> tuple[jax.Arr
     (last, count, near), (first, second) = jnp.unstack(taken[:, :3], axis=1), jnp.split(taken[:, 3:], 2, 1)
     times = (jnp.clip(1 + (place + edge - last) / jnp.maximum(count, 1), 0, 1) for edge in (0, 1))
     ends = jnp.stack([first + jax.lax.stop_gradient(time)[:, None] * (second - first) for time in times], 1)
-    return sweep, _Ends(ends, jax.tree.structure(start)), near
+    return Pieces(sweep, Ends(ends, jax.tree.structure(start)), near, summed(proposal.pieces, 0).astype(jnp.int32))
 
 
 def first_contact_sums(
-    shape: Shape,
-    count: int,
-    severity: Severity | None,
-    pair: Pair,
-    moments: tuple[Moment, Moment],
-    proposal: LineProposal,
-    tape: Tape | None,
-) -> tuple[list[jax.Array], Tape | None]:
-    """The probability and, given a severity, the risk [steps, pairs], from `count` lines. A gradient needs a tape."""
-    lines, (steps, pairs) = place_lines(proposal, count), proposal.pieces.shape
-    sweep, ends, near = _pieces(proposal, *moments)
+    shape: Shape, severity: Severity | None, pair: Pair, lines: Lines, pieces: Pieces, tape: Tape | None
+) -> tuple[list[jax.Array], Swept]:
+    """The probability and, given a severity, the risk [steps, pairs]. A gradient needs a tape.
+
+    A single pair may have several rows of lines, which are then added.
+    """
+    steps, pairs = pair.present.shape
     sizes = Sizes(*(size[:, None] for size in pair.sizes))
-    fixed = _Fixed(sizes, lines, near, summed(proposal.pieces, 0).astype(jnp.int32))
-    by_piece, tape = _swept(shape, jax.lax.stop_gradient(fixed), _Moving(ends, pair.reduced_mass, severity), tape)
+    fixed = jax.lax.stop_gradient(_Fixed(sizes, lines, pieces.near, pieces.used))
+    by_piece, swept = _swept(shape, fixed, _Moving(pieces.ends, pair.reduced_mass, severity), tape)
+    if len(lines.z) != pairs:
+        by_piece = [summed(each, 1)[:, None] for each in by_piece]
     blank = jnp.zeros_like(by_piece[0], shape=(steps, pairs))
-    sums = [blank.at[sweep, jnp.arange(pairs)].add(each, mode="drop") for each in by_piece]
-    # The weights add up to 1 only roughly. The likelier the contact, the more of that error is taken out.
-    weight = matmul(lines.weight, jnp.ones_like(lines.quantile))
-    return [each / (1 + (weight - 1) * summed(sums[0], 0) / weight) for each in sums], tape
+    return [blank.at[pieces.sweep, jnp.arange(pairs)].add(each, mode="drop") for each in by_piece], swept
+
+
+def normalised(sums: list[jax.Array], weight: jax.Array, true_weight: Real = 1.0) -> list[jax.Array]:
+    """The lines' weights add up only roughly. The likelier the contact, the more of that error is taken out."""
+    total = summed(sums[0], 0)
+    divisor = 1 + (weight / true_weight - 1) * total / weight
+    # Rounding, or a contact that was counted twice, could still carry the total past 1.
+    excess = jax.lax.stop_gradient(jnp.maximum(total / divisor * (1 + 4 * jnp.finfo(total.dtype).eps), 1))
+    return [each / (divisor * excess) for each in sums]

@@ -34,8 +34,12 @@ _TEMPERING = Tempering(power=0.65, floor=0.004)
 _NEGLIGIBLE = 13.0
 # A sweep is cut until its bend is this much of a std, which moves a probability of 1e-4 by a sixth at most.
 _BEND = 0.04
+# And until the position's error changes by this much of itself in a piece.
+_STRETCH = 0.45
 # Bounds the work for a sweep in which the heading jumps.
 _MOST_PIECES = 16
+# The variance of z is about 0.9 along a flat contact, and far less at a corner. The lattice is wider still.
+_LEAST_Z_VARIANCE = 0.5
 # Lines are turned from the way to the contact by one of these. Less could lie along an edge, and more needs more lines.
 _TILTS = np.radians([-45, -32, -20, 20, 32, 45])
 
@@ -69,6 +73,7 @@ class _Scan(NamedTuple):
     side_a: jax.Array  # [sides, steps, pairs] at the mean heading
     side_b: jax.Array
     narrowest: jax.Array  # [steps, pairs] std of the position, in metres
+    stretch: jax.Array  # [steps, pairs] how much its error changes, over itself
 
 
 def _scan(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: jax.Array) -> _Scan:
@@ -93,14 +98,16 @@ def _scan(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: jax.A
     middle_a, middle_b = map(barrier, whiten((early_x + late_x) / 2, (early_y + late_y) / 2))
     gap = gap_to_zonogon(middle_a, middle_b, side_a, side_b)
     cells = Cells.between(u, jnp.where(present, gap.distance, 1e6))
-    return _Scan(u, gap, cells, side_a[:, CELLS // 2], side_b[:, CELLS // 2], narrowest)
+    changes = *whiten(end.xa - start.xa, end.ya - start.ya), *whiten(end.xb - start.xb, end.yb - start.yb)
+    stretch = jnp.sqrt(unrolled_sum(change**2 for change in changes))
+    return _Scan(u, gap, cells, side_a[:, CELLS // 2], side_b[:, CELLS // 2], narrowest, stretch)
 
 
 def _count_pieces(shape: Shape, sizes: Sizes, start: Moment, end: Moment, present: jax.Array, scan: _Scan) -> jax.Array:
     """[steps, pairs] None for a sweep that does not matter, and more for one that bends."""
     cells, narrowest = scan.cells, scan.narrowest
     # How far the outlines stray from the straight sweep that was measured, and from the chords between headings.
-    lever, ego_lever = shape.lever(sizes), jnp.sqrt(sizes.ego_length**2 + sizes.ego_width**2) / 2
+    lever, ego_lever = shape.lever(sizes), sizes.ego_lever
     turn = abs(end.heading - start.heading) + 2 * abs(end.heading_std - start.heading_std)
     ego_turn = abs(end.ego_heading - start.ego_heading)
     half_cell = jnp.minimum((start.heading_std + end.heading_std) / 2 * SPAN / CELLS, 1)
@@ -111,7 +118,8 @@ def _count_pieces(shape: Shape, sizes: Sizes, start: Moment, end: Moment, presen
     matters = present & (lower < jnp.minimum(upper, REACH**2) + _NEGLIGIBLE)
     travel = jnp.sqrt((end.x - start.x) ** 2 + (end.y - start.y) ** 2)
     bend = (turn + ego_turn) * travel / 4 + (lever + ego_lever) * (turn + ego_turn) ** 2 / 8
-    wanted = jnp.clip(jnp.sqrt(bend / (_BEND * narrowest + 1e-3)), 1, _MOST_PIECES)
+    wanted = jnp.maximum(jnp.sqrt(bend / (_BEND * narrowest + 1e-3)), scan.stretch / _STRETCH)
+    wanted = jnp.clip(wanted, 1, _MOST_PIECES)
     extra = barrier(jnp.where(matters, jnp.nan_to_num(jnp.ceil(wanted) - 1), 0))
     room = piece_capacity(len(present)) - len(present)
     return matters + jnp.floor(extra * jnp.minimum(room / (summed(extra, 0) + 1e-3), 1))
@@ -145,7 +153,7 @@ def propose_lines(shape: Shape, sizes: Sizes, start: Moment, end: Moment, presen
     cos, sin = _slanted(a, b, scan, barrier(unrolled_sum(weight)))
     along, across = -distance * (cos * gap.x + sin * gap.y), barrier(distance * (sin * gap.x - cos * gap.y))
     z_middle = _total(weight * across)
-    z_scale = jnp.sqrt(0.8 + _total(weight * (across - z_middle) ** 2))
+    z_scale = jnp.sqrt(_LEAST_Z_VARIANCE + _total(weight * (across - z_middle) ** 2))
     local = _TEMPERING.likelihood(u**2 + distance**2, barrier(unrolled_min(u**2 + distance**2)))
     near = unrolled_sum(barrier(local * along)) / unrolled_sum(barrier(local))
     return LineProposal(

@@ -22,6 +22,8 @@ from jaxrisk._states.relative import relative
 
 # A pair that never comes nearer than this many stds scores zero. Beyond lies 4e-11.
 REACH = 6.5
+# In radians. At `REACH` stds, this already moves an outline further than any turn can.
+WIDEST_SWING = 0.3
 
 
 class _Step(NamedTuple):
@@ -36,15 +38,34 @@ class _Step(NamedTuple):
     sin: jax.Array
 
 
+def _holding_both(start: _Step, end: _Step) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A covariance whose ellipse holds those of both ends: their mean, and half the matrix |D| of their difference."""
+    scale = jax.lax.stop_gradient(start.xx + start.yy + end.xx + end.yy) + 1e-12
+    xx = (end.xx - start.xx) / scale
+    xy = (end.xy - start.xy) / scale
+    yy = (end.yy - start.yy) / scale
+    # |D| = (D² + |det D|·I) / √(trace D² + 2·|det D|)
+    area = abs(xx * yy - xy**2)
+    factor = barrier(scale * jax.lax.rsqrt(xx**2 + 2 * xy**2 + yy**2 + 2 * area + 1e-14))
+    return (
+        (start.xx + end.xx + factor * (xx**2 + xy**2 + area)) / 2,
+        (start.xy + end.xy + factor * xy * (xx + yy)) / 2,
+        (start.yy + end.yy + factor * (yy**2 + xy**2 + area)) / 2,
+    )
+
+
 def sweep_distances(shape: Shape, pair: Pair) -> jax.Array:
     """[steps, pairs] Negative inside. All that turning can do is counted as a wider position."""
-    pose, sizes = jax.tree.map(barrier, relative(pair.ego.states, pair.obj.states)), pair.sizes
+    pose = jax.tree.map(barrier, relative(pair.ego.states._replace(heading_std=None), pair.obj.states))
+    sizes = pair.sizes
     lever, (regression_x, regression_y) = (
         shape.lever(sizes),
         (0.0, 0.0) if pose.regression_x is None else (pose.regression_x, pose.regression_y),
     )
-    swing = lever * jnp.minimum(pose.heading_std, 0.3)
+    swing = lever * jnp.minimum(pose.heading_std, WIDEST_SWING)
     swung = swing * (swing + 2 * root(regression_x**2 + regression_y**2))
+    if pair.ego.states.heading_std is not None:
+        swung += (sizes.ego_lever * jnp.minimum(pair.ego.states.heading_std, WIDEST_SWING)) ** 2
     (ego_cos, ego_sin), (cos, sin) = cos_and_sin(pair.ego.states.heading), cos_and_sin(pair.obj.states.heading)
     x, y = (jnp.clip(part, -FARTHEST, FARTHEST) for part in (pose.x, pose.y))
     xx, xy, yy = (
@@ -58,13 +79,8 @@ def sweep_distances(shape: Shape, pair: Pair) -> jax.Array:
 
     ego_turn = (end.ego_cos - start.ego_cos) ** 2 + (end.ego_sin - start.ego_sin) ** 2
     turn = (end.cos - start.cos) ** 2 + (end.sin - start.sin) ** 2
-    turned = (ego_turn * (sizes.ego_length**2 + sizes.ego_width**2) / 4 + turn * lever**2) * 2 / REACH**2
-    # The wider of the two ends counts for more.
-    early, late = start.xx + start.yy, end.xx + end.yy
-    lateness = jax.nn.sigmoid(8 * (late - early) / (late + early + 1e-12))
-    xx, xy, yy = (
-        getattr(start, name) + lateness * (getattr(end, name) - getattr(start, name)) for name in ("xx", "xy", "yy")
-    )
+    turned = (ego_turn * sizes.ego_lever**2 + turn * lever**2) * 2 / REACH**2
+    xx, xy, yy = _holding_both(start, end)
     whitening = jax.tree.map(barrier, Whitening.of(xx + turned, xy, yy + turned))
 
     sides = shape.half_sides(sizes, (end.ego_cos, end.ego_sin), (end.cos, end.sin))

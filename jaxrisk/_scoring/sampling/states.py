@@ -14,8 +14,8 @@ from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.shapes import shape_named
 from jaxrisk._model import Model
 from jaxrisk._scene import Scene
-from jaxrisk._scoring.contact.motion import Moment, Speed
-from jaxrisk._scoring.sampling.draws import sampling_rounds, shared_severity, touching_pairs
+from jaxrisk._scoring.contact.motion import EgoErrors, Moment, Speed
+from jaxrisk._scoring.sampling.draws import Samples, sampling_rounds, shared_severity, touching_pairs
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
@@ -71,13 +71,13 @@ def monte_carlo(
     return estimate
 
 
-def _sample(model: Model, state: tuple, normal: jax.Array, shape: Shape) -> jax.Array:
+def _sample(model: Model, state: tuple, samples: Samples, shape: Shape) -> jax.Array:
     """[2 + pairs, samples] Contact, severity and shares for one state."""
     at, sizes, reduced_mass = state
-    touching = touching_pairs(shape, sizes, at, normal).astype(normal.dtype)
+    touching = touching_pairs(shape, sizes, at, samples).astype(samples.a.dtype)
     count = summed(touching, 0)[None]
     shares = touching / jnp.maximum(count, 1)
-    severity = shared_severity(model.severity, shape, reduced_mass, at, normal, shares)
+    severity = shared_severity(model.severity, shape, reduced_mass, at, samples, shares)
     return jnp.concatenate([jnp.minimum(count, 1), severity[None], shares])
 
 
@@ -86,7 +86,12 @@ def _moments(scene: Scene) -> Moment:
     pose, impact, shift = scene.poses.encounter.pose, scene.impact, scene.speed_shift
     spread = Relative(**{name: getattr(pose, name) for name in Relative._fields})
     speed = Speed(impact.object_speed, scene.speed_std, shift and tuple(each * scene.speed_std for each in shift))
-    return Moment.of(spread, pose.heading, speed, jnp.zeros_like(pose.heading), impact.ego_speed)
+    zero = jnp.zeros_like(pose.heading)
+    at = Moment.of(spread, pose.heading, pose.heading, speed, zero, impact.ego_speed)
+    if scene.ego_heading_std is None:
+        return at
+    # At one moment, the ego's error in position is part of the spread.
+    return at._replace(ego_errors=EgoErrors(zero, zero, zero, zero, scene.ego_heading_std, zero, zero))
 
 
 def _mean_and_variance(values: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:
@@ -102,10 +107,10 @@ def _estimate(
     states = jax.tree.map(jnp.ravel, (_moments(scene), scene.poses.encounter.sizes, scene.impact.reduced_mass))
 
     def one_round(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        normal = jax.random.normal(key, (4, per_round), scene.speed_std.dtype)
+        samples = Samples.draw(key, jax.random.fold_in(key, 1), per_round, scene.speed_std.dtype)
 
         def one_state(state: tuple) -> tuple[jax.Array, jax.Array]:
-            return _mean_and_variance(_sample(model, state, normal, shape), 1)
+            return _mean_and_variance(_sample(model, state, samples, shape), 1)
 
         return jax.lax.map(one_state, states)
 

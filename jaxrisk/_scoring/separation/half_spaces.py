@@ -19,9 +19,10 @@ import numpy as np
 
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.xla import tag_of, tagged, unrolled_max, unrolled_min
+from jaxrisk._geometry.vector import Vector
 from jaxrisk._margin import LARGEST_MARGIN
 from jaxrisk._scoring.separation.normals import ACROSS_MOTION
-from jaxrisk._scoring.separation.sweep import Step, Sweep, Vector, pick
+from jaxrisk._scoring.separation.sweep import Step, Sweep, pick
 
 _CORNERS, _REVERSED, _NEXT_NORMAL, _NUMBER_BITS = 4, 8, 16, 7
 # In radians. The kink where the ego's side lies along the line is rounded off over this angle, outwards.

@@ -17,9 +17,10 @@ from jaxrisk._base.xla import summed, unrolled_max, unrolled_min
 from jaxrisk._geometry.base import PoseLine, Shape
 from jaxrisk._geometry.cover import Cover, pair_offsets
 from jaxrisk._geometry.encounter import Sizes
+from jaxrisk._geometry.vector import Vector
 from jaxrisk._scoring.contact.motion import Pair, sweeps
 from jaxrisk._scoring.separation.half_spaces import HalfSpace
-from jaxrisk._scoring.separation.sweep import Sweep, Vector
+from jaxrisk._scoring.separation.sweep import Sweep
 from jaxrisk._scoring.separation.table import by_pair
 from jaxrisk._severities.base import Impact, Severity
 

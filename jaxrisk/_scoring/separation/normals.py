@@ -14,7 +14,8 @@ import numpy as np
 from jaxrisk._base.arrays import Real
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.xla import tag_of, tagged, unrolled_min, unrolled_sum
-from jaxrisk._scoring.separation.sweep import Sweep, Vector, pick, sign
+from jaxrisk._geometry.vector import Vector, sign
+from jaxrisk._scoring.separation.sweep import Sweep, pick
 
 # The place of the normal across the relative motion.
 ACROSS_MOTION = 4

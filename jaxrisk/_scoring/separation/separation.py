@@ -95,6 +95,9 @@ def separation(
     It makes the same assumptions, so errors persist and a contact between two steps counts. It works under `jit`,
     `vmap`, `jacfwd`, `jacrev`, `hessian`, `scan` and `shard_map`. Report the result by `first_contact`.
 
+    From a heading std of about 0.3 rad, an object counts more and more as the circle round it. Where its position is
+    sure, the margin can then be tens of stds too low. An unsure ego counts only to first order, which can be too bold.
+
     Args:
         models: One model for each object, or one for all; the sizes of its object may then be arrays [objects]. A
             model gives the vehicles, the shape and the severity; its integrator plays no part.

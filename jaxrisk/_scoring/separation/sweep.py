@@ -7,15 +7,16 @@ A forecast's errors persist, so one standard normal ξ = (a, b, u) gives the obj
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._base.arrays import Real, Tree
+from jaxrisk._base.arrays import Tree
 from jaxrisk._base.xla import cos_and_sin
 from jaxrisk._geometry.base import Hull
+from jaxrisk._geometry.vector import Vector
 from jaxrisk._margin import FARTHEST
 from jaxrisk._scoring.contact.motion import Pair, error_axes
 from jaxrisk._states.relative import relative
@@ -24,31 +25,6 @@ from jaxrisk._states.relative import relative
 _LEAST_STD = 1e-4
 # In radians. A corner's arc leaves its tangent from about this far on.
 _LINEAR_TURN = 0.6
-
-
-class Vector(NamedTuple):
-    """In the plane, along the world's axes. Separate arrays vectorise, where a last axis of two would not."""
-
-    x: Any
-    y: Any
-
-    def dot(self, other: "Vector") -> jax.Array:
-        return self.x * other.x + self.y * other.y
-
-    def cross(self, other: "Vector") -> jax.Array:
-        return self.x * other.y - self.y * other.x
-
-    def left(self) -> "Vector":
-        return Vector(-self.y, self.x)
-
-    def plus(self, other: "Vector", times: Real = 1) -> "Vector":
-        return Vector(self.x + times * other.x, self.y + times * other.y)
-
-    def unit(self) -> "Vector":
-        """The nudge gives the zero vector a direction."""
-        x = self.x + 1e-7
-        scale = jax.lax.rsqrt(x**2 + self.y**2 + 1e-20)
-        return Vector(x * scale, self.y * scale)
 
 
 class Step(NamedTuple):
@@ -85,7 +61,7 @@ def steps_of(pair: Pair) -> Step:
     pose = relative(pair.ego.states, pair.obj.states)
     ego_axis, object_axis = (Vector(*cos_and_sin(track.states.heading)) for track in pair)
     xx, yy = (abs(variance) + _LEAST_STD**2 for variance in (pose.xx, pose.yy))
-    xa, ya, xb, yb, _ = error_axes(xx, pose.xy, yy, *object_axis)
+    xa, ya, xb, yb, _ = error_axes(xx, pose.xy, yy, *cos_and_sin(pair.obj.axis_angle))
     return Step(
         centre=Vector(*(jnp.clip(part, -FARTHEST, FARTHEST) for part in (pose.x, pose.y))),
         by_a=Vector(xa, ya),
@@ -106,8 +82,3 @@ def pick(index: jax.Array | np.ndarray, options: Sequence[Tree]) -> Tree:
     for place, option in enumerate(options[1:], 1):
         chosen = jax.tree.map(functools.partial(jnp.where, index == place), option, chosen)
     return chosen
-
-
-def sign(value: jax.Array) -> jax.Array:
-    """Never zero, so that a tie still has a side."""
-    return jnp.where(value < 0, -1, 1).astype(value.dtype)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.xla import unrolled_max
+from jaxrisk._geometry.vector import Vector
 from jaxrisk._margin import log_continued_tail
 from jaxrisk._scoring.separation.half_spaces import (
     HalfSpace,
@@ -22,7 +23,7 @@ from jaxrisk._scoring.separation.half_spaces import (
     numbered,
     with_corner,
 )
-from jaxrisk._scoring.separation.sweep import Sweep, Vector
+from jaxrisk._scoring.separation.sweep import Sweep
 
 # Q(β) is about φ(β) / (β + this), and the mean of what lies beyond β is about 1 / (β + this) past it.
 _MILLS_OFFSET = 1.25

@@ -106,13 +106,13 @@ def test_the_covariance_comes_back():
     np.testing.assert_allclose(OBJ.cov, np.diag([1, 1, 0.25, 1]))
 
 
-@pytest.mark.parametrize(("ego_std", "first_order"), [(0.03, False), (0.05, True)])
-def test_the_egos_heading_std_matches_sampling(rectangles, ego_std, first_order):
+@pytest.mark.parametrize("ego_std", [0.03, 0.1])
+def test_the_egos_heading_std_matches_sampling(rectangles, ego_std):
     means, stds = MEANS[:4] + np.array([10, -5, 0, 0]), np.array([0.4, 0.3, 0.03, 1])
     normal, true = sampled.normals(4, 17), []
     for mean in MEANS[:4]:
         (x, y, heading, _), turn = mean[:, None] + stds[:, None] * normal, ego_std * normal[3]
-        seen = x + 1j * y - 1j * turn * complex(*mean[:2]) if first_order else (x + 1j * y) * np.exp(-1j * turn)
+        seen = (x + 1j * y) * np.exp(-1j * turn)
         true.append(sampled.touches("rectangles", seen * np.exp(-0.3j), heading - turn - 0.3).mean())
     found, sure = (probabilities(rectangles, means, [np.diag(stds**2)], (10, -5, 0.3), std) for std in (ego_std, 0))
     assert not np.allclose(sure, true, rtol=0.03)

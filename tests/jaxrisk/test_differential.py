@@ -1,0 +1,57 @@
+"""Pairs from all that the interface accepts, against a reference that shares no code with the library.
+
+`python -m benchmarks --only differential` runs thousands.
+"""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import jaxrisk
+from benchmarks import path_oracle
+from benchmarks.differential import AT_ONE_MOMENT, FIRST_CONTACT, SHAPES, drawn, for_jaxrisk, scored
+
+
+def standing(size, pose, stds):
+    """For seven steps."""
+    cov = np.tile(np.diag([*stds, 0.0]) ** 2, (7, 1, 1))
+    return path_oracle.Body(np.array(size), np.tile([*pose, 0.0], (7, 1)), cov, np.ones(7, bool))
+
+
+@pytest.mark.parametrize("stds", [1.0, 4.2])
+def test_the_oracle_has_the_closed_form_of_passing_a_car(stds):
+    ego = standing([4.5, 1.8], [0, 0, 0], [0, 0.3, 0])
+    ego.mean[:, 0] = 7 * np.arange(7)
+    ego.mean[:, 3] = 14
+    parked = standing([4.5, 1.8], [20, 1.8 + 0.5 * stds, 0], [1, 0.4, 0])
+    found = path_oracle.first_contact(path_oracle.Case("rectangles", ego, parked))
+    assert found.probability == pytest.approx(norm.sf(stds), rel=0.04)
+    assert found.risk == pytest.approx(375 * 14**2 * norm.sf(stds), rel=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize("shape", SHAPES)
+def test_one_moment(shape):
+    for seed in range(30):
+        case, true = drawn(seed, shape, 1)
+        probability, _ = scored(case)
+        assert probability <= 1, seed
+        assert AT_ONE_MOMENT.is_kept(probability, true.probability, true.probability_error), (seed, probability, true)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_first_contact_and_the_separation(shape):
+    for seed in range(30):
+        case, true = drawn(seed, shape, 7)
+        probability, risk = scored(case)
+        assert probability <= 1, seed
+        assert FIRST_CONTACT.is_kept(probability, true.probability, true.probability_error), (seed, probability, true)
+        if true.probability < FIRST_CONTACT.least:
+            continue
+        assert FIRST_CONTACT.is_kept(risk, true.risk, true.risk_error), (seed, risk, true)
+        if shape == "rectangles" and not case.ego.cov.any() and true.probability < 0.9:
+            boldest = norm.isf(true.probability - 3 * true.probability_error) + 0.15
+            assert jaxrisk.separation(*for_jaxrisk(case)).margin() < boldest, seed
