@@ -1,5 +1,6 @@
 """The library against `path_oracle`, on pairs from `wild`."""
 
+import functools
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -11,8 +12,13 @@ from benchmarks import path_oracle, wild
 from benchmarks.path_oracle import CIRCLES, MASS, Case, Estimate
 
 SHAPES = ("rectangles", "circles")
-# The numbers of steps, and the seeds for each.
-SEEDS = {1: range(1000, 1800), 7: range(1000, 1700), 31: range(1000, 1060)}
+# The seeds, the number of steps, and whether the severity is the paper's.
+DRAWS = {
+    "one moment": (range(1000, 1800), 1, False),
+    "7 steps": (range(1000, 1700), 7, False),
+    "31 steps": (range(1000, 1060), 31, False),
+    "7 steps, `KineticEnergy`": (range(2000, 2100), 7, True),
+}
 # A ratio is taken only where the oracle's own relative error is below this.
 _SURE = 0.05
 
@@ -40,7 +46,8 @@ def for_jaxrisk(case: Case) -> tuple[jaxrisk.Model, jaxrisk.EgoState, jaxrisk.Ob
     ego, obj = case.ego, case.obj
     # Sizes as arrays have no tables, which correlated states cannot use anyway.
     vehicles = jaxrisk.Vehicle(*ego.size, MASS, CIRCLES), jaxrisk.Vehicle(*obj.size[:, None], MASS, CIRCLES)
-    model = jaxrisk.build_model(*vehicles, shape=case.shape, severity=jaxrisk.ImpactEnergy())
+    severity = jaxrisk.KineticEnergy() if case.is_kinetic else jaxrisk.ImpactEnergy()
+    model = jaxrisk.build_model(*vehicles, shape=case.shape, severity=severity)
     errors = {"position_cov": ego.cov[:, :2, :2], "heading_std": np.sqrt(ego.cov[:, 2, 2])} if ego.cov.any() else {}
     own = jaxrisk.EgoState(ego.mean[:, :3], ego.mean[:, 3], valid=ego.valid, **errors)
     return model, own, jaxrisk.ObjectState.from_cov(obj.mean[None], obj.cov[None], valid=obj.valid[None])
@@ -55,8 +62,8 @@ def scored(case: Case) -> tuple[float, float]:
     return float(np.sum(contact.probability)), float(np.sum(contact.risk))
 
 
-def drawn(seed: int, shape: str, steps: int) -> tuple[Case, Estimate]:
-    case = wild.draw_case(seed, shape, steps)
+def drawn(seed: int, shape: str, steps: int, is_kinetic: bool = False) -> tuple[Case, Estimate]:
+    case = wild.draw_case(seed, shape, steps)._replace(is_kinetic=is_kinetic)
     return case, path_oracle.first_contact(case)
 
 
@@ -78,8 +85,8 @@ def rows_for(name: str, cases: list[tuple[Case, Estimate]]) -> list[list[str]]:
 def table() -> list[list[str]]:
     rows = [["Over the truth", "Pairs", "Least", "1%", "Median", "99%", "Most", "Outside the promise"]]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for steps, seeds in SEEDS.items():
+        for name, (seeds, steps, is_kinetic) in DRAWS.items():
             for shape in SHAPES:
-                cases = list(pool.map(drawn, seeds, [shape] * len(seeds), [steps] * len(seeds)))
-                rows += rows_for(f"{shape.capitalize()}, {'one moment' if steps == 1 else f'{steps} steps'}", cases)
+                draw = functools.partial(drawn, shape=shape, steps=steps, is_kinetic=is_kinetic)
+                rows += rows_for(f"{shape.capitalize()}, {name}", list(pool.map(draw, seeds)))
     return rows

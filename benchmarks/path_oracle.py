@@ -26,12 +26,13 @@ class Case(NamedTuple):
     shape: str
     ego: Body
     obj: Body
+    is_kinetic: bool = False  # whether the severity is the paper's, or else the impact energy
 
 
 class Estimate(NamedTuple):
     probability: float
     probability_error: float
-    risk: float  # by the impact energy
+    risk: float
     risk_error: float
 
 
@@ -90,6 +91,26 @@ def gap(case: Case, place: np.ndarray, ego_heading: np.ndarray, heading: np.ndar
     return np.maximum(np.maximum(ahead, aside), np.maximum(its_ahead, its_aside))
 
 
+def severity(case: Case, state: np.ndarray) -> np.ndarray:
+    """In joules, for states [6, samples] as `Paths` has them, that have just come into contact."""
+    x, y, ego_heading, ego_speed, heading, speed = state
+    turn = np.exp(1j * (heading - ego_heading))
+    if not case.is_kinetic:
+        return MASS / 4 * abs(ego_speed - speed * turn) ** 2
+    slots = np.array([1, 0, -1])[:, None] / CIRCLES
+    place = (x + 1j * y) * np.exp(-1j * ego_heading) + slots * case.obj.size[0] * turn
+    radius = sum(np.hypot(body.size[0] / CIRCLES, body.size[1]) for body in (case.ego, case.obj)) / 2
+    touching = abs(place - slots[..., None] * case.ego.size[0]) < radius + 1e-9
+    both = ego_speed**2 + speed**2
+    faster = ego_speed**2 - speed**2
+    by_pair = [
+        [5 * both, 20 * ego_speed**2, np.maximum(faster, 0)],
+        [20 * speed**2, both, both],
+        [np.maximum(-faster, 0), both, both],
+    ]
+    return MASS / 4 * (by_pair * touching).sum((0, 1)) / touching.sum((0, 1))
+
+
 class Paths:
     """The two vehicles' motion for each of some samples [samples, 7]."""
 
@@ -135,7 +156,7 @@ class Paths:
         return gaps.min(0), np.where(gaps < 0, times, np.inf).min(0), span / (count - 1)
 
     def meet(self, samples: np.ndarray, near: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """Each sample's least gap, which is only a lower bound past `near`; and its energy at the first contact."""
+        """Each sample's least gap, which is only a lower bound past `near`; and its severity at the first contact."""
         states = self.mean[..., None] + self.factors @ samples.T
         least, energy = np.full(len(samples), np.inf), np.zeros(len(samples))
         for before, step in self.sweeps:
@@ -155,11 +176,10 @@ class Paths:
             least[chosen] = np.minimum(least[chosen], found)
             hit = found < 0
             start, change, time, spacing = start[:, hit], change[:, hit], time[hit], spacing[hit]
-            for level in range(6):
+            for level in range(14 if self.case.is_kinetic else 6):
                 earlier = np.maximum(time - spacing * 0.5**level, 0)
                 time = np.where(self._gap(start, change, earlier) < 0, earlier, time)
-            _, _, ego_heading, ego_speed, heading, speed = start + time * change
-            energy[chosen[hit]] = MASS / 4 * abs(ego_speed - speed * np.exp(1j * (heading - ego_heading))) ** 2
+            energy[chosen[hit]] = severity(self.case, start + time * change)
         return least, energy
 
 

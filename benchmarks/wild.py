@@ -127,4 +127,4 @@ def draw_case(seed: int, shape: str, steps: int, widest_ego_heading: float = 0.2
     obj = Body(SIZES[rng.integers(len(SIZES))], other, _object_cov(rng, other[:, 2]), valid[1])
     case = _near_contact(rng, Case(shape, ego, obj), step)
     origin = FAR_ORIGIN * (rng.random() < 0.25)
-    return Case(shape, *(body._replace(mean=body.mean + origin) for body in case[1:]))
+    return Case(shape, *(body._replace(mean=body.mean + origin) for body in (case.ego, case.obj)))

@@ -96,6 +96,15 @@ def to_first_order(shape: Shape, scene: Scene) -> Scene:
     return scene if std is None else _swung(shape, scene, jnp.zeros_like(std), std**2)
 
 
+@jax.custom_batching.custom_vmap
+def _largest(values: jax.Array) -> jax.Array:
+    """Over a user's `vmap` too. A `cond` on a mapped value would run both branches, and map their constants."""
+    return values.max(initial=0)
+
+
+_largest.def_vmap(lambda size, batched, values: (_largest(values), False))
+
+
 def over_ego_heading(value_of: Callable[[Scene], jax.Array], shape: Shape, scene: Scene) -> jax.Array:
     """The mean of the values [..., any further axes] that `value_of` gives for an ego with a sure heading."""
     std = scene.ego_heading_std
@@ -118,7 +127,7 @@ def over_ego_heading(value_of: Callable[[Scene], jax.Array], shape: Shape, scene
     zeros = like_each_of(
         jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), at_node.eval_shape(indices[0])), scene
     )
-    most = nodes.number.max(initial=0)
+    most = _largest(nodes.number)
 
     # Only a loop of fixed length can be reversed. It skips the nodes that no state has, and stores none of the others.
     @jax.checkpoint

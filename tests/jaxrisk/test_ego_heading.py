@@ -55,3 +55,16 @@ def test_a_wider_heading_than_was_measured_gets_a_warning():
     assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
         jaxrisk.EgoState([0, 0, 0], 0, heading_std=[0.2, 0.3], valid=[True, False])
+
+
+@pytest.mark.slow
+def test_vmap_gives_each_state_its_own_nodes(rectangles):
+    def probability(std, mean):
+        ego = jaxrisk.EgoState([0, 0, 0], 0, heading_std=std)
+        return rectangles.probability(ego, jaxrisk.ObjectState.from_std(mean, np.zeros(4)))
+
+    stds = np.array([0.0, 0.02, 0.1])
+    means = np.array([alongside(0.05), alongside(0.04), alongside(0.1)])
+    np.testing.assert_allclose(jax.vmap(probability)(stds, means), 2 * norm.sf([np.inf, 2, 1]), rtol=0.03)
+    slopes = jax.grad(lambda stds: jax.vmap(probability)(stds, means).sum())
+    assert jax.eval_shape(slopes, stds).shape == (3,)

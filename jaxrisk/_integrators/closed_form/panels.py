@@ -28,8 +28,8 @@ NODES = 8
 _WIDTHS_PER_PANEL, _WIDEST_PANEL = 5.5, 0.8
 # Bounds the work for one state. Where it is too few, the position is blurred until it suffices.
 _MOST_PANELS = 512
-# Without the period, a range has that many for each eighth of a turn, up to this many times.
-_MOST_EIGHTHS = 64
+# Without the period, a range has that many for each such angle that it spans, up to this many times.
+_ANGLE_FOR_MOST, _MOST_ANGLES = 0.2, 256
 # A range is scanned in this many cells, and again while it needs many panels.
 _SCANNED, _MOST_SCANS, _RESCAN_FROM = 7, 4, 8
 # With the edge of contact this many stds away all round, the lack of contact is the small quantity.
@@ -111,7 +111,7 @@ def plan_panels(shape: Shape, encounter: Encounter) -> Panels:
     length = jnp.where(joined, jnp.stack([length[0] + length[1], 0 * length[1]]), length)
     most = jnp.full_like(std, _MOST_PANELS)
     if pose.regression_x is not None:
-        most *= jnp.where(wraps, 1, jnp.clip(2 * jnp.maximum(*length) / quarter, 1, _MOST_EIGHTHS))
+        most *= jnp.where(wraps, 1, jnp.clip(jnp.maximum(*length) * std / _ANGLE_FOR_MOST, 1, _MOST_ANGLES))
     count = jnp.clip(jnp.nan_to_num(jnp.ceil(length * density)), 0, jnp.ceil(most))
     finest = (swing + pose.regression_length()) * jnp.maximum(*length) / (most * _WIDTHS_PER_PANEL)
     blur = jnp.maximum(finest**2 - narrowest, 0)

@@ -41,6 +41,16 @@ class Ends(NamedTuple):
     by_turn: jax.Array  # and for each radian
 
 
+class Zoom(NamedTuple):
+    """How far apart the slices lie, against the usual."""
+
+    heading: Real
+    across: Real
+
+
+NO_ZOOM = Zoom(1.0, 1.0)
+
+
 def signs(dtype: DTypeLike) -> jax.Array:
     return jnp.asarray([1, -1], dtype)[:, None, None]
 
@@ -51,7 +61,7 @@ def _circle_ends(
     line: Line,
     frame: SliceFrame,
     spacing: jax.Array,
-    zoom: Real,
+    zoom: Zoom,
     sharpness: jax.Array | None,
 ) -> Ends:
     dtype, radius, pose = line.x.dtype, cover.joint_radius, encounter.pose
@@ -63,14 +73,14 @@ def _circle_ends(
     def swing(lever: jax.Array) -> jax.Array:
         """The metres that a circle moves with this lever, for a std of the heading."""
         turn = jnp.minimum(pose.heading_std, WIDEST_SWING)
-        return zoom * ((abs(lever) + _LEAST_MOTION * abs(arm)) * turn + pose.regression_length())
+        return zoom.heading * ((abs(lever) + _LEAST_MOTION * abs(arm)) * turn + pose.regression_length())
 
     if sharpness is None:
         # Only motion towards the ego's circle counts. A blur of any other would make a graze far too likely.
         lever = (arm_x * offset - arm_y * centre) * jax.lax.rsqrt(centre**2 + offset**2 + 1e-12)
         sharpness = 1 / jnp.maximum(frame.std, spacing * swing(lever))
     # In units of R² − o².
-    strip = 2 * radius * spacing * jnp.sqrt(frame.spread**2 + swing(arm_x) ** 2) + 1e-12
+    strip = 2 * radius * spacing * jnp.sqrt((zoom.across * frame.spread) ** 2 + swing(arm_x) ** 2) + 1e-12
     squared_chord = (radius - offset) * (radius + offset)
     outer, inner = (jnp.sqrt(clamped(squared_chord + side * strip / 2, 0, jnp.inf)) for side in (1, -1))
     chord_slope = clamped(outer**2, -jnp.inf, strip) / (strip * (outer + inner + 1e-12))
@@ -96,12 +106,9 @@ def _window_ends(shape: Shape, sizes: Sizes, line: Line, sharpness: jax.Array) -
 
 @jax.named_scope("interval_ends")
 def interval_ends(
-    shape: Shape, encounter: Encounter, line: Line, frame: SliceFrame, points: jax.Array, zoom: Real = 1.0
+    shape: Shape, encounter: Encounter, line: Line, frame: SliceFrame, points: jax.Array, zoom: Zoom = NO_ZOOM
 ) -> tuple[Ends, Ends | None]:
-    """Those of the pairs, cut to the shape's window; and those of the window, if there is one.
-
-    The slices' headings lie `zoom` times as far apart as usual.
-    """
+    """Those of the pairs, cut to the shape's window; and those of the window, if there is one."""
     (pose, sizes), spacing = encounter, SPACING / points
     cover = Cover.of_sizes(shape.circles, sizes)
     if shape.is_circle_cover:
@@ -109,7 +116,7 @@ def interval_ends(
         return ends._replace(place=barrier(ends.place)), None
     # With one sharpness for all, the pairs' intervals fill the window exactly.
     swing = shape.lever(sizes) * jnp.minimum(pose.heading_std, WIDEST_SWING) + pose.regression_length()
-    sharpness = 1 / jnp.maximum(frame.std, spacing * zoom * swing)
+    sharpness = 1 / jnp.maximum(frame.std, spacing * zoom.heading * swing)
     ends = _circle_ends(cover, encounter, line, frame, spacing, zoom, sharpness)
     window = _window_ends(shape, sizes, line, sharpness)
     place = barrier(clamped(ends.place, *window.place))

@@ -31,7 +31,7 @@ from jaxrisk._base.xla import clamped, cos_and_sin, unrolled_sum
 from jaxrisk._geometry.base import Line, Shape
 from jaxrisk._geometry.encounter import Encounter
 from jaxrisk._integrators.slices.direction import SliceFrame
-from jaxrisk._integrators.slices.ends import REACH, Ends, interval_ends, signs
+from jaxrisk._integrators.slices.ends import NO_ZOOM, REACH, Ends, Zoom, interval_ends, signs
 from jaxrisk._integrators.slices.gradient import Factors, Integrands
 from jaxrisk._integrators.slices.lattice import Nodes
 from jaxrisk._integrators.slices.placement import Placement, place_slices
@@ -116,6 +116,14 @@ def _lines(block: Block, at: Placement) -> Line:
     )
 
 
+def _zoom(tail: TailProposal | None, in_tail: jax.Array) -> Zoom:
+    if tail is None:
+        return NO_ZOOM
+    # Only vehicles that are small against the spread bring the scale of z below a half.
+    across = jnp.where(in_tail, jnp.minimum(2 * tail.z_rim, 1), 1)
+    return Zoom(1.0 if tail.focus is None else jnp.where(in_tail, tail.focus.zoom, 1), across)
+
+
 def _integrands(ends: Ends, jumps: jax.Array, density: jax.Array, f: jax.Array, turn: Real = 0.0) -> jax.Array:
     """[integrands, sets, blocks]"""
     flow = signs(f.dtype) * jumps * density * ends.sharpness
@@ -141,8 +149,9 @@ def _one_slice(outputs: Outputs, block: Block, nodes: Nodes) -> list[tuple[jax.A
     pose, in_tail = block.encounter.pose, jnp.ones((), bool) if block.in_tail is None else block.in_tail > 0
     at = place_slices(nodes, pose, block.tail, in_tail, block.points)
     line = _lines(block, at)
-    zoom = 1.0 if block.tail is None or block.tail.focus is None else jnp.where(in_tail, block.tail.focus.zoom, 1)
-    ends, window = interval_ends(outputs.shape, block.encounter, line, block.frame, block.points, zoom)
+    ends, window = interval_ends(
+        outputs.shape, block.encounter, line, block.frame, block.points, _zoom(block.tail, in_tail)
+    )
     density, overlaps = _density(ends), _Overlaps.of(ends.place)
     beyond = density * mills(abs(ends.place))
     shares = overlaps.shares(barrier(jnp.where(ends.place < 0, beyond, 1 - beyond)))

@@ -284,7 +284,7 @@ _integrated.defvjp(_forward_for_gradient, _backward, symbolic_zeros=True)
 def score_tracks(setting: Setting, severity: Severity, tracks: Pair) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The probability and the risk [pairs, steps], and the least distance from contact [pairs]."""
     survey = _survey(setting, jax.lax.stop_gradient(tracks))
-    probability, risk = _integrated(setting, *reverse_only((severity, tracks)), survey)
+    probability, risk = _integrated(setting, *reverse_only(like_each_of((severity, tracks))), survey)
     return probability.T, risk.T, _least_distances(setting, tracks, survey.nearest)
 
 
