@@ -127,6 +127,8 @@ class Paths:
         present = case.ego.valid & case.obj.valid
         self.sweeps = [(step - bool(step and present[step - 1]), step) for step in np.flatnonzero(present)]
         self.levers = np.hypot(*case.ego.size) / 2, np.hypot(*case.obj.size) / 2
+        # In metres. The gap between circles has a minimum for each pair, and the search must see them all.
+        self.stride = 1.0 if case.shape == "rectangles" else 0.3
         self.reach = sum(self.levers) + (case.shape == "circles") * (case.ego.size[0] + case.obj.size[0]) / 6
 
     def _gap(self, start: np.ndarray, change: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -138,7 +140,7 @@ class Paths:
         span = high - low
         travel = span * np.hypot(*change[:2])
         turns = span * abs(change[[2, 4]])
-        count = int(min(5 + 8 * turns.sum(0).max() + min(travel.max(), 12), 300))
+        count = int(min(5 + 8 * turns.sum(0).max() + min(travel.max(), 12) / self.stride, 300))
         times = low + span * np.linspace(0, 1, count)[:, None]
         gaps = self._gap(start, change, times)
         # Between two of those moments a contact can hide at any local minimum. Each is closed in on.

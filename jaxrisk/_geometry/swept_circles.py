@@ -51,7 +51,8 @@ def _middle_directions(start: PoseLine, end: PoseLine) -> tuple[jax.Array, jax.A
     return sign, sign * (start.dx + end.dx) / 2, sign * (start.dy + end.dy) / 2
 
 
-def limits(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment) -> jax.Array:
+def reaches(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array) -> jax.Array:
+    """Each pair's least s, and the opposite of its greatest."""
     sign, dx, dy = _middle_directions(start, end)
     early, late = ([part[:, None] for part in pair_offsets(cover, at.at(near))] for at in (start, end))
     time = _furthest_time(tuple(early), tuple(late), dx, dy, cover.joint_radius)
@@ -60,7 +61,12 @@ def limits(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array, segmen
     scale = barrier(jax.lax.rsqrt(dx**2 + dy**2 + 1e-20))
     room = cover.joint_radius**2 - ((dx * y - dy * x) * scale) ** 2
     least = sign * near - (sign * (dx * x + dy * y) * scale + jnp.sqrt(jnp.maximum(room, 0))) * scale
-    least = jnp.clip(jnp.where(room > 0, least, FARTHEST_LIMIT), -FARTHEST_LIMIT, FARTHEST_LIMIT)
+    return jnp.clip(jnp.where(room > 0, least, FARTHEST_LIMIT), -FARTHEST_LIMIT, FARTHEST_LIMIT)
+
+
+def limits(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment) -> jax.Array:
+    sign, _, _ = _middle_directions(start, end)
+    least = reaches(cover, start, end, near)
     least = barrier(tagged(least, _pair_numbers(least), _PAIR_BITS))
     meets = (least[:, :1] < segment.high) & (-least[:, 1:] > segment.low)
     return barrier(sign * unrolled_min(jnp.where(meets, least, FARTHEST_LIMIT)))

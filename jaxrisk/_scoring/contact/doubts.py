@@ -34,6 +34,8 @@ _MOST_STRETCH = 0.5
 _MOST_BREADTH = 3.0
 # The notch between two circles in stds, times how thin the error is. Beyond, lines run along it and bridge it.
 _MOST_NOTCH = 20.0
+# The depth of that between two cars of three circles, over their joint radius.
+_CAR_NOTCH = 0.06
 # How much the ego's share in the error may change, plus one for each std that a sweep is further than the nearest;
 # and its turn's second order, in stds of the position.
 _MOST_EGO_CHANGE, _MOST_EGO_ARC = 0.2, 0.15
@@ -82,10 +84,11 @@ def _stray(shape: Shape, sizes: Sizes, start: Moment, end: Moment) -> jax.Array:
     return turned / (2 * jnp.maximum(early, late) + 1e-9)
 
 
-def _notch_depth(cover: Cover) -> jax.Array:
-    """In metres, between two circles of a vehicle."""
+def _notch(cover: Cover) -> jax.Array:
+    """The metres of its depth, between two circles of a vehicle. One that is sharper than a car's counts for more."""
     spacing = jnp.maximum(cover.ego_spacing * (cover.circles[0] > 1), cover.object_spacing * (cover.circles[1] > 1))
-    return cover.joint_radius - root(cover.joint_radius**2 - spacing**2 / 4)
+    depth = cover.joint_radius - root(cover.joint_radius**2 - spacing**2 / 4)
+    return depth * jnp.maximum(depth / (_CAR_NOTCH * cover.joint_radius), 1)
 
 
 def _ego_strains(shape: Shape, pair: Pair, end: Moment, distances: jax.Array, found: QuickResult) -> list[jax.Array]:
@@ -142,7 +145,7 @@ def _strains(shape: Shape, pair: Pair, start: Moment, end: Moment, found: QuickR
     ]
     if shape.is_circle_cover:
         flatness = jnp.maximum(early, late) / narrowest
-        strains.append(_notch_depth(Cover.of_sizes(shape.circles, sizes)) / narrowest * (2 + flatness) / _MOST_NOTCH)
+        strains.append(_notch(Cover.of_sizes(shape.circles, sizes)) / narrowest * (2 + flatness) / _MOST_NOTCH)
     return strains
 
 

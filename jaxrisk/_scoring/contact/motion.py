@@ -177,6 +177,9 @@ def error_axes(xx: jax.Array, xy: jax.Array, yy: jax.Array, cos: jax.Array, sin:
 
     An error along the track then stays along it through a turn.
     """
+    # Where the heading explains all of the position, only rounding is left, which need not be semidefinite.
+    most = jnp.sqrt(xx) * jnp.sqrt(yy)
+    xy = jax.lax.stop_gradient(jnp.clip(xy, -most, most)) + (xy - jax.lax.stop_gradient(xy))
     area = barrier(jnp.sqrt(jnp.maximum(xx * yy - xy**2, SMALLEST_STD**2 * (xx + yy) / 2)))
     scale = jax.lax.rsqrt(xx + yy + 2 * area)
     xx, yy = xx + area, yy + area

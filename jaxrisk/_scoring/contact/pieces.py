@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxrisk._base.arrays import PyTree, Real, Tree
+from jaxrisk._base.arrays import PyTree, Tree
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.pytree import pytree, static
 from jaxrisk._base.xla import clamped, like_each_of, summed, unrolled_sum
@@ -207,10 +207,10 @@ def first_contact_sums(
     return [blank.at[pieces.sweep, jnp.arange(pairs)].add(each, mode="drop") for each in by_piece], swept
 
 
-def normalised(sums: list[jax.Array], weight: jax.Array, true_weight: Real = 1.0) -> list[jax.Array]:
-    """The lines' weights add up only roughly. The likelier the contact, the more of that error is taken out."""
+def normalised(sums: list[jax.Array], weight: jax.Array) -> list[jax.Array]:
+    """The lines' weights add up to 1 only roughly. The likelier the contact, the more of that error is taken out."""
     total = summed(sums[0], 0)
-    divisor = 1 + (weight / true_weight - 1) * total / weight
+    divisor = 1 + (weight - 1) * total / weight
     # Rounding, or a contact that was counted twice, could still carry the total past 1.
     excess = jax.lax.stop_gradient(jnp.maximum(total / divisor * (1 + 4 * jnp.finfo(total.dtype).eps), 1))
     return [each / (divisor * excess) for each in sums]

@@ -73,3 +73,8 @@ def test_the_error_axes_are_a_root_of_the_covariance():
     xa, ya, xb, yb, area = error_axes(*jnp.array([4.0, 1.0, 2.0, 0.6, 0.8]))
     root = np.array([[xa, xb], [ya, yb]])
     np.testing.assert_allclose([*(root @ root.T).ravel(), area], [4, 1, 1, 2, 7**0.5], rtol=1e-5)
+
+
+def test_what_rounding_leaves_of_a_covariance_has_a_root_as_small():
+    axes = error_axes(*jnp.array([1e-12, 1e-4, 1e-12, 1.0, 0.0]))[:4]
+    np.testing.assert_allclose(axes, 0, atol=1e-5)

@@ -4,5 +4,5 @@ A line runs through (a, b), and holds the other variables fixed: u, and (e, c, d
 cut into boxes, and time into pieces. Round by round, those that cannot hold a contact are dropped and the others are
 cut finer. Each box then gets its own row of lines, which `pieces` sweeps as it does the quick rule's.
 
-Read `gaps`, `subdivision`, `placement`, `blur` and `rule` in that order.
+Read `gaps`, `subdivision`, `placement`, `notches`, `blur` and `rule` in that order.
 """

@@ -18,32 +18,30 @@ from jax.scipy.special import ndtri
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.normal import ROOT_TWO_PI, bell, cdf
 from jaxrisk._base.xla import cos_and_sin, summed
-from jaxrisk._geometry.base import WHOLE_LINE, Segment, Shape
+from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.vector import Vector, sign
 from jaxrisk._integrators.importance import Tempering, heading_quantile
 from jaxrisk._scoring.contact.lines import GOLDEN, Lines
 from jaxrisk._scoring.contact.motion import Moment
 from jaxrisk._scoring.contact.reach import REACH
-from jaxrisk._scoring.contact.thorough.gaps import Gaps, held_values
+from jaxrisk._scoring.contact.thorough.gaps import held_values
+from jaxrisk._scoring.contact.thorough.notches import in_segments
 from jaxrisk._scoring.contact.thorough.subdivision import BOXES, Boxes, Subdivision
 
-_CELLS, _SEGMENTS = 16, 4
+_CELLS = 16
 _TEMPERING = Tempering(power=0.6, floor=0.01)
 # In radians. The slant differs from box to box, so that few lines can run along any one edge.
 _TILTS = np.radians(18 + 14 * (np.arange(BOXES) * GOLDEN % 1)) * (-1) ** np.arange(BOXES)
 # For each held variable, the step of a row's lattice over its length, and how far it is shifted from box to box.
 _STEPS = np.array([0.41, 0.2, 0.3, 0.7])
 _SHIFTS = np.sqrt([2, 3, 7, 11]) % 1
-# A multiple of a quantile, modulo 1, has little to do with it.
-_RESHUFFLE = 29
 
 
 class Placement(NamedTuple):
     lines: Lines
     near: jax.Array  # [pieces, boxes]
-    weight: jax.Array  # of all the lines
-    mass: jax.Array  # that they stand for
+    weight: jax.Array  # of all the lines, with the mass that was left out as holding no contact
 
 
 class _Span(NamedTuple):
@@ -107,19 +105,6 @@ def _within_boxes(boxes: Boxes, count: int) -> jax.Array:
     return barrier(-sign(boxes.middle)[..., None] * values)
 
 
-def _in_segments(lines: Lines, nearest: Gaps) -> Lines:
-    """Each line several times, since a notch between circles is bridged unless it reaches past a segment's end.
-
-    The cuts lie at s = 0 and, on both sides, a little beyond the nearest contact: that differs from line to line.
-    """
-    distance = jnp.clip(nearest.estimate, 0, REACH - 1)[:, None]
-    cut = jnp.sqrt(distance**2 + 0.05 + 3 * lines.quantile**2)
-    cuts = [jnp.full_like(cut, WHOLE_LINE.low), -cut, jnp.zeros_like(cut), cut, jnp.full_like(cut, WHOLE_LINE.high)]
-    repeated = jax.tree.map(lambda leaf: leaf if leaf.shape[1] == 1 else jnp.tile(leaf, _SEGMENTS), lines)
-    segment = Segment(barrier(jnp.concatenate(cuts[:-1], 1)), barrier(jnp.concatenate(cuts[1:], 1)))
-    return repeated._replace(segment=segment, quantile=repeated.quantile * _RESHUFFLE % 1)
-
-
 @jax.named_scope("place_rows")
 def place_rows(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, count: int) -> Placement:
     """With so many lines in each row, for the pieces' ends [2, pieces, 1]."""
@@ -153,8 +138,7 @@ def place_rows(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, cou
     quantile = jnp.asarray((np.arange(BOXES * count).reshape(BOXES, count) + 0.5) * (np.sqrt(13) % 1) % 1, dtype)
     lines = Lines(direction.x[:, None], direction.y[:, None], z, u, weight, quantile, draw)
     return Placement(
-        lines=_in_segments(lines, nearest) if shape.is_circle_cover else lines,
+        lines=in_segments(shape, sizes, ends, found, lines, near) if shape.is_circle_cover else lines,
         near=near,
-        weight=summed(weight, (0, 1)),
-        mass=summed(mass * (cdf(high) - cdf(low)), 0),
+        weight=summed(weight, (0, 1)) + 1 - summed(mass * (cdf(high) - cdf(low)), 0),
     )

@@ -66,4 +66,4 @@ def thorough_sums(
     sweep = jnp.where(is_used, found.times.sweep, len(pair.present))[:, None]
     pieces = Pieces(sweep, ends, placed.near, jnp.count_nonzero(is_used).astype(jnp.int32)[None])
     sums, _ = first_contact_sums(shape, severity, pair, placed.lines, pieces, tape)
-    return normalised(sums, placed.weight + 1e-18, placed.mass + 1e-18)
+    return normalised(sums, placed.weight)
