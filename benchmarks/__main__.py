@@ -54,6 +54,7 @@ TABLES = SPEED | {
     "tails": tails.table,
     "shares": tails.shares,
     "differential": differential.table,
+    "hard-paths": paths.hard_table,
 }
 
 

@@ -112,3 +112,14 @@ def table(count: int = CANDIDATES, rounds: int = 9) -> list[list[str]]:
         ours, one_state = timed(function, scenes)
         rows.append(ratio_row(name, ours.mean(0), one_state, "µs"))
     return rows
+
+
+def hard_table(count: int = 16, rounds: int = 5) -> list[list[str]]:
+    """Pairs that take the thorough rule: a crossing car of unknown heading, whose place is sure to 5 cm."""
+    scene, _ = draw_paths(KINDS["crossing"], np.array([0.05, 0.05, 1.81]), count, np.random.default_rng(0))
+    theirs = build_baseline(draw_traffic("rectangles", BASELINE_BATCH).states)
+    rows = [ratio_header("A hard pair of trajectories", "Baseline, one state")]
+    for name, function in (("Probability and gradient", _probability_and_grad), ("Probability and risk", _values)):
+        ours, baseline = np.median(by_round(functools.partial(function, scene), theirs, rounds=rounds), 2).T
+        rows.append(ratio_row(name, ours / count, baseline / BASELINE_BATCH, "ms"))
+    return rows

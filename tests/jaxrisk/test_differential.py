@@ -11,6 +11,11 @@ import jaxrisk
 from benchmarks import path_oracle
 from benchmarks.differential import AT_ONE_MOMENT, FIRST_CONTACT, SHAPES, drawn, for_jaxrisk, scored
 
+# Beside the first thirty, seeds that showed a fault: a blur of small bodies under a broad error or of a wide heading,
+# a bridged notch between circles, and a covariance of which only rounding was left.
+ONE_MOMENT = {"rectangles": [*range(30), 1597], "circles": [*range(30), 1268, 1329]}
+PATHS = {"rectangles": range(30), "circles": [*range(30), 1539, 1633, 1656]}
+
 
 def standing(size, pose, stds):
     """For seven steps."""
@@ -33,7 +38,7 @@ def test_the_oracle_has_the_closed_form_of_passing_a_car(stds):
 @pytest.mark.optimized
 @pytest.mark.parametrize("shape", SHAPES)
 def test_one_moment(shape):
-    for seed in range(30):
+    for seed in ONE_MOMENT[shape]:
         case, true = drawn(seed, shape, 1)
         probability, _ = scored(case)
         assert probability <= 1, seed
@@ -44,7 +49,7 @@ def test_one_moment(shape):
 @pytest.mark.optimized
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_first_contact_and_the_separation(shape):
-    for seed in range(30):
+    for seed in PATHS[shape]:
         case, true = drawn(seed, shape, 7)
         probability, risk = scored(case)
         assert probability <= 1, seed
@@ -55,3 +60,15 @@ def test_the_first_contact_and_the_separation(shape):
         if shape == "rectangles" and not case.ego.cov.any() and true.probability < 0.9:
             boldest = norm.isf(true.probability - 3 * true.probability_error) + 0.15
             assert jaxrisk.separation(*for_jaxrisk(case)).margin() < boldest, seed
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_robot_is_found_anywhere_in_a_cyclists_fanned_forecast(shape):
+    root = np.array([[3, 0, 0, 0], [0, 0.4, 11, 0], [0, 0, 0.3, 0], [0, 0, 0, 0]])
+    cyclist = path_oracle.Body(np.array([1.8, 0.6]), np.zeros((1, 4)), (root @ root.T)[None], np.ones(1, bool))
+    for x, y in [(0, 3), (7, 5), (-5, 16), (8, -27), (-11, -9), (2, 38)]:
+        robot = cyclist._replace(size=np.array([0.7, 0.5]), mean=np.array([[x, y, 0.0, 0]]), cov=np.zeros((1, 4, 4)))
+        case = path_oracle.Case(shape, robot, cyclist)
+        assert scored(case)[0] == pytest.approx(path_oracle.first_contact(case, 15).probability, rel=0.1), (x, y)

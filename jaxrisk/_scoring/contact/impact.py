@@ -21,6 +21,8 @@ from jaxrisk._severities.base import Impact, Severity
 
 # A pair's share fades over this much of a std round its touching, and at most these metres. That gives it a gradient.
 _SOFTNESS, _SOFTEST = 0.04, 0.02
+# And over at most this much of the circles' spacing, or those of a small body would all share alike.
+_OF_SPACING = 0.015
 # Less than this counts as none, which keeps logarithms and quotients finite.
 _NO_MASS = 1e-16
 
@@ -42,7 +44,8 @@ def _sampled_place(added: Added, quantile: jax.Array) -> jax.Array:
 def _shares(cover: Cover, at: PoseLine) -> jax.Array:
     """[circle pairs, pairs, lines]"""
     x, y = pair_offsets(cover, jax.tree.map(barrier, at))
-    softness = jax.lax.stop_gradient(jnp.clip(_SOFTNESS * jnp.sqrt(at.dx**2 + at.dy**2), 1e-4, _SOFTEST))
+    softest = jnp.minimum(_SOFTEST, _OF_SPACING * jnp.minimum(cover.ego_spacing, cover.object_spacing))
+    softness = jax.lax.stop_gradient(jnp.clip(_SOFTNESS * jnp.sqrt(at.dx**2 + at.dy**2), 1e-4, softest))
     outside = barrier((x * x + y * y - cover.joint_radius**2) / (2 * cover.joint_radius * softness))
     # The pair that is nearest to touching does touch, whatever the rounding.
     touching = barrier(jax.nn.sigmoid(jnp.maximum(barrier(jnp.maximum(unrolled_min(outside), 0)) - outside, -30)))

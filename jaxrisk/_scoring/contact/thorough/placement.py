@@ -36,6 +36,8 @@ _TILTS = np.radians(18 + 14 * (np.arange(BOXES) * GOLDEN % 1)) * (-1) ** np.aran
 # For each held variable, the step of a row's lattice over its length, and how far it is shifted from box to box.
 _STEPS = np.array([0.41, 0.2, 0.3, 0.7])
 _SHIFTS = np.sqrt([2, 3, 7, 11]) % 1
+# From line to line, of the quantile at which the severity is read.
+_QUANTILE_STEP = np.sqrt(13) % 1
 
 
 class Placement(NamedTuple):
@@ -115,16 +117,15 @@ def place_rows(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, cou
     direction = Vector(barrier(cos * normal.x - sin * normal.y), barrier(sin * normal.x + cos * normal.y))
 
     places, offsets = _spans(shape.hull(sizes).reach(), ends, found.boxes, direction)
-    likeliest = -jnp.clip(found.gaps.estimate, 0, REACH) * direction.dot(
-        Vector(found.gaps.normal_a, found.gaps.normal_b)
-    )
+    normals = Vector(found.gaps.normal_a, found.gaps.normal_b)
+    likeliest = -jnp.clip(found.gaps.estimate, 0, REACH) * direction.dot(normals)
     near = jnp.clip(likeliest, places.low, places.high)
 
     low = jnp.where(found.matters, offsets.low, REACH).min(0)
     high = jnp.maximum(jnp.where(found.matters, offsets.high, -REACH).max(0), low)
     edges = low + (high - low) * jnp.linspace(0, 1, _CELLS + 1, dtype=dtype)[:, None]
     shares = _shares_of_cells(found, direction, offsets, edges)
-    # Each line stands for a stretch of offsets. Those of neighbouring boxes interleave.
+    # The offsets of neighbouring boxes interleave, so they act as one fine rule where the boxes are alike.
     fractions = (np.arange(count) + (np.arange(1, BOXES + 1) * GOLDEN % 1)[:, None]) / count
     middle = ((low + high) / 2)[:, None]
     half = ((high - low) / 2)[:, None]
@@ -135,7 +136,8 @@ def place_rows(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, cou
     mass = found.boxes.mass()
     weight = barrier(mass[:, None] * stretch * bell(z**2) / ROOT_TWO_PI)
     u, draw = held_values(_within_boxes(found.boxes, count))
-    quantile = jnp.asarray((np.arange(BOXES * count).reshape(BOXES, count) + 0.5) * (np.sqrt(13) % 1) % 1, dtype)
+    numbers = np.arange(BOXES * count).reshape(BOXES, count)
+    quantile = jnp.asarray((numbers + 0.5) * _QUANTILE_STEP % 1, dtype)
     lines = Lines(direction.x[:, None], direction.y[:, None], z, u, weight, quantile, draw)
     return Placement(
         lines=in_segments(shape, sizes, ends, found, lines, near) if shape.is_circle_cover else lines,
