@@ -60,15 +60,24 @@ TABLES = SPEED | {
 
 def print_table(rows: list[list[str]]) -> None:
     header, *body = [[" ".join(cell.replace("|", r"\|").split()) for cell in row] for row in rows]
-    print(*(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)), "", sep="\n", flush=True)
+    print(
+        *(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)),
+        "",
+        sep="\n",
+        flush=True,
+    )
 
 
 def main() -> None:
     names = [*TABLES, "tradeoff"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=names, default=list(SPEED), help="default: %(default)s")
+    parser.add_argument(
+        "--only", nargs="+", choices=names, default=list(SPEED), help="default: %(default)s"
+    )
     chosen = parser.parse_args().only
-    versions = f"Python {platform.python_version()}, JAX {jax.__version__}, CasADi {casadi.__version__}"
+    versions = (
+        f"Python {platform.python_version()}, JAX {jax.__version__}, CasADi {casadi.__version__}"
+    )
     print(f"{os.cpu_count()} cores, {versions}\n")
     for name in chosen:
         if name in TABLES:

@@ -46,7 +46,11 @@ def errors(ego: Size, obj: Size, states: States, power: int = 18) -> Errors:
         axes, off = principal_axes(cov, heading_std), shares[index] - true_shares
         slope_off = gradients[index, :3] @ axes - np.tensordot(weights, true_gradients)
         found.append(
-            (abs(off.sum()), abs(off).max(), abs(slope_off / np.maximum(np.linalg.norm(axes, axis=0), 1)).max())
+            (
+                abs(off.sum()),
+                abs(off).max(),
+                abs(slope_off / np.maximum(np.linalg.norm(axes, axis=0), 1)).max(),
+            )
         )
     return Errors(*np.transpose(found))
 
@@ -55,8 +59,16 @@ def table(count: int = 100) -> list[list[str]]:
     rows = [["Vehicles", *(f"`{regime}`" for regime in REGIMES)]]
     for name, sizes in SIZES.items():
         states = join(*(draw(regime, count, *vehicles(*sizes), seed=7) for regime in REGIMES))
-        probability, share, gradient = np.reshape(errors(*sizes, states, power=20), (3, len(REGIMES), count)).max(-1)
+        probability, share, gradient = np.reshape(
+            errors(*sizes, states, power=20), (3, len(REGIMES), count)
+        ).max(-1)
         rows.append(
-            [name, *(f"{a:.0e} / {b:.0e}" for a, b in zip(np.maximum(probability, share), gradient, strict=True))]
+            [
+                name,
+                *(
+                    f"{a:.0e} / {b:.0e}"
+                    for a, b in zip(np.maximum(probability, share), gradient, strict=True)
+                ),
+            ]
         )
     return rows

@@ -34,7 +34,10 @@ def estimator(ego: jaxrisk.Vehicle, obj: jaxrisk.Vehicle) -> casadi.Function:
     cover, scale = Cover.of(ego, obj), 1 / (math.sqrt(2) * std[2])
 
     def wound_erf(heading: float) -> casadi.SX:
-        return sum(casadi.erf((heading + 2 * math.pi * winding - mean[2]) * scale) for winding in range(-3, 4))
+        return sum(
+            casadi.erf((heading + 2 * math.pi * winding - mean[2]) * scale)
+            for winding in range(-3, 4)
+        )
 
     total = 0
     for radius, radial_weight in zip(*trapezoid(cover.reach[0], NODES), strict=True):
@@ -42,12 +45,16 @@ def estimator(ego: jaxrisk.Vehicle, obj: jaxrisk.Vehicle) -> casadi.Function:
             x, y = radius * math.cos(angle), radius * math.sin(angle)
             u, v = (x - mean[0]) / std[0], (y - mean[1]) / std[1]
             bell = casadi.exp((2 * corr * u * v - u**2 - v**2) / (2 * (1 - corr**2)))
-            headings = sum(wound_erf(end) - wound_erf(start) for start, end in _merged_intervals(cover, x, y))
+            headings = sum(
+                wound_erf(end) - wound_erf(start) for start, end in _merged_intervals(cover, x, y)
+            )
             total += radius * radial_weight * angular_weight / 2 * bell * headings
     probability = total / (2 * math.pi * std[0] * std[1] * casadi.sqrt(1 - corr**2))
     reduced_mass = float(ego.mass * obj.mass / (ego.mass + obj.mass))
     risk = probability * reduced_mass / 2 * (ego_speed**2 + mean[3] ** 2 + std[3] ** 2)
-    return casadi.Function("estimator", [mean, std, corr, ego_speed], casadi.cse([risk, probability]))
+    return casadi.Function(
+        "estimator", [mean, std, corr, ego_speed], casadi.cse([risk, probability])
+    )
 
 
 def with_gradient(function: casadi.Function) -> casadi.Function:

@@ -27,10 +27,19 @@ _PLAN_STRIDE, _DRAWS = 8, 1000
 def _actor(start: np.ndarray, distance: float | None, rng: np.random.Generator) -> planners.Actor:
     """With a `distance`, the planner is told only the likeliest track, of a car that is so much larger all round."""
     cos, sin, error = np.cos(start[2]), np.sin(start[2]), rng.normal(size=4)
-    to_world = np.block([[np.array([[cos, -sin], [sin, cos]]), np.zeros((2, 2))], [np.zeros((2, 2)), np.eye(2)]]) * STD
+    to_world = (
+        np.block(
+            [[np.array([[cos, -sin], [sin, cos]]), np.zeros((2, 2))], [np.zeros((2, 2)), np.eye(2)]]
+        )
+        * STD
+    )
     measured = np.cumsum(error + NOISE * rng.normal(size=(STEPS, 4)), 0)
     car = jaxrisk.Vehicle(*_CAR)
-    shown = car if distance is None else jaxrisk.Vehicle(_CAR[0] + 2 * distance, _CAR[1] + 2 * distance, circles=3)
+    shown = (
+        car
+        if distance is None
+        else jaxrisk.Vehicle(_CAR[0] + 2 * distance, _CAR[1] + 2 * distance, circles=3)
+    )
 
     def track(times: np.ndarray, error: np.ndarray) -> np.ndarray:
         return start + np.outer(start[3] * times, [cos, sin, 0, 0]) + to_world @ error
@@ -48,7 +57,10 @@ def draw_scene(seed: int, distance: float | None = None) -> planners.Scene:
     rng, actors = np.random.default_rng(seed), []
     for x, side in zip(CROSSINGS, (1, -1), strict=True):
         arrivals = x / SPEED - 3.5 + np.cumsum(rng.uniform(*HEADWAYS, CARS_AT_EACH))
-        starts = [[x, -side * CROSSING_SPEED * arrival, side * np.pi / 2, CROSSING_SPEED] for arrival in arrivals]
+        starts = [
+            [x, -side * CROSSING_SPEED * arrival, side * np.pi / 2, CROSSING_SPEED]
+            for arrival in arrivals
+        ]
         actors += [_actor(np.array(start), distance, rng) for start in starts]
     return planners.Scene(
         name=f"crossings {seed}",
@@ -70,12 +82,17 @@ def _claimed_and_counted(run: planners.Run, budget: float, seed: int) -> list[tu
             forecasts = [actor.forecast(step, times) for actor in run.scene.actors]
             draws = int(max(_DRAWS, 10 / budget))
             pairs.append(
-                (plan.probability.sum(), counted(run.planner.ego, plan.states, forecasts, draws, seed + step)[0])
+                (
+                    plan.probability.sum(),
+                    counted(run.planner.ego, plan.states, forecasts, draws, seed + step)[0],
+                )
             )
     return pairs
 
 
-def _row(name: str, planner: planners.Planner, scene: Callable[[int], planners.Scene], drives: int) -> list[str]:
+def _row(
+    name: str, planner: planners.Planner, scene: Callable[[int], planners.Scene], drives: int
+) -> list[str]:
     runs = [planners.simulate(planner, scene(seed)) for seed in range(drives)]
     within = np.mean([plan.usage <= 1 for run in runs for plan in run.plans])
     seconds = np.mean([DT * len(run.plans) for run in runs])
@@ -92,8 +109,16 @@ def _plans(runs: list[planners.Run]) -> list[str]:
     budget, shown = runs[0].planner.budget, runs[0].scene.actors[0]
     if budget is None or shown.forecast(0, np.ones(1)).vehicle is not shown.vehicle:
         return 3 * [""]
-    pairs = [pair for seed, run in enumerate(runs) for pair in _claimed_and_counted(run, budget.probability, seed)]
-    return [str(len(pairs)), *(f"{mean:.3g}" for mean in np.mean(pairs, 0))] if pairs else ["0", "", ""]
+    pairs = [
+        pair
+        for seed, run in enumerate(runs)
+        for pair in _claimed_and_counted(run, budget.probability, seed)
+    ]
+    return (
+        [str(len(pairs)), *(f"{mean:.3g}" for mean in np.mean(pairs, 0))]
+        if pairs
+        else ["0", "", ""]
+    )
 
 
 def table(drives: int = 50, budgets: tuple[float, ...] = BUDGETS) -> list[list[str]]:
@@ -103,11 +128,24 @@ def table(drives: int = 50, budgets: tuple[float, ...] = BUDGETS) -> list[list[s
         return dataclasses.replace(bounded, budget=planners.Budget(budget))
 
     return [
-        ["Planner", "Drives with a contact", "Travel time", "Plans within", "Plans sampled", "Claimed", "Counted"],
+        [
+            "Planner",
+            "Drives with a contact",
+            "Travel time",
+            "Plans within",
+            "Plans sampled",
+            "Claimed",
+            "Counted",
+        ],
         *(_row(f"Budget of {budget:g}", within(budget), draw_scene, drives) for budget in budgets),
         _row("Default bounds", bounded, draw_scene, drives),
         *(
-            _row(f"Fixed distance of {gap:g} m", within(0.5), lambda seed, gap=gap: draw_scene(seed, gap), drives)
+            _row(
+                f"Fixed distance of {gap:g} m",
+                within(0.5),
+                lambda seed, gap=gap: draw_scene(seed, gap),
+                drives,
+            )
             for gap in DISTANCES
         ),
     ]

@@ -45,12 +45,23 @@ def for_jaxrisk(case: Case) -> tuple[jaxrisk.Model, jaxrisk.EgoState, jaxrisk.Ob
     """With the shapes [steps] and [1, steps]. An ego with no error is given none, which takes another program."""
     ego, obj = case.ego, case.obj
     # Sizes as arrays have no tables, which correlated states cannot use anyway.
-    vehicles = jaxrisk.Vehicle(*ego.size, MASS, CIRCLES), jaxrisk.Vehicle(*obj.size[:, None], MASS, CIRCLES)
+    vehicles = (
+        jaxrisk.Vehicle(*ego.size, MASS, CIRCLES),
+        jaxrisk.Vehicle(*obj.size[:, None], MASS, CIRCLES),
+    )
     severity = jaxrisk.KineticEnergy() if case.is_kinetic else jaxrisk.ImpactEnergy()
     model = jaxrisk.build_model(*vehicles, shape=case.shape, severity=severity)
-    errors = {"position_cov": ego.cov[:, :2, :2], "heading_std": np.sqrt(ego.cov[:, 2, 2])} if ego.cov.any() else {}
+    errors = (
+        {"position_cov": ego.cov[:, :2, :2], "heading_std": np.sqrt(ego.cov[:, 2, 2])}
+        if ego.cov.any()
+        else {}
+    )
     own = jaxrisk.EgoState(ego.mean[:, :3], ego.mean[:, 3], valid=ego.valid, **errors)
-    return model, own, jaxrisk.ObjectState.from_cov(obj.mean[None], obj.cov[None], valid=obj.valid[None])
+    return (
+        model,
+        own,
+        jaxrisk.ObjectState.from_cov(obj.mean[None], obj.cov[None], valid=obj.valid[None]),
+    )
 
 
 def scored(case: Case) -> tuple[float, float]:
@@ -72,18 +83,32 @@ def rows_for(name: str, cases: list[tuple[Case, Estimate]]) -> list[list[str]]:
     true = np.array([estimate for _, estimate in cases])
     promise = AT_ONE_MOMENT if np.isnan(found[0, 1]) else FIRST_CONTACT
     rows = []
-    for column, quantity in enumerate(["probability"] if promise is AT_ONE_MOMENT else ["probability", "risk"]):
+    for column, quantity in enumerate(
+        ["probability"] if promise is AT_ONE_MOMENT else ["probability", "risk"]
+    ):
         value, error = true[:, 2 * column], true[:, 2 * column + 1]
         counts = (true[:, 0] >= promise.least) & (error < _SURE * value)
         ratios = np.quantile(found[counts, column] / value[counts], [0, 0.01, 0.5, 0.99, 1])
         units = value / np.maximum(true[:, 0], 1e-30) if column else np.ones(len(cases))
-        broken = sum(not promise.is_kept(*each) for each in zip(found[:, column], value, error, units, strict=True))
-        rows.append([f"{name}: {quantity}", f"{counts.sum()}", *(f"{ratio:.2f}" for ratio in ratios), f"{broken}"])
+        broken = sum(
+            not promise.is_kept(*each)
+            for each in zip(found[:, column], value, error, units, strict=True)
+        )
+        rows.append(
+            [
+                f"{name}: {quantity}",
+                f"{counts.sum()}",
+                *(f"{ratio:.2f}" for ratio in ratios),
+                f"{broken}",
+            ]
+        )
     return rows
 
 
 def table() -> list[list[str]]:
-    rows = [["Over the truth", "Pairs", "Least", "1%", "Median", "99%", "Most", "Outside the promise"]]
+    rows = [
+        ["Over the truth", "Pairs", "Least", "1%", "Median", "99%", "Most", "Outside the promise"]
+    ]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name, (seeds, steps, is_kinetic) in DRAWS.items():
             for shape in SHAPES:

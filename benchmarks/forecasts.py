@@ -9,13 +9,25 @@ _USERS, _PAST, _TIMES = 100, 0.1 * np.arange(-10, 1), 0.1 * np.arange(1, 31)
 
 
 def table(rounds: int = 9) -> list[list[str]]:
-    rng, forecaster, car = np.random.default_rng(0), jaxrisk.KinematicForecaster(), jaxrisk.Vehicle(4.5, 1.8, 1500.0)
+    rng, forecaster, car = (
+        np.random.default_rng(0),
+        jaxrisk.KinematicForecaster(),
+        jaxrisk.Vehicle(4.5, 1.8, 1500.0),
+    )
     model = jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.ImpactEnergy())
-    ego, speed = jaxrisk.EgoState(np.outer(_TIMES, [12.0, 0, 0]), 12.0), rng.uniform(9, 14, (_USERS, 1))
+    ego, speed = (
+        jaxrisk.EgoState(np.outer(_TIMES, [12.0, 0, 0]), 12.0),
+        rng.uniform(9, 14, (_USERS, 1)),
+    )
     place, lane = np.divmod(np.arange(_USERS)[:, None], 4)
     rows = [ratio_header("100 road users, 30 steps", "`first_contact`")]
-    for name, start in (("On four lanes, 20 m apart", 20.0 * place - 230), ("All out of reach", 20.0 * place + 500)):
-        history = np.stack(np.broadcast_arrays(start + speed * _PAST, 3.5 * (lane - 1), 0.0, speed), -1)
+    for name, start in (
+        ("On four lanes, 20 m apart", 20.0 * place - 230),
+        ("All out of reach", 20.0 * place + 500),
+    ):
+        history = np.stack(
+            np.broadcast_arrays(start + speed * _PAST, 3.5 * (lane - 1), 0.0, speed), -1
+        )
         modes = forecaster(history, 0.1, _TIMES)
         calls = (
             lambda history=history: forecaster(history, 0.1, _TIMES),

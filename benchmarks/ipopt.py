@@ -24,15 +24,23 @@ class Task:
         self.planner = planners.Planner(
             severity=jaxrisk.KineticEnergy(**baseline.SEVERITY), weights=planners.Weights(risk=1e-3)
         )
-        self.car, self.path = jaxrisk.Vehicle(4.6, 1.9, 1500.0), planners.Path([[-50, 0], [300, 0]], LEFT, RIGHT)
-        self.times, self.start = self.planner.dt * np.arange(1, self.planner.steps + 1), np.array([0, 0, 0, SPEED, 0])
+        self.car, self.path = (
+            jaxrisk.Vehicle(4.6, 1.9, 1500.0),
+            planners.Path([[-50, 0], [300, 0]], LEFT, RIGHT),
+        )
+        self.times, self.start = (
+            self.planner.dt * np.arange(1, self.planner.steps + 1),
+            np.array([0, 0, 0, SPEED, 0]),
+        )
 
     def means(self, seed: int) -> np.ndarray:
         shaken = TRAFFIC[:4] + np.random.default_rng(seed).uniform(-1, 1, (4, 4)) * [4, 0.4, 0, 1]
         return np.stack([straight_on(start, self.times) for start in shaken])
 
     def solve(self, means: np.ndarray) -> np.ndarray:
-        forecasts = [planners.Forecast(self.car, jaxrisk.ObjectState.from_std(mean, STD)) for mean in means]
+        forecasts = [
+            planners.Forecast(self.car, jaxrisk.ObjectState.from_std(mean, STD)) for mean in means
+        ]
         return self.planner.plan(self.start, self.path, SPEED, forecasts).controls
 
 
@@ -50,7 +58,9 @@ class Ipopt:
         self.advance = self._dynamics()
         cost = self._cost(casadi.horzcat(task.start, states), controls, means)
         self.cost = casadi.Function("cost", [states, controls, means], [cost])
-        gaps = self.advance.map(steps)(casadi.horzcat(task.start, states[:, :-1]), controls) - states
+        gaps = (
+            self.advance.map(steps)(casadi.horzcat(task.start, states[:, :-1]), controls) - states
+        )
         lateral = states[3, :] ** 2 * casadi.tan(states[4, :]) / bicycle.wheelbase
         problem = {
             "x": casadi.veccat(states, controls),
@@ -59,10 +69,16 @@ class Ipopt:
             "g": casadi.veccat(gaps, lateral),
         }
         self.solver = casadi.nlpsol(
-            "mpc", "ipopt", problem, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-3}}
+            "mpc",
+            "ipopt",
+            problem,
+            {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-3}},
         )
         grip = np.r_[np.zeros(5 * steps), np.full(steps, bicycle.max_lateral_acceleration)]
-        low = [-np.inf] * 3 + [0, -bicycle.max_steering], [-bicycle.max_braking, -bicycle.max_steering_rate]
+        low = (
+            [-np.inf] * 3 + [0, -bicycle.max_steering],
+            [-bicycle.max_braking, -bicycle.max_steering_rate],
+        )
         high = (
             [np.inf] * 3 + [bicycle.max_speed, bicycle.max_steering],
             [bicycle.max_acceleration, bicycle.max_steering_rate],
@@ -94,13 +110,21 @@ class Ipopt:
         planner, state, means = self.task.planner, casadi.SX.sym("x", 5), casadi.SX.sym("m", 16)
         weights, estimator = planner.weights, baseline.estimator(planner.ego, self.task.car)
         cos, sin, totals = casadi.cos(state[2]), casadi.sin(state[2]), 0
-        x_std, y_std = (casadi.sqrt((a * cos) ** 2 + (b * sin) ** 2) for a, b in (STD[:2], STD[1::-1]))
+        x_std, y_std = (
+            casadi.sqrt((a * cos) ** 2 + (b * sin) ** 2) for a, b in (STD[:2], STD[1::-1])
+        )
         corr = cos * sin * (STD[1] ** 2 - STD[0] ** 2) / (x_std * y_std)
         for mean in casadi.vertsplit(means, 4):
             dx, dy = mean[0] - state[0], mean[1] - state[1]
-            relative = casadi.vertcat(cos * dx + sin * dy, cos * dy - sin * dx, mean[2] - state[2], mean[3])
-            totals += casadi.vertcat(*estimator(relative, casadi.vertcat(x_std, y_std, *STD[2:]), corr, state[3]))
-        excess = casadi.log(casadi.fmax(totals / (costs.BOUND_MARGIN * casadi.DM(planner.bounds)), 1))
+            relative = casadi.vertcat(
+                cos * dx + sin * dy, cos * dy - sin * dx, mean[2] - state[2], mean[3]
+            )
+            totals += casadi.vertcat(
+                *estimator(relative, casadi.vertcat(x_std, y_std, *STD[2:]), corr, state[3])
+            )
+        excess = casadi.log(
+            casadi.fmax(totals / (costs.BOUND_MARGIN * casadi.DM(planner.bounds)), 1)
+        )
         offsets = state[1] + casadi.DM([0.5, 0, -0.5]) * float(planner.ego.length) * sin
         overhang = casadi.vertcat(offsets - LEFT, -offsets - RIGHT) + float(planner.ego.width) / 2
         cost = (
@@ -108,14 +132,19 @@ class Ipopt:
             + weights.heading * state[2] ** 2
             + weights.speed * (state[3] * cos - SPEED) ** 2
         )
-        cost += costs.FIRM_EDGES.weight * casadi.sumsqr(casadi.fmax(overhang + costs.FIRM_EDGES.margin, 0))
+        cost += costs.FIRM_EDGES.weight * casadi.sumsqr(
+            casadi.fmax(overhang + costs.FIRM_EDGES.margin, 0)
+        )
         cost += weights.risk * totals[0] + costs.BOUND_WEIGHT * casadi.sumsqr(excess)
         return casadi.Function("step_cost", [state, means], [cost])
 
     def _cost(self, states: casadi.MX, controls: casadi.MX, means: casadi.MX) -> casadi.MX:
         planner = self.task.planner
         weights, dt = planner.weights, planner.dt
-        along, across = casadi.diff(states[3, :]) / dt, states[3, 1:] * casadi.diff(states[2, :]) / dt
+        along, across = (
+            casadi.diff(states[3, :]) / dt,
+            states[3, 1:] * casadi.diff(states[2, :]) / dt,
+        )
         jerk = casadi.horzcat(along[0], casadi.diff(along), casadi.diff(across)) / dt
         effort = casadi.diag(1 / casadi.DM(planner.dynamics.control_scale)) @ controls
         terms = (
@@ -137,7 +166,9 @@ class Ipopt:
 
     def solve(self, means: np.ndarray, guess: np.ndarray) -> np.ndarray:
         found = self.solver(
-            x0=casadi.veccat(self._roll_out(guess), guess.T), p=np.hstack(list(means)).ravel(), **self.limits
+            x0=casadi.veccat(self._roll_out(guess), guess.T),
+            p=np.hstack(list(means)).ravel(),
+            **self.limits,
         )
         if not self.solver.stats()["success"]:
             raise RuntimeError(f"IPOPT ended with {self.solver.stats()['return_status']}")
@@ -149,7 +180,10 @@ def table(problems: int = 5, rounds: int = 3) -> list[list[str]]:
     ipopt, seconds, excess = Ipopt(task), [], []
     for means in map(task.means, range(problems)):
         ours = task.solve(means)
-        calls = functools.partial(task.solve, means), functools.partial(ipopt.solve, means, np.zeros_like(ours))
+        calls = (
+            functools.partial(task.solve, means),
+            functools.partial(ipopt.solve, means, np.zeros_like(ours)),
+        )
         seconds.append(side_by_side(*calls, rounds=rounds, repeats=1))
         # IPOPT finds a local minimum, so it also gets to polish our plan, off the clock.
         best = min(ipopt.cost_of(each, means) for each in (calls[1](), ipopt.solve(means, ours)))

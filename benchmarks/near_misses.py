@@ -46,12 +46,28 @@ def table(sizes: tuple[int, ...] = (100_000, 1_000_000)) -> list[list[str]]:
         with tempfile.TemporaryDirectory() as folder:
             dense_traffic(rows).to_csv(path := Path(folder, "tracks.csv"), index=False)
             began = time.perf_counter()
-            command = [sys.executable, "-m", "jaxrisk", str(path), "--out", folder, "--horizon", "3", "--every", "0.2"]
-            child = subprocess.Popen([*command, "--no-cache"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            command = [
+                sys.executable,
+                "-m",
+                "jaxrisk",
+                str(path),
+                "--out",
+                folder,
+                "--horizon",
+                "3",
+                "--every",
+                "0.2",
+            ]
+            child = subprocess.Popen(
+                [*command, "--no-cache"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            )
             _, status, usage = os.wait4(child.pid, 0)
             if status:
                 raise RuntimeError(f"{' '.join(command)} failed")
-            times = f"{time.perf_counter() - began:.0f} s", f"{usage.ru_utime + usage.ru_stime:.0f} s"
+            times = (
+                f"{time.perf_counter() - began:.0f} s",
+                f"{usage.ru_utime + usage.ru_stime:.0f} s",
+            )
             encounters = len(pd.read_csv(Path(folder, "encounters.csv")))
         found.append([f"{rows:,}", *times, f"{usage.ru_maxrss / 2**20:.2f} GB", f"{encounters:,}"])
     return found

@@ -15,7 +15,9 @@ def _normal_points(power: int) -> np.ndarray:
 
 
 def circle_cover(length: float, width: float, count: int) -> tuple[np.ndarray, float]:
-    return length / 2 - (np.arange(count) + 0.5) * length / count, np.hypot(length / count, width) / 2
+    return length / 2 - (np.arange(count) + 0.5) * length / count, np.hypot(
+        length / count, width
+    ) / 2
 
 
 def shares_and_gradients(

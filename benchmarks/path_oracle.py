@@ -99,7 +99,9 @@ def severity(case: Case, state: np.ndarray) -> np.ndarray:
         return MASS / 4 * abs(ego_speed - speed * turn) ** 2
     slots = np.array([1, 0, -1])[:, None] / CIRCLES
     place = (x + 1j * y) * np.exp(-1j * ego_heading) + slots * case.obj.size[0] * turn
-    radius = sum(np.hypot(body.size[0] / CIRCLES, body.size[1]) for body in (case.ego, case.obj)) / 2
+    radius = (
+        sum(np.hypot(body.size[0] / CIRCLES, body.size[1]) for body in (case.ego, case.obj)) / 2
+    )
     touching = abs(place - slots[..., None] * case.ego.size[0]) < radius + 1e-9
     both = ego_speed**2 + speed**2
     faster = ego_speed**2 - speed**2
@@ -122,20 +124,28 @@ class Paths:
         self.factors[:, [0, 1, 4, 5], :4] = other
         self.factors[:, :2, 4:] = -own[:, :2, :3]
         self.factors[:, 2, 4:] = own[:, 2, :3]
-        self.mean = np.c_[case.obj.mean[:, :2] - case.ego.mean[:, :2], case.ego.mean[:, 2:], case.obj.mean[:, 2:]]
+        self.mean = np.c_[
+            case.obj.mean[:, :2] - case.ego.mean[:, :2], case.ego.mean[:, 2:], case.obj.mean[:, 2:]
+        ]
         self.mean[:, [2, 4]] = np.unwrap(self.mean[:, [2, 4]], axis=0)
         present = case.ego.valid & case.obj.valid
-        self.sweeps = [(step - bool(step and present[step - 1]), step) for step in np.flatnonzero(present)]
+        self.sweeps = [
+            (step - bool(step and present[step - 1]), step) for step in np.flatnonzero(present)
+        ]
         self.levers = np.hypot(*case.ego.size) / 2, np.hypot(*case.obj.size) / 2
         # In metres. The gap between circles has a minimum for each pair, and the search must see them all.
         self.stride = 1.0 if case.shape == "rectangles" else 0.3
-        self.reach = sum(self.levers) + (case.shape == "circles") * (case.ego.size[0] + case.obj.size[0]) / 6
+        self.reach = (
+            sum(self.levers) + (case.shape == "circles") * (case.ego.size[0] + case.obj.size[0]) / 6
+        )
 
     def _gap(self, start: np.ndarray, change: np.ndarray, time: np.ndarray) -> np.ndarray:
         x, y, ego_heading, heading = (start[row] + time * change[row] for row in (0, 1, 2, 4))
         return gap(self.case, x + 1j * y, ego_heading, heading)
 
-    def _search(self, start: np.ndarray, change: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple:
+    def _search(
+        self, start: np.ndarray, change: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> tuple:
         """The least gap between two times, and the first time that is found in contact, or else infinity."""
         span = high - low
         travel = span * np.hypot(*change[:2])
@@ -146,7 +156,9 @@ class Paths:
         # Between two of those moments a contact can hide at any local minimum. Each is closed in on.
         padded = np.pad(gaps, ((1, 1), (0, 0)), constant_values=np.inf)
         could_touch = gaps < (travel + np.dot(self.levers, turns)) / (count - 1)
-        row, sample = np.nonzero((gaps > 0) & could_touch & (gaps <= padded[:-2]) & (gaps <= padded[2:]))
+        row, sample = np.nonzero(
+            (gaps > 0) & could_touch & (gaps <= padded[:-2]) & (gaps <= padded[2:])
+        )
         time, best, step = times[row, sample], gaps[row, sample], span[sample] / (count - 1)
         motion = start[:, sample], change[:, sample]
         for _ in range(11):
@@ -200,7 +212,9 @@ class Proposal(NamedTuple):
         roots = [np.eye(size) * (_BROAD_STD if index % 2 else 1) for index in range(broad)]
         for index in range(_CENTRES if len(points) else 0):
             centre = points[rng.choice(len(points), p=chances / chances.sum())]
-            neighbours = points[np.argsort(((points - centre) ** 2).sum(1))[: _NEIGHBOURS << index % 4]]
+            neighbours = points[
+                np.argsort(((points - centre) ** 2).sum(1))[: _NEIGHBOURS << index % 4]
+            ]
             offsets = neighbours - centre
             variances, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
             floor = 1e-12
@@ -211,10 +225,13 @@ class Proposal(NamedTuple):
     def draw(self, power: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """2 ** `power` points, and their weights against a standard normal."""
         count, size = self.centres.shape
-        normal = ndtri(qmc.Sobol(size, rng=rng, bits=52).random_base2(power)).reshape(count, -1, size)
+        normal = ndtri(qmc.Sobol(size, rng=rng, bits=52).random_base2(power)).reshape(
+            count, -1, size
+        )
         points = (self.centres[:, None] + normal @ self.roots.mT).reshape(-1, size)
         logs = [
-            -0.5 * (((points - centre) @ np.linalg.inv(root).T) ** 2).sum(1) - np.linalg.slogdet(root)[1]
+            -0.5 * (((points - centre) @ np.linalg.inv(root).T) ** 2).sum(1)
+            - np.linalg.slogdet(root)[1]
             for centre, root in zip(*self, strict=True)
         ]
         return points, np.exp(-0.5 * (points**2).sum(1) - logsumexp(logs, 0) + np.log(count))

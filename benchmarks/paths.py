@@ -58,9 +58,13 @@ def _probability_and_grad(paths: Paths) -> object:
     return value, pull_back(jnp.ones_like(value))
 
 
-def draw_paths(kind: Kind, last_stds: np.ndarray, count: int, rng: np.random.Generator) -> tuple[Paths, Paths]:
+def draw_paths(
+    kind: Kind, last_stds: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[Paths, Paths]:
     """Candidates at log-uniform probabilities of contact, and the same ones out of reach."""
-    cars = (jaxrisk.Vehicle(*np.ravel(draw_car_sizes(rng, 1)), mass=1500.0, circles=3) for _ in range(2))
+    cars = (
+        jaxrisk.Vehicle(*np.ravel(draw_car_sizes(rng, 1)), mass=1500.0, circles=3) for _ in range(2)
+    )
     model = jaxrisk.build_model(*cars, shape="rectangles", severity=jaxrisk.ImpactEnergy())
     heading = kind.heading + rng.normal(0, 0.015) * TIMES
     track = np.cumsum(kind.speed * np.exp(1j * heading)) * TIMES[1]
@@ -77,22 +81,36 @@ def draw_paths(kind: Kind, last_stds: np.ndarray, count: int, rng: np.random.Gen
 
     def moved(by: np.ndarray) -> Paths:
         position = path + by[:, None] * complex(*kind.away)
-        return Paths(model, jaxrisk.EgoState(np.stack([position.real, position.imag, ego_heading], -1), speed), obj)
+        return Paths(
+            model,
+            jaxrisk.EgoState(np.stack([position.real, position.imag, ego_heading], -1), speed),
+            obj,
+        )
 
-    wanted, distance = np.exp(rng.uniform(*np.log(PROBABILITIES), count)), np.full(count, _FARTHEST / 2)
+    wanted, distance = (
+        np.exp(rng.uniform(*np.log(PROBABILITIES), count)),
+        np.full(count, _FARTHEST / 2),
+    )
     for level in range(_HALVINGS):
-        distance += np.sign(np.asarray(_values(moved(distance))[0]) - wanted) * _FARTHEST / 2 ** (level + 2)
+        distance += (
+            np.sign(np.asarray(_values(moved(distance))[0]) - wanted) * _FARTHEST / 2 ** (level + 2)
+        )
     return moved(distance), moved(distance + _OUT_OF_REACH)
 
 
 def table(count: int = CANDIDATES, rounds: int = 9) -> list[list[str]]:
     rng, few = np.random.default_rng(0), min(count, BASELINE_BATCH)
-    drawn = {name: [draw_paths(kind, stds, count, rng) for stds in MEDIAN_STDS] for name, kind in KINDS.items()}
+    drawn = {
+        name: [draw_paths(kind, stds, count, rng) for stds in MEDIAN_STDS]
+        for name, kind in KINDS.items()
+    }
     close, far = zip(*(scene for scenes in drawn.values() for scene in scenes), strict=True)
     states = draw_traffic("rectangles", few).states
     theirs = build_baseline(states)
 
-    def timed(function: Callable[[Paths], object], scenes: tuple[Paths, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def timed(
+        function: Callable[[Paths], object], scenes: tuple[Paths, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Seconds for a pair [scenes, rounds], and for the baseline's state [rounds]."""
         calls = (functools.partial(function, scene) for scene in scenes)
         seconds = np.median(by_round(*calls, theirs, rounds=rounds), 2).T
@@ -116,10 +134,17 @@ def table(count: int = CANDIDATES, rounds: int = 9) -> list[list[str]]:
 
 def hard_table(count: int = 16, rounds: int = 5) -> list[list[str]]:
     """Pairs that take the thorough rule: a crossing car of unknown heading, whose place is sure to 5 cm."""
-    scene, _ = draw_paths(KINDS["crossing"], np.array([0.05, 0.05, 1.81]), count, np.random.default_rng(0))
+    scene, _ = draw_paths(
+        KINDS["crossing"], np.array([0.05, 0.05, 1.81]), count, np.random.default_rng(0)
+    )
     theirs = build_baseline(draw_traffic("rectangles", BASELINE_BATCH).states)
     rows = [ratio_header("A hard pair of trajectories", "Baseline, one state")]
-    for name, function in (("Probability and gradient", _probability_and_grad), ("Probability and risk", _values)):
-        ours, baseline = np.median(by_round(functools.partial(function, scene), theirs, rounds=rounds), 2).T
+    for name, function in (
+        ("Probability and gradient", _probability_and_grad),
+        ("Probability and risk", _values),
+    ):
+        ours, baseline = np.median(
+            by_round(functools.partial(function, scene), theirs, rounds=rounds), 2
+        ).T
         rows.append(ratio_row(name, ours / count, baseline / BASELINE_BATCH, "ms"))
     return rows

@@ -38,13 +38,19 @@ class States(NamedTuple):
 
 
 def rotation(angle: np.ndarray) -> np.ndarray:
-    return np.stack([np.cos(angle), -np.sin(angle), np.sin(angle), np.cos(angle)], -1).reshape(*np.shape(angle), 2, 2)
+    return np.stack([np.cos(angle), -np.sin(angle), np.sin(angle), np.cos(angle)], -1).reshape(
+        *np.shape(angle), 2, 2
+    )
 
 
-def draw(regime: str, count: int, ego: jaxrisk.Vehicle, obj: jaxrisk.Vehicle, seed: int = 0) -> States:
+def draw(
+    regime: str, count: int, ego: jaxrisk.Vehicle, obj: jaxrisk.Vehicle, seed: int = 0
+) -> States:
     """Each mean lies about one std from a pose at which a random circle pair just touches."""
     rng, ranges = np.random.default_rng(seed), REGIMES[regime]
-    first, second, heading_std = (np.exp(rng.uniform(*np.log(limits), count)) for limits in ranges[:3])
+    first, second, heading_std = (
+        np.exp(rng.uniform(*np.log(limits), count)) for limits in ranges[:3]
+    )
     cross = rng.uniform(-ranges.corr, ranges.corr, count) * first * second
     # Parallel and perpendicular traffic is common, and hard: there, several circle pairs touch at once.
     aligned = rng.integers(0, 4, count) * np.pi / 2 + heading_std * rng.normal(size=count)
@@ -52,10 +58,18 @@ def draw(regime: str, count: int, ego: jaxrisk.Vehicle, obj: jaxrisk.Vehicle, se
     turn = rotation(np.where(rng.random(count) < 0.5, heading, rng.uniform(-np.pi, np.pi, count)))
     cov = turn @ np.stack([first**2, cross, cross, second**2], -1).reshape(count, 2, 2) @ turn.mT
     bearing, arm = rng.uniform(-np.pi, np.pi, count), rng.choice(np.asarray(obj.offsets), count)
-    position = float(ego.radius + obj.radius) * rotation(bearing)[..., 0] - arm[:, None] * rotation(heading)[..., 0]
+    position = (
+        float(ego.radius + obj.radius) * rotation(bearing)[..., 0]
+        - arm[:, None] * rotation(heading)[..., 0]
+    )
     position[:, 0] += rng.choice(np.asarray(ego.offsets), count)
     position += (np.linalg.cholesky(cov) @ rng.normal(size=(count, 2, 1)))[..., 0]
-    return States(np.column_stack([position, heading, rng.uniform(0, 15, count)]), cov, heading_std, np.ones(count))
+    return States(
+        np.column_stack([position, heading, rng.uniform(0, 15, count)]),
+        cov,
+        heading_std,
+        np.ones(count),
+    )
 
 
 def join(*parts: States) -> States:

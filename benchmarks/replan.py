@@ -44,14 +44,21 @@ CAR, ROAD = jaxrisk.Vehicle(4.6, 1.9, 1500.0), planners.Path([[-50, 0], [300, 0]
 START = 0, 3.5, 0, SPEED, 0
 
 
-def _forecasts(planner: planners.Planner, seed: int, now: float, with_modes: bool) -> list[planners.Forecast]:
+def _forecasts(
+    planner: planners.Planner, seed: int, now: float, with_modes: bool
+) -> list[planners.Forecast]:
     """With the stds of the built-in scenes, or by the forecaster. The seed shakes the starts."""
     starts = CROWD + np.random.default_rng(seed).uniform(-1, 1, CROWD.shape) * [3, 0.2, 0, 0.5]
     times, forecaster = planner.dt * np.arange(1, planner.steps + 1), jaxrisk.KinematicForecaster()
     if with_modes:
-        states = [forecaster(straight_on(start, now + np.linspace(-1, 0, 11)), 0.1, times) for start in starts]
+        states = [
+            forecaster(straight_on(start, now + np.linspace(-1, 0, 11)), 0.1, times)
+            for start in starts
+        ]
     else:
-        states = [uncertain(straight_on(start, now + times), growing_std(times, 1)) for start in starts]
+        states = [
+            uncertain(straight_on(start, now + times), growing_std(times, 1)) for start in starts
+        ]
     return [planners.Forecast(CAR, each) for each in states]
 
 
@@ -59,38 +66,73 @@ def _closed_loop(planner: planners.Planner, steps: int, seed: int, with_modes: b
     """[steps, seconds or usage]"""
     plan, found = None, []
     for step in range(steps):
-        forecasts, began = _forecasts(planner, seed, step * planner.dt, with_modes), time.perf_counter()
-        plan = planner.plan(plan.states[1] if plan else START, ROAD, WANTED_SPEED, forecasts, previous=plan)
+        forecasts, began = (
+            _forecasts(planner, seed, step * planner.dt, with_modes),
+            time.perf_counter(),
+        )
+        plan = planner.plan(
+            plan.states[1] if plan else START, ROAD, WANTED_SPEED, forecasts, previous=plan
+        )
         found.append([time.perf_counter() - began, plan.usage])
     return np.array(found)
 
 
 def table(drives: int = 3, steps: int = 60, batch: int = 32) -> list[list[str]]:
     baseline = build_baseline(draw_traffic("rectangles", BASELINE_BATCH).states)
-    rows = [["30 steps, among 8 cars", "Count", "Median", "95th percentile", "Worst", "Median and 95th, in states"]]
+    rows = [
+        [
+            "30 steps, among 8 cars",
+            "Count",
+            "Median",
+            "95th percentile",
+            "Worst",
+            "Median and 95th, in states",
+        ]
+    ]
 
     def add(name: str, seconds: np.ndarray) -> None:
-        state, quantiles = side_by_side(baseline, rounds=3)[0] / BASELINE_BATCH, np.quantile(seconds, [0.5, 0.95, 1])
+        state, quantiles = (
+            side_by_side(baseline, rounds=3)[0] / BASELINE_BATCH,
+            np.quantile(seconds, [0.5, 0.95, 1]),
+        )
         in_states = " and ".join(figure(each / state) for each in quantiles[:2])
-        rows.append([name, str(len(seconds)), *(f"{figure(1000 * each)} ms" for each in quantiles), in_states])
+        rows.append(
+            [
+                name,
+                str(len(seconds)),
+                *(f"{figure(1000 * each)} ms" for each in quantiles),
+                in_states,
+            ]
+        )
 
     strict = planners.Planner(budget=planners.Budget(1e-3))
     for name, planner in (("a budget", strict), ("bounds", planners.Planner())):
         add(f"The first plan with {name}, compiling", _closed_loop(planner, 1, 0, False)[:, 0])
     for name, planner, with_modes in (
         ("A budget of 1e-3", strict, False),
-        ("The forecaster's modes, a budget of 0.05", planners.Planner(budget=planners.Budget(0.05)), True),
+        (
+            "The forecaster's modes, a budget of 0.05",
+            planners.Planner(budget=planners.Budget(0.05)),
+            True,
+        ),
         ("The forecaster's modes, a budget of 1e-3", strict, True),
         ("The default bounds", planners.Planner(), False),
     ):
-        seconds, usage = np.concatenate([_closed_loop(planner, steps, seed, with_modes) for seed in range(drives)]).T
+        seconds, usage = np.concatenate(
+            [_closed_loop(planner, steps, seed, with_modes) for seed in range(drives)]
+        ).T
         for label, own in ((name, seconds[usage <= 1]), (f"{name}: over it", seconds[usage > 1])):
             if len(own):
                 add(label, own)
 
     scenes = (_forecasts(strict, seed, 0, False) for seed in range(batch))
     problems = [strict.problem(START, ROAD, WANTED_SPEED, forecasts) for forecasts in scenes]
-    add("With no plan before it, alone", np.array([once(functools.partial(strict.solve, each)) for each in problems]))
-    together = functools.partial(jax.vmap(strict.solve), jax.tree.map(lambda *leaves: np.stack(leaves), *problems))
+    add(
+        "With no plan before it, alone",
+        np.array([once(functools.partial(strict.solve, each)) for each in problems]),
+    )
+    together = functools.partial(
+        jax.vmap(strict.solve), jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+    )
     add(f"The same, for each of {batch} in a `vmap`", by_round(together, rounds=1).ravel() / batch)
     return rows

@@ -13,7 +13,9 @@ class Body(NamedTuple):
     mass: float
 
 
-def draw_tracks(mean: np.ndarray, cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def draw_tracks(
+    mean: np.ndarray, cov: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
     """[count, steps, 4] with errors that persist. The speed is taken as independent of the pose."""
     heading_std = np.sqrt(cov[:, 2, 2])
     regression = cov[:, :2, 2] / np.maximum(heading_std, 1e-12)[:, None]
@@ -22,7 +24,11 @@ def draw_tracks(mean: np.ndarray, cov: np.ndarray, count: int, rng: np.random.Ge
     factor = np.zeros_like(cov)
     root = axes * np.sqrt(variances.clip(0))[:, None] @ axes.mT
     factor[:, :2, :2] = root @ np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
-    factor[:, :2, 2], factor[:, 2, 2], factor[:, 3, 3] = regression, heading_std, np.sqrt(cov[:, 3, 3])
+    factor[:, :2, 2], factor[:, 2, 2], factor[:, 3, 3] = (
+        regression,
+        heading_std,
+        np.sqrt(cov[:, 3, 3]),
+    )
     return mean + (rng.normal(size=(count, 4)) @ factor.mT).swapaxes(0, 1)
 
 
@@ -42,7 +48,8 @@ def impact_energies(ego: Body, states: np.ndarray, other: Body, tracks: np.ndarr
     apart = (tracks[..., :2] - states[:, :2]) @ [1, 1j]
     for step in range(len(states) - 1):
         near = np.flatnonzero(
-            np.isnan(energies) & (abs(apart[:, step]) < reach + abs(apart[:, step + 1] - apart[:, step]))
+            np.isnan(energies)
+            & (abs(apart[:, step]) < reach + abs(apart[:, step + 1] - apart[:, step]))
         )
         fractions = np.linspace(0, 1, SUBSTEPS + 1)[:, None, None]
         own, theirs = (
@@ -50,8 +57,14 @@ def impact_energies(ego: Body, states: np.ndarray, other: Body, tracks: np.ndarr
             for each in (states, tracks[near])
         )
         touches = _overlap(ego, own, other, theirs)
-        relative = own[..., 3] * np.exp(1j * own[..., 2]) - theirs[..., 3] * np.exp(1j * theirs[..., 2])
-        first = abs(relative[touches.argmax(0), np.arange(len(near))]) ** 2 / 2 / (1 / ego.mass + 1 / other.mass)
+        relative = own[..., 3] * np.exp(1j * own[..., 2]) - theirs[..., 3] * np.exp(
+            1j * theirs[..., 2]
+        )
+        first = (
+            abs(relative[touches.argmax(0), np.arange(len(near))]) ** 2
+            / 2
+            / (1 / ego.mass + 1 / other.mass)
+        )
         energies[near] = np.where(touches.any(0), first, np.nan)
     return energies
 
@@ -60,11 +73,17 @@ def body_of(vehicle: object) -> Body:
     return Body(*(float(getattr(vehicle, name)) for name in Body._fields))
 
 
-def counted(ego: object, states: np.ndarray, forecasts: list, count: int, seed: int = 0) -> tuple[float, float]:
+def counted(
+    ego: object, states: np.ndarray, forecasts: list, count: int, seed: int = 0
+) -> tuple[float, float]:
     """The probability of any contact and the summed risk, for a plan's states and forecasts with one mode."""
     rng, energies = np.random.default_rng(seed), []
     for forecast in forecasts:
-        mean, cov = (np.asarray(field, float) for field in (forecast.states.mean, forecast.states.cov))
+        mean, cov = (
+            np.asarray(field, float) for field in (forecast.states.mean, forecast.states.cov)
+        )
         tracks = draw_tracks(mean, cov, count, rng)
-        energies.append(impact_energies(body_of(ego), states[1:, :4], body_of(forecast.vehicle), tracks))
+        energies.append(
+            impact_energies(body_of(ego), states[1:, :4], body_of(forecast.vehicle), tracks)
+        )
     return float(np.isfinite(energies).any(0).mean()), float(np.nansum(energies, 0).mean())

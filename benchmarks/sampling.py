@@ -25,8 +25,12 @@ def monte_carlo(rounds: int, mean: jax.Array, root: jax.Array, heading_std: jax.
     """Four separating axes for each sample. All states share the random numbers, which spares drawing most."""
     (own_length, own_width, _), (length, width, _) = _CARS
 
-    def contacts(normal: jax.Array, mean: jax.Array, root: jax.Array, heading_std: jax.Array) -> jax.Array:
-        x, y = (mean[axis] + root[axis, 0] * normal[0] + root[axis, 1] * normal[1] for axis in range(2))
+    def contacts(
+        normal: jax.Array, mean: jax.Array, root: jax.Array, heading_std: jax.Array
+    ) -> jax.Array:
+        x, y = (
+            mean[axis] + root[axis, 0] * normal[0] + root[axis, 1] * normal[1] for axis in range(2)
+        )
         cos, sin = (function(mean[2] + heading_std * normal[2]) for function in (jnp.cos, jnp.sin))
         overlaps = (
             (2 * abs(x) <= own_length + length * abs(cos) + width * abs(sin))
@@ -45,11 +49,21 @@ def monte_carlo(rounds: int, mean: jax.Array, root: jax.Array, heading_std: jax.
 
 def _row(model: jaxrisk.Model, states: States, probability: float) -> list[str]:
     states = at_margins(model, states, np.full(_STATES, -NormalDist().inv_cdf(probability)))
-    true, batch = true_probabilities("rectangles", _CARS, states, power=18), join(*BATCH // _STATES * [states])
+    true, batch = (
+        true_probabilities("rectangles", _CARS, states, power=18),
+        join(*BATCH // _STATES * [states]),
+    )
     rounds = math.ceil(1 / (probability * AIMED_ERROR**2 * _SAMPLES_AT_A_TIME))
-    moments = jax.device_put((states.mean, np.linalg.cholesky(states.position_cov), states.heading_std))
-    calls = functools.partial(model.probability, *batch.for_jaxrisk()), functools.partial(monte_carlo, rounds, *moments)
-    our_error, their_error = (np.sqrt(np.mean((call()[:_STATES] / true - 1) ** 2)) for call in calls)
+    moments = jax.device_put(
+        (states.mean, np.linalg.cholesky(states.position_cov), states.heading_std)
+    )
+    calls = (
+        functools.partial(model.probability, *batch.for_jaxrisk()),
+        functools.partial(monte_carlo, rounds, *moments),
+    )
+    our_error, their_error = (
+        np.sqrt(np.mean((call()[:_STATES] / true - 1) ** 2)) for call in calls
+    )
     ours, theirs = (by_round(*calls, rounds=3, repeats=1)[..., 0] / [BATCH, _STATES]).T
     ratios = theirs / ours
     return [
@@ -67,5 +81,12 @@ def table() -> list[list[str]]:
         jaxrisk.build_model(*vehicles(*_CARS), shape="rectangles"),
         draw_traffic("rectangles", _STATES).states,
     )
-    header = ["Probability", "jaxrisk: time, error", "Monte Carlo", "Median ratio", "Worst ratio", "At equal error"]
+    header = [
+        "Probability",
+        "jaxrisk: time, error",
+        "Monte Carlo",
+        "Median ratio",
+        "Worst ratio",
+        "At equal error",
+    ]
     return [header, *(_row(model, states, probability) for probability in PROBABILITIES)]

@@ -19,7 +19,10 @@ def measure(rows: int) -> tuple[float, float]:
         {"pose": [0, 0, 0], "speed": 10},
         draw("broad", 50_000, car, car)._asdict(),
     )
-    obj = {name: np.resize(array.astype(np.float32), (rows, *array.shape[1:])) for name, array in sample.items()}
+    obj = {
+        name: np.resize(array.astype(np.float32), (rows, *array.shape[1:]))
+        for name, array in sample.items()
+    }
     jaxrisk.score_dataset(model, ego, sample)
     began = time.perf_counter()
     results = jaxrisk.score_dataset(model, ego, obj)
@@ -33,10 +36,20 @@ def table() -> list[list[str]]:
     found = [["`broad` states", "Time", "For each state", "Memory beyond inputs and outputs"]]
     for rows in (10**5, 10**6, 10**7):
         output = subprocess.run(
-            [sys.executable, "-m", "benchmarks.scale", str(rows)], capture_output=True, text=True, check=True
+            [sys.executable, "-m", "benchmarks.scale", str(rows)],
+            capture_output=True,
+            text=True,
+            check=True,
         )
         seconds, spare = map(float, output.stdout.split())
-        found.append([f"{rows:,}", f"{seconds:.3g} s", f"{seconds / rows * 1e6:.2f} µs", f"{spare / 1e6:.0f} MB"])
+        found.append(
+            [
+                f"{rows:,}",
+                f"{seconds:.3g} s",
+                f"{seconds / rows * 1e6:.2f} µs",
+                f"{spare / 1e6:.0f} MB",
+            ]
+        )
     return found
 
 

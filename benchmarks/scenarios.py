@@ -21,11 +21,22 @@ def outcome(path: Path, out: Path, flags: list[str]) -> list[str]:
         "goal missed": not summary["goal_reached"],
     }
     verdict = " and ".join(f"**{name}**" for name, found in faults.items() if found) or "good"
-    clearance = "no traffic" if summary["least_clearance"] is None else f"{summary['least_clearance']:.1f} m"
-    return [verdict, clearance, f"{summary['steps'] - summary['plans_exceeding']} of {summary['steps']}"]
+    clearance = (
+        "no traffic"
+        if summary["least_clearance"] is None
+        else f"{summary['least_clearance']:.1f} m"
+    )
+    return [
+        verdict,
+        clearance,
+        f"{summary['steps'] - summary['plans_exceeding']} of {summary['steps']}",
+    ]
 
 
 if __name__ == "__main__":
     folder, out, *flags = sys.argv[1:]
-    rows = [[path.stem, *outcome(path, Path(out, path.stem), flags)] for path in sorted(Path(folder).glob("*.xml"))]
+    rows = [
+        [path.stem, *outcome(path, Path(out, path.stem), flags)]
+        for path in sorted(Path(folder).glob("*.xml"))
+    ]
     print_table([["Scenario", "Outcome", "Least clearance", "Plans within"], *rows])

@@ -18,7 +18,9 @@ _TIMES = 0.1 * np.arange(1, 31)
 
 
 def _margin_and_grad(score: Callable[..., object], paths: Paths) -> object:
-    value, pull_back = jax.vjp(lambda ego, obj: score(paths.model, ego, obj).margin(), paths.ego, paths.obj)
+    value, pull_back = jax.vjp(
+        lambda ego, obj: score(paths.model, ego, obj).margin(), paths.ego, paths.obj
+    )
     return value, pull_back(jnp.ones_like(value))
 
 
@@ -38,9 +40,15 @@ def dense_traffic(candidates: int, rng: np.random.Generator) -> Paths:
         return np.stack([way.real, way.imag, heading, speed], -1)
 
     start = np.zeros((OBJECTS, 1, 1, 4))
-    start[:, 0, 0, 0], start[:, 0, 0, 1] = np.linspace(-30, 30, OBJECTS), 3.5 * np.resize([0, 1, -1], OBJECTS)
+    start[:, 0, 0, 0], start[:, 0, 0, 1] = (
+        np.linspace(-30, 30, OBJECTS),
+        3.5 * np.resize([0, 1, -1], OBJECTS),
+    )
     std = np.array([0.3, 0.15, 0.02, 0.3]) + np.outer(_TIMES, [0.4, 0.1, 0.01, 0.3])
-    modes, ego = jaxrisk.ObjectState.from_std(start + fan(OBJECTS, MODES), std, frame="object"), fan(candidates)
+    modes, ego = (
+        jaxrisk.ObjectState.from_std(start + fan(OBJECTS, MODES), std, frame="object"),
+        fan(candidates),
+    )
     objects = jaxrisk.Mixture(modes, np.full(MODES, 1 / MODES), axis=1)
     return Paths(model, jaxrisk.EgoState(ego[..., :3], ego[..., 3]), objects)
 
@@ -55,20 +63,29 @@ def table(candidates: int = CANDIDATES, rounds: int = 9) -> list[list[str]]:
         ("`total_probability`, dense traffic", _probability, dense, candidates * OBJECTS * MODES),
     ):
         for score in (jaxrisk.separation, jaxrisk.first_contact):
-            calls = [functools.partial(jax.jit(functools.partial(quantity, score)), scene) for scene in scenes]
+            calls = [
+                functools.partial(jax.jit(functools.partial(quantity, score)), scene)
+                for scene in scenes
+            ]
             seconds = np.median(by_round(*calls, theirs, rounds=rounds), 2).T
             label = f"{name}: `{score.__name__}`"
             rows.append(ratio_row(label, seconds[:-1].mean(0) / pairs, seconds[-1] / few, "µs"))
             starts[f"{label}, the first call"] = calls[0]
     turns = [lambda: build_baseline(states)(), *starts.values()]
-    building, *ours = np.transpose([[from_cold(call) for call in turns] for _ in range(min(rounds, 3))])
-    rows += [ratio_row(name, seconds, building, "s") for name, seconds in zip(starts, ours, strict=True)]
+    building, *ours = np.transpose(
+        [[from_cold(call) for call in turns] for _ in range(min(rounds, 3))]
+    )
+    rows += [
+        ratio_row(name, seconds, building, "s") for name, seconds in zip(starts, ours, strict=True)
+    ]
     return [ratio_header("A pair of trajectories", "Baseline, one state"), *rows]
 
 
 def memory() -> list[list[str]]:
     """By XLA's own account of the compiled program."""
-    rows = [["Candidates", "The whole result", "Working memory for it", "For `total_probability` alone"]]
+    rows = [
+        ["Candidates", "The whole result", "Working memory for it", "For `total_probability` alone"]
+    ]
     for candidates in (CANDIDATES, 10 * CANDIDATES):
         paths = dense_traffic(candidates, np.random.default_rng(0))
         whole, total = (

@@ -26,22 +26,32 @@ _COMMANDS = {
 
 
 def table(rounds: int = 3) -> list[list[str]]:
-    (rectangles, states), forecasts = draw_traffic("rectangles", BATCH), draw("forecast", BATCH, car(), car())
+    (rectangles, states), forecasts = (
+        draw_traffic("rectangles", BATCH),
+        draw("forecast", BATCH, car(), car()),
+    )
     models = {
         "Rectangles, `ImpactEnergy`": (rectangles.with_severity(jaxrisk.ImpactEnergy()), states),
         "Rectangles, `KineticEnergy`": (rectangles, states),
         "Circles, on traffic": (jaxrisk.build_model(rectangles.ego, rectangles.obj), states),
         "Circles of one size, with tables": (jaxrisk.build_model(car(), car()), forecasts),
     }
-    calls = {name: functools.partial(model.risk_and_grad, *at.for_jaxrisk()) for name, (model, at) in models.items()}
+    calls = {
+        name: functools.partial(model.risk_and_grad, *at.for_jaxrisk())
+        for name, (model, at) in models.items()
+    }
     turns = [lambda: build_baseline(states)(), *calls.values()]
     theirs, *ours = np.transpose([[from_cold(call) for call in turns] for _ in range(rounds)])
-    rows = [ratio_row(name, seconds, theirs, "s") for name, seconds in zip(calls, ours, strict=True)]
+    rows = [
+        ratio_row(name, seconds, theirs, "s") for name, seconds in zip(calls, ours, strict=True)
+    ]
     return [ratio_header("First result, with compiling"), *rows]
 
 
 def _of_states(model: jaxrisk.Model, count: int) -> Callable[[], object]:
-    return functools.partial(model.risk_and_grad, *draw("forecast", count, car(), car()).for_jaxrisk())
+    return functools.partial(
+        model.risk_and_grad, *draw("forecast", count, car(), car()).for_jaxrisk()
+    )
 
 
 def _of_paths(score: Callable[..., object], count: int) -> Callable[[], object]:
@@ -52,8 +62,18 @@ def _of_paths(score: Callable[..., object], count: int) -> Callable[[], object]:
 
 def batches(sizes: tuple[int, ...] = (100, 37, 250, 1001)) -> list[list[str]]:
     """Outside any `jit`, with the gradient. A later size is timed on its first call, and includes its own work."""
-    rectangles = jaxrisk.build_model(car(), car(), shape="rectangles", severity=jaxrisk.ImpactEnergy())
-    rows = [["A batch of a new size", "The first call", "Later sizes: median", "Worst", "Worst, of the first call"]]
+    rectangles = jaxrisk.build_model(
+        car(), car(), shape="rectangles", severity=jaxrisk.ImpactEnergy()
+    )
+    rows = [
+        [
+            "A batch of a new size",
+            "The first call",
+            "Later sizes: median",
+            "Worst",
+            "Worst, of the first call",
+        ]
+    ]
     for name, call_for in {
         "Rectangles": functools.partial(_of_states, rectangles),
         "Circles": functools.partial(_of_states, jaxrisk.build_model(car(), car())),
@@ -70,7 +90,9 @@ def _two_runs(arguments: list[str]) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", *arguments, "--out", str(Path(folder, "out"))]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
-        run = functools.partial(subprocess.run, command, env=environment, capture_output=True, check=True)
+        run = functools.partial(
+            subprocess.run, command, env=environment, capture_output=True, check=True
+        )
         return [once(lambda: run().returncode) for _ in range(2)]
 
 
@@ -78,5 +100,14 @@ def commands(rounds: int = 3) -> list[list[str]]:
     rows = [["The whole command", "First run", "Worst", "Second run", "Worst"]]
     for name, arguments in _COMMANDS.items():
         runs = np.transpose([_two_runs(arguments) for _ in range(rounds)])
-        rows.append([name, *(f"{figure(summary(seconds))} s" for seconds in runs for summary in (np.median, np.max))])
+        rows.append(
+            [
+                name,
+                *(
+                    f"{figure(summary(seconds))} s"
+                    for seconds in runs
+                    for summary in (np.median, np.max)
+                ),
+            ]
+        )
     return rows

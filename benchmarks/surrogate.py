@@ -27,12 +27,16 @@ class Scene(NamedTuple):
     obj: jaxrisk.ObjectState  # [1, steps]
 
     def model(self, shape: str, severity: jaxrisk.Severity) -> jaxrisk.Model:
-        ego, obj = (jaxrisk.Vehicle(*sizes, 1500.0, circles=3) for sizes in ((4.5, 1.8), self.sizes))
+        ego, obj = (
+            jaxrisk.Vehicle(*sizes, 1500.0, circles=3) for sizes in ((4.5, 1.8), self.sizes)
+        )
         return jaxrisk.build_model(ego, obj, shape=shape, severity=severity)
 
     def moved(self, by: jax.Array) -> jaxrisk.EgoState:
         """By [candidates, 2]."""
-        return jaxrisk.EgoState(self.ego[:, :3] + jnp.pad(by, ((0, 0), (0, 1)))[:, None], self.ego[:, 3])
+        return jaxrisk.EgoState(
+            self.ego[:, :3] + jnp.pad(by, ((0, 0), (0, 1)))[:, None], self.ego[:, 3]
+        )
 
 
 def draw_scene(index: int) -> Scene:
@@ -40,17 +44,33 @@ def draw_scene(index: int) -> Scene:
     rng = np.random.default_rng(index)
     length, width, heading, speeds, heading_std = list(_KINDS.values())[index % len(_KINDS)]
     std = np.array(
-        [rng.uniform(0.1, 0.5), rng.uniform(0.08, 0.3), heading_std * rng.uniform(0.1, 1), rng.uniform(0.1, 0.6)]
+        [
+            rng.uniform(0.1, 0.5),
+            rng.uniform(0.08, 0.3),
+            heading_std * rng.uniform(0.1, 1),
+            rng.uniform(0.1, 0.6),
+        ]
     )
-    now = jaxrisk.ObjectState.from_cov([[0, 0, heading + rng.normal(0, 0.1), rng.uniform(*speeds)]], np.diag(std**2))
-    obj = jaxrisk.constant_velocity_forecast(now, TIMES, acceleration_std=(rng.uniform(0.1, 0.8), 0.1))
+    now = jaxrisk.ObjectState.from_cov(
+        [[0, 0, heading + rng.normal(0, 0.1), rng.uniform(*speeds)]], np.diag(std**2)
+    )
+    obj = jaxrisk.constant_velocity_forecast(
+        now, TIMES, acceleration_std=(rng.uniform(0.1, 0.8), 0.1)
+    )
     mean, cov = np.asarray(obj.mean), np.asarray(obj.cov)
     independent = np.array([[1, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
-    speed, turn = np.maximum(rng.uniform(6, 15) + rng.uniform(-4, 1.5) * TIMES, 0), rng.normal(0, 0.1) * TIMES
+    speed, turn = (
+        np.maximum(rng.uniform(6, 15) + rng.uniform(-4, 1.5) * TIMES, 0),
+        rng.normal(0, 0.1) * TIMES,
+    )
     way = np.cumsum(speed * np.exp(1j * turn)) * TIMES[1]
     ego, meeting = np.stack([way.real, way.imag, turn, speed], -1), rng.integers(10, len(TIMES))
     ego[:, :2] += mean[0, meeting, :2] - ego[meeting, :2]
-    return Scene((length, width), ego, jaxrisk.ObjectState.from_cov(mean, cov * independent if index % 2 else cov))
+    return Scene(
+        (length, width),
+        ego,
+        jaxrisk.ObjectState.from_cov(mean, cov * independent if index % 2 else cov),
+    )
 
 
 @jax.jit
@@ -74,19 +94,38 @@ def errors(scenes: int = 40) -> list[list[str]]:
         ratios: dict[str, list[np.ndarray]] = {}
         for index in range(scenes):
             scene = draw_scene(index)
-            ego = _placed(scene.model(shape, jaxrisk.ImpactEnergy()), scene, np.random.default_rng(index))
+            ego = _placed(
+                scene.model(shape, jaxrisk.ImpactEnergy()), scene, np.random.default_rng(index)
+            )
             for severity in (jaxrisk.ImpactEnergy(), jaxrisk.KineticEnergy()):
                 arguments = scene.model(shape, severity), ego, scene.obj
-                ours, true = jaxrisk.separation(*arguments), jaxrisk.first_contact(*arguments, resolution=8)
+                ours, true = (
+                    jaxrisk.separation(*arguments),
+                    jaxrisk.first_contact(*arguments, resolution=8),
+                )
                 counts = np.asarray(true.total_probability()) > 1e-6
-                found = {f"Risk, `{type(severity).__name__}`": ours.total_risk() / true.total_risk()}
+                found = {
+                    f"Risk, `{type(severity).__name__}`": ours.total_risk() / true.total_risk()
+                }
                 if isinstance(severity, jaxrisk.ImpactEnergy):
-                    found = {"Probability": ours.total_probability() / true.total_probability(), **found}
+                    found = {
+                        "Probability": ours.total_probability() / true.total_probability(),
+                        **found,
+                    }
                 for name, ratio in found.items():
                     ratios.setdefault(name, []).append(np.asarray(ratio)[counts])
         for name, found in ratios.items():
-            rows.append([shape, name, *(figure(each) for each in np.quantile(np.concatenate(found), quantiles))])
-    return [["Shape", "`separation` over `first_contact`", "Least", "5%", "Median", "95%", "Most"], *rows]
+            rows.append(
+                [
+                    shape,
+                    name,
+                    *(figure(each) for each in np.quantile(np.concatenate(found), quantiles)),
+                ]
+            )
+    return [
+        ["Shape", "`separation` over `first_contact`", "Least", "5%", "Median", "95%", "Most"],
+        *rows,
+    ]
 
 
 @jax.jit
@@ -105,14 +144,26 @@ def _climbed(model: jaxrisk.Model, scene: Scene, by: jax.Array) -> jax.Array:
 
 def smoothness(scenes: int = 100) -> list[list[str]]:
     """Each scene's ego is moved along one line through the contact, in steps of 2 mm."""
-    rows = [["Shape", "Largest jump", "Above a margin of 2", "Median scene, above 2", "Starts that stay inside"]]
+    rows = [
+        [
+            "Shape",
+            "Largest jump",
+            "Above a margin of 2",
+            "Median scene, above 2",
+            "Starts that stay inside",
+        ]
+    ]
     for shape in ("rectangles", "circles"):
         jumps, stuck = [], []
         for index in range(scenes):
             scene, rng = draw_scene(index), np.random.default_rng(index)
             model, angle = scene.model(shape, jaxrisk.ImpactEnergy()), rng.uniform(0, np.pi)
             margins = np.asarray(
-                _margins(model, scene, np.outer(np.arange(-12, 12, 0.002), [np.cos(angle), np.sin(angle)]))
+                _margins(
+                    model,
+                    scene,
+                    np.outer(np.arange(-12, 12, 0.002), [np.cos(angle), np.sin(angle)]),
+                )
             )
             rises = np.diff(margins)
             # A kink leaves each rise the median of its neighbours and itself; a jump does not.
@@ -120,5 +171,7 @@ def smoothness(scenes: int = 100) -> list[list[str]]:
             jumps.append([jump.max(), jump[margins[1:-2] > 2].max(initial=0)])
             stuck.append(np.asarray(_climbed(model, scene, rng.normal(0, 0.7, (32, 2)))) < 0)
         figures = *np.max(jumps, 0), np.median(jumps, 0)[1]
-        rows.append([shape, *(f"{each:.3f}" for each in figures), f"{np.sum(stuck)} of {np.size(stuck)}"])
+        rows.append(
+            [shape, *(f"{each:.3f}" for each in figures), f"{np.sum(stuck)} of {np.size(stuck)}"]
+        )
     return rows

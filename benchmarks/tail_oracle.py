@@ -38,10 +38,14 @@ def lines(mean: np.ndarray, cov: np.ndarray, power: int = 16) -> Lines:
     variances, axes = np.linalg.eigh(cov[:2, :2] - np.outer(regression, regression))
     minor, major = [1, 1j] @ axes * np.sqrt(np.maximum(variances, 1e-18))
     start = (
-        complex(*mean[:2]) + complex(*regression) * turn + (minor * np.cos(_SLANT) - major * np.sin(_SLANT)) * across
+        complex(*mean[:2])
+        + complex(*regression) * turn
+        + (minor * np.cos(_SLANT) - major * np.sin(_SLANT)) * across
     )
     weight = norm.pdf(across) * norm.pdf(turn) * (2 * _BOX) ** 2 / len(turn)
-    return Lines(start, major * np.cos(_SLANT) + minor * np.sin(_SLANT), mean[2] + heading_std * turn, weight)
+    return Lines(
+        start, major * np.cos(_SLANT) + minor * np.sin(_SLANT), mean[2] + heading_std * turn, weight
+    )
 
 
 def _overlap(ego: Size, obj: Size, at: Lines) -> tuple[np.ndarray, np.ndarray]:
@@ -50,9 +54,15 @@ def _overlap(ego: Size, obj: Size, at: Lines) -> tuple[np.ndarray, np.ndarray]:
     half_sides = [ego[0] / 2, 1j * ego[1] / 2, ahead * obj[0] / 2, 1j * ahead * obj[1] / 2]
     low, high = -np.inf, np.inf
     for axis in np.conj([ahead**0, 1j * ahead**0, ahead, 1j * ahead]):
-        reach, rate = sum(abs((side * axis).real) for side in half_sides), (at.step * axis).real + 1e-30
+        reach, rate = (
+            sum(abs((side * axis).real) for side in half_sides),
+            (at.step * axis).real + 1e-30,
+        )
         middle = -(at.start * axis).real / rate
-        low, high = np.maximum(low, middle - reach / abs(rate)), np.minimum(high, middle + reach / abs(rate))
+        low, high = (
+            np.maximum(low, middle - reach / abs(rate)),
+            np.minimum(high, middle + reach / abs(rate)),
+        )
     return low, np.maximum(low, high)
 
 
@@ -69,7 +79,11 @@ def rectangle_masses(ego: Size, obj: Size, at: Lines) -> np.ndarray:
 def share_masses(shape: str, ego: Size, obj: Size, at: Lines) -> np.ndarray:
     """[lines, ego circles, object circles] They add up to the shares."""
     (ego_offsets, ego_radius), (arms, radius) = circle_cover(*ego), circle_cover(*obj)
-    centres = ego_offsets[:, None] - arms * np.exp(1j * at.heading)[:, None, None] - at.start[:, None, None]
+    centres = (
+        ego_offsets[:, None]
+        - arms * np.exp(1j * at.heading)[:, None, None]
+        - at.start[:, None, None]
+    )
     centres = centres.reshape(len(centres), -1) / at.step
     half = np.sqrt(np.maximum(((ego_radius + radius) / abs(at.step)) ** 2 - centres.imag**2, 0))
     ends = np.sort(np.c_[centres.real - half, centres.real + half])
@@ -84,6 +98,12 @@ def share_masses(shape: str, ego: Size, obj: Size, at: Lines) -> np.ndarray:
     return found.reshape(-1, ego[2], obj[2])
 
 
-def probability(shape: str, ego: Size, obj: Size, mean: np.ndarray, cov: np.ndarray, power: int = 16) -> float:
+def probability(
+    shape: str, ego: Size, obj: Size, mean: np.ndarray, cov: np.ndarray, power: int = 16
+) -> float:
     at = lines(mean, cov, power)
-    return (rectangle_masses(ego, obj, at) if shape == "rectangles" else share_masses(shape, ego, obj, at)).sum()
+    return (
+        rectangle_masses(ego, obj, at)
+        if shape == "rectangles"
+        else share_masses(shape, ego, obj, at)
+    ).sum()

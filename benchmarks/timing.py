@@ -22,7 +22,9 @@ def by_round(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3) ->
     """Seconds [rounds, calls, repeats]. The calls take turns, so that a drift affects them alike."""
     for call in calls:
         once(call)
-    return np.array([[[once(call) for _ in range(repeats)] for call in calls] for _ in range(rounds)])
+    return np.array(
+        [[[once(call) for _ in range(repeats)] for call in calls] for _ in range(rounds)]
+    )
 
 
 def side_by_side(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3) -> np.ndarray:
@@ -38,7 +40,10 @@ def figure(value: float) -> str:
 def ratio_row(name: str, ours: np.ndarray, theirs: np.ndarray, unit: str) -> list[str]:
     """From the seconds in each round. A ratio compares the two within one round."""
     scale, ratios = {"µs": 1e6, "ms": 1e3, "s": 1}[unit], theirs / ours
-    times = (f"{figure(seconds * scale)} {unit}" for seconds in (np.median(ours), ours.max(), np.median(theirs)))
+    times = (
+        f"{figure(seconds * scale)} {unit}"
+        for seconds in (np.median(ours), ours.max(), np.median(theirs))
+    )
     return [name, *times, f"{figure(np.median(ratios))}×", f"{figure(ratios.min())}×"]
 
 

@@ -36,9 +36,14 @@ def _cars(rng: np.random.Generator, count: int) -> jaxrisk.Vehicle:
 def draw_traffic(shape: str, count: int, seed: int = 0) -> Traffic:
     """Tracked and forecast cars in equal parts, each with its own sizes, at log-uniform probabilities for `shape`."""
     rng = np.random.default_rng(seed)
-    model, kind = jaxrisk.build_model(_cars(rng, count), _cars(rng, count), shape=shape), np.arange(count) % 2
+    model, kind = (
+        jaxrisk.build_model(_cars(rng, count), _cars(rng, count), shape=shape),
+        np.arange(count) % 2,
+    )
     common, own = rng.normal(size=(count, 1)), rng.normal(size=(count, 3))
-    scores = (np.sqrt(LOG_CORRELATION) * common + np.sqrt(1 - LOG_CORRELATION) * own).clip(-2.5, 2.5)
+    scores = (np.sqrt(LOG_CORRELATION) * common + np.sqrt(1 - LOG_CORRELATION) * own).clip(
+        -2.5, 2.5
+    )
     std = MEDIAN_STDS[kind] * np.exp(LOG_SPREADS[kind] * scores)
 
     # Most drive the ego's way; a few come towards it, cross or turn.
@@ -46,13 +51,19 @@ def draw_traffic(shape: str, count: int, seed: int = 0) -> Traffic:
     heading = np.where(rng.random(count) < 0.85, along, rng.uniform(-np.pi, np.pi, count))
     cov = rotation(heading) * std[:, None, :2] ** 2 @ rotation(heading).mT
     bearing = rng.normal(size=(count, 2)) * [2, 1]
-    states = States(np.c_[bearing, heading, rng.uniform(0, 15, count)], cov, std[:, 2], np.ones(count))
+    states = States(
+        np.c_[bearing, heading, rng.uniform(0, 15, count)], cov, std[:, 2], np.ones(count)
+    )
     probabilities = np.exp(rng.uniform(*np.log(PROBABILITIES), count))
-    return Traffic(model, at_margins(model, states, -np.vectorize(NormalDist().inv_cdf)(probabilities)))
+    return Traffic(
+        model, at_margins(model, states, -np.vectorize(NormalDist().inv_cdf)(probabilities))
+    )
 
 
 @jax.jit
-def _margin_and_grad(model: jaxrisk.Model, ego: jaxrisk.EgoState, obj: jaxrisk.ObjectState) -> object:
+def _margin_and_grad(
+    model: jaxrisk.Model, ego: jaxrisk.EgoState, obj: jaxrisk.ObjectState
+) -> object:
     def margin(mean: jax.Array, pose: jax.Array) -> jax.Array:
         moved = jaxrisk.ObjectState(mean, obj.position_cov, obj.heading_std, obj.speed_std)
         return model.margin(jaxrisk.EgoState(pose, ego.speed), moved)
@@ -71,9 +82,19 @@ def table(count: int = BATCH, rounds: int = 9) -> list[list[str]]:
         ("Rectangles, `KineticEnergy`", jaxrisk.Model.risk_and_grad, rectangles),
         ("Circles, `KineticEnergy`", jaxrisk.Model.risk_and_grad, circles),
         ("Rectangles, `margin`", _margin_and_grad, rectangles),
-        ("Rectangles, `ImpactEnergy`, inside your own `jit`", jax.jit(jaxrisk.Model.risk_and_grad), impact),
-        ("Circles, `KineticEnergy`, inside your own `jit`", jax.jit(jaxrisk.Model.risk_and_grad), circles),
+        (
+            "Rectangles, `ImpactEnergy`, inside your own `jit`",
+            jax.jit(jaxrisk.Model.risk_and_grad),
+            impact,
+        ),
+        (
+            "Circles, `KineticEnergy`, inside your own `jit`",
+            jax.jit(jaxrisk.Model.risk_and_grad),
+            circles,
+        ),
     ):
-        seconds = by_round(functools.partial(method, model, *states.for_jaxrisk()), theirs, rounds=rounds)
+        seconds = by_round(
+            functools.partial(method, model, *states.for_jaxrisk()), theirs, rounds=rounds
+        )
         rows.append(ratio_row(name, *(np.median(seconds, 2) / [count, few]).T, "µs"))
     return rows

@@ -44,7 +44,9 @@ def _motion(rng: np.random.Generator, kind: str, times: np.ndarray) -> np.ndarra
     if kind == "slides":
         heading = direction + rng.uniform(-2, 2) + rng.uniform(-1, 1) * times
     if kind == "jumps":
-        heading = direction + np.cumsum(rng.uniform(-3.1, 3.1, len(times)) * (rng.random(len(times)) < 2 / len(times)))
+        heading = direction + np.cumsum(
+            rng.uniform(-3.1, 3.1, len(times)) * (rng.random(len(times)) < 2 / len(times))
+        )
     return np.c_[way.real, way.imag, heading, speeds]
 
 
@@ -53,9 +55,13 @@ def _position_root(rng: np.random.Generator, heading: np.ndarray, major: float) 
     minor = major * rng.choice(
         [1, _log_uniform(rng, 0.1, 1), _log_uniform(rng, 1e-3, 0.1), 0], p=[0.2, 0.45, 0.2, 0.15]
     )
-    angle = [heading, heading, heading + np.pi / 2, rng.uniform(0, np.pi) + 0 * heading][rng.integers(4)]
+    angle = [heading, heading, heading + np.pi / 2, rng.uniform(0, np.pi) + 0 * heading][
+        rng.integers(4)
+    ]
     growth = _growth(rng, len(heading))
-    stds = np.c_[major * growth, minor * (growth if rng.random() < 0.6 else _growth(rng, len(heading)))]
+    stds = np.c_[
+        major * growth, minor * (growth if rng.random() < 0.6 else _growth(rng, len(heading)))
+    ]
     axes = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     return axes.transpose(2, 0, 1) * stds[:, None]
 
@@ -71,7 +77,9 @@ def _object_cov(rng: np.random.Generator, heading: np.ndarray) -> np.ndarray:
         shared = rng.choice([rng.random(), 1 - _log_uniform(rng, 1e-4, 0.1), 1])
         root[:, 3, :2] = rng.normal(0, 0.7, 2) * (abs(root[:, :2, :2]).max(1) > 1e-3)
     angle = rng.choice([0, np.pi / 2, rng.uniform(0, 2 * np.pi)])
-    root[:, 2, :3] = np.outer(heading_std, [shared * np.cos(angle), shared * np.sin(angle), np.sqrt(1 - shared**2)])
+    root[:, 2, :3] = np.outer(
+        heading_std, [shared * np.cos(angle), shared * np.sin(angle), np.sqrt(1 - shared**2)]
+    )
     return root @ root.mT
 
 
@@ -80,7 +88,9 @@ def _ego_cov(rng: np.random.Generator, heading: np.ndarray, widest_heading: floa
     if rng.random() < 0.3:
         root = _position_root(rng, heading, _std(rng, (0.03, 0.5), 10))
         cov[:, :2, :2] = root @ root.mT
-        std = rng.choice([0, _log_uniform(rng, 1e-3, widest_heading), _log_uniform(rng, 0.03, widest_heading)])
+        std = rng.choice(
+            [0, _log_uniform(rng, 1e-3, widest_heading), _log_uniform(rng, 0.03, widest_heading)]
+        )
         cov[:, 2, 2] = np.minimum(std * _growth(rng, len(heading)), widest_heading) ** 2
     return cov
 
@@ -88,7 +98,12 @@ def _ego_cov(rng: np.random.Generator, heading: np.ndarray, widest_heading: floa
 def _near_contact(rng: np.random.Generator, case: Case, step: int) -> Case:
     """With the object moved in from afar, until an error of up to five stds makes it touch."""
     paths, stds = Paths(case), rng.uniform(0, 4.6)
-    side = np.exp(1j * rng.choice([case.ego.mean[step, 2] + rng.integers(4) * np.pi / 2, rng.uniform(0, 2 * np.pi)]))
+    side = np.exp(
+        1j
+        * rng.choice(
+            [case.ego.mean[step, 2] + rng.integers(4) * np.pi / 2, rng.uniform(0, 2 * np.pi)]
+        )
+    )
     normal = np.array([side.real, side.imag])
     pull = normal @ paths.factors[step, :2]
     # Half of the contacts lie where the error is likeliest to bring them, and half anywhere.
@@ -96,7 +111,9 @@ def _near_contact(rng: np.random.Generator, case: Case, step: int) -> Case:
         pull = rng.normal(size=7) * (abs(paths.factors[step, :2]).max(0) > 0)
     pull /= np.linalg.norm(pull) + 1e-30
     samples = rng.normal(size=(64, 7)) * (abs(paths.factors[:, [0, 1, 2, 4]]).max((0, 1)) > 0)
-    samples = stds * np.r_[samples / (np.linalg.norm(samples, axis=1, keepdims=True) + 1e-30), [-pull]]
+    samples = (
+        stds * np.r_[samples / (np.linalg.norm(samples, axis=1, keepdims=True) + 1e-30), [-pull]]
+    )
     middle = paths.mean[:, :2] - paths.mean[step, :2] + stds * paths.factors[step, :2] @ pull
     distance = paths.reach + 5
     for _ in range(25):
@@ -123,7 +140,9 @@ def draw_case(seed: int, shape: str, steps: int, widest_ego_heading: float = 0.2
         way = (other[:, 0] + 1j * other[:, 1]) * np.exp(1j * turn)
         other = np.c_[way.real, way.imag, other[:, 2] + turn, other[:, 3]]
     valid = (rng.random((2, steps)) > rng.choice([0, 0, 0, 0.15])) | (np.arange(steps) == step)
-    ego = Body(SIZES[rng.choice([0, 3, 3, 4])], own, _ego_cov(rng, own[:, 2], widest_ego_heading), valid[0])
+    ego = Body(
+        SIZES[rng.choice([0, 3, 3, 4])], own, _ego_cov(rng, own[:, 2], widest_ego_heading), valid[0]
+    )
     obj = Body(SIZES[rng.integers(len(SIZES))], other, _object_cov(rng, other[:, 2]), valid[1])
     case = _near_contact(rng, Case(shape, ego, obj), step)
     origin = FAR_ORIGIN * (rng.random() < 0.25)

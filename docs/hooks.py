@@ -23,7 +23,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
     for example in filter(Path.is_file, ROOT.glob("examples/*")):
-        files.append(File(f"examples/{example.name}", str(ROOT), config.site_dir, config.use_directory_urls))
+        files.append(
+            File(f"examples/{example.name}", str(ROOT), config.site_dir, config.use_directory_urls)
+        )
     return files
 
 
@@ -35,5 +37,8 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
     if page.file.src_uri.endswith(".ipynb"):
         return re.sub(r'href="\.\./docs/([\w-]+)\.md', r'href="../\1.html', content)
     return _MATHEMATICS.sub(
-        lambda found: convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline"), content
+        lambda found: convert(
+            html.unescape(found[2]), display="block" if found[1] == "div" else "inline"
+        ),
+        content,
     )

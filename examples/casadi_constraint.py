@@ -13,13 +13,19 @@ import jaxrisk
 
 STEPS, DT, SPEED, MOST_PROBABILITY = 20, 0.2, 10.0, 1e-4
 
-model = jaxrisk.build_model(jaxrisk.Vehicle(4.5, 1.8), jaxrisk.Vehicle(4.6, 1.9), shape="rectangles")
-parked = jaxrisk.ObjectState.from_std(np.tile([22.0, -0.8, 0.0, 0.0], (1, STEPS, 1)), std=[0.4, 0.2, 0.03, 0.0])
+model = jaxrisk.build_model(
+    jaxrisk.Vehicle(4.5, 1.8), jaxrisk.Vehicle(4.6, 1.9), shape="rectangles"
+)
+parked = jaxrisk.ObjectState.from_std(
+    np.tile([22.0, -0.8, 0.0, 0.0], (1, STEPS, 1)), std=[0.4, 0.2, 0.03, 0.0]
+)
 
 
 def margins_of(poses):
     """From the poses, one after another, to the stds from a contact on the way to each."""
-    return jaxrisk.separation(model, jaxrisk.EgoState(poses.reshape(STEPS, 3), SPEED), parked).by_step[0, 0]
+    return jaxrisk.separation(
+        model, jaxrisk.EgoState(poses.reshape(STEPS, 3), SPEED), parked
+    ).by_step[0, 0]
 
 
 class Margins(casadi.Callback):
@@ -85,6 +91,10 @@ settings |= {"acceptable_tol": 1.0, "acceptable_obj_change_tol": 1e-3, "acceptab
 problem.solver("ipopt", {"print_time": False}, settings)
 path = problem.solve().value(poses).T
 
-probability = float(jaxrisk.first_contact(model, jaxrisk.EgoState(path, SPEED), parked).total_probability())
-print(f"swerves by {path[:, 1].max():.2f} m, at a probability of {probability:.1e} for the whole way")
+probability = float(
+    jaxrisk.first_contact(model, jaxrisk.EgoState(path, SPEED), parked).total_probability()
+)
+print(
+    f"swerves by {path[:, 1].max():.2f} m, at a probability of {probability:.1e} for the whole way"
+)
 assert 0.3 * MOST_PROBABILITY < probability < MOST_PROBABILITY

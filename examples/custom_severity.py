@@ -8,7 +8,9 @@ car, van = jaxrisk.Vehicle(5.0, 2.2, mass=1500.0), jaxrisk.Vehicle(5.0, 2.2, mas
 
 
 def delta_v(heading, ego_speed, object_speed):
-    closing = jnp.hypot(ego_speed - object_speed * jnp.cos(heading), object_speed * jnp.sin(heading) + 1e-6)
+    closing = jnp.hypot(
+        ego_speed - object_speed * jnp.cos(heading), object_speed * jnp.sin(heading) + 1e-6
+    )
     # A row for each of the ego's circles, front first, and a column for each of the object's.
     exposure = jnp.array([[1.0], [2.0], [1.0]]) * jnp.ones(3)
     return exposure * closing * 2500 / (1500 + 2500)
@@ -19,5 +21,7 @@ ego = jaxrisk.EgoState(pose=[0.0, 0.0, 0.0], speed=10.0)
 crossing = jaxrisk.ObjectState.from_std(mean=[1.0, -4.5, 1.57, 8.0], std=[1.0, 1.0, 0.2, 1.0])
 
 risk, sampled = model.risk(ego, crossing), jaxrisk.monte_carlo(model, ego, crossing)
-print(f"expected change of velocity {risk:.2f} m/s; by sampling {sampled.risk:.2f} ± {sampled.risk_error:.2f}")
+print(
+    f"expected change of velocity {risk:.2f} m/s; by sampling {sampled.risk:.2f} ± {sampled.risk_error:.2f}"
+)
 assert abs(risk - sampled.risk) < 4 * sampled.risk_error

@@ -11,8 +11,13 @@ import planners
 
 planner = planners.Planner(budget=planners.Budget(probability=1e-3))
 road, car = planners.Path([[-10, 0], [200, 0]], left=5.25), jaxrisk.Vehicle(4.6, 1.9, 1500.0)
-parked = planners.Forecast(car, jaxrisk.ObjectState.from_std(np.tile([24, -1.8, 0, 0], (30, 1)), [0.3, 0.1, 0.02, 0]))
-problems = [planner.problem([0, y, 0, speed, 0], road, 10.0, [parked]) for y, speed in ((1.5, 7), (0, 12), (2.5, 10))]
+parked = planners.Forecast(
+    car, jaxrisk.ObjectState.from_std(np.tile([24, -1.8, 0, 0], (30, 1)), [0.3, 0.1, 0.02, 0])
+)
+problems = [
+    planner.problem([0, y, 0, speed, 0], road, 10.0, [parked])
+    for y, speed in ((1.5, 7), (0, 12), (2.5, 10))
+]
 
 
 def drive(logs, problem):
@@ -26,7 +31,10 @@ gradients_and_way = jax.jit(jax.jacrev(drive, has_aux=True))
 
 
 def drive_all(logs):
-    return map(np.concatenate, zip(*(gradients_and_way(logs, problem) for problem in problems), strict=True))
+    return map(
+        np.concatenate,
+        zip(*(gradients_and_way(logs, problem) for problem in problems), strict=True),
+    )
 
 
 # The demonstrations are from a driver who minds the line more than the default does, and the speed less.
@@ -34,7 +42,9 @@ true, logs = np.log([1.2, 0.15]), np.log([planner.weights.offset, planner.weight
 _, shown = drive_all(true)
 for _ in range(5):
     gradients, ways = drive_all(logs)
-    logs = logs + np.linalg.lstsq(gradients, shown - ways, rcond=None)[0].clip(-0.6, 0.6)  # a Gauss-Newton step
+    logs = logs + np.linalg.lstsq(gradients, shown - ways, rcond=None)[0].clip(
+        -0.6, 0.6
+    )  # a Gauss-Newton step
     print(f"{abs(shown - ways).max():.3f} m off; now {np.exp(logs).round(2)} for offset and speed")
 print(f"the true weights are {np.exp(true).round(2)}")
 assert abs(logs - true).max() < 0.1

@@ -12,7 +12,9 @@ times, rng = planner.dt * np.arange(1, planner.steps + 1), np.random.default_rng
 
 
 def draw_problem():
-    now = jaxrisk.ObjectState.from_std(rng.uniform([20, -1, 0, 0], [35, 0.5, 0, 6]), std=[0.3, 0.1, 0.02, 0.3])
+    now = jaxrisk.ObjectState.from_std(
+        rng.uniform([20, -1, 0, 0], [35, 0.5, 0, 6]), std=[0.3, 0.1, 0.02, 0.3]
+    )
     slow_car = planners.Forecast(car, jaxrisk.constant_velocity_forecast(now, times))
     return planner.problem([0.0, 0.0, 0.0, rng.uniform(8, 12), 0.0], road, 12.0, [slow_car])
 
@@ -21,5 +23,7 @@ problems = jax.tree.map(lambda *leaves: np.stack(leaves), *(draw_problem() for _
 solutions = jax.vmap(planner.solve)(problems)
 
 passes = solutions.states[:, :, 1].max(1) > 1.5
-print(f"{solutions.within_bounds.sum()} of 100 plans keep the budget, and {passes.sum()} pull out to pass")
+print(
+    f"{solutions.within_bounds.sum()} of 100 plans keep the budget, and {passes.sum()} pull out to pass"
+)
 assert solutions.within_bounds.all()

@@ -22,14 +22,19 @@ def track(speed, curvature):
 tracks = {
     "A stop": track(np.maximum(5 - 2 * TIMES, 0), 0.0),
     "A start": track(np.maximum(0.7 + 1.5 * TIMES, 0), 0.0),
-    "A turn": track(np.full_like(TIMES, 5.5), np.interp(TIMES, [-1, 0.5, 2, 3], [0, 0.08, 0.08, 0.02])),
+    "A turn": track(
+        np.full_like(TIMES, 5.5), np.interp(TIMES, [-1, 0.5, 2, 3], [0, 0.08, 0.08, 0.02])
+    ),
 }
-forecaster, (figure, axes) = jaxrisk.KinematicForecaster(), plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+forecaster, (figure, axes) = (
+    jaxrisk.KinematicForecaster(),
+    plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained"),
+)
 for axis, (title, states) in zip(axes, tracks.items(), strict=True):
     history, future = states[: NOW + 1], states[NOW + 2 :: 2]
-    plot.forecast(forecaster(history, 0.1, np.linspace(0, 3, 16)), history=history, future=future, ax=axis).set_title(
-        title
-    )
+    plot.forecast(
+        forecaster(history, 0.1, np.linspace(0, 3, 16)), history=history, future=future, ax=axis
+    ).set_title(title)
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/modes.png", dpi=100)
 print("wrote out/modes.png")

@@ -34,7 +34,9 @@ def straight_on(start, times):
 
 def risk_over_time(case, times):
     car = jaxrisk.Vehicle(length=5.0, width=2.2, mass=1000.0, circles=3)
-    model = jaxrisk.build_model(car, car, severity=jaxrisk.KineticEnergy(speed_range=case.speed_range))
+    model = jaxrisk.build_model(
+        car, car, severity=jaxrisk.KineticEnergy(speed_range=case.speed_range)
+    )
     ego = jaxrisk.EgoState(straight_on(case.ego, times)[:, :3], case.ego[3])
     return model.risk(ego, jaxrisk.ObjectState.from_std(straight_on(case.obj, times), [1.5] * 4))
 
@@ -45,7 +47,9 @@ def draw():
     for number, case in CASES.items():
         risk = risk_over_time(case, times + case.first_touch)
         label = f"{number}: {case.name}, peak {risk.max() / 1000:.1f} kJ"
-        axes = jaxrisk.plot.risk_over_time(times, risk, label=label, ax=panels[int(case.ego[3] == 0)])
+        axes = jaxrisk.plot.risk_over_time(
+            times, risk, label=label, ax=panels[int(case.ego[3] == 0)]
+        )
         axes.set_xlabel("time after the means first touch (s)")
     return figure
 

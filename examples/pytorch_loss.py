@@ -16,13 +16,17 @@ model = jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.Impac
 def scored(score, shift, parked):
     """One scene: the ego ends `shift` metres to the left, and passes a car that is parked at (x, y)."""
     way = jnp.column_stack([SPEED * TIMES, shift * np.tanh(TIMES)])
-    ego = jaxrisk.EgoState(jnp.column_stack([way, jnp.arctan(shift / np.cosh(TIMES) ** 2 / SPEED)]), SPEED)
+    ego = jaxrisk.EgoState(
+        jnp.column_stack([way, jnp.arctan(shift / np.cosh(TIMES) ** 2 / SPEED)]), SPEED
+    )
     means = jnp.broadcast_to(jnp.append(parked, jnp.zeros(2)), (1, len(TIMES), 4))
     return score(model, ego, jaxrisk.ObjectState.from_std(means, std=[0.4, 0.2, 0.03, 0.0]))
 
 
 margins = torch_function(jax.vmap(lambda *scene: scored(jaxrisk.separation, *scene).margin()))
-contacts = torch_function(jax.vmap(lambda *scene: scored(jaxrisk.first_contact, *scene).total_probability()))
+contacts = torch_function(
+    jax.vmap(lambda *scene: scored(jaxrisk.first_contact, *scene).total_probability())
+)
 
 
 def draw_parked():
@@ -51,5 +55,7 @@ for _ in range(200):
     loss.backward()
     optimiser.step()
 after = expected_contacts()
-print(f"expected contacts in {SCENES} unseen scenes: {before:.1f} before training, and {after:.3f} after")
+print(
+    f"expected contacts in {SCENES} unseen scenes: {before:.1f} before training, and {after:.3f} after"
+)
 assert after < before / 100

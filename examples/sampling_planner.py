@@ -14,21 +14,31 @@ now = jaxrisk.ObjectState.from_std(means, std=[0.3, 0.1, 0.005, 0.3])
 traffic = jaxrisk.constant_velocity_forecast(now, TIMES, acceleration_std=(0.4, 0.05))
 
 # From 14 m/s, each candidate has its own acceleration, and moves smoothly to its own offset.
-acceleration, offset = (each.reshape(-1, 1) for each in np.meshgrid(np.linspace(-4, 2, 40), np.linspace(-4, 4, 25)))
+acceleration, offset = (
+    each.reshape(-1, 1) for each in np.meshgrid(np.linspace(-4, 2, 40), np.linspace(-4, 4, 25))
+)
 speed, phase = 14.0 + acceleration * TIMES, np.pi * TIMES / TIMES[-1]
 x, y = (14.0 + speed) / 2 * TIMES, offset * (1 - np.cos(phase)) / 2
 sideways = offset * np.sin(phase) * np.pi / TIMES[-1] / 2
-candidates = jaxrisk.EgoState(np.stack([x, y, np.arctan2(sideways, speed)], -1), np.hypot(speed, sideways))
+candidates = jaxrisk.EgoState(
+    np.stack([x, y, np.arctan2(sideways, speed)], -1), np.hypot(speed, sideways)
+)
 
 estimate = np.asarray(jaxrisk.separation(model, candidates, traffic).total_probability())
 cost = ((speed - WANTED_SPEED) ** 2).mean(1) + 3 * np.sin(np.pi * offset[:, 0] / 3.5) ** 2
 # The estimate errs on the safe side, so a candidate that is a little over the budget deserves its check too.
 shortlist = np.argsort(np.where(estimate < 2 * BUDGET, cost, np.inf))[:8]
 
-checked = np.asarray(jaxrisk.first_contact(model, candidates[shortlist], traffic).total_probability())
+checked = np.asarray(
+    jaxrisk.first_contact(model, candidates[shortlist], traffic).total_probability()
+)
 place = np.flatnonzero(checked <= BUDGET)[0]
 best = shortlist[place]
 print(f"{(estimate < BUDGET).sum()} of {len(estimate)} candidates keep the budget by the estimate")
-print(f"the best takes {acceleration[best, 0]:.1f} m/s² and moves {offset[best, 0]:.1f} m to the left")
-print(f"its probability of a contact is {checked[place]:.1e}, and was estimated at {estimate[best]:.1e}")
+print(
+    f"the best takes {acceleration[best, 0]:.1f} m/s² and moves {offset[best, 0]:.1f} m to the left"
+)
+print(
+    f"its probability of a contact is {checked[place]:.1e}, and was estimated at {estimate[best]:.1e}"
+)
 assert (checked <= 1.1 * estimate[shortlist] + 1e-9).all()

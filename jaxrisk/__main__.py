@@ -51,16 +51,36 @@ def _parser() -> argparse.ArgumentParser:
         choices=FUTURES,
         help="with --horizon, each follows the path that it drove, keeps its velocity, or is forecast (default: path)",
     )
-    add("--forecaster", type=Path, metavar="FILE", help="a saved KinematicForecaster, for --future forecast")
-    add("--keep-all", action="store_true", default=None, help="with --horizon, also list what is set aside")
-    add("--every", type=float, metavar="SECONDS", help="with --horizon, between the frames to score (default: all)")
+    add(
+        "--forecaster",
+        type=Path,
+        metavar="FILE",
+        help="a saved KinematicForecaster, for --future forecast",
+    )
+    add(
+        "--keep-all",
+        action="store_true",
+        default=None,
+        help="with --horizon, also list what is set aside",
+    )
+    add(
+        "--every",
+        type=float,
+        metavar="SECONDS",
+        help="with --horizon, between the frames to score (default: all)",
+    )
     add(
         "--columns",
         nargs="+",
         metavar="NAME[=COLUMN]",
         help="for any other table, its column for each of our names, as in: id=track time x y heading=yaw speed",
     )
-    add("--dt", type=float, metavar="SECONDS", help="the length of a frame, where --columns has frame")
+    add(
+        "--dt",
+        type=float,
+        metavar="SECONDS",
+        help="the length of a frame, where --columns has frame",
+    )
     add("--ego", metavar="ID", help="the road user to take as the ego (default: each in turn)")
     for (name, (default, meaning)), tracked in zip(_STD_FLAGS.items(), TRACKER_STD, strict=True):
         defaults = f"default: {default} for the object, or with --horizon {tracked} for both"
@@ -81,13 +101,21 @@ def _parser() -> argparse.ArgumentParser:
         default="slices",
         help="tables builds one for each pair of vehicles, and needs broad stds (default: slices)",
     )
-    add("--no-cache", action="store_true", help="neither read nor write compiled programs in the user's cache folder")
+    add(
+        "--no-cache",
+        action="store_true",
+        help="neither read nor write compiled programs in the user's cache folder",
+    )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     return parser
 
 
 def _stds(arguments: argparse.Namespace) -> list[float]:
-    defaults = [default for default, _ in _STD_FLAGS.values()] if arguments.horizon is None else TRACKER_STD
+    defaults = (
+        [default for default, _ in _STD_FLAGS.values()]
+        if arguments.horizon is None
+        else TRACKER_STD
+    )
     given = {name: getattr(arguments, f"{name}_std") for name in _STD_FLAGS}
     return [
         checks.setting(f"--{name}-std", default if value is None else value, checks.NON_NEGATIVE)
@@ -97,7 +125,9 @@ def _stds(arguments: argparse.Namespace) -> list[float]:
 
 def _measure(arguments: argparse.Namespace, std: Sequence[float]) -> Measure:
     usual = (
-        Measure("circles", "kinetic-energy") if arguments.horizon is None else Measure("rectangles", "impact-energy")
+        Measure("circles", "kinetic-energy")
+        if arguments.horizon is None
+        else Measure("rectangles", "impact-energy")
     )
     measure = Measure(arguments.shape or usual.shape, arguments.severity or usual.severity)
     for flag in ("every", "future", "forecaster", "keep_all"):
@@ -111,7 +141,9 @@ def _measure(arguments: argparse.Namespace, std: Sequence[float]) -> Measure:
     if arguments.horizon is not None:
         raise ValueError("--integrator tables plays no part with --horizon: leave it out")
     if min(along, across, heading) == 0:
-        raise ValueError("--integrator tables needs --along-std, --across-std and --heading-std above zero")
+        raise ValueError(
+            "--integrator tables needs --along-std, --across-std and --heading-std above zero"
+        )
     if measure.shape != "circles":
         raise ValueError(f"--integrator tables serves only circles, not --shape {measure.shape}")
     return measure._replace(tables=Tables(min(along, across), heading))
@@ -120,7 +152,9 @@ def _measure(arguments: argparse.Namespace, std: Sequence[float]) -> Measure:
 def _columns(entries: list[str] | None) -> dict[str, str] | None:
     if entries is None:
         return None
-    columns = {name: column or name for name, _, column in (entry.partition("=") for entry in entries)}
+    columns = {
+        name: column or name for name, _, column in (entry.partition("=") for entry in entries)
+    }
     if len(columns) < len(entries):
         raise ValueError("--columns gives one of our names twice")
     return columns
@@ -131,7 +165,9 @@ def _egos(recording: recordings.Recording, wanted: str | None) -> list[recording
     if wanted is None:
         return [user for user in users if not user.is_static]
     number = int(wanted) if wanted.strip().removeprefix("-").isdecimal() else None
-    if found := [user for user in users if user.id == wanted] or [user for user in users if user.id == number]:
+    if found := [user for user in users if user.id == wanted] or [
+        user for user in users if user.id == number
+    ]:
         return found
     some = f"{[user.id for user in users[:50]]}{' and more' * (len(users) > 50)}"
     raise ValueError(f"--ego {wanted} is not an obstacle of the scenario, which has {some}")
@@ -140,13 +176,18 @@ def _egos(recording: recordings.Recording, wanted: str | None) -> list[recording
 def _score(arguments: argparse.Namespace) -> int:
     std, horizon = _stds(arguments), arguments.horizon
     measure, files = _measure(arguments, std), steps.FILES if horizon is None else encounters.FILES
-    recording = recordings.read(arguments.scenario, columns=_columns(arguments.columns), dt=arguments.dt)
+    recording = recordings.read(
+        arguments.scenario, columns=_columns(arguments.columns), dt=arguments.dt
+    )
     require_extra("plot", "matplotlib")
     egos = _egos(recording, arguments.ego)
     for notice in recording.notices:
         print("notice:", printable(notice), file=sys.stderr)
     with result_folder(arguments.out, files, arguments.scenario) as folder:
-        print(f"scoring {len(recording.road_users)} road users; a first run compiles for some seconds", file=sys.stderr)
+        print(
+            f"scoring {len(recording.road_users)} road users; a first run compiles for some seconds",
+            file=sys.stderr,
+        )
         if horizon is None:
             lines = steps.report_steps(folder, recording, egos, std, measure)
         else:
@@ -163,9 +204,18 @@ def _score(arguments: argparse.Namespace) -> int:
                 keep_all=True,
                 progress=True,
             )
-            settings, keep_all = f"future {future}, {described(measure)}", arguments.keep_all or future == "straight"
-            lines = encounters.report_encounters(folder, recording, found, horizon, settings, keep_all)
-    print(*lines, f"wrote {' and '.join(files)} in {arguments.out}, with {described(measure)}", sep="\n")
+            settings, keep_all = (
+                f"future {future}, {described(measure)}",
+                arguments.keep_all or future == "straight",
+            )
+            lines = encounters.report_encounters(
+                folder, recording, found, horizon, settings, keep_all
+            )
+    print(
+        *lines,
+        f"wrote {' and '.join(files)} in {arguments.out}, with {described(measure)}",
+        sep="\n",
+    )
     return 0
 
 

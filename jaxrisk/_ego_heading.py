@@ -61,7 +61,11 @@ def _nodes(shape: Shape, scene: Scene, std: jax.Array) -> _Nodes:
     widest = jnp.sqrt(principal_variances(joint.xx, joint.xy, joint.yy)[1])
     is_near = jnp.hypot(pose.x, pose.y) < shape.hull(sizes).reach() + FAR_TAIL * widest
     is_split = scene.poses.wanted & is_near & (swing > _FIRST_ORDER_UP_TO)
-    return _Nodes(jnp.where(is_split, count, 1), jnp.where(is_split, spacing, 0), jnp.where(is_split, lacking, 1))
+    return _Nodes(
+        jnp.where(is_split, count, 1),
+        jnp.where(is_split, spacing, 0),
+        jnp.where(is_split, lacking, 1),
+    )
 
 
 def _swung(shape: Shape, scene: Scene, turn: jax.Array, variance: jax.Array) -> Scene:
@@ -72,7 +76,9 @@ def _swung(shape: Shape, scene: Scene, turn: jax.Array, variance: jax.Array) -> 
     joint = JointCovariance.of(seen)
     # The swing is that of the place where the object is if it is near the ego, which a broad error puts far from its
     # mean: (I + Σ / reach²)⁻¹·mean.
-    xx, xy, yy = (2 * each / shape.hull(sizes).reach() ** 2 for each in (joint.xx, joint.xy, joint.yy))
+    xx, xy, yy = (
+        2 * each / shape.hull(sizes).reach() ** 2 for each in (joint.xx, joint.xy, joint.yy)
+    )
     determinant = 1 + xx + yy + jnp.maximum(xx * yy - xy**2, 0)
     x = ((1 + yy) * seen.x - xy * seen.y) / determinant
     y = ((1 + xx) * seen.y - xy * seen.x) / determinant
@@ -81,7 +87,9 @@ def _swung(shape: Shape, scene: Scene, turn: jax.Array, variance: jax.Array) -> 
     pose = PoseDistribution(heading=pose.heading - turn, **seen._asdict())
     shift = scene.speed_shift
     if shift is not None:
-        shift = PoseShift(cos * shift.x + sin * shift.y, cos * shift.y - sin * shift.x, shift.heading)
+        shift = PoseShift(
+            cos * shift.x + sin * shift.y, cos * shift.y - sin * shift.x, shift.heading
+        )
     return scene._replace(
         poses=scene.poses._replace(encounter=scene.poses.encounter._replace(pose=pose)),
         impact=scene.impact._replace(heading=pose.heading),
@@ -105,7 +113,9 @@ def _largest(values: jax.Array) -> jax.Array:
 _largest.def_vmap(lambda size, batched, values: (_largest(values), False))
 
 
-def over_ego_heading(value_of: Callable[[Scene], jax.Array], shape: Shape, scene: Scene) -> jax.Array:
+def over_ego_heading(
+    value_of: Callable[[Scene], jax.Array], shape: Shape, scene: Scene
+) -> jax.Array:
     """The mean of the values [..., any further axes] that `value_of` gives for an ego with a sure heading."""
     std = scene.ego_heading_std
     if std is None:
@@ -125,14 +135,21 @@ def over_ego_heading(value_of: Callable[[Scene], jax.Array], shape: Shape, scene
     # Traced once, though it is asked for its shapes first.
     at_node = jax.jit(at_node)
     zeros = like_each_of(
-        jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), at_node.eval_shape(indices[0])), scene
+        jax.tree.map(
+            lambda like: jnp.zeros(like.shape, like.dtype), at_node.eval_shape(indices[0])
+        ),
+        scene,
     )
     most = _largest(nodes.number)
 
     # Only a loop of fixed length can be reversed. It skips the nodes that no state has, and stores none of the others.
     @jax.checkpoint
-    def add_node(sums: tuple[jax.Array, jax.Array], index: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
-        return jax.tree.map(jnp.add, sums, jax.lax.cond(index < most, at_node, lambda _: zeros, index)), None
+    def add_node(
+        sums: tuple[jax.Array, jax.Array], index: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
+        return jax.tree.map(
+            jnp.add, sums, jax.lax.cond(index < most, at_node, lambda _: zeros, index)
+        ), None
 
     (total, weight), _ = jax.lax.scan(add_node, zeros, indices)
     return total / weight

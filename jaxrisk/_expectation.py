@@ -28,11 +28,16 @@ def _tilted_masses(engine: Engine, scene: Scene, shifts: list[PoseShift], parts:
     pose gives log E[exp(ε·w) | contact], whose first two derivatives in ε are the mean and the variance of w.
     """
     moves = jax.tree.map(
-        lambda *by: jnp.stack([0 * by[0], *(side * each for each in by for side in (_TILT, -_TILT))]), *shifts
+        lambda *by: jnp.stack(
+            [0 * by[0], *(side * each for each in by for side in (_TILT, -_TILT))]
+        ),
+        *shifts,
     )
     poses = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, moves.x.shape), scene.poses)
     pose = poses.encounter.pose
-    pose = pose._replace(x=pose.x + moves.x, y=pose.y + moves.y, heading=pose.heading + moves.heading)
+    pose = pose._replace(
+        x=pose.x + moves.x, y=pose.y + moves.y, heading=pose.heading + moves.heading
+    )
     poses = poses._replace(encounter=poses.encounter._replace(pose=pose))
     return engine.weighted_sums(poses, each_pair(poses.wanted.shape, parts, pose.x.dtype))
 
@@ -41,10 +46,14 @@ def _moments(masses: jax.Array) -> tuple[jax.Array, jax.Array]:
     """[shifts, ...] The mean of each shift's variable given contact, and by how much contact changes its variance."""
     logs = jnp.log(jnp.maximum(masses, 1e-18))
     higher, lower = logs[1::2] - logs[0], logs[2::2] - logs[0]
-    return jnp.clip((higher - lower) / (2 * _TILT), -6, 6), jnp.clip((higher + lower) / _TILT**2, -4, 35)
+    return jnp.clip((higher - lower) / (2 * _TILT), -6, 6), jnp.clip(
+        (higher + lower) / _TILT**2, -4, 35
+    )
 
 
-def _speed_by_heading(engine: Engine, scene: Scene, by_speed: PoseShift) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _speed_by_heading(
+    engine: Engine, scene: Scene, by_speed: PoseShift
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Given contact: the speed at the mean heading, its change for each radian, and the std that remains."""
     pose = scene.poses.encounter.pose
     assert pose.regression_x is not None
@@ -54,7 +63,10 @@ def _speed_by_heading(engine: Engine, scene: Scene, by_speed: PoseShift) -> tupl
     (speed, heading, _), (speed_change, heading_change, sum_change) = _moments(
         _tilted_masses(engine, scene, shifts, 1)[..., 0]
     )
-    covariance = per_std(by_speed.heading, pose.heading_std, 1.0) + (sum_change - speed_change - heading_change) / 2
+    covariance = (
+        per_std(by_speed.heading, pose.heading_std, 1.0)
+        + (sum_change - speed_change - heading_change) / 2
+    )
     heading_std = jnp.sqrt(jnp.maximum(1 + heading_change, 0.01))
     explained = per_std(covariance, heading_std, 1 + speed_change)
     slope = scene.speed_std * explained / heading_std
@@ -64,7 +76,9 @@ def _speed_by_heading(engine: Engine, scene: Scene, by_speed: PoseShift) -> tupl
     return at_mean, by_radian, scene.speed_std * root(1 + speed_change - explained**2)
 
 
-def _by_heading(engine: Engine, scene: Scene, severity: Severity, circles: tuple[int, int]) -> jax.Array:
+def _by_heading(
+    engine: Engine, scene: Scene, severity: Severity, circles: tuple[int, int]
+) -> jax.Array:
     impact, speed_std, by_radian = scene.impact, scene.speed_std, None
     if scene.speed_shift is not None:
         speed, by_radian, speed_std = _speed_by_heading(engine, scene, scene.speed_shift)
@@ -73,7 +87,9 @@ def _by_heading(engine: Engine, scene: Scene, severity: Severity, circles: tuple
     # Recomputing in the backward pass spares keeping a value for each heading, speed and pair.
     @jax.checkpoint
     def one_cell(headings: jax.Array) -> jax.Array:
-        its_impact, its_std = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, headings.shape), (impact, speed_std))
+        its_impact, its_std = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, headings.shape), (impact, speed_std)
+        )
         if by_radian is not None:
             its_impact = its_impact._replace(
                 object_speed=its_impact.object_speed + by_radian * (headings - impact.heading)
@@ -88,7 +104,11 @@ def _engine_by_alignment(engine: Engine, severity: Severity) -> Engine | None:
 
 
 def integrals_per_state(engine: Engine, severity: Severity | None) -> int:
-    by_cells = severity is not None and severity.uses_heading and _engine_by_alignment(engine, severity) is None
+    by_cells = (
+        severity is not None
+        and severity.uses_heading
+        and _engine_by_alignment(engine, severity) is None
+    )
     return HEADING_CELLS if by_cells else 1
 
 
@@ -104,7 +124,9 @@ def risk_and_total(
     def of_parts(impact: Impact, speed_std: jax.Array) -> jax.Array:
         if aligned is None:
             return severity._expected(impact, speed_std, circles)
-        ends = (impact._replace(heading=jnp.full_like(speed_std, heading)) for heading in (0, math.pi))
+        ends = (
+            impact._replace(heading=jnp.full_like(speed_std, heading)) for heading in (0, math.pi)
+        )
         return jnp.concatenate([severity._expected(end, speed_std, circles) for end in ends], -1)
 
     weights, engine = of_parts(scene.impact, scene.speed_std), aligned or engine

@@ -27,10 +27,13 @@ _SMALLEST_PROBABILITY, _SMALLEST_COMPLEMENT = 9e-10, 3e-5
 def _deviations(pose: PoseDistribution) -> jax.Array:
     std = pose.heading_std
     quarter = jnp.maximum(
-        math.pi / 2 / jnp.maximum(std, SMALLEST_STD), jnp.where(pose.is_periodic(), 0, 1.5 * FAR_TAIL)
+        math.pi / 2 / jnp.maximum(std, SMALLEST_STD),
+        jnp.where(pose.is_periodic(), 0, 1.5 * FAR_TAIL),
     )
     likely = jnp.minimum(FAR_TAIL, quarter * _LIKELY_HEADINGS / (_LIKELY_HEADINGS + _FAR_HEADINGS))
-    steps = np.arange(-_LIKELY_HEADINGS - _FAR_HEADINGS, _LIKELY_HEADINGS + _FAR_HEADINGS + 1)[:, None]
+    steps = np.arange(-_LIKELY_HEADINGS - _FAR_HEADINGS, _LIKELY_HEADINGS + _FAR_HEADINGS + 1)[
+        :, None
+    ]
     even = jnp.asarray(np.clip(steps / _LIKELY_HEADINGS, -1, 1), std.dtype)
     beyond = jnp.asarray(np.maximum(abs(steps) - _LIKELY_HEADINGS, 0) / _FAR_HEADINGS, std.dtype)
     return barrier(likely * even * jnp.exp(beyond * jnp.log(quarter / likely)))
@@ -40,20 +43,32 @@ def _deviations(pose: PoseDistribution) -> jax.Array:
 def distance_to_contact(shape: Shape, encounter: Encounter) -> jax.Array:
     """[...] The stds, in position and heading together, from the mean to the edge of contact; negative inside."""
     leading, (pose, sizes) = encounter.pose.x.shape, jax.tree.map(jnp.ravel, encounter)
-    pose = pose._replace(x=jnp.clip(pose.x, -FARTHEST, FARTHEST), y=jnp.clip(pose.y, -FARTHEST, FARTHEST))
+    pose = pose._replace(
+        x=jnp.clip(pose.x, -FARTHEST, FARTHEST), y=jnp.clip(pose.y, -FARTHEST, FARTHEST)
+    )
     encounter, deviations = Encounter(pose, sizes), _deviations(pose)
 
-    def squared_by_cell(encounter: Encounter, deviations: jax.Array, sign: jax.Array | None) -> tuple[jax.Array, ...]:
-        distances = jnp.clip(shape.signed_distance(encounter, deviations), -LARGEST_MARGIN, LARGEST_MARGIN)
+    def squared_by_cell(
+        encounter: Encounter, deviations: jax.Array, sign: jax.Array | None
+    ) -> tuple[jax.Array, ...]:
+        distances = jnp.clip(
+            shape.signed_distance(encounter, deviations), -LARGEST_MARGIN, LARGEST_MARGIN
+        )
         if sign is None:
-            sign = barrier(jnp.where(distances[len(distances) // 2] < 0, -1, 1).astype(distances.dtype))
+            sign = barrier(
+                jnp.where(distances[len(distances) // 2] < 0, -1, 1).astype(distances.dtype)
+            )
         return barrier(Cells.between(deviations, barrier(sign * distances)).least_squared()), sign
 
     # Only the nearest cell is differentiated.
     squared, sign = squared_by_cell(*jax.lax.stop_gradient((encounter, deviations)), None)
     least, cells = unrolled_min(squared), jnp.arange(len(squared), dtype=squared.dtype)[:, None]
-    nearest = unrolled_min(barrier(jnp.where(squared <= least, cells, len(squared) - 1))).astype(jnp.int32)
-    ends = jnp.take_along_axis(deviations, nearest + jnp.arange(2, dtype=jnp.int32)[:, None], 0, mode="clip")
+    nearest = unrolled_min(barrier(jnp.where(squared <= least, cells, len(squared) - 1))).astype(
+        jnp.int32
+    )
+    ends = jnp.take_along_axis(
+        deviations, nearest + jnp.arange(2, dtype=jnp.int32)[:, None], 0, mode="clip"
+    )
     return (sign * jnp.sqrt(squared_by_cell(encounter, ends, sign)[0][0] + 1e-12)).reshape(leading)
 
 
@@ -118,12 +133,16 @@ def blended_margin(probability: jax.Array, distance: jax.Array) -> jax.Array:
 def log_weighted_sum(logs: jax.Array, weights: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
     """log Σ weight · exp(log). The gradient in a weight of zero stays finite, however large its term would be."""
     largest = jax.lax.stop_gradient(jnp.where(weights > 0, logs, -jnp.inf).max(axis, keepdims=True))
-    return jnp.log(summed(weights * jnp.exp(jnp.minimum(logs - largest, 20)), axis)) + largest.squeeze(axis)
+    return jnp.log(
+        summed(weights * jnp.exp(jnp.minimum(logs - largest, 20)), axis)
+    ) + largest.squeeze(axis)
 
 
 def margin_of_mixture(margins: jax.Array, weights: jax.Array, axis: int) -> jax.Array:
     """−Φ⁻¹(Σ weight · Φ(−margin)), in logarithms, so that it holds however large the margins are."""
-    return margin_from_logs(*(log_weighted_sum(log_tail(side), weights, axis) for side in (margins, -margins)))
+    return margin_from_logs(
+        *(log_weighted_sum(log_tail(side), weights, axis) for side in (margins, -margins))
+    )
 
 
 def margin_of_any(margins: jax.Array, axis: int) -> jax.Array:
@@ -133,5 +152,6 @@ def margin_of_any(margins: jax.Array, axis: int) -> jax.Array:
     log_sum = jnp.log(summed(jnp.exp(logs - largest), axis)) + largest.squeeze(axis)
     is_tiny = log_clear > -1e-6
     return margin_from_logs(
-        jnp.where(is_tiny, log_sum, jnp.log(-jnp.expm1(jnp.where(is_tiny, -1, log_clear)))), log_clear
+        jnp.where(is_tiny, log_sum, jnp.log(-jnp.expm1(jnp.where(is_tiny, -1, log_clear)))),
+        log_clear,
     )

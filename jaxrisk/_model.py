@@ -64,7 +64,9 @@ class Model:
     _shape: Shape = static(init=False)
 
     def __init__(self, *_: object, **__: object) -> None:
-        raise TypeError("make a Model with jaxrisk.build_model, and change its severity with with_severity")
+        raise TypeError(
+            "make a Model with jaxrisk.build_model, and change its severity with with_severity"
+        )
 
     def risk(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
         """The expected severity, with shape [...], in the severity's unit: joules by default.
@@ -93,7 +95,9 @@ class Model:
         """
         return self._run(_shares, ego, obj, with_severity=False)
 
-    def risk_and_grad(self, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
+    def risk_and_grad(
+        self, ego: EgoState, obj: ObjectState | Mixture
+    ) -> tuple[jax.Array, RiskGradient]:
         """The risk, and its derivatives in the object's mean, the ego's speed and the ego's pose."""
         return self._run(risk_and_gradient, ego, obj)
 
@@ -119,22 +123,37 @@ class Model:
 
     def _require_gaussian(self, reason: str) -> None:
         if not self._engine.is_gaussian:
-            raise ValueError(f"{reason}, so it cannot take Polar with a density or heading distribution of yours")
+            raise ValueError(
+                f"{reason}, so it cannot take Polar with a density or heading distribution of yours"
+            )
 
     def _scene(self, ego: EgoState, obj: ObjectState | Mixture) -> Scene:
         return make_scene((self.ego, self.obj), ego, obj)
 
     def _engine_for(self, scene: Scene) -> Engine:
-        is_independent = scene.poses.encounter.pose.regression_x is None and scene.ego_heading_std is None
+        is_independent = (
+            scene.poses.encounter.pose.regression_x is None and scene.ego_heading_std is None
+        )
         return self._engine if is_independent else self._engine.for_correlated_states()
 
     def _run(
-        self, quantity: Quantity, ego: EgoState, obj: ObjectState | Mixture, *, with_severity: bool = True
+        self,
+        quantity: Quantity,
+        ego: EgoState,
+        obj: ObjectState | Mixture,
+        *,
+        with_severity: bool = True,
     ) -> PyTree:
         checks.instance("ego", ego, EgoState)
         checks.instance("obj", obj, ObjectState, Mixture)
         sure_ego = ego.position_cov is None and ego.heading_std is None
-        setting = quantity, isinstance(obj, ObjectState) and obj._known_broad and sure_ego and self._engine.has_tables
+        setting = (
+            quantity,
+            isinstance(obj, ObjectState)
+            and obj._known_broad
+            and sure_ego
+            and self._engine.has_tables,
+        )
         # What does not read the severity has one program for all of them.
         model = self if with_severity else unchecked_replace(self, severity=None)
         shape = leading_shape((self.ego, self.obj), ego, obj)
@@ -158,7 +177,11 @@ class Model:
         if self.severity._may_fail and np.isnan(values).any() and np.all(well_formed):
             raise ValueError(
                 "the severity function returned a value that is negative or not finite"
-                + ("" if self.severity.uses_heading else ", or it read the heading although uses_heading is False")
+                + (
+                    ""
+                    if self.severity.uses_heading
+                    else ", or it read the heading although uses_heading is False"
+                )
             )
 
     def __repr__(self) -> str:
@@ -186,7 +209,12 @@ def build_model(
     """
     checks.instance("ego", ego, Vehicle)
     checks.instance("obj", obj, Vehicle)
-    model = assign(object.__new__(Model), ego=ego, obj=obj, _shape=shape_named(shape, (ego.circles, obj.circles)))
+    model = assign(
+        object.__new__(Model),
+        ego=ego,
+        obj=obj,
+        _shape=shape_named(shape, (ego.circles, obj.circles)),
+    )
     model = model.with_severity(KineticEnergy() if severity is None else severity)
     return assign(model, _engine=build_engine(integrator, model._shape, ego, obj))
 
@@ -194,7 +222,9 @@ def build_model(
 def _risk_and_total(model: Model, scene: Scene, with_total: bool) -> list[jax.Array]:
     engine = model._engine_for(scene)
     sums = over_ego_heading(
-        lambda each: risk_and_total(engine, each, model.severity, model._circles, with_total), model._shape, scene
+        lambda each: risk_and_total(engine, each, model.severity, model._circles, with_total),
+        model._shape,
+        scene,
     )
     risk, *total = jnp.unstack(scene.combine(sums), axis=-1)
     return [checks.nan_unless(model.severity._is_well_formed(), risk), *total]
@@ -210,17 +240,25 @@ def _probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax
     return scene.combine(over_ego_heading(probability, model._shape, scene))
 
 
-def risk_and_probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> list[jax.Array]:
+def risk_and_probability(
+    model: Model, ego: EgoState, obj: ObjectState | Mixture
+) -> list[jax.Array]:
     return _risk_and_total(model, model._scene(ego, obj), with_total=True)
 
 
 def _margin(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    distance = distance_to_contact(model._shape, to_first_order(model._shape, scene).poses.encounter)
+    distance = distance_to_contact(
+        model._shape, to_first_order(model._shape, scene).poses.encounter
+    )
     probability = functools.partial(total_probability, model._engine_for(scene).for_margin())
     margins = blended_margin(over_ego_heading(probability, model._shape, scene), distance)
-    margins = checks.nan_unless(scene.well_formed, jnp.where(scene.present, margins, LARGEST_MARGIN))
-    return margins if scene.mode_weights is None else margin_of_mixture(margins, scene.mode_weights, 0)
+    margins = checks.nan_unless(
+        scene.well_formed, jnp.where(scene.present, margins, LARGEST_MARGIN)
+    )
+    return (
+        margins if scene.mode_weights is None else margin_of_mixture(margins, scene.mode_weights, 0)
+    )
 
 
 def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
@@ -228,16 +266,22 @@ def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Arra
     identity = each_pair(scene.present.shape, math.prod(model._circles), scene.speed_std.dtype)
     engine = model._engine_for(scene)
     shares = scene.combine(
-        over_ego_heading(lambda each: engine.weighted_sums(each.poses, identity), model._shape, scene)
+        over_ego_heading(
+            lambda each: engine.weighted_sums(each.poses, identity), model._shape, scene
+        )
     )
     return shares.reshape(shares.shape[:-1] + model._circles)
 
 
-def risk_and_gradient(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> tuple[jax.Array, RiskGradient]:
+def risk_and_gradient(
+    model: Model, ego: EgoState, obj: ObjectState | Mixture
+) -> tuple[jax.Array, RiskGradient]:
     shape = leading_shape((model.ego, model.obj), ego, obj)
     ego = ego._broadcast_to(shape)
     state = (
-        obj.modes._broadcast_to(shape + obj.modes.shape[-1:]) if isinstance(obj, Mixture) else obj._broadcast_to(shape)
+        obj.modes._broadcast_to(shape + obj.modes.shape[-1:])
+        if isinstance(obj, Mixture)
+        else obj._broadcast_to(shape)
     )
 
     def risk_at(mean: jax.Array, speed: jax.Array, pose: jax.Array) -> jax.Array:
@@ -250,18 +294,36 @@ def risk_and_gradient(model: Model, ego: EgoState, obj: ObjectState | Mixture) -
 
 
 @functools.partial(wide_jit, static_argnums=0)
-def _compiled(setting: tuple[Quantity, bool], model: Model, ego: EgoState, obj: ObjectState | Mixture) -> PyTree:
+def _compiled(
+    setting: tuple[Quantity, bool], model: Model, ego: EgoState, obj: ObjectState | Mixture
+) -> PyTree:
     quantity, broad = setting
-    return quantity(unchecked_replace(model, _engine=model._engine.for_broad_states()) if broad else model, ego, obj)
+    return quantity(
+        unchecked_replace(model, _engine=model._engine.for_broad_states()) if broad else model,
+        ego,
+        obj,
+    )
 
 
 def _in_blocks(
-    setting: tuple[Quantity, bool], model: Model, ego: EgoState, obj: ObjectState | Mixture, shape: tuple[int, ...]
+    setting: tuple[Quantity, bool],
+    model: Model,
+    ego: EgoState,
+    obj: ObjectState | Mixture,
+    shape: tuple[int, ...],
 ) -> PyTree:
-    def kernel(is_real: np.ndarray, ego: EgoState, obj: ObjectState | Mixture, *sizes: jax.Array) -> PyTree:
-        obj = unchecked_replace(obj, modes=obj.modes._masked()) if isinstance(obj, Mixture) else obj._masked()
+    def kernel(
+        is_real: np.ndarray, ego: EgoState, obj: ObjectState | Mixture, *sizes: jax.Array
+    ) -> PyTree:
+        obj = (
+            unchecked_replace(obj, modes=obj.modes._masked())
+            if isinstance(obj, Mixture)
+            else obj._masked()
+        )
         first, second = jax.tree.unflatten(layout, sizes)
-        return _compiled(setting, unchecked_replace(model, ego=first, obj=second), ego._masked(is_real), obj)
+        return _compiled(
+            setting, unchecked_replace(model, ego=first, obj=second), ego._masked(is_real), obj
+        )
 
     sizes, layout = jax.tree.flatten((model.ego, model.obj))
     work = obj.weights.shape[-1] if isinstance(obj, Mixture) else 1

@@ -45,10 +45,16 @@ class Scene(NamedTuple):
         """Zero what is missing, spoil what is malformed, and sum over the modes with their weights to this power."""
         extra = (..., *[None] * (values.ndim - self.present.ndim))
         values = checks.nan_unless(self.well_formed, jnp.where(self.present[extra], values, 0))
-        return values if self.mode_weights is None else summed(values * self.mode_weights[extra] ** power, 0)
+        return (
+            values
+            if self.mode_weights is None
+            else summed(values * self.mode_weights[extra] ** power, 0)
+        )
 
 
-def leading_shape(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture) -> tuple[int, ...]:
+def leading_shape(
+    vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture
+) -> tuple[int, ...]:
     shapes = {"ego": ego.shape, "obj": obj.shape}
     for name, vehicle in zip(("ego_vehicle", "object_vehicle"), vehicles, strict=True):
         shapes |= {name: vehicle.shape} if vehicle.shape else {}
@@ -56,15 +62,20 @@ def leading_shape(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectS
 
 
 @jax.named_scope("make_scene")
-def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture) -> Scene:
+def make_scene(
+    vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture
+) -> Scene:
     shape = leading_shape(vehicles, ego, obj)
     mode_weights, weights_well_formed = None, jnp.ones((), bool)
     if isinstance(obj, Mixture):
         weights = jnp.broadcast_to(obj.weights, shape + obj.weights.shape[-1:])
-        weights_well_formed = checks.passes(weights, checks.NON_NEGATIVE, checks.SUMS_TO_ONE, trailing=1)
+        weights_well_formed = checks.passes(
+            weights, checks.NON_NEGATIVE, checks.SUMS_TO_ONE, trailing=1
+        )
         mode_axis = len(shape)
         obj, mode_weights = jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf, mode_axis, 0), (obj.modes._broadcast_to(weights.shape), weights)
+            lambda leaf: jnp.moveaxis(leaf, mode_axis, 0),
+            (obj.modes._broadcast_to(weights.shape), weights),
         )
         shape = obj.shape
     ego, obj = ego._broadcast_to(shape), obj._broadcast_to(shape)
@@ -73,9 +84,18 @@ def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectStat
         present = present if state.valid is None else present & state.valid
     if ego.valid is not None or obj.valid is not None:
         ego, obj = ego._zero_unless(present), obj._zero_unless(present)
-    first, second = jax.tree.map(lambda leaf: jnp.where(present, jnp.broadcast_to(leaf, shape), 1), vehicles)
-    well_formed = ego._is_well_formed() & obj._is_well_formed() & first._is_well_formed() & second._is_well_formed()
-    well_formed = mask_barrier(well_formed & (jnp.broadcast_to(weights_well_formed, shape) | ~present))
+    first, second = jax.tree.map(
+        lambda leaf: jnp.where(present, jnp.broadcast_to(leaf, shape), 1), vehicles
+    )
+    well_formed = (
+        ego._is_well_formed()
+        & obj._is_well_formed()
+        & first._is_well_formed()
+        & second._is_well_formed()
+    )
+    well_formed = mask_barrier(
+        well_formed & (jnp.broadcast_to(weights_well_formed, shape) | ~present)
+    )
 
     own, other = Columns.of(ego), Columns.of(obj)
     cos, sin = map(barrier, cos_and_sin(own.heading))
@@ -83,14 +103,31 @@ def make_scene(vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectStat
     pose = PoseDistribution(heading=other.heading - own.heading, **seen._asdict())
     speed_shift = None
     if other.heading_speed is not None:
-        x, y = per_std(other.x_speed, obj.speed_std, other.xx), per_std(other.y_speed, obj.speed_std, other.yy)
+        x, y = (
+            per_std(other.x_speed, obj.speed_std, other.xx),
+            per_std(other.y_speed, obj.speed_std, other.yy),
+        )
         heading = per_std(other.heading_speed, obj.speed_std, obj.heading_std**2)
         speed_shift = PoseShift(cos * x + sin * y, cos * y - sin * x, heading)
     impact = Impact(
-        pose.heading, ego.speed, obj.mean[..., SPEED], first.mass * second.mass / (first.mass + second.mass)
+        pose.heading,
+        ego.speed,
+        obj.mean[..., SPEED],
+        first.mass * second.mass / (first.mass + second.mass),
     )
     sizes = Sizes(first.length, first.width, second.length, second.width)
     # No integrator differentiates in a vehicle's size, and a zero would pass for an answer.
     pose = pose._replace(x=pose.x + zero_with_nan_gradient(unrolled_sum(sizes)))
-    poses = Poses(Encounter(pose, jax.lax.stop_gradient(sizes)), own.heading, wanted=present & well_formed)
-    return Scene(poses, impact, obj.speed_std, speed_shift, present, well_formed, mode_weights, own.heading_std)
+    poses = Poses(
+        Encounter(pose, jax.lax.stop_gradient(sizes)), own.heading, wanted=present & well_formed
+    )
+    return Scene(
+        poses,
+        impact,
+        obj.speed_std,
+        speed_shift,
+        present,
+        well_formed,
+        mode_weights,
+        own.heading_std,
+    )

@@ -17,8 +17,16 @@ def exit_status(command: Callable[[], int]) -> int:
     try:
         return command()
     except (ValueError, OSError, ModuleNotFoundError) as error:
-        cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-        print("error:", "".join(letter if letter.isprintable() else " " for letter in cause), file=sys.stderr)
+        cause = (
+            f"{error.filename}: {error.strerror}"
+            if isinstance(error, OSError) and error.filename
+            else str(error)
+        )
+        print(
+            "error:",
+            "".join(letter if letter.isprintable() else " " for letter in cause),
+            file=sys.stderr,
+        )
         return 2
     except KeyboardInterrupt:
         print("\ninterrupted; nothing was written", file=sys.stderr)

@@ -35,8 +35,14 @@ def _to_jax(tensor: torch.Tensor) -> jax.Array:
     except RuntimeError as error:
         # The tensors of those transformations have no memory of their own.
         raise RuntimeError(_ONLY_BACKWARD) from error
-    dtype = torch.float32 if tensor.dtype == torch.float64 and float_type() == np.float32 else tensor.dtype
-    return jnp.from_dlpack(tensor.detach().to(dtype, memory_format=torch.contiguous_format, copy=True))
+    dtype = (
+        torch.float32
+        if tensor.dtype == torch.float64 and float_type() == np.float32
+        else tensor.dtype
+    )
+    return jnp.from_dlpack(
+        tensor.detach().to(dtype, memory_format=torch.contiguous_format, copy=True)
+    )
 
 
 def _to_torch(array: jax.Array) -> torch.Tensor:
@@ -117,7 +123,10 @@ class _WithJaxGradient(torch.autograd.Function):
         tensors = tuple(map(_to_torch, results))
         ctx.function = function
         ctx.mark_non_differentiable(*(each for each in tensors if not each.is_floating_point()))
-        ctx.blanks = [None if each.is_floating_point() else np.zeros(each.shape, jax.dtypes.float0) for each in tensors]
+        ctx.blanks = [
+            None if each.is_floating_point() else np.zeros(each.shape, jax.dtypes.float0)
+            for each in tensors
+        ]
         if inputs:
             _save(ctx, (fixed, pull_back), inputs)
         return tensors
@@ -167,7 +176,9 @@ def torch_function(function: Callable[..., PyTree], *, jit: bool = True) -> Call
     @functools.wraps(function)
     def on_tensors(*arguments: PyTree, **named: PyTree) -> PyTree:
         leaves, layout = jax.tree.flatten((arguments, named))
-        wanted = [place for place, leaf in enumerate(leaves) if getattr(leaf, "requires_grad", False)]
+        wanted = [
+            place for place, leaf in enumerate(leaves) if getattr(leaf, "requires_grad", False)
+        ]
         wanted = wanted if torch.is_grad_enabled() else []
         arrays = [_own_copy(leaf) for leaf in leaves]
 
@@ -175,9 +186,13 @@ def torch_function(function: Callable[..., PyTree], *, jit: bool = True) -> Call
             version: Callable[..., PyTree], fixed: list[Any], *moving: jax.Array
         ) -> tuple[list[jax.Array], PyTree]:
             changed = dict(zip(wanted, moving, strict=False))
-            own, own_named = jax.tree.unflatten(layout, [changed.get(*each) for each in enumerate(fixed)])
+            own, own_named = jax.tree.unflatten(
+                layout, [changed.get(*each) for each in enumerate(fixed)]
+            )
             results, structure = jax.tree.flatten(version(*own, **own_named))
-            return list(map(jnp.asarray, results)), jax.tree.unflatten(structure, range(len(results)))
+            return list(map(jnp.asarray, results)), jax.tree.unflatten(
+                structure, range(len(results))
+            )
 
         moving = [arrays[place] for place in wanted]
         fixed = [None if place in wanted else array for place, array in enumerate(arrays)]
@@ -190,7 +205,9 @@ def torch_function(function: Callable[..., PyTree], *, jit: bool = True) -> Call
         if any(each.isnan().any() for each in tensors):
             # On plain arrays, the checks can raise their own errors.
             call(function, arrays)
-            raise ValueError("the function gave NaN: look for a value in its input that is not finite or out of range")
+            raise ValueError(
+                "the function gave NaN: look for a value in its input that is not finite or out of range"
+            )
         return jax.tree.map(tensors.__getitem__, places)
 
     return on_tensors

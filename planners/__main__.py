@@ -52,15 +52,32 @@ def _parser() -> argparse.ArgumentParser:
         help="of a scenario's traffic (default: recorded)",
     )
     add(
-        "--uncertainty", type=_positive, default=1.0, metavar="FACTOR", help="multiplies every assumed std (default: 1)"
+        "--uncertainty",
+        type=_positive,
+        default=1.0,
+        metavar="FACTOR",
+        help="multiplies every assumed std (default: 1)",
     )
-    add("--budget", type=_positive, metavar="P", help="the most probability of any contact within a plan: 1e-8 to 1")
+    add(
+        "--budget",
+        type=_positive,
+        metavar="P",
+        help="the most probability of any contact within a plan: 1e-8 to 1",
+    )
     without = "for each step, without --budget (default: {:g})"
     add("--max-risk", type=_positive, metavar="JOULES", help=without.format(bounds.risk))
     add("--max-probability", type=_positive, metavar="P", help=without.format(bounds.probability))
-    add("--ignore-risk", action="store_true", help="plan with no risk cost and no bounds, for comparison")
+    add(
+        "--ignore-risk",
+        action="store_true",
+        help="plan with no risk cost and no bounds, for comparison",
+    )
     add("--animate", action="store_true", help="also write run.gif")
-    add("--no-cache", action="store_true", help="neither read nor write compiled programs in the user's cache folder")
+    add(
+        "--no-cache",
+        action="store_true",
+        help="neither read nor write compiled programs in the user's cache folder",
+    )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     return parser
 
@@ -70,7 +87,9 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     bounds = {name: value for name, value in given.items() if value is not None}
     if arguments.budget is not None:
         if bounds or arguments.ignore_risk:
-            raise ValueError("--budget cannot be given with --max-risk, --max-probability or --ignore-risk")
+            raise ValueError(
+                "--budget cannot be given with --max-risk, --max-probability or --ignore-risk"
+            )
         return {"budget": Budget(arguments.budget)}
     if arguments.ignore_risk:
         return {"weights": Weights(risk=0), "bounds": Bounds(math.inf, math.inf)}
@@ -99,14 +118,18 @@ def _summary(run: Run, task: "Task | None", forecast: str) -> dict[str, Any]:
     milliseconds = 1000 * run.replan_seconds[min(1, len(run.plans) - 1) :]
     return {
         "scenario": run.scene.name,
-        "success": not outcome["collision"] and outcome["on_road"] and outcome.get("goal_reached", True),
+        "success": not outcome["collision"]
+        and outcome["on_road"]
+        and outcome.get("goal_reached", True),
         **outcome,
         "forecast": forecast,
         "ego_length": round(float(run.planner.ego.length), 6),
         "ego_width": round(float(run.planner.ego.width), 6),
         "dt": run.scene.dt,
         "steps": len(run.plans),
-        "least_clearance": round(float(run.clearance.min()), 3) if np.isfinite(run.clearance.min()) else None,
+        "least_clearance": round(float(run.clearance.min()), 3)
+        if np.isfinite(run.clearance.min())
+        else None,
         "peak_risk": float(max(plan.risk[0] for plan in run.plans)),
         "peak_probability": float(max(plan.probability[0] for plan in run.plans)),
         "statuses": collections.Counter(str(plan.status) for plan in run.plans),
@@ -119,20 +142,33 @@ def _summary(run: Run, task: "Task | None", forecast: str) -> dict[str, Any]:
     }
 
 
-def _write(folder: pathlib.Path, run: Run, task: "Task | None", summary: dict[str, Any], animate: bool) -> None:
+def _write(
+    folder: pathlib.Path, run: Run, task: "Task | None", summary: dict[str, Any], animate: bool
+) -> None:
     from planners import plot
 
     first_step, origin = (task.first_step, task.origin) if task else (0, np.zeros(2))
-    time_steps, positions = first_step + np.arange(len(run.states)), run.states[:, POSITION] + origin
+    time_steps, positions = (
+        first_step + np.arange(len(run.states)),
+        run.states[:, POSITION] + origin,
+    )
     table = np.column_stack([time_steps, positions, run.states[:, HEADING], run.states[:, SPEED]])
     np.savetxt(
-        folder / "trajectory.csv", table, ["%d", *4 * ["%.6f"]], ",", header="time_step,x,y,heading,speed", comments=""
+        folder / "trajectory.csv",
+        table,
+        ["%d", *4 * ["%.6f"]],
+        ",",
+        header="time_step,x,y,heading,speed",
+        comments="",
     )
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
     outlines = {"lanes": task.lanes, "goal_areas": task.goal_areas} if task else {}
     figure = plot.overview(run, **outlines)
     if task and task.origin.any():
-        figure.suptitle(f"Positions are from x = {task.origin[X]:.0f} m, y = {task.origin[Y]:.0f} m", size="small")
+        figure.suptitle(
+            f"Positions are from x = {task.origin[X]:.0f} m, y = {task.origin[Y]:.0f} m",
+            size="small",
+        )
     figure.savefig(folder / "run.png", dpi=110)
     if animate:
         plot.animation(run, **outlines).save(folder / "run.gif", writer="pillow", dpi=80)
@@ -147,14 +183,26 @@ def _outcome(summary: dict[str, Any]) -> str:
         "left the road": not summary["on_road"],
         "missed the goal": not summary.get("goal_reached", True),
     }
-    limit, plans, over = "budget" if summary["budget"] else "bounds", summary["steps"], summary["plans_exceeding"]
+    limit, plans, over = (
+        "budget" if summary["budget"] else "bounds",
+        summary["steps"],
+        summary["plans_exceeding"],
+    )
     if not summary["success"]:
         verdict = "failed drive: " + ", ".join(name for name, found in faults.items() if found)
     else:
         verdict = f"completed, but over the {limit}" if over else "good drive"
-    clearance = "" if summary["least_clearance"] is None else f"; least clearance {summary['least_clearance']:.2f} m"
+    clearance = (
+        ""
+        if summary["least_clearance"] is None
+        else f"; least clearance {summary['least_clearance']:.2f} m"
+    )
     kept = f"{summary['statuses']['within_bounds']} of {plans} plans within {limit}"
-    excess = f"; {over} exceeded the {limit}, by a factor of up to {summary['peak_usage']:.3g}" if over else ""
+    excess = (
+        f"; {over} exceeded the {limit}, by a factor of up to {summary['peak_usage']:.3g}"
+        if over
+        else ""
+    )
     return f"{verdict}{clearance}; {kept}{excess}"
 
 
@@ -165,7 +213,9 @@ def _drive(arguments: argparse.Namespace) -> int:
         from planners.commonroad import read_task
 
         task = read_task(
-            arguments.scenario, forecast=arguments.forecast or "recorded", uncertainty=arguments.uncertainty
+            arguments.scenario,
+            forecast=arguments.forecast or "recorded",
+            uncertainty=arguments.uncertainty,
         )
         for notice in task.notices:
             print("notice:", notice, file=sys.stderr)
@@ -173,10 +223,17 @@ def _drive(arguments: argparse.Namespace) -> int:
         raise ValueError("--forecast needs a scenario file; a built-in scene has its own forecasts")
     # A missing extra should be named before the drive, not after it.
     importlib.import_module("planners.plot")
-    scene = task.scene if task else built_in_scene(arguments.scene or "passing", uncertainty=arguments.uncertainty)
+    scene = (
+        task.scene
+        if task
+        else built_in_scene(arguments.scene or "passing", uncertainty=arguments.uncertainty)
+    )
     planner = task.planner(**settings) if task else Planner(**settings)
     with result_folder(arguments.out, _RESULTS, arguments.scenario) as folder:
-        print("starting the planner; a first run compiles it, which can take a minute", file=sys.stderr)
+        print(
+            "starting the planner; a first run compiles it, which can take a minute",
+            file=sys.stderr,
+        )
         run = simulate(planner, scene, on_step=functools.partial(_report_progress, scene.steps))
         print(end="\n" * sys.stderr.isatty(), file=sys.stderr)
         summary = _summary(run, task, forecast)

@@ -79,15 +79,23 @@ def _strips(run: Run) -> list[_View]:
     begins = np.linspace(0, driven[-1] - span, count)
     if span * count < 0.999 * driven[-1] and np.isfinite(run.clearance.min()):
         begins[1] = np.clip(driven[run.clearance.argmin()] - span / 2, span, driven[-1] - 2 * span)
-    parts = [steps[driven.searchsorted(begin) : driven.searchsorted(begin + span) + 1] for begin in begins]
+    parts = [
+        steps[driven.searchsorted(begin) : driven.searchsorted(begin + span) + 1]
+        for begin in begins
+    ]
     return [_View.of(run, part, span + 2 * _MARGINS[X]) for part in parts]
 
 
-def _draw_map(ax: Axes, run: Run, view: _View, lanes: Sequence[np.ndarray], goal_areas: Sequence[np.ndarray]) -> None:
+def _draw_map(
+    ax: Axes, run: Run, view: _View, lanes: Sequence[np.ndarray], goal_areas: Sequence[np.ndarray]
+) -> None:
     path = run.scene.path
     normal = np.column_stack([-np.sin(path.heading), np.cos(path.heading)])
     corridor = np.concatenate(
-        [path.points + path.left[:, None] * normal, (path.points - path.right[:, None] * normal)[::-1]]
+        [
+            path.points + path.left[:, None] * normal,
+            (path.points - path.right[:, None] * normal)[::-1],
+        ]
     )
     for outline in lanes or [corridor]:
         ax.fill(*_turned(outline, view.turn).T, facecolor="0.93", edgecolor="0.75", linewidth=0.6)
@@ -107,40 +115,75 @@ def _draw_step(ax: Axes, run: Run, turn: float, step: int, alpha: float) -> None
     bodies = [(actor.vehicle, actor.track[step], COLORS[1]) for actor in shown]
     for body, state, color in [*bodies, (run.planner.ego, run.states[step], COLORS[0])]:
         if not np.isnan(state[X]):
-            vehicle(body, jaxrisk.EgoState(_pose(state, turn), 0), circles=False, color=color, alpha=alpha, ax=ax)
+            vehicle(
+                body,
+                jaxrisk.EgoState(_pose(state, turn), 0),
+                circles=False,
+                color=color,
+                alpha=alpha,
+                ax=ax,
+            )
 
 
 def _draw_snapshots(ax: Axes, run: Run, view: _View, solid: int) -> None:
     stride, labelled = max(len(view.steps) // _SNAPSHOTS, 1), list[complex]()
-    for step in sorted(view.steps[(view.steps - solid) % stride == 0], key=lambda step: step != solid):
+    for step in sorted(
+        view.steps[(view.steps - solid) % stride == 0], key=lambda step: step != solid
+    ):
         _draw_step(ax, run, view.turn, step, 1.0 if step == solid else 0.25)
         x, y, heading = _pose(run.states[step], view.turn)
-        beside = complex(x, y) - 1j * np.exp(1j * heading) * (float(run.planner.ego.width) / 2 + _LABEL_GAP)
+        beside = complex(x, y) - 1j * np.exp(1j * heading) * (
+            float(run.planner.ego.width) / 2 + _LABEL_GAP
+        )
         # A slow ego would write its times on top of each other.
         if all(abs(beside - other) > 2 * _LABEL_GAP for other in labelled):
             labelled.append(beside)
             label = f"{step * run.scene.dt:.1f} s"
-            ax.text(beside.real, beside.imag, label, ha="center", va="center", fontsize=8, color=COLORS[0])
+            ax.text(
+                beside.real,
+                beside.imag,
+                label,
+                ha="center",
+                va="center",
+                fontsize=8,
+                color=COLORS[0],
+            )
 
 
 def _draw_spending(ax: Axes, run: Run, name: str, label: str) -> None:
     times, budget = run.scene.dt * np.arange(len(run.states)), run.planner.budget
-    values, most = np.array([getattr(plan, name) for plan in run.plans]), getattr(budget or run.planner.bounds, name)
+    values, most = (
+        np.array([getattr(plan, name) for plan in run.plans]),
+        getattr(budget or run.planner.bounds, name),
+    )
     planned = values.sum(1) if budget else values.max(1)
-    ax.plot(times[:-1], planned, color=COLORS[5], label="whole plan" if budget else "peak of the plan")
+    ax.plot(
+        times[:-1], planned, color=COLORS[5], label="whole plan" if budget else "peak of the plan"
+    )
     ax.plot(times[1:], values[:, 0], color=COLORS[0], label="as driven")
     if np.isfinite(most):
-        ax.axhline(most, color="black", linestyle="--", linewidth=1, label="budget" if budget else "bound")
+        ax.axhline(
+            most, color="black", linestyle="--", linewidth=1, label="budget" if budget else "bound"
+        )
     failed = np.array([plan.status is not Status.WITHIN_BOUNDS for plan in run.plans])
     if failed.any():
         label_of_failed = f"no plan within {'budget' if budget else 'bounds'} and road"
-        ax.plot(times[:-1][failed], planned[failed], "x", color=COLORS[1], markersize=4, label=label_of_failed)
+        ax.plot(
+            times[:-1][failed],
+            planned[failed],
+            "x",
+            color=COLORS[1],
+            markersize=4,
+            label=label_of_failed,
+        )
     ax.set(xlabel="time (s)", ylabel=label)
     if not planned.any():
         ax.set_ylim(np.array([-0.05, 1.1]) * (most if np.isfinite(most) else 1))
 
 
-def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()) -> Figure:
+def overview(
+    run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()
+) -> Figure:
     """Draw the drive from above, over plots of its risk, collision probability and speed against time.
 
     Args:
@@ -163,14 +206,18 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
         ax = axes[str(index)]
         _draw_map(ax, run, view, lanes, goal_areas)
         ax.plot(*_turned(run.states[:, POSITION], view.turn).T, color=COLORS[0])
-        _draw_snapshots(ax, run, view, closest if closest in view.steps else view.steps[len(view.steps) // 2])
+        _draw_snapshots(
+            ax, run, view, closest if closest in view.steps else view.steps[len(view.steps) // 2]
+        )
         view.frame(ax)
         ax.set(xlabel="", ylabel="")
     turned = f"metres, in a frame turned by {np.degrees(views[0].turn):.0f}°"
     ax.set(xlabel=turned if views[0].turn else "x (m)", ylabel="" if views[0].turn else "y (m)")
     outcome = "contact" if run.collided else f"least clearance {run.clearance.min():.2f} m"
     if np.isfinite(run.clearance.min()):
-        street.set_title(f"{run.scene.name}: {outcome} at {times[closest]:.1f} s (solid)", parse_math=False)
+        street.set_title(
+            f"{run.scene.name}: {outcome} at {times[closest]:.1f} s (solid)", parse_math=False
+        )
     else:
         street.set_title(run.scene.name, parse_math=False)
 
@@ -178,15 +225,21 @@ def overview(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence
     _draw_spending(axes["R"], run, "risk", f"risk{unit}")
     _draw_spending(axes["P"], run, "probability", "collision probability")
     handles = {
-        label: line for name in "RP" for line, label in zip(*axes[name].get_legend_handles_labels(), strict=True)
+        label: line
+        for name in "RP"
+        for line, label in zip(*axes[name].get_legend_handles_labels(), strict=True)
     }
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
     axes["S"].plot(times, run.states[:, SPEED], color=COLORS[0])
-    axes["S"].set(xlabel="time (s)", ylabel="speed (m/s)", ylim=(0, 1.1 * run.states[:, SPEED].max() + 0.1))
+    axes["S"].set(
+        xlabel="time (s)", ylabel="speed (m/s)", ylim=(0, 1.1 * run.states[:, SPEED].max() + 0.1)
+    )
     return figure
 
 
-def animation(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()) -> FuncAnimation:
+def animation(
+    run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequence[np.ndarray] = ()
+) -> FuncAnimation:
     """Animate the drive from above with each plan, in real time. Save it with `.save("run.gif", writer="pillow")`.
 
     Args:
@@ -210,7 +263,9 @@ def animation(run: Run, *, lanes: Sequence[np.ndarray] = (), goal_areas: Sequenc
         places = _turned(run.plans[step].states[:, POSITION], view.turn)
         planned.set_data(*places.T)
         (view._replace(low=places[0] - half, high=places[0] + half) if follows else view).frame(ax)
-        ax.set_title(f"{step * run.scene.dt:.1f} s, {run.states[step, SPEED]:.1f} m/s, {run.plans[step].status}")
+        ax.set_title(
+            f"{step * run.scene.dt:.1f} s, {run.states[step, SPEED]:.1f} m/s, {run.plans[step].status}"
+        )
         return []
 
     return FuncAnimation(figure, draw, len(run.plans), interval=1000 * run.scene.dt)

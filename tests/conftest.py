@@ -15,7 +15,9 @@ def _add_xla_flag(flag):
 # Each worker keeps to cores of its own. Thread pools that share a core spend their time waiting for each other.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
-    os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % workers :: workers] or cores)
+    os.sched_setaffinity(
+        0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % workers :: workers] or cores
+    )
     # Splitting a program to compile it in parallel only adds work there.
     _add_xla_flag("--xla_cpu_parallel_codegen_split_count=1")
 
@@ -35,14 +37,18 @@ gc.set_threshold(100_000)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--unoptimized", action="store_true", help="compile several times sooner, to slower kernels")
+    parser.addoption(
+        "--unoptimized", action="store_true", help="compile several times sooner, to slower kernels"
+    )
 
 
 def pytest_configure(config):
     if config.getoption("--unoptimized"):
         _add_xla_flag("--xla_backend_optimization_level=0")
         # On nested loops, such as the planner's, these two passes take a third of the time that is left.
-        _add_xla_flag("--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops")
+        _add_xla_flag(
+            "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+        )
         # An unknown flag is fatal, and later versions have only the newer emitters.
         if jax.__version_info__ < (0, 11):
             _add_xla_flag("--xla_cpu_use_fusion_emitters=false")
@@ -97,7 +103,9 @@ def rectangles(car):
 @pytest.fixture(scope="session")
 def table_model(car):
     """The quickest to compile, for tests that are not about narrow states."""
-    return jaxrisk.build_model(car, car, integrator=jaxrisk.Tables(min_std=0.7, min_heading_std=0.1))
+    return jaxrisk.build_model(
+        car, car, integrator=jaxrisk.Tables(min_std=0.7, min_heading_std=0.1)
+    )
 
 
 @pytest.fixture

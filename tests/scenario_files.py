@@ -24,7 +24,9 @@ def table(path):
 def far_away_with_the_egos_own_recording(root):
     twin = copy.deepcopy(root.find("dynamicObstacle"))
     twin.set("id", "13")
-    twin.find("initialState/position/point/x").text = twin.find("initialState/position/point/y").text = "0"
+    twin.find("initialState/position/point/x").text = twin.find(
+        "initialState/position/point/y"
+    ).text = "0"
     root.insert(len(root) - 1, twin)
     for y in root.iter("y"):
         y.text = str(float(y.text) + 5_400_000)

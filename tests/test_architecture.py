@@ -38,8 +38,12 @@ def allowed_imports(package):
         if not line.startswith(f"| `{package}/"):
             continue
         first, *_, last = (cell.strip() for cell in line.strip().strip("|").split("|"))
-        allowed = parts_of(package) | {EXPORTS} if last == "all" else set(re.findall(r"`(\w+)`", last))
-        assert allowed or last == "nothing", f"the last column must be parts in backticks, all or nothing: {line}"
+        allowed = (
+            parts_of(package) | {EXPORTS} if last == "all" else set(re.findall(r"`(\w+)`", last))
+        )
+        assert allowed or last == "nothing", (
+            f"the last column must be parts in backticks, all or nothing: {line}"
+        )
         table |= dict.fromkeys(re.findall(rf"`{package}/(\w+)/?`", first), allowed)
     return table
 
@@ -58,7 +62,9 @@ def imports_in(source, folder):
 def imports_of(package, target):
     """Yields the file, the line and the rest of the dotted name, wherever `package` imports from `target`."""
     for path in files_of(package):
-        for line, name in imports_in(path.read_text(encoding="utf-8"), path.parent.relative_to(ROOT).parts):
+        for line, name in imports_in(
+            path.read_text(encoding="utf-8"), path.parent.relative_to(ROOT).parts
+        ):
             if name[0] == target:
                 yield path, line, name[1:]
 
@@ -80,7 +86,10 @@ def test_the_table_lists_exactly_the_parts_that_exist(package):
 def test_each_part_imports_only_what_the_table_allows(package):
     table, parts, forbidden = allowed_imports(package), parts_of(package), []
     for path, line, name in imports_of(package, package):
-        importer, imported = part_of(path, package), name[0] if name and name[0] in parts else EXPORTS
+        importer, imported = (
+            part_of(path, package),
+            name[0] if name and name[0] in parts else EXPORTS,
+        )
         if importer not in (EXPORTS, imported) and imported not in table.get(importer, ()):
             forbidden.append(f"{path.relative_to(ROOT)}:{line} imports {imported}")
     assert forbidden == []
@@ -90,13 +99,17 @@ def test_planners_uses_only_public_names_of_jaxrisk():
     uses = list(imports_of("planners", "jaxrisk"))
     for path in files_of("planners"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Attribute) and re.fullmatch(r"jaxrisk(\.\w+)+", dotted := ast.unparse(node)):
+            if isinstance(node, ast.Attribute) and re.fullmatch(
+                r"jaxrisk(\.\w+)+", dotted := ast.unparse(node)
+            ):
                 uses.append((path, node.lineno, tuple(dotted.split(".")[1:])))
     public = {*jaxrisk.__all__, *parts_of("jaxrisk")}
     private = [
         f"{path.relative_to(ROOT)}:{line} uses jaxrisk.{'.'.join(name)}"
         for path, line, name in uses
-        if name and name != ("__version__",) and (name[0] not in public or any(word.startswith("_") for word in name))
+        if name
+        and name != ("__version__",)
+        and (name[0] not in public or any(word.startswith("_") for word in name))
     ]
     assert uses
     assert private == []
@@ -113,7 +126,11 @@ def with_dependencies(*distributions):
         if (name := canonicalize_name(waiting.pop())) not in found:
             found.add(name)
             needs = map(Requirement, importlib.metadata.requires(name) or ())
-            waiting += [need.name for need in needs if not need.marker or need.marker.evaluate({"extra": ""})]
+            waiting += [
+                need.name
+                for need in needs
+                if not need.marker or need.marker.evaluate({"extra": ""})
+            ]
     return found
 
 
@@ -124,8 +141,12 @@ def test_importing_loads_no_extra_and_changes_no_setting():
         "assert not {'matplotlib', 'commonroad', 'casadi', 'tqdm', 'torch'} & set(sys.modules);"
         "print(*set(sys.modules) - known)"
     )
-    printed = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, text=True, check=True, cwd=ROOT)
+    printed = subprocess.run(
+        [sys.executable, "-c", program], stdout=subprocess.PIPE, text=True, check=True, cwd=ROOT
+    )
     loaded = {module.split(".")[0] for module in printed.stdout.split()} - set(PACKAGES)
     owners = importlib.metadata.packages_distributions()
-    distributions = {canonicalize_name(owner) for module in loaded for owner in owners.get(module, ())}
+    distributions = {
+        canonicalize_name(owner) for module in loaded for owner in owners.get(module, ())
+    }
     assert distributions <= with_dependencies("jax", "optax", "numpy")

@@ -12,7 +12,9 @@ from tests.scenario_files import TEXT, edited
 
 COMMANDS = pytest.mark.parametrize("command", [score, drive], ids=["score", "drive"])
 CIRCLE = "<shape><circle><radius>3</radius></circle></shape>"
-OCCUPANCY = f"<occupancySet><occupancy>{CIRCLE}<time><exact>1</exact></time></occupancy></occupancySet>"
+OCCUPANCY = (
+    f"<occupancySet><occupancy>{CIRCLE}<time><exact>1</exact></time></occupancy></occupancySet>"
+)
 BAD_FILES = {
     "No such file": None,
     "it is empty": "",
@@ -59,7 +61,10 @@ def test_the_input_is_never_overwritten(command, name, tmp_path, capsys):
 
 def test_no_planning_problem_and_an_unknown_ego(tmp_path, capsys):
     path = edited(tmp_path, lambda root: root.remove(root.find("planningProblem")))
-    assert (drive([path, "--out", str(tmp_path)]), score([path, "--out", str(tmp_path), "--ego", "7"])) == (2, 2)
+    assert (
+        drive([path, "--out", str(tmp_path)]),
+        score([path, "--out", str(tmp_path), "--ego", "7"]),
+    ) == (2, 2)
     first, second = capsys.readouterr().err.splitlines()
     assert "no planning problem" in first
     assert "[11, 12, 10]" in second
@@ -68,6 +73,9 @@ def test_no_planning_problem_and_an_unknown_ego(tmp_path, capsys):
 @pytest.mark.parametrize("script", ["jaxrisk", "jaxrisk-plan"])
 def test_console_scripts_show_an_example(script):
     shown = subprocess.run(
-        [Path(sys.executable).with_name(script), "--help"], capture_output=True, text=True, check=True
+        [Path(sys.executable).with_name(script), "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
     )
     assert f"example: {script} " in shown.stdout

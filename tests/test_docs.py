@@ -17,7 +17,9 @@ ROOT = Path(__file__).parents[1]
 # The planner's gradient takes minutes to compile, and tests/planners/mpc/test_solve.py does that once already.
 # The loss for PyTorch is run by tests/jaxrisk/test_pytorch.py.
 SCRIPTS = [
-    script for script in sorted(ROOT.glob("examples/*.py")) if script.stem not in ("learning_weights", "pytorch_loss")
+    script
+    for script in sorted(ROOT.glob("examples/*.py"))
+    if script.stem not in ("learning_weights", "pytorch_loss")
 ]
 # Optimised, the planner's notebook shares its program with the quick tests.
 NOTEBOOKS = [
@@ -28,7 +30,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+    return "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
 
 
 def case_of(page):
@@ -44,31 +48,52 @@ def test_code_in_a_page_runs(page, capsys, tmp_path, monkeypatch):
     exec(compile(code_of(page), page, "exec"), {})
     printed = capsys.readouterr().out
     assert "nan" not in printed
-    assert all(shown in printed for shown in re.findall(r"print\(.*\)  # ([\d.]+)\n", code_of(page)))
+    assert all(
+        shown in printed for shown in re.findall(r"print\(.*\)  # ([\d.]+)\n", code_of(page))
+    )
 
 
 def test_links_lead_to_files():
-    links = [page.parent / link for page in PAGES for link in re.findall(r"\]\(([\w./-]+)", page.read_text("utf-8"))]
+    links = [
+        page.parent / link
+        for page in PAGES
+        for link in re.findall(r"\]\(([\w./-]+)", page.read_text("utf-8"))
+    ]
     assert links
     assert [link for link in links if not link.exists()] == []
 
 
 @pytest.mark.slow
-def test_the_site_has_every_public_name_its_mathematics_and_notebooks_and_needs_no_network(tmp_path):
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path], cwd=ROOT, check=True)
+def test_the_site_has_every_public_name_its_mathematics_and_notebooks_and_needs_no_network(
+    tmp_path,
+):
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
     modules = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
     modules.remove("jaxrisk.pytorch")  # which cannot be imported without its extra
-    public = {f"{module}.{name}" for module in modules for name in importlib.import_module(module).__all__}
+    public = {
+        f"{module}.{name}" for module in modules for name in importlib.import_module(module).__all__
+    }
     public.add("jaxrisk.pytorch.torch_function")
     assert {"jaxrisk.first_contact", "planners.Budget"} <= public
     missing = public - set(re.findall(r'id="([\w.]+)"', (tmp_path / "api.html").read_text("utf-8")))
-    assert missing == {"jaxrisk.commonroad.Recording", "jaxrisk.commonroad.RoadUser"}  # under jaxrisk.recordings
+    assert missing == {
+        "jaxrisk.commonroad.Recording",
+        "jaxrisk.commonroad.RoadUser",
+    }  # under jaxrisk.recordings
     method = (tmp_path / "method.html").read_text("utf-8")
     assert "<mfrac>" in method
     assert "arithmatex" not in method
     assert "data:image/png" in (tmp_path / "examples" / "planning.html").read_text("utf-8")
     pages = [page.read_text("utf-8") for page in tmp_path.rglob("*.html")]
-    assert [found for page in pages for found in re.findall(r'<(?:script|link)[^>]*"https?://[^"]*', page)] == []
+    assert [
+        found
+        for page in pages
+        for found in re.findall(r'<(?:script|link)[^>]*"https?://[^"]*', page)
+    ] == []
 
 
 @pytest.mark.slow
@@ -84,7 +109,9 @@ def test_example_script(script, tmp_path, monkeypatch, capsys):
 def test_notebook_runs_and_is_stored_with_its_pictures(path):
     def pictures(notebook):
         return sum(
-            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
+            "image/png" in output.get("data", {})
+            for cell in notebook.cells
+            for output in cell.get("outputs", ())
         )
 
     notebook = nbformat.read(path, as_version=4)

@@ -40,7 +40,9 @@ def _bent(user: RoadUser, dt: float, rng: np.random.Generator) -> RoadUser:
     velocity = speed * np.exp(1j * heading)
     way, zero = (np.cumsum(velocity) - velocity / 2) * dt, np.zeros(len(mean))
     states = np.c_[way.real, way.imag, heading, speed]
-    return RoadUser(user.id, user.kind, False, user.vehicle, states, np.zeros((len(mean), 2, 2)), zero, zero)
+    return RoadUser(
+        user.id, user.kind, False, user.vehicle, states, np.zeros((len(mean), 2, 2)), zero, zero
+    )
 
 
 def fit_vehicles(recordings: Sequence[Recording], seed: int = 0) -> Network:
@@ -48,23 +50,35 @@ def fit_vehicles(recordings: Sequence[Recording], seed: int = 0) -> Network:
     slow = [user for user in drives.road_users if 1 < np.nanmean(user.mean[:, 3]) < _SLOW]
     bent = Recording("bent", drives.dt, tuple(_bent(user, drives.dt, rng) for user in slow[::2]))
     examples = fitting.examples_of([*recordings, bent], rng)
-    speed, later = examples.present.speed, np.nan_to_num(examples.future[:, list(fitting.TIMES).index(3)])
+    speed, later = (
+        examples.present.speed,
+        np.nan_to_num(examples.future[:, list(fitting.TIMES).index(3)]),
+    )
     shares = (examples.kind == KINDS.index("vehicle")) * np.where(
         (speed < _SLOW) & (speed > _STANDING), _SLOW_FACTOR, 1
     )
     shares *= np.where(abs(later[:, 2]) > _TURN, _TURN_FACTOR, 1)
     shares *= np.where((speed < _STANDING) & (later[:, 3] > 3 * _STANDING), _START_FACTOR, 1)
-    network = fitting.fit_network(unfitted("vehicle"), examples, shares, _ROUNDS, rng, progress=True)
+    network = fitting.fit_network(
+        unfitted("vehicle"), examples, shares, _ROUNDS, rng, progress=True
+    )
     return jax.tree.map(lambda array: np.asarray(array, float).round(_DECIMALS), network)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("drives", type=Path)
     parser.add_argument("others", type=Path, nargs="*")
-    parser.add_argument("--out", type=Path, default=Path(storage.__file__).with_name("vehicles.json"))
+    parser.add_argument(
+        "--out", type=Path, default=Path(storage.__file__).with_name("vehicles.json")
+    )
     args = parser.parse_args()
-    storage.write(args.out, {"vehicle": fit_vehicles([read(args.drives, columns=COLUMNS), *map(read, args.others)])})
+    storage.write(
+        args.out,
+        {"vehicle": fit_vehicles([read(args.drives, columns=COLUMNS), *map(read, args.others)])},
+    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,10 @@ from scipy.spatial import ConvexHull
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 # Points are complex numbers.
-CAR, RING = np.array([1 + 0.4j, -1 + 0.4j, -1 - 0.4j, 1 - 0.4j]) * 2.25, np.exp(2j * np.pi * np.linspace(0, 1, 90))
+CAR, RING = (
+    np.array([1 + 0.4j, -1 + 0.4j, -1 - 0.4j, 1 - 0.4j]) * 2.25,
+    np.exp(2j * np.pi * np.linspace(0, 1, 90)),
+)
 
 
 def sum_of(*outlines: np.ndarray) -> np.ndarray:
@@ -24,14 +27,22 @@ def fill(ax: Axes, points: np.ndarray, color: str, alpha: float, label: str | No
 def ellipses(ax: Axes, mean: complex, std: complex) -> None:
     for stds in (1, 2):
         ring = mean + stds * (std.real * RING.real + 1j * std.imag * RING.imag)
-        ax.plot(ring.real, ring.imag, "k--", linewidth=0.8, label="one and two stds of its centre" * (stds == 1))
+        ax.plot(
+            ring.real,
+            ring.imag,
+            "k--",
+            linewidth=0.8,
+            label="one and two stds of its centre" * (stds == 1),
+        )
     ax.plot(mean.real, mean.imag, "k.")
 
 
 def save(name: str, axes: list[Axes]) -> None:
     for ax in axes:
         ax.set_aspect("equal")
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=9, frameon=False, ncols=2)
+        ax.legend(
+            loc="upper center", bbox_to_anchor=(0.5, -0.16), fontsize=9, frameon=False, ncols=2
+        )
     plt.savefig(IMAGES / name, dpi=100, bbox_inches="tight")
 
 
@@ -67,10 +78,25 @@ def sweep() -> None:
     for offset in np.linspace(-3, 3, 7):
         line = (offset + 1j * np.linspace(-7, 3, 1000)) * np.exp(-0.45j)
         ax.plot(line.real, line.imag, color="0.5", linewidth=0.6, label="lines" * bool(offset == 0))
-        first, second = ((((line[:, None] - each) / (np.roll(each, -1) - each)).imag > 0).all(1) for each in bands)
+        first, second = (
+            (((line[:, None] - each) / (np.roll(each, -1) - each)).imag > 0).all(1)
+            for each in bands
+        )
         added = line[second & ~first]
-        ax.plot(added.real, added.imag, "C3", linewidth=3, label="first contact in the second" * bool(offset == 0))
-    ax.set(title="The plane of the position's error", xlabel="a (stds)", ylabel="b (stds)", xlim=(-9, 6), ylim=(-6, 3))
+        ax.plot(
+            added.real,
+            added.imag,
+            "C3",
+            linewidth=3,
+            label="first contact in the second" * bool(offset == 0),
+        )
+    ax.set(
+        title="The plane of the position's error",
+        xlabel="a (stds)",
+        ylabel="b (stds)",
+        xlim=(-9, 6),
+        ylim=(-6, 3),
+    )
     save("sweep.png", [ax])
 
 

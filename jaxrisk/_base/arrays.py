@@ -31,7 +31,8 @@ def float_type() -> np.dtype:
 def _hides_rounded_coordinates(value: Numeric) -> bool:
     """NumPy widens a float32 number that shares a list or a frame, after which its rounding cannot be seen."""
     return not isinstance(value, np.ndarray | jax.Array) and any(
-        part.dtype == np.float32 and (abs(np.asarray(part)) >= FLOAT32_REACH).any() for part in typed_parts(value)
+        part.dtype == np.float32 and (abs(np.asarray(part)) >= FLOAT32_REACH).any()
+        for part in typed_parts(value)
     )
 
 
@@ -40,7 +41,11 @@ def read(name: str, value: Numeric, trailing: tuple[int, ...] = ()) -> Any:
     array: Any
     try:
         if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
-            array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+            array = (
+                np.ma.filled(value.astype(float), np.nan)
+                if np.ma.isMaskedArray(value)
+                else np.asarray(value)
+            )
         else:
             array = (jnp if is_traced(value) else np).asarray(plain(value))
     except (TypeError, ValueError) as error:
@@ -48,7 +53,9 @@ def read(name: str, value: Numeric, trailing: tuple[int, ...] = ()) -> Any:
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     if trailing and array.shape[-len(trailing) :] != trailing:
-        raise ValueError(f"{name} must have shape [..., {', '.join(map(str, trailing))}], not {list(array.shape)}")
+        raise ValueError(
+            f"{name} must have shape [..., {', '.join(map(str, trailing))}], not {list(array.shape)}"
+        )
     if is_traced(array):
         return array.astype(float_type())
     if float_type() == np.float32 and _hides_rounded_coordinates(value):
@@ -85,5 +92,7 @@ def brief(value: Any) -> str:
         return repr(value)
     if is_traced(value) or value.size > 9:
         return f"<{'×'.join(map(str, value.shape)) or 'traced'}>"
-    text = np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format})
+    text = np.array2string(
+        np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format}
+    )
     return text.replace("\n", "")

@@ -24,13 +24,17 @@ _barrier.def_impl(jnp.asarray)
 _barrier.def_abstract_eval(lambda value: value)
 ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(cotangent)])
 batching.defvectorized(_barrier)
-mlir.register_lowering(_barrier, mlir.lower_fun(lambda value: _over_one(value, value < value), multiple_results=False))
+mlir.register_lowering(
+    _barrier, mlir.lower_fun(lambda value: _over_one(value, value < value), multiple_results=False)
+)
 
 
 def barrier(value: jax.Array) -> jax.Array:
     """The same value, computed once and kept in memory."""
     value = jnp.asarray(value)
-    return _barrier.bind(value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float))
+    return _barrier.bind(
+        value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    )
 
 
 def mask_barrier(mask: jax.Array) -> jax.Array:

@@ -20,8 +20,14 @@ _FAILURE = re.compile(r"Error (reading|writing) persistent compilation cache ent
 
 
 def _users_cache() -> Path:
-    named = Path(os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", ""))
-    return named if named.is_absolute() else Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    named = Path(
+        os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
+    )
+    return (
+        named
+        if named.is_absolute()
+        else Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    )
 
 
 def _drop_oldest(folder: Path) -> None:
@@ -107,7 +113,11 @@ def compilation_cache(enabled: bool = True) -> Iterator[None]:
     folder, settings, given = None, dict[str, Any](), jax.config.values["jax_compilation_cache_dir"]
     if not enabled:
         settings = {"jax_enable_compilation_cache": False}
-    elif jax.config.values["jax_enable_compilation_cache"] and given != "" and "://" not in (given or ""):
+    elif (
+        jax.config.values["jax_enable_compilation_cache"]
+        and given != ""
+        and "://" not in (given or "")
+    ):
         folder = _safe_folder(given)
         settings = {
             "jax_compilation_cache_dir": folder and str(folder),

@@ -42,11 +42,17 @@ def _is_semidefinite(cov: Any) -> Any:
 
 def _with_slack(cov: Any) -> list[list[Any]]:
     """The entries of a covariance over x, y, heading and speed, made symmetric, with room for rounding."""
-    rows = [[(cov[..., row, column] + cov[..., column, row]) / 2 for column in range(4)] for row in range(4)]
+    rows = [
+        [(cov[..., row, column] + cov[..., column, row]) / 2 for column in range(4)]
+        for row in range(4)
+    ]
     x, y, heading, speed = (abs(rows[index][index]) for index in range(4))
     for index, scale in enumerate((x + y, x + y, 10 * heading, 10 * speed)):
         rows[index][index] = (
-            rows[index][index] + _COVARIANCE_ROUNDING * scale + 1e-8 * (x + y + heading + speed) + 1e-18
+            rows[index][index]
+            + _COVARIANCE_ROUNDING * scale
+            + 1e-8 * (x + y + heading + speed)
+            + 1e-18
         )
     return rows
 
@@ -65,7 +71,10 @@ def _is_full_semidefinite(cov: Any) -> Any:
     while rows:
         (pivot, *top), *rest = rows
         verdict = verdict & (pivot > 0)
-        rows = [[entry - first / pivot * above for entry, above in zip(row, top, strict=True)] for first, *row in rest]
+        rows = [
+            [entry - first / pivot * above for entry, above in zip(row, top, strict=True)]
+            for first, *row in rest
+        ]
     return verdict
 
 
@@ -73,9 +82,17 @@ FINITE = Rule(f"be finite (not NaN, and below {_LARGEST:g})", lambda value: abs(
 NON_NEGATIVE = Rule("not be negative", lambda value: value >= 0)
 POSITIVE = Rule("be positive", lambda value: value > 0)
 CORRELATION = Rule("lie between -1 and 1", lambda value: abs(value) <= 1)
-SUMS_TO_ONE = Rule("sum to 1 over the modes", lambda value: abs(value.sum(-1) - 1) <= _WEIGHT_ROUNDING)
-COVARIANCE = (Rule("be symmetric", _is_symmetric), Rule("be positive semidefinite", _is_semidefinite))
-FULL_COVARIANCE = (Rule("be symmetric", _is_full_symmetric), Rule("be positive semidefinite", _is_full_semidefinite))
+SUMS_TO_ONE = Rule(
+    "sum to 1 over the modes", lambda value: abs(value.sum(-1) - 1) <= _WEIGHT_ROUNDING
+)
+COVARIANCE = (
+    Rule("be symmetric", _is_symmetric),
+    Rule("be positive semidefinite", _is_semidefinite),
+)
+FULL_COVARIANCE = (
+    Rule("be symmetric", _is_full_symmetric),
+    Rule("be positive semidefinite", _is_full_semidefinite),
+)
 
 
 def require(name: str, array: Any, *rules: Rule, valid: Any = None) -> None:
@@ -154,7 +171,9 @@ def screened(name: str, array: Any, *rules: Rule, valid: Any) -> Any:
     require(name, array, *rules, valid=valid)
     trailing, xp = array.ndim - valid.ndim, jnp if is_traced(array, valid) else np
     array = xp.where(valid.reshape(valid.shape + (1,) * trailing), array, 0)
-    return array if xp is np else nan_unless(passes(array, *rules, trailing=trailing) | ~valid, array)
+    return (
+        array if xp is np else nan_unless(passes(array, *rules, trailing=trailing) | ~valid, array)
+    )
 
 
 def words(value: Any) -> list[str]:

@@ -47,7 +47,10 @@ def _knows_wide_vectors() -> bool:
 
 def wide_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """`jax.jit` with the processor's widest vectors. JAX takes that option only for the outermost `jit`."""
-    plain, wide = jax.jit(function, **settings), jax.jit(function, compiler_options=_WIDE_VECTORS, **settings)
+    plain, wide = (
+        jax.jit(function, **settings),
+        jax.jit(function, compiler_options=_WIDE_VECTORS, **settings),
+    )
 
     @usual_promotion()
     def call(*arguments: Any) -> Any:

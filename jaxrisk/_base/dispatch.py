@@ -25,12 +25,18 @@ def _queues(choice: jax.Array, chunks: Sequence[int]) -> tuple[jax.Array, jax.Ar
     places = jnp.cumsum(choice == jnp.arange(workers)[:, None], 1, dtype=jnp.int32)
     place = unrolled_sum(jnp.where(choice == index, row - 1, 0) for index, row in enumerate(places))
     queues = jnp.full(workers * length, states, jnp.int32)
-    queues = queues.at[choice * length + place].set(jnp.arange(states, dtype=jnp.int32), mode="drop")
+    queues = queues.at[choice * length + place].set(
+        jnp.arange(states, dtype=jnp.int32), mode="drop"
+    )
     return queues.reshape(workers, length), places[:, -1]
 
 
 def _fill_in(
-    results: jax.Array, work: Callable[..., jax.Array], chunk: int, queue: jax.Array, count: jax.Array
+    results: jax.Array,
+    work: Callable[..., jax.Array],
+    chunk: int,
+    queue: jax.Array,
+    count: jax.Array,
 ) -> jax.Array:
     """Write the results for the states of a queue, in as many chunks as they fill."""
 
@@ -38,23 +44,32 @@ def _fill_in(
         targets = jax.lax.dynamic_slice(queue, (step * chunk,), (chunk,))
         # Spare places repeat a state that suits the worker, to keep it clear of NaN.
         sources = jnp.where(targets < results.shape[1], targets, targets[0])
-        return at_columns(results, targets).set(transpose_barrier(work(sources, count - step * chunk)), mode="drop")
+        return at_columns(results, targets).set(
+            transpose_barrier(work(sources, count - step * chunk)), mode="drop"
+        )
 
     return jax.lax.fori_loop(jnp.int32(0), (count + chunk - 1) // chunk, one_chunk, results)
 
 
-def _dispatch(task: Task, workers: Sequence[PyTree], choice: jax.Array, inputs: PyTree, defaults: PyTree) -> PyTree:
+def _dispatch(
+    task: Task, workers: Sequence[PyTree], choice: jax.Array, inputs: PyTree, defaults: PyTree
+) -> PyTree:
     packed, results = like_each_of((pack(inputs), pack(defaults)), workers, choice)
 
     def work(worker: PyTree, states: jax.Array, count: jax.Array) -> jax.Array:
         return pack(task(worker, taken(packed, states, inputs), count))
 
     if len(choice) == 1:
-        branches = [functools.partial(work, worker, jnp.zeros(1, jnp.int32), jnp.int32(1)) for worker in workers]
+        branches = [
+            functools.partial(work, worker, jnp.zeros(1, jnp.int32), jnp.int32(1))
+            for worker in workers
+        ]
         results = jax.lax.switch(choice[0], [*branches, lambda: results])
     elif len(choice):
         chunks = [min(worker.chunk, len(choice)) for worker in workers]
-        for worker, chunk, queue, count in zip(workers, chunks, *_queues(choice, chunks), strict=True):
+        for worker, chunk, queue, count in zip(
+            workers, chunks, *_queues(choice, chunks), strict=True
+        ):
             results = _fill_in(results, functools.partial(work, worker), chunk, queue, count)
     return unpack(results, defaults)
 
@@ -71,21 +86,27 @@ def _with_folded_vmap(task: Task) -> Callable[..., PyTree]:
 
         by_state = jax.tree.map(spread, tuple(batched[1:]), by_state)
         if any(jax.tree.leaves(batched[0])):
-            found = jax.lax.map(lambda each: run(*each), (jax.tree.map(spread, batched[0], workers), *by_state))
+            found = jax.lax.map(
+                lambda each: run(*each), (jax.tree.map(spread, batched[0], workers), *by_state)
+            )
         else:
             states = by_state[0].shape[-1]
             joined = jax.tree.map(
-                lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], size * states), by_state
+                lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], size * states),
+                by_state,
             )
             found = jax.tree.map(
-                lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, states), -2, 0), run(workers, *joined)
+                lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, states), -2, 0),
+                run(workers, *joined),
             )
         return found, jax.tree.map(lambda _: True, found)
 
     return run
 
 
-def dispatch(task: Task, workers: Sequence[PyTree], choice: jax.Array, inputs: PyTree, defaults: Outputs) -> Outputs:
+def dispatch(
+    task: Task, workers: Sequence[PyTree], choice: jax.Array, inputs: PyTree, defaults: Outputs
+) -> Outputs:
     """Run `task` on each state with the worker that `choice` [states] names, `worker.chunk` states at a time.
 
     A state whose choice is past the last worker keeps its `defaults`. The loops' lengths depend on the data, so the

@@ -10,7 +10,9 @@ from pathlib import Path
 def _source() -> str | None:
     """Where this copy was installed from, as pip recorded it."""
     try:
-        origin = json.loads(importlib.metadata.distribution("jaxrisk").read_text("direct_url.json") or "{}")
+        origin = json.loads(
+            importlib.metadata.distribution("jaxrisk").read_text("direct_url.json") or "{}"
+        )
     except importlib.metadata.PackageNotFoundError:
         return None
     if "vcs_info" in origin:
@@ -29,4 +31,6 @@ def require_extra(extra: str, *modules: str) -> None:
             else:
                 wanted = f"jaxrisk[{extra}] @ {source}" if source else f"PATH/TO/jaxrisk[{extra}]"
                 command = f"pip install {shlex.quote(wanted)}"
-            raise ModuleNotFoundError(f"{module} is missing; install it with: {command}", name=module)
+            raise ModuleNotFoundError(
+                f"{module} is missing; install it with: {command}", name=module
+            )

@@ -30,7 +30,9 @@ def _plain_leaf(value: Any) -> Any:
 
 def plain(value: Any) -> Any:
     """The value, with NumPy arrays for its tensors and frames. A tensor's own gradient is left behind."""
-    return jax.tree.map(_plain_leaf, value) if isinstance(value, list | tuple) else _plain_leaf(value)
+    return (
+        jax.tree.map(_plain_leaf, value) if isinstance(value, list | tuple) else _plain_leaf(value)
+    )
 
 
 def typed_parts(value: Any) -> list[Any]:
@@ -49,4 +51,8 @@ def rows_of(value: Any, start: int, size: int) -> Any:
     if len(part) == size:
         return part
     index = np.minimum(np.arange(size), len(part) - 1)
-    return [part[each] for each in index] if isinstance(part, list | tuple) else getattr(part, "iloc", part)[index]
+    return (
+        [part[each] for each in index]
+        if isinstance(part, list | tuple)
+        else getattr(part, "iloc", part)[index]
+    )

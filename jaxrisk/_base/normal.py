@@ -27,7 +27,9 @@ _SMALLEST_EXPONENT = -60.0
 
 def _horner(coefficients: Sequence[Real], x: jax.Array) -> jax.Array:
     return functools.reduce(
-        lambda total, term: total * x + term, coefficients[2:], x * coefficients[0] + coefficients[1]
+        lambda total, term: total * x + term,
+        coefficients[2:],
+        x * coefficients[0] + coefficients[1],
     )
 
 
@@ -63,7 +65,9 @@ def _wedge_fit() -> list[list[float]]:
 def bell(squared: jax.Array) -> jax.Array:
     """exp(−squared / 2), and zero where that is too small to matter."""
     exponent = -0.5 * squared
-    return jnp.where(exponent < _SMALLEST_EXPONENT, 0, jnp.exp(jnp.maximum(exponent, _SMALLEST_EXPONENT)))
+    return jnp.where(
+        exponent < _SMALLEST_EXPONENT, 0, jnp.exp(jnp.maximum(exponent, _SMALLEST_EXPONENT))
+    )
 
 
 @jax.jit
@@ -98,7 +102,9 @@ def wedge(radius: jax.Array, half_tangent: jax.Array) -> jax.Array:
     That is ∫ (1 − ρ·M(ρ)) dψ, with ρ = radius · cos ψ, over an angle of at most π/4, given as the tangent of its half.
     """
     q = _KNEE / (_KNEE + radius)
-    return half_tangent * q * q * _horner([_horner(row, q) for row in _wedge_fit()], half_tangent**2)
+    return (
+        half_tangent * q * q * _horner([_horner(row, q) for row in _wedge_fit()], half_tangent**2)
+    )
 
 
 def rough_inverse_tail(log_mass: jax.Array) -> jax.Array:

@@ -16,7 +16,9 @@ from jaxrisk._base.barriers import barrier
 def pack(tree: object) -> jax.Array:
     """[fields, states] From leaves [..., states]."""
     leaves = jax.tree.leaves(tree)
-    return jnp.concatenate([leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves])
+    return jnp.concatenate(
+        [leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves]
+    )
 
 
 def unpack(matrix: jax.Array, like: Tree) -> Tree:
@@ -37,4 +39,6 @@ def at_columns(matrix: jax.Array, states: jax.Array) -> Any:
 
 def taken(matrix: jax.Array, states: jax.Array, like: Tree) -> Tree:
     """These states, unpacked. One that is past the last gives the last."""
-    return unpack(barrier(at_columns(matrix, states).get(mode="clip", wrap_negative_indices=False)), like)
+    return unpack(
+        barrier(at_columns(matrix, states).get(mode="clip", wrap_negative_indices=False)), like
+    )

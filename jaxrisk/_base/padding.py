@@ -30,14 +30,21 @@ def runs_eagerly(*trees: PyTree) -> bool:
     leaves = jax.tree.leaves(trees)
     if not (is_traced(leaves) or at_top_level()):
         return False
-    values = (leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves)
+    values = (
+        leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves
+    )
     usual = {jax.local_devices()[0]}
-    return all(value.devices() == usual if isinstance(value, jax.Array) else value is not None for value in values)
+    return all(
+        value.devices() == usual if isinstance(value, jax.Array) else value is not None
+        for value in values
+    )
 
 
 def _on_host(*arrays: jax.Array) -> bool:
     """NumPy needs no compiling, but it cannot be differentiated, and an accelerator's arrays would have to travel."""
-    return jax.default_backend() == "cpu" and not any(isinstance(each, jax.core.Tracer) for each in arrays)
+    return jax.default_backend() == "cpu" and not any(
+        isinstance(each, jax.core.Tracer) for each in arrays
+    )
 
 
 def _as_rows(leaf: np.ndarray | jax.Array, axes: tuple[int, ...]) -> np.ndarray | jax.Array:
@@ -46,7 +53,9 @@ def _as_rows(leaf: np.ndarray | jax.Array, axes: tuple[int, ...]) -> np.ndarray 
 
 
 @functools.partial(jax.jit, static_argnums=(1, 3))
-def _split_on_device(leaf: jax.Array, axes: tuple[int, ...], rows: jax.Array, count: int) -> tuple[jax.Array, ...]:
+def _split_on_device(
+    leaf: jax.Array, axes: tuple[int, ...], rows: jax.Array, count: int
+) -> tuple[jax.Array, ...]:
     taken = jnp.asarray(_as_rows(leaf, axes))[rows.ravel()]
     taken = jnp.concatenate([taken[:count], jax.lax.stop_gradient(taken[count:])])
     return jnp.unstack(taken.reshape(rows.shape + taken.shape[1:]))
@@ -59,8 +68,14 @@ def _joined_on_device(blocks: Sequence[jax.Array], shape: tuple[int, ...]) -> ja
 
 def _blocks_of(batch: Batch, shape: tuple[int, ...], size: int) -> Callable[[int], PyTree]:
     """From a block's number to the batch's rows in it. The last row is repeated to fill the last block."""
-    count, axes = math.prod(shape), tuple(range(len(batch.shape))) if batch.axes is None else batch.axes
-    own = (np.arange(math.prod(batch.shape), dtype=np.int32).reshape(batch.shape) + np.zeros(shape, np.int32)).ravel()
+    count, axes = (
+        math.prod(shape),
+        tuple(range(len(batch.shape))) if batch.axes is None else batch.axes,
+    )
+    own = (
+        np.arange(math.prod(batch.shape), dtype=np.int32).reshape(batch.shape)
+        + np.zeros(shape, np.int32)
+    ).ravel()
     rows = np.concatenate([own, own[-1:].repeat(-count % size)]).reshape(-1, size)
 
     def reader(leaf: jax.Array) -> Callable[[int], PyTree]:
@@ -74,7 +89,9 @@ def _blocks_of(batch: Batch, shape: tuple[int, ...], size: int) -> Callable[[int
     return lambda block: jax.tree.unflatten(structure, [read(block) for read in readers])
 
 
-def in_blocks(kernel: Callable[..., PyTree], batches: Sequence[Batch], shape: tuple[int, ...], size: int) -> PyTree:
+def in_blocks(
+    kernel: Callable[..., PyTree], batches: Sequence[Batch], shape: tuple[int, ...], size: int
+) -> PyTree:
     """The results [*shape, ...] of `kernel(is_real, *trees)`, which takes and gives arrays [size, ...].
 
     `is_real` is False for the padding. The batch must not be empty.

@@ -90,4 +90,6 @@ def function_leaf(name: str, function: Any) -> jax.tree_util.Partial:
     """Wrap a user's function so that a pytree can hold it, with any bound arrays as leaves."""
     if not callable(function):
         raise ValueError(f"{name} must be a function, not {function!r}")
-    return function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
+    return (
+        function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
+    )

@@ -12,7 +12,11 @@ from jaxrisk._base.xla import like_each_of
 
 
 def sum_over_blocks(
-    work: Callable[[Tree, jax.Array], jax.Array], inputs: Tree, blocks: jax.Array, at_a_time: int, width: int
+    work: Callable[[Tree, jax.Array], jax.Array],
+    inputs: Tree,
+    blocks: jax.Array,
+    at_a_time: int,
+    width: int,
 ) -> jax.Array:
     """[width, states] The sum over each state's blocks, of which there are `blocks` [states].
 
@@ -25,7 +29,9 @@ def sum_over_blocks(
     def add_blocks(step: jax.Array, sums: jax.Array) -> jax.Array:
         entry = step * at_a_time + jnp.arange(at_a_time, dtype=jnp.int32)
         # Each state that ends at or before a block moves the owner on by one.
-        endings = jnp.zeros(at_a_time, jnp.int32).at[jnp.maximum(last - entry[0], 0)].add(1, mode="drop")
+        endings = (
+            jnp.zeros(at_a_time, jnp.int32).at[jnp.maximum(last - entry[0], 0)].add(1, mode="drop")
+        )
         owner = jnp.cumsum(endings)
         number = entry - (last - blocks).at[owner].get(mode="clip")
         found = work(taken(packed, owner, inputs), number)

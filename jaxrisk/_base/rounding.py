@@ -35,7 +35,9 @@ def _position_epsilon(value: Numeric, columns: Sequence[int]) -> float:
     return epsilon
 
 
-def fine_positions(name: str, given: Numeric, array: Any, cov: Any, valid: Any, columns: Sequence[int] = (0, 1)) -> Any:
+def fine_positions(
+    name: str, given: Numeric, array: Any, cov: Any, valid: Any, columns: Sequence[int] = (0, 1)
+) -> Any:
     """`array` [..., columns], which was read from `given`, unless rounding has moved its x and y too far.
 
     `cov` [..., 2, 2] is their covariance, or None if they are known. `columns` says where `given` has them.

@@ -24,10 +24,20 @@ class WrappedNormal(NamedTuple):
     second: jax.Array  # σ²·p″
 
 
-def wrapped_normal(cos: jax.Array, sin: jax.Array, std: jax.Array, least_std: float) -> WrappedNormal:
+def wrapped_normal(
+    cos: jax.Array, sin: jax.Array, std: jax.Array, least_std: float
+) -> WrappedNormal:
     """From cos δ and sin δ, which broadcast with `std`. It is right where the std is at least `least_std`."""
-    orders = jnp.arange(1, math.floor(_LAST_PHASE / least_std) + 1, dtype=std.dtype).reshape(-1, *[1] * std.ndim)
-    density, first, second, cos_k, sin_k = jnp.ones_like(cos), jnp.zeros_like(cos), jnp.zeros_like(cos), cos, sin
+    orders = jnp.arange(1, math.floor(_LAST_PHASE / least_std) + 1, dtype=std.dtype).reshape(
+        -1, *[1] * std.ndim
+    )
+    density, first, second, cos_k, sin_k = (
+        jnp.ones_like(cos),
+        jnp.zeros_like(cos),
+        jnp.zeros_like(cos),
+        cos,
+        sin,
+    )
     for order, amplitude in enumerate(barrier(2 * bell((orders * std) ** 2)), 1):
         density += amplitude * cos_k
         first += amplitude * order * std * sin_k

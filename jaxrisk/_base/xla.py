@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jaxrisk._base.arrays import PyTree, Real, Tree
 from jaxrisk._base.barriers import barrier
 
-_COS_SERIES, _SIN_SERIES = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(7, -1, -1)] for odd in (0, 1))
+_COS_SERIES, _SIN_SERIES = (
+    [(-1) ** k / math.factorial(2 * k + odd) for k in range(7, -1, -1)] for odd in (0, 1)
+)
 
 # GPUs and TPUs round the inputs of a product unless they are asked not to.
 matmul = functools.partial(jnp.matmul, precision="highest")
@@ -31,7 +33,9 @@ def reduction_barrier(value: jax.Array, known: jax.Array | None = None) -> jax.A
     On the CPU, jaxlib 0.10.2 fuses a chain of two reductions into a library call that is wrong past 32768 elements
     (jax-ml/jax#39103). It cannot fuse a select. A tangent, which must stay linear, selects by a `known` value.
     """
-    return jnp.where((value if known is None else known) > jnp.finfo(value.dtype).max, jnp.inf, value)
+    return jnp.where(
+        (value if known is None else known) > jnp.finfo(value.dtype).max, jnp.inf, value
+    )
 
 
 def summed(value: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
@@ -84,7 +88,9 @@ def keeps_its_rule(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     To hoist constants out of a differentiated `scan`, JAX inlines such functions, and a second derivative would then
     trace through their bodies. It does not look inside a checkpoint, and this one saves all and so costs nothing.
     """
-    shielded = jax.checkpoint(function, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable)
+    shielded = jax.checkpoint(
+        function, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable
+    )
 
     def call(*arguments: PyTree) -> PyTree:
         # Where the rule is about to be used, a checkpoint would trace the function's body in vain.
@@ -96,7 +102,9 @@ def keeps_its_rule(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def like_each_of(value: Tree, *others: PyTree) -> Tree:
     """The same value, varying over every axis of a `shard_map` that the others do, as a loop's carry must."""
-    axes = frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves((value, others))))
+    axes = frozenset().union(
+        *(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves((value, others)))
+    )
 
     def widened(leaf: jax.Array) -> jax.Array:
         missing = tuple(axes - jax.typeof(leaf).mat.varying)
@@ -111,7 +119,9 @@ def tagged(value: jax.Array, tag: jax.typing.ArrayLike, bits: int) -> jax.Array:
     XLA has no loop with two results on the CPU, so an argmax would compute every term again.
     """
     whole = jax.lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}")
-    return jax.lax.bitcast_convert_type(whole >> bits << bits | jnp.asarray(tag, whole.dtype), value.dtype)
+    return jax.lax.bitcast_convert_type(
+        whole >> bits << bits | jnp.asarray(tag, whole.dtype), value.dtype
+    )
 
 
 def tag_of(value: jax.Array, bits: int) -> jax.Array:
@@ -128,7 +138,9 @@ def first_largest(values: jax.Array) -> jax.Array:
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
 def spread(tree: PyTree, count: int) -> PyTree:
     """Each leaf repeated along a new last axis. Its gradient is one matrix product, where XLA's sums would be slow."""
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(barrier(leaf)[..., None], (*leaf.shape, count)), tree)
+    return jax.tree.map(
+        lambda leaf: jnp.broadcast_to(barrier(leaf)[..., None], (*leaf.shape, count)), tree
+    )
 
 
 def _gather_spread(count: int, _: None, cotangents: PyTree) -> tuple[PyTree]:

@@ -16,7 +16,9 @@ FILES = ("encounters.csv", "encounters.png")
 _DRAWN = 6
 
 
-def _draw(path: Path, recording: Recording, found: list[NearMiss], horizon: float, title: str) -> None:
+def _draw(
+    path: Path, recording: Recording, found: list[NearMiss], horizon: float, title: str
+) -> None:
     from matplotlib.figure import Figure
 
     from jaxrisk.plot._encounters import near_miss, site
@@ -43,7 +45,9 @@ def _cells(encounter: NearMiss) -> list[Any]:
     """Times and places may be large, and keep their decimals."""
     exact = {"start_time": 6, "end_time": 6, "time": 6, "x": 2, "y": 2}
     return [
-        (round(value, exact[name]) if name in exact else rounded(value)) if isinstance(value, float) else value
+        (round(value, exact[name]) if name in exact else rounded(value))
+        if isinstance(value, float)
+        else value
         for name, value in vars(encounter).items()
     ]
 
@@ -51,7 +55,14 @@ def _cells(encounter: NearMiss) -> list[Any]:
 def _printed(found: list[NearMiss]) -> list[str]:
     if not found:
         return ["no pair comes near a contact"]
-    width = max(10, *(len(printable(name)) for each in found[:SHOWN] for name in (each.first_id, each.second_id)))
+    width = max(
+        10,
+        *(
+            len(printable(name))
+            for each in found[:SHOWN]
+            for name in (each.first_id, each.second_id)
+        ),
+    )
     names = f"{'first':>{width}} {'second':>{width}} {'time (s)':>9} {'margin':>8} {'probability':>12} {'risk (J)':>10}"
     lines = [f"{names} {'TTC (s)':>8} {'PET (s)':>8}  conflict"]
     for each in found[:SHOWN]:
@@ -64,12 +75,31 @@ def _printed(found: list[NearMiss]) -> list[str]:
 
 
 def report_encounters(
-    folder: Path, recording: Recording, found: list[NearMiss], horizon: float, settings: str, keep_all: bool
+    folder: Path,
+    recording: Recording,
+    found: list[NearMiss],
+    horizon: float,
+    settings: str,
+    keep_all: bool,
 ) -> list[str]:
     """Write `FILES`, and give the lines to print. `found` holds those that are set aside too."""
     listed = [each for each in found if keep_all or not each.set_aside]
-    write_table(folder / FILES[0], [field.name for field in dataclasses.fields(NearMiss)], map(_cells, listed))
-    _draw(folder / FILES[1], recording, listed, horizon, f"{recording.name}: {horizon:g} s ahead, {settings}")
-    counts = collections.Counter(REASONS[each.set_aside] for each in found if each.set_aside and not keep_all)
+    write_table(
+        folder / FILES[0],
+        [field.name for field in dataclasses.fields(NearMiss)],
+        map(_cells, listed),
+    )
+    _draw(
+        folder / FILES[1],
+        recording,
+        listed,
+        horizon,
+        f"{recording.name}: {horizon:g} s ahead, {settings}",
+    )
+    counts = collections.Counter(
+        REASONS[each.set_aside] for each in found if each.set_aside and not keep_all
+    )
     reasons = ", ".join(f"{reason}: {count}" for reason, count in counts.most_common())
-    return _printed(listed) + [f"{counts.total()} set aside ({reasons}); --keep-all lists them"] * bool(counts)
+    return _printed(listed) + [
+        f"{counts.total()} set aside ({reasons}); --keep-all lists them"
+    ] * bool(counts)

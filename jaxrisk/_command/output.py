@@ -39,7 +39,8 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows(
-            [format(cell, ".12g") if isinstance(cell, float) else _cell(cell) for cell in row] for row in rows
+            [format(cell, ".12g") if isinstance(cell, float) else _cell(cell) for cell in row]
+            for row in rows
         )
 
 

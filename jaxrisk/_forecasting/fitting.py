@@ -43,16 +43,22 @@ class Examples(NamedTuple):
 
 
 @jax.jit
-def _estimated(past: jax.Array, future: jax.Array, age: jax.Array, seen: jax.Array) -> tuple[Present, jax.Array]:
+def _estimated(
+    past: jax.Array, future: jax.Array, age: jax.Array, seen: jax.Array
+) -> tuple[Present, jax.Array]:
     last = past[:, -1]
-    past, future = (in_frame_of(last, each - last[:, None] * jnp.array([1, 1, 1, 0])) for each in (past, future))
+    past, future = (
+        in_frame_of(last, each - last[:, None] * jnp.array([1, 1, 1, 0])) for each in (past, future)
+    )
     return estimate_present(past, age, seen), future
 
 
 def _spoiled(windows: Windows, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Pasts as trackers give them, and which of their states were seen."""
     count, states, _ = windows.past.shape
-    short, gappy, noisy = rng.random((3, count, 1)) < np.array([_SHORT, _GAPPY, _NOISY])[:, None, None]
+    short, gappy, noisy = (
+        rng.random((3, count, 1)) < np.array([_SHORT, _GAPPY, _NOISY])[:, None, None]
+    )
     back = np.arange(states)[::-1]
     seen = ~short | (back <= states * rng.random((count, 1)) ** 2 - 0.5)
     seen = (back == 0) | (seen & (~gappy | (rng.random((count, states)) < 0.4)))
@@ -66,11 +72,15 @@ def examples_of(recordings: Sequence[Recording], rng: np.random.Generator) -> Ex
     for recording, count in zip(recordings, rows, strict=True):
         windows = cut(recording, TIMES, _MOST_WINDOWS * count // max(sum(rows), 1) + 1, rng)
         past, seen = _spoiled(windows, rng)
-        age = np.broadcast_to(np.arange(past.shape[1])[::-1] * past_step(recording) * recording.dt, seen.shape)
+        age = np.broadcast_to(
+            np.arange(past.shape[1])[::-1] * past_step(recording) * recording.dt, seen.shape
+        )
         # As in a forecast.
         is_pedestrian = windows.kind == KINDS.index("pedestrian")
         past = find_flips(past, -age, seen, is_pedestrian).undone(past)
-        seconds = np.full(len(past), max(0.2, recording.dt, sum(rows) // _MOST_WINDOWS * recording.dt))
+        seconds = np.full(
+            len(past), max(0.2, recording.dt, sum(rows) // _MOST_WINDOWS * recording.dt)
+        )
         parts.append((past, windows.future, age, seen, windows.kind, users + windows.user, seconds))
         users += len(recording.road_users)
     # Padded to one length, all recordings share one compiled program.
@@ -79,7 +89,10 @@ def examples_of(recordings: Sequence[Recording], rng: np.random.Generator) -> Ex
     def joined(place: int) -> np.ndarray:
         arrays = [part[place] for part in parts]
         if place in (0, 2, 3):
-            arrays = [np.pad(each, [(0, 0), (longest - each.shape[1], 0), (0, 0)][: each.ndim]) for each in arrays]
+            arrays = [
+                np.pad(each, [(0, 0), (longest - each.shape[1], 0), (0, 0)][: each.ndim])
+                for each in arrays
+            ]
         return np.concatenate(arrays)
 
     *tracks, kind, user, seconds = map(joined, range(7))
@@ -91,18 +104,29 @@ def _log_likelihood(network: Network, present: Present, future: jax.Array) -> ja
     """The mean over the examples and the times that are known, but for a constant."""
     plans, weights = manoeuvres(network, present)
     # With the axes [modes, times, examples].
-    plans, times = jax.tree.map(lambda field: field.T[:, None], plans), jnp.asarray(TIMES, weights.dtype)[:, None]
+    plans, times = (
+        jax.tree.map(lambda field: field.T[:, None], plans),
+        jnp.asarray(TIMES, weights.dtype)[:, None],
+    )
     (mean, cov, *_), is_known = roll_out(present, plans, times), ~jnp.isnan(future[..., 0].T)
-    x, y, turn, speed = (true - each for true, each in zip(jnp.where(is_known, future.T, 0), mean, strict=True))
+    x, y, turn, speed = (
+        true - each for true, each in zip(jnp.where(is_known, future.T, 0), mean, strict=True)
+    )
     xx, xy, yy = cov[0][0], cov[0][1], cov[1][1]
     determinant = xx * yy - xy**2 + 1e-6 * (xx + yy) ** 2
     position = (yy * x**2 - 2 * xy * x * y + xx * y**2) / determinant + jnp.log(determinant)
     turn -= 2 * jnp.pi * jnp.round(turn / (2 * jnp.pi))
-    others = [error**2 / cov[axis][axis] + jnp.log(cov[axis][axis]) for axis, error in ((2, turn), (3, speed))]
+    others = [
+        error**2 / cov[axis][axis] + jnp.log(cov[axis][axis])
+        for axis, error in ((2, turn), (3, speed))
+    ]
     logs = jax.nn.logsumexp(jnp.log(weights.T)[:, None] - jnp.stack([position, *others]) / 2, 1)
     # A tracker's blunder is thousands of stds out, and would outweigh all else.
     logs = jnp.where(logs < -20, -20 - 20 * jnp.log(jnp.minimum(logs, -20) / -20), logs)
-    return jnp.where(is_known, logs[0] + _OTHER_WEIGHT * (logs[1] + logs[2]), 0).mean() / is_known.mean()
+    return (
+        jnp.where(is_known, logs[0] + _OTHER_WEIGHT * (logs[1] + logs[2]), 0).mean()
+        / is_known.mean()
+    )
 
 
 def _optimizer(steps: int | jax.Array) -> optax.GradientTransformation:
@@ -113,7 +137,9 @@ def _optimizer(steps: int | jax.Array) -> optax.GradientTransformation:
 
 
 @jax.jit
-def _one_round(carry: tuple, start: Network, stiffness: jax.Array, steps: jax.Array, batches: tuple) -> tuple:
+def _one_round(
+    carry: tuple, start: Network, stiffness: jax.Array, steps: jax.Array, batches: tuple
+) -> tuple:
     def loss(network: Network, batch: tuple) -> jax.Array:
         moved = optax.tree.norm(optax.tree.sub(network, start), squared=True)
         return stiffness * moved - _log_likelihood(network, *batch)
@@ -128,7 +154,12 @@ def _one_round(carry: tuple, start: Network, stiffness: jax.Array, steps: jax.Ar
 
 @usual_promotion()
 def fit_network(
-    start: Network, examples: Examples, shares: np.ndarray, rounds: int, rng: np.random.Generator, progress: bool
+    start: Network,
+    examples: Examples,
+    shares: np.ndarray,
+    rounds: int,
+    rng: np.random.Generator,
+    progress: bool,
 ) -> Network:
     """Each example is drawn by its share."""
     # A track takes about this many seconds to say something new.
@@ -138,7 +169,9 @@ def fit_network(
     for _ in counted(range(rounds), progress, "round"):
         drawn = rng.choice(len(shares), (_STEPS_A_ROUND, _BATCH), p=shares / shares.sum())
         batches = jax.tree.map(functools.partial(np.take, indices=drawn, axis=0), examples[:2])
-        carry = jax.block_until_ready(_one_round(carry, start, 0.5 / (_PRIOR_STD**2 * independent), steps, batches))
+        carry = jax.block_until_ready(
+            _one_round(carry, start, 0.5 / (_PRIOR_STD**2 * independent), steps, batches)
+        )
     return carry[0]
 
 
@@ -146,12 +179,19 @@ def kinds_to_fit(examples: Examples) -> list[int]:
     """Those with enough data."""
     counts = []
     for place in range(len(KINDS)):
-        is_usable = (examples.kind == place) & np.isfinite(examples.future[:, list(TIMES).index(3), 0])
+        is_usable = (examples.kind == place) & np.isfinite(
+            examples.future[:, list(TIMES).index(3), 0]
+        )
         counts.append((len(set(examples.user[is_usable])), examples.seconds[is_usable].sum()))
-    enough = [place for place, (users, time) in enumerate(counts) if users >= _FEWEST_USERS and time >= _FEWEST_SECONDS]
+    enough = [
+        place
+        for place, (users, time) in enumerate(counts)
+        if users >= _FEWEST_USERS and time >= _FEWEST_SECONDS
+    ]
     if not enough:
         found = ", ".join(
-            f"{users} {kind}s with {time:.0f} s" for kind, (users, time) in zip(KINDS, counts, strict=True)
+            f"{users} {kind}s with {time:.0f} s"
+            for kind, (users, time) in zip(KINDS, counts, strict=True)
         )
         raise ValueError(
             f"too little data to fit: one kind needs {_FEWEST_USERS} road users and {_FEWEST_SECONDS} s of their "

@@ -90,7 +90,9 @@ class KinematicForecaster(Replaceable):
         _refuse_degrees(in_degrees)
         return modes
 
-    def fit(self, recordings: Recording | Iterable[Recording], *, seed: int = 0, progress: bool = True) -> Self:
+    def fit(
+        self, recordings: Recording | Iterable[Recording], *, seed: int = 0, progress: bool = True
+    ) -> Self:
         """A forecaster that is adapted to these recordings, by their likelihood. This one stays as it is.
 
         Each kind of road user is fitted if it has 10 tracks and a minute of them in all; the others are kept. Judge
@@ -105,7 +107,10 @@ class KinematicForecaster(Replaceable):
             ValueError: If no kind has enough data.
         """
         rng = np.random.default_rng(checks.count("seed", seed, least=0))
-        examples, networks = fitting.examples_of(read_recordings(recordings), rng), dict(self._networks)
+        examples, networks = (
+            fitting.examples_of(read_recordings(recordings), rng),
+            dict(self._networks),
+        )
         for place in fitting.kinds_to_fit(examples):
             shares = (examples.kind == place).astype(float)
             networks[KINDS[place]] = fitting.fit_network(
@@ -141,17 +146,23 @@ def _refuse_degrees(in_degrees: jax.Array) -> None:
     )
 
 
-def _read_history(history: Numeric | ObjectState, valid: Numeric | None) -> tuple[ObjectState, bool]:
+def _read_history(
+    history: Numeric | ObjectState, valid: Numeric | None
+) -> tuple[ObjectState, bool]:
     """And whether the caller allows for a road user that is missing altogether."""
     if isinstance(history, ObjectState):
         if valid is not None:
             raise ValueError("valid must be left out for an ObjectState, which has its own")
         if not history.shape or not history.shape[-1]:
-            raise ValueError(f"history must have shape [..., past], with a state or more; not {list(history.shape)}")
+            raise ValueError(
+                f"history must have shape [..., past], with a state or more; not {list(history.shape)}"
+            )
         return history, history.valid is not None
     rows, mask = read("history", history, (4,)), read_mask(valid)
     if rows.ndim < 2 or not rows.shape[-2]:
-        raise ValueError(f"history must have shape [..., past, 4], with a state or more; not {list(rows.shape)}")
+        raise ValueError(
+            f"history must have shape [..., past, 4], with a state or more; not {list(rows.shape)}"
+        )
     xp: Any = jnp if is_traced(rows, mask) else np
     is_row = ~xp.isnan(rows).all(-1)
     if mask is None:

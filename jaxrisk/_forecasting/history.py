@@ -28,7 +28,11 @@ class _Prior(NamedTuple):
     change: float  # of the rate
 
 
-_SPEED, _HEADING, _POSITION = _Prior(0.02, 3.0, 1.0), _Prior(0.002, 0.5, 0.15), _Prior(0.005, 1.0, 0.2)
+_SPEED, _HEADING, _POSITION = (
+    _Prior(0.02, 3.0, 1.0),
+    _Prior(0.002, 0.5, 0.15),
+    _Prior(0.005, 1.0, 0.2),
+)
 
 
 class Present(NamedTuple):
@@ -48,7 +52,9 @@ class Present(NamedTuple):
     position_variance: jax.Array
     heading_variance: jax.Array
     speed_variance: jax.Array
-    drift_variance: jax.Array  # of a velocity in any direction, where the positions and the speeds disagree
+    drift_variance: (
+        jax.Array
+    )  # of a velocity in any direction, where the positions and the speeds disagree
     span: jax.Array  # the seconds of history, up to 1
 
 
@@ -68,11 +74,16 @@ def _noise_variance(values: jax.Array, age: jax.Array, seen: jax.Array) -> jax.A
     left, *powers = (counts * each for each in (values, 1, age, age**2))
     while powers:
         power, *powers = powers
-        left, *powers = (each - power * _total(each * power) / (_total(power**2) + 1e-12) for each in (left, *powers))
+        left, *powers = (
+            each - power * _total(each * power) / (_total(power**2) + 1e-12)
+            for each in (left, *powers)
+        )
     return _total(left**2) / jnp.maximum(_total(counts) - 3, 1)
 
 
-def _line(values: jax.Array, age: jax.Array, seen: jax.Array, noise: jax.Array, prior: _Prior) -> _Line:
+def _line(
+    values: jax.Array, age: jax.Array, seen: jax.Array, noise: jax.Array, prior: _Prior
+) -> _Line:
     """[..., 1] From values [..., past]."""
     weight = seen / (noise + prior.noise**2 + (prior.change * age**2 / 2) ** 2)
     # With nothing seen the result is not used, but its gradient must be finite.
@@ -80,7 +91,9 @@ def _line(values: jax.Array, age: jax.Array, seen: jax.Array, noise: jax.Array, 
     mean_age, mean = _total(weight * age) / total, _total(weight * values) / total
     rate_variance = 1 / (_total(weight * (age - mean_age) ** 2) + prior.rate**-2)
     rate = -rate_variance * _total(weight * (age - mean_age) * (values - mean))
-    return _Line(mean + rate * mean_age, rate, 1 / total + mean_age**2 * rate_variance, rate_variance)
+    return _Line(
+        mean + rate * mean_age, rate, 1 / total + mean_age**2 * rate_variance, rate_variance
+    )
 
 
 def estimate_present(states: jax.Array, age: jax.Array, seen: jax.Array) -> Present:
@@ -98,15 +111,25 @@ def estimate_present(states: jax.Array, age: jax.Array, seen: jax.Array) -> Pres
     speed, heading = line(speeds, _SPEED), line(headings, _HEADING)
     # Those two lines say where it should have been. What is left is an error of the last position, or a velocity that
     # they miss: a sideslip, or stated speeds that lag or are wrong.
-    way, direction = age * (speed.value - speed.rate * age / 2), heading.value - heading.rate * age / 2
-    ahead, aside = line(x + way * jnp.cos(direction), _POSITION), line(y + way * jnp.sin(direction), _POSITION)
+    way, direction = (
+        age * (speed.value - speed.rate * age / 2),
+        heading.value - heading.rate * age / 2,
+    )
+    ahead, aside = (
+        line(x + way * jnp.cos(direction), _POSITION),
+        line(y + way * jnp.sin(direction), _POSITION),
+    )
     missed, doubt = ahead.rate**2 + aside.rate**2, ahead.rate_variance + aside.rate_variance
     belief = missed / (missed + 2 * doubt + _WANDERING**2 * jnp.exp(-(speed.value**2) / 2))
-    along = speed.value + belief * (ahead.rate * jnp.cos(heading.value) + aside.rate * jnp.sin(heading.value))
+    along = speed.value + belief * (
+        ahead.rate * jnp.cos(heading.value) + aside.rate * jnp.sin(heading.value)
+    )
     across = belief * (aside.rate * jnp.cos(heading.value) - ahead.rate * jnp.sin(heading.value))
 
     # After an abrupt stop the lines overshoot, so it must also be said to reverse, or have come from ahead.
-    has_reversed = (_total(jnp.where(age == 0, speeds, 0)) < -_REVERSING) | (_total(jnp.where(age < _RECENT, x, 0)) > 0)
+    has_reversed = (_total(jnp.where(age == 0, speeds, 0)) < -_REVERSING) | (
+        _total(jnp.where(age < _RECENT, x, 0)) > 0
+    )
     forwards = jnp.where((along < -_REVERSING) & has_reversed, -1, 1).astype(along.dtype)
     # Near rest a velocity has no direction, and the heading stands in.
     slip = jnp.arctan2(forwards * across, abs(along) + jnp.exp(-2 * (along**2 + across**2)))
@@ -128,7 +151,9 @@ def estimate_present(states: jax.Array, age: jax.Array, seen: jax.Array) -> Pres
         mean_curvature=curvature(mean_rate(headings, _HEADING)),
         position_variance=(ahead.variance + aside.variance) / 2,
         heading_variance=heading.variance,
-        speed_variance=speed.variance + belief**2 * doubt / 2 + jnp.minimum(forwards * along, 0) ** 2,
+        speed_variance=speed.variance
+        + belief**2 * doubt / 2
+        + jnp.minimum(forwards * along, 0) ** 2,
         drift_variance=(1 - belief) * missed / 2,
         span=jnp.minimum(jnp.where(seen, age, 0).max(-1, keepdims=True), 1),
     )
@@ -139,4 +164,6 @@ def in_frame_of(origin: jax.Array, offsets: jax.Array) -> jax.Array:
     """States [..., steps, 4], given less the pose of a state [..., 4], along that state's axes."""
     cos, sin = jnp.cos(origin[..., 2:3]), jnp.sin(origin[..., 2:3])
     x, y, turn, speed = jnp.unstack(offsets, axis=-1)
-    return jnp.stack([cos * x + sin * y, cos * y - sin * x, (turn + jnp.pi) % (2 * jnp.pi) - jnp.pi, speed], -1)
+    return jnp.stack(
+        [cos * x + sin * y, cos * y - sin * x, (turn + jnp.pi) % (2 * jnp.pi) - jnp.pi, speed], -1
+    )

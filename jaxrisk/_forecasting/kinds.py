@@ -13,7 +13,12 @@ from jaxrisk._forecasting.network import SHAPES, Network, Outputs
 from jaxrisk.recordings._kinds import KNOWN_KINDS, kind_of
 
 KINDS = ("vehicle", "cyclist", "pedestrian")
-_ON_THEIR_OWN = {"bicycle": "cyclist", "tricycle": "cyclist", "pedestrian": "pedestrian", "animal": "pedestrian"}
+_ON_THEIR_OWN = {
+    "bicycle": "cyclist",
+    "tricycle": "cyclist",
+    "pedestrian": "pedestrian",
+    "animal": "pedestrian",
+}
 
 # The columns are keeping on, braking, moving off, anything else, veering and turning.
 _VEHICLE = {
@@ -70,13 +75,17 @@ def unfitted(kind: str) -> Network:
     table: Any = dict(zip(KINDS, (_VEHICLE, _CYCLIST, _PEDESTRIAN), strict=True))[kind]
 
     def raw(name: str) -> np.ndarray:
-        value = np.broadcast_to(table["weight" if name == "logit" else name], len(table["weight"])).astype(float)
+        value = np.broadcast_to(
+            table["weight" if name == "logit" else name], len(table["weight"])
+        ).astype(float)
         if name == "delay" or name.startswith("kept_"):
             return np.log(value / ((3 if name == "delay" else 1) - value))
         return value if name in ("acceleration", "curvature", "turn") else np.log(value)
 
     # The golden angle spreads these evenly, with no generator that a later NumPy might change.
-    hidden = 0.6 * np.sin(2.39996 * np.arange(np.prod(SHAPES.hidden_weights)) ** 2).reshape(SHAPES.hidden_weights)
+    hidden = 0.6 * np.sin(2.39996 * np.arange(np.prod(SHAPES.hidden_weights)) ** 2).reshape(
+        SHAPES.hidden_weights
+    )
     bias = np.concatenate([raw(name) for name in Outputs._fields])
     return Network(hidden, np.zeros(SHAPES.hidden_bias), np.zeros(SHAPES.output_weights), bias)
 
@@ -91,7 +100,9 @@ def read_kinds(kind: Any) -> Any:
     """[...] Places in `KINDS`, from names or from such places."""
     if is_traced(kind) or np.issubdtype(np.asarray(kind).dtype, np.integer):
         if not is_traced(kind) and not np.isin(kind, range(len(KINDS))).all():
-            raise ValueError(f"kind must be 0, 1 or 2 as a number, for {', '.join(KINDS)}; not {kind}")
+            raise ValueError(
+                f"kind must be 0, 1 or 2 as a number, for {', '.join(KINDS)}; not {kind}"
+            )
         return kind if is_traced(kind) else np.asarray(kind, np.int32)
 
     def place(label: Any) -> int:

@@ -38,25 +38,39 @@ def _turned(present: Present, heading: jax.Array) -> Present:
     )
 
 
-def _by_kind(networks: dict[str, Network], present: Present, kinds: jax.Array) -> tuple[Manoeuvre, jax.Array]:
+def _by_kind(
+    networks: dict[str, Network], present: Present, kinds: jax.Array
+) -> tuple[Manoeuvre, jax.Array]:
     stacked = jax.tree.map(lambda *arrays: jnp.stack(arrays), *(networks[kind] for kind in KINDS))
     found = jax.vmap(manoeuvres, (0, None))(stacked, present)
     return jax.tree.map(
-        lambda each: barrier(jnp.select([kinds[..., None] == place for place in range(len(KINDS))], each)), found
+        lambda each: barrier(
+            jnp.select([kinds[..., None] == place for place in range(len(KINDS))], each)
+        ),
+        found,
     )
 
 
-def _as_states(rollout: Rollout, last: ObjectState, well_formed: jax.Array, valid: jax.Array | None) -> ObjectState:
+def _as_states(
+    rollout: Rollout, last: ObjectState, well_formed: jax.Array, valid: jax.Array | None
+) -> ObjectState:
     """[..., steps, modes] From a rollout [..., modes, steps] that starts at the position of `last` [..., 1]."""
 
     def stacked(*entries: jax.Array) -> jax.Array:
         return jnp.stack([transpose_barrier(each).mT for each in entries], -1)
 
     cov, is_position = rollout.cov, np.arange(4) < 2
-    origin = last.mean[..., None, :] * is_position, last._remainder[..., None, :] * is_position[POSE]
+    origin = (
+        last.mean[..., None, :] * is_position,
+        last._remainder[..., None, :] * is_position[POSE],
+    )
     travel = checks.nan_unless(well_formed, stacked(*rollout.mean))
-    position_cov = stacked(cov[0][0], cov[0][1], cov[0][1], cov[1][1]).reshape(*travel.shape[:-1], 2, 2)
-    heading_std, speed_std = (transpose_barrier(root(cov[axis][axis])).mT for axis in (HEADING, SPEED))
+    position_cov = stacked(cov[0][0], cov[0][1], cov[0][1], cov[1][1]).reshape(
+        *travel.shape[:-1], 2, 2
+    )
+    heading_std, speed_std = (
+        transpose_barrier(root(cov[axis][axis])).mT for axis in (HEADING, SPEED)
+    )
     return unchecked_replace(
         ObjectState(travel, position_cov, heading_std, speed_std, valid=valid),
         **moved_by(*origin, travel),
@@ -115,7 +129,9 @@ def forecast_modes(
     seen = jnp.ones(history.shape, bool) if history.valid is None else history.valid
     history, index = history._zero_unless(seen), jnp.arange(history.shape[-1])
     well_formed = (
-        history._is_well_formed().all(-1) & checks.passes(dt, checks.POSITIVE) & jnp.isin(kinds, np.arange(len(KINDS)))
+        history._is_well_formed().all(-1)
+        & checks.passes(dt, checks.POSITIVE)
+        & jnp.isin(kinds, np.arange(len(KINDS)))
     )
     well_formed &= checks.passes(times, checks.NON_NEGATIVE, WITHIN_REACH, trailing=1)
 
@@ -130,11 +146,17 @@ def forecast_modes(
     plans, weights = _by_kind(networks, present, kinds)
 
     # With the axes [..., modes, steps], since the last one should be long.
-    present = jax.tree.map(lambda field: barrier(field)[..., None, None], _turned(present, last.mean[..., 0, HEADING]))
+    present = jax.tree.map(
+        lambda field: barrier(field)[..., None, None], _turned(present, last.mean[..., 0, HEADING])
+    )
     ahead = times + (index[-1] - latest) * dt[..., None]
-    rollout = roll_out(present, jax.tree.map(lambda field: field[..., None], plans), ahead[..., None, :])
+    rollout = roll_out(
+        present, jax.tree.map(lambda field: field[..., None], plans), ahead[..., None, :]
+    )
     rollout = with_doubt(jax.tree.map(barrier, rollout), last.cov[..., None, :, :])
 
-    modes = _as_states(rollout, last, well_formed, seen.any(-1)[..., None, None] if may_be_missing else None)
+    modes = _as_states(
+        rollout, last, well_formed, seen.any(-1)[..., None, None] if may_be_missing else None
+    )
     weights = jnp.broadcast_to(checks.nan_unless(well_formed, weights)[..., None, :], modes.shape)
     return Mixture(modes, weights), in_degrees

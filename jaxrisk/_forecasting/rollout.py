@@ -52,7 +52,9 @@ class Rollout(NamedTuple):
     by_speed: list[jax.Array]
 
 
-def _accelerate(speed: jax.Array, acceleration: jax.Array, top: jax.Array, time: jax.Array) -> tuple[jax.Array, ...]:
+def _accelerate(
+    speed: jax.Array, acceleration: jax.Array, top: jax.Array, time: jax.Array
+) -> tuple[jax.Array, ...]:
     """The distance and the speed after this time."""
     end = jnp.clip(speed + acceleration * time, 0, jnp.maximum(top, speed))
     has_settled = (end != speed + acceleration * time) & (abs(acceleration) > 1e-4)
@@ -60,7 +62,9 @@ def _accelerate(speed: jax.Array, acceleration: jax.Array, top: jax.Array, time:
     return (speed + end) / 2 * changing + end * (time - changing), end
 
 
-def _travel(now: Present, plan: Manoeuvre, time: jax.Array, error: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _travel(
+    now: Present, plan: Manoeuvre, time: jax.Array, error: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The distance and the speed, with this error in both accelerations."""
     early = jnp.minimum(time, plan.delay)
     first, speed = _accelerate(now.speed, now.acceleration + error, plan.top_speed, early)
@@ -69,7 +73,11 @@ def _travel(now: Present, plan: Manoeuvre, time: jax.Array, error: jax.Array) ->
 
 
 def _direction(now: Present, plan: Manoeuvre, distance: jax.Array) -> jax.Array:
-    return now.course + plan.curvature * distance + plan.turn * (1 - jnp.exp(-distance / plan.transition))
+    return (
+        now.course
+        + plan.curvature * distance
+        + plan.turn * (1 - jnp.exp(-distance / plan.transition))
+    )
 
 
 def roll_out(now: Present, plan: Manoeuvre, time: jax.Array) -> Rollout:
@@ -81,31 +89,54 @@ def roll_out(now: Present, plan: Manoeuvre, time: jax.Array) -> Rollout:
     )
     distance_std = jnp.minimum(distance_std, distance / _STDS_FROM_START)
     direction, zero = _direction(now, plan, distance), jnp.zeros_like(distance)
-    (cos, sin), one, turned = cos_and_sin(direction), zero + 1, 1 - jnp.exp(-distance / plan.transition)
+    (cos, sin), one, turned = (
+        cos_and_sin(direction),
+        zero + 1,
+        1 - jnp.exp(-distance / plan.transition),
+    )
     bend = plan.curvature + plan.turn / plan.transition * (1 - turned)
 
-    nodes, weights = (jnp.asarray(each, zero.dtype).reshape(-1, *[1] * zero.ndim) for each in (_NODES, _NODE_WEIGHTS))
-    steps = [weights * distance * each for each in cos_and_sin(_direction(now, plan, nodes * distance))]
-    x, y, x_moment, y_moment = (summed(factor * each, 0) for factor in (1, nodes * distance) for each in steps)
+    nodes, weights = (
+        jnp.asarray(each, zero.dtype).reshape(-1, *[1] * zero.ndim)
+        for each in (_NODES, _NODE_WEIGHTS)
+    )
+    steps = [
+        weights * distance * each for each in cos_and_sin(_direction(now, plan, nodes * distance))
+    ]
+    x, y, x_moment, y_moment = (
+        summed(factor * each, 0) for factor in (1, nodes * distance) for each in steps
+    )
 
     by_heading = [-y, x, one, zero]
     by_speed = [*(now.forwards * time * each for each in (cos, sin, bend)), one]
     # Independent errors, each with its variance and the way in which it moves the state.
     errors: list[tuple[Any, list[jax.Array]]] = [
-        (1, [distance_std * cos, distance_std * sin, distance_std * bend, now.forwards * speed_std]),
+        (
+            1,
+            [distance_std * cos, distance_std * sin, distance_std * bend, now.forwards * speed_std],
+        ),
         (plan.curvature_std**2, [-y_moment, x_moment, distance, zero]),
         (plan.course_std**2, [-y, x, turned, zero]),
         (now.heading_variance, by_heading),
         (now.speed_variance, by_speed),
     ]
     cov = [
-        [unrolled_sum(variance * by[row] * by[column] for variance, by in errors) for column in range(4)]
+        [
+            unrolled_sum(variance * by[row] * by[column] for variance, by in errors)
+            for column in range(4)
+        ]
         for row in range(4)
     ]
-    position = now.position_variance + plan.position_std**2 + (now.drift_variance + plan.drift_std**2) * time**2
+    position = (
+        now.position_variance
+        + plan.position_std**2
+        + (now.drift_variance + plan.drift_std**2) * time**2
+    )
     # An error along a bend leaves its tangent.
     position += jnp.minimum((bend * distance_std**2) ** 2 / 2, distance_std**2)
-    for axis, variance in enumerate([position, position, (plan.yaw_std * time) ** 2, plan.drift_std**2]):
+    for axis, variance in enumerate(
+        [position, position, (plan.yaw_std * time) ** 2, plan.drift_std**2]
+    ):
         cov[axis][axis] += variance
 
     slip = now.course - now.heading - (1 - now.forwards) * jnp.pi / 2
@@ -126,14 +157,18 @@ def with_doubt(rollout: Rollout, doubt: jax.Array) -> Rollout:
     by_heading = [shrink * aside[0], shrink * aside[1], *rollout.by_heading[2:]]
     # [row of the state][column of the present]
     slopes: list[list[Any]] = [
-        [float(row == 0), float(row == 1), by_heading[row], rollout.by_speed[row]] for row in range(4)
+        [float(row == 0), float(row == 1), by_heading[row], rollout.by_speed[row]]
+        for row in range(4)
     ]
     moved = [
-        [unrolled_sum(by[own] * doubt[..., own, other] for own in range(4)) for other in range(4)] for by in slopes
+        [unrolled_sum(by[own] * doubt[..., own, other] for own in range(4)) for other in range(4)]
+        for by in slopes
     ]
 
     def entry(row: int, column: int) -> jax.Array:
-        total = rollout.cov[row][column] + unrolled_sum(map(jnp.multiply, moved[row], slopes[column]))
+        total = rollout.cov[row][column] + unrolled_sum(
+            map(jnp.multiply, moved[row], slopes[column])
+        )
         if max(row, column) < HEADING:
             total += along * way[row] * way[column] + across * aside[row] * aside[column]
         return total

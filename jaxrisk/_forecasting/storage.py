@@ -23,12 +23,16 @@ def as_text(networks: dict[str, Network]) -> str:
     try:
         return (
             json.dumps(
-                {"format": _FORMAT, "version": _VERSION, "networks": layers}, allow_nan=False, separators=(",", ":")
+                {"format": _FORMAT, "version": _VERSION, "networks": layers},
+                allow_nan=False,
+                separators=(",", ":"),
             )
             + "\n"
         )
     except ValueError:
-        raise ValueError("the forecaster holds a number that is not finite, and is not saved") from None
+        raise ValueError(
+            "the forecaster holds a number that is not finite, and is not saved"
+        ) from None
 
 
 def write(path: str | os.PathLike[str], networks: dict[str, Network]) -> None:
@@ -51,7 +55,9 @@ def _network(kind: str, layers: Any) -> Network:
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"it is damaged: {kind} has no array {name}") from None
         if arrays[-1].shape != shape or not np.isfinite(arrays[-1]).all():
-            raise ValueError(f"it is damaged: {name} of {kind} must be finite, with shape {list(shape)}")
+            raise ValueError(
+                f"it is damaged: {name} of {kind} must be finite, with shape {list(shape)}"
+            )
     return Network(*arrays)
 
 

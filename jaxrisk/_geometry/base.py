@@ -26,7 +26,9 @@ class Segment(NamedTuple):
 WHOLE_LINE = Segment(-7.0, 7.0)
 
 
-def bounded_rate(normal_x: jax.Array, normal_y: jax.Array, dx: jax.Array, dy: jax.Array) -> jax.Array:
+def bounded_rate(
+    normal_x: jax.Array, normal_y: jax.Array, dx: jax.Array, dy: jax.Array
+) -> jax.Array:
     """normal · d, kept off zero: where a line grazes an edge, the gradient of its limit has no bound."""
     rate = normal_x * dx + normal_y * dy
     least = 1e-6 * jnp.sqrt((normal_x**2 + normal_y**2) * (dx**2 + dy**2)) + 1e-12
@@ -77,7 +79,9 @@ class Sensitivity(NamedTuple):
     time: jax.Array  # from 0 at the start of the sweep to 1 at its end
     by_x: jax.Array  # its derivatives in the object's position
     by_y: jax.Array
-    by_heading: jax.Array  # and in the object's heading; that in the ego's follows, as turning all changes nothing
+    by_heading: (
+        jax.Array
+    )  # and in the object's heading; that in the ego's follows, as turning all changes nothing
 
 
 class Hull(NamedTuple):
@@ -91,7 +95,9 @@ class Hull(NamedTuple):
 
     def reach(self) -> jax.Array:
         """The furthest that the two centres can be apart in a contact."""
-        corners = jnp.hypot(self.ego_length, self.ego_width) + jnp.hypot(self.object_length, self.object_width)
+        corners = jnp.hypot(self.ego_length, self.ego_width) + jnp.hypot(
+            self.object_length, self.object_width
+        )
         return corners if self.radius is None else corners + self.radius
 
 
@@ -108,7 +114,9 @@ class Shape(Protocol):
     def circles(self) -> tuple[int, int]:
         """The ego's and the object's numbers of circles, whose pairs divide a contact into shares."""
 
-    def touching_pairs(self, sizes: Sizes, x: jax.Array, y: jax.Array, heading: jax.Array) -> jax.Array:
+    def touching_pairs(
+        self, sizes: Sizes, x: jax.Array, y: jax.Array, heading: jax.Array
+    ) -> jax.Array:
         """[pairs, ...] Which pairs share the contact, with the object at this pose in the ego's frame."""
 
     def lever(self, sizes: Sizes) -> jax.Array:
@@ -129,14 +137,21 @@ class Shape(Protocol):
     def window(self, sizes: Sizes, line: Line) -> tuple[jax.Array, jax.Array]:
         """The range of t outside which touching circles are no contact. It must lie where some of them touch."""
 
-    def half_sides(self, sizes: Sizes, ego: Direction, obj: Direction) -> list[tuple[jax.Array, jax.Array]]:
+    def half_sides(
+        self, sizes: Sizes, ego: Direction, obj: Direction
+    ) -> list[tuple[jax.Array, jax.Array]]:
         """Vectors g such that every position in contact is Σ t·g with |t| ≤ 1, for these unit vectors of heading."""
 
     def excess(self, sizes: Sizes) -> Real:
         """How far such a sum can be from the nearest contact, in metres."""
 
     def swept_limits(
-        self, sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment = WHOLE_LINE
+        self,
+        sizes: Sizes,
+        start: PoseLine,
+        end: PoseLine,
+        near: jax.Array,
+        segment: Segment = WHOLE_LINE,
     ) -> jax.Array:
         """[2, ...] The least and the greatest s with a contact on the way from `start` to `end`.
 

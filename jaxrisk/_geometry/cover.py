@@ -13,7 +13,9 @@ from jaxrisk._states.vehicle import Vehicle, circle_slots
 
 def pair_slots(circles: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """For each pair, ego-major, the slot of its ego circle and of its object circle."""
-    return np.repeat(circle_slots(circles[0]), circles[1]), np.tile(circle_slots(circles[1]), circles[0])
+    return np.repeat(circle_slots(circles[0]), circles[1]), np.tile(
+        circle_slots(circles[1]), circles[0]
+    )
 
 
 class Cover(NamedTuple):
@@ -26,14 +28,21 @@ class Cover(NamedTuple):
 
     @classmethod
     def of_sizes(cls, circles: tuple[int, int], sizes: Sizes) -> Self:
-        ego_spacing, object_spacing = sizes.ego_length / circles[0], sizes.object_length / circles[1]
-        diameters = (ego_spacing**2 + sizes.ego_width**2) ** 0.5 + (object_spacing**2 + sizes.object_width**2) ** 0.5
+        ego_spacing, object_spacing = (
+            sizes.ego_length / circles[0],
+            sizes.object_length / circles[1],
+        )
+        diameters = (ego_spacing**2 + sizes.ego_width**2) ** 0.5 + (
+            object_spacing**2 + sizes.object_width**2
+        ) ** 0.5
         return cls(circles, ego_spacing, object_spacing, diameters / 2)
 
     @classmethod
     def of(cls, ego: Vehicle, obj: Vehicle) -> Self:
         """In plain numbers, for vehicles of one size each."""
-        sizes: list[Any] = [float(np.asarray(size)) for size in (ego.length, ego.width, obj.length, obj.width)]
+        sizes: list[Any] = [
+            float(np.asarray(size)) for size in (ego.length, ego.width, obj.length, obj.width)
+        ]
         return cls.of_sizes((ego.circles, obj.circles), Sizes(*sizes))
 
     @property
@@ -54,6 +63,12 @@ class Cover(NamedTuple):
 
 def pair_offsets(cover: Cover, at: PoseLine) -> tuple[jax.Array, jax.Array]:
     """[pairs, ...] From each ego circle to each object circle, at s = 0."""
-    ego, obj = (jnp.asarray(slot, at.x.dtype).reshape(-1, *[1] * at.x.ndim) for slot in pair_slots(cover.circles))
+    ego, obj = (
+        jnp.asarray(slot, at.x.dtype).reshape(-1, *[1] * at.x.ndim)
+        for slot in pair_slots(cover.circles)
+    )
     ego, obj = ego * cover.ego_spacing, obj * cover.object_spacing
-    return at.x + obj * at.object_cos - ego * at.ego_cos, at.y + obj * at.object_sin - ego * at.ego_sin
+    return (
+        at.x + obj * at.object_cos - ego * at.ego_cos,
+        at.y + obj * at.object_sin - ego * at.ego_sin,
+    )

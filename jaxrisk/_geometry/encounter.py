@@ -46,7 +46,9 @@ class PoseDistribution(NamedTuple):
 
     def pose_at(self, deviations: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """The mean x and y, and the heading's cosine and sine, given that it lies this many stds from its mean."""
-        cos, sin = cos_and_sin(self.heading + jnp.maximum(self.heading_std, SMALLEST_STD) * deviations)
+        cos, sin = cos_and_sin(
+            self.heading + jnp.maximum(self.heading_std, SMALLEST_STD) * deviations
+        )
         return *self.position_at(deviations), barrier(cos), barrier(sin)
 
     def position_at(self, deviations: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -74,7 +76,9 @@ class PoseDistribution(NamedTuple):
         return (
             0.0
             if self.regression_x is None or self.regression_y is None
-            else jnp.sqrt(sum(a * a for a in self.whitening().whiten(self.regression_x, self.regression_y)))
+            else jnp.sqrt(
+                sum(a * a for a in self.whitening().whiten(self.regression_x, self.regression_y))
+            )
         )
 
     def is_periodic(self) -> jax.Array | bool:

@@ -28,22 +28,30 @@ class Cells(NamedTuple):
 
     def changed(self, factor: jax.Array | int, offset: jax.Array) -> Self:
         """With factor · d + offset for d."""
-        low, high = (factor * distance + offset for distance in (self.low_distance, self.high_distance))
+        low, high = (
+            factor * distance + offset for distance in (self.low_distance, self.high_distance)
+        )
         return self._replace(low_distance=low, high_distance=high)
 
     def _line(self) -> tuple[jax.Array, jax.Array]:
         """d = a + b·u, taken from the end nearer to u = 0."""
         slope, rising = self.slope, self.low + self.high > 0
-        return jnp.where(rising, self.low_distance - slope * self.low, self.high_distance - slope * self.high), slope
+        return jnp.where(
+            rising, self.low_distance - slope * self.low, self.high_distance - slope * self.high
+        ), slope
 
     def least_squared(self) -> jax.Array:
         """The least of u² + max(d, 0)² in each cell."""
         a, b = self._line()
         unbounded = jnp.maximum(a, 0) / (1 + b * b)
         best = -b * unbounded
-        deviation = jnp.where(best < self.low, self.low, jnp.where(best > self.high, self.high, best))
+        deviation = jnp.where(
+            best < self.low, self.low, jnp.where(best > self.high, self.high, best)
+        )
         distance = jnp.where(
-            best < self.low, self.low_distance, jnp.where(best > self.high, self.high_distance, unbounded)
+            best < self.low,
+            self.low_distance,
+            jnp.where(best > self.high, self.high_distance, unbounded),
         )
         return deviation**2 + jnp.maximum(distance, 0) ** 2
 
@@ -52,7 +60,10 @@ class Cells(NamedTuple):
         (a, b), reach = self._line(), jnp.sqrt(squared)
         shrink = 1 / (1 + b * b)
         room = (squared - a * a * shrink) * shrink
-        middle, half = -a * b * shrink, jnp.where(room > 0, jnp.sqrt(jnp.maximum(room, 0)), -jnp.inf)
+        middle, half = (
+            -a * b * shrink,
+            jnp.where(room > 0, jnp.sqrt(jnp.maximum(room, 0)), -jnp.inf),
+        )
         low = jnp.where(a - b * reach <= 0, -reach, middle - half)
         high = jnp.where(a + b * reach <= 0, reach, middle + half)
         return jnp.maximum(low, self.low), jnp.minimum(high, self.high)

@@ -16,7 +16,9 @@ class Slab(NamedTuple):
     reach: jax.Array
 
 
-def slabs(sizes: Sizes, ego_cos: Real, ego_sin: Real, object_cos: jax.Array, object_sin: jax.Array) -> list[Slab]:
+def slabs(
+    sizes: Sizes, ego_cos: Real, ego_sin: Real, object_cos: jax.Array, object_sin: jax.Array
+) -> list[Slab]:
     """Two rectangles are apart only if the direction of one of their sides separates them."""
     cos = abs(ego_cos * object_cos + ego_sin * object_sin)
     sin = abs(ego_cos * object_sin - ego_sin * object_cos)

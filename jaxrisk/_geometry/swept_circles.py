@@ -32,10 +32,16 @@ def _offset(cover: Cover, at: PoseLine, pair: jax.Array) -> tuple[jax.Array, jax
     ego, obj = jnp.divmod(pair, cover.circles[1])
     ego_arm = cover.ego_arm - ego.astype(at.x.dtype) * cover.ego_spacing
     arm = cover.object_arm - obj.astype(at.x.dtype) * cover.object_spacing
-    return at.x + arm * at.object_cos - ego_arm * at.ego_cos, at.y + arm * at.object_sin - ego_arm * at.ego_sin, arm
+    return (
+        at.x + arm * at.object_cos - ego_arm * at.ego_cos,
+        at.y + arm * at.object_sin - ego_arm * at.ego_sin,
+        arm,
+    )
 
 
-def _furthest_time(early: tuple, late: tuple, dx: jax.Array, dy: jax.Array, radius: jax.Array) -> jax.Array:
+def _furthest_time(
+    early: tuple, late: tuple, dx: jax.Array, dy: jax.Array, radius: jax.Array
+) -> jax.Array:
     """When a moving circle reaches furthest back along (dx, dy): as the line meets it at right angles to its motion."""
     (x, y), move_x, move_y = early, late[0] - early[0], late[1] - early[1]
     scale = jax.lax.rsqrt(dx**2 + dy**2 + 1e-20)
@@ -54,17 +60,23 @@ def _middle_directions(start: PoseLine, end: PoseLine) -> tuple[jax.Array, jax.A
 def reaches(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array) -> jax.Array:
     """Each pair's least s, and the opposite of its greatest."""
     sign, dx, dy = _middle_directions(start, end)
-    early, late = ([part[:, None] for part in pair_offsets(cover, at.at(near))] for at in (start, end))
+    early, late = (
+        [part[:, None] for part in pair_offsets(cover, at.at(near))] for at in (start, end)
+    )
     time = _furthest_time(tuple(early), tuple(late), dx, dy, cover.joint_radius)
     x, y = (first + time * (last - first) for first, last in zip(early, late, strict=True))
     dx, dy = start.dx + time * (end.dx - start.dx), start.dy + time * (end.dy - start.dy)
     scale = barrier(jax.lax.rsqrt(dx**2 + dy**2 + 1e-20))
     room = cover.joint_radius**2 - ((dx * y - dy * x) * scale) ** 2
-    least = sign * near - (sign * (dx * x + dy * y) * scale + jnp.sqrt(jnp.maximum(room, 0))) * scale
+    least = (
+        sign * near - (sign * (dx * x + dy * y) * scale + jnp.sqrt(jnp.maximum(room, 0))) * scale
+    )
     return jnp.clip(jnp.where(room > 0, least, FARTHEST_LIMIT), -FARTHEST_LIMIT, FARTHEST_LIMIT)
 
 
-def limits(cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment) -> jax.Array:
+def limits(
+    cover: Cover, start: PoseLine, end: PoseLine, near: jax.Array, segment: Segment
+) -> jax.Array:
     sign, _, _ = _middle_directions(start, end)
     least = reaches(cover, start, end, near)
     least = barrier(tagged(least, _pair_numbers(least), _PAIR_BITS))
@@ -78,7 +90,9 @@ def _sensitivity(
     """For the distance along (dx, dy) at which this pair just touches."""
     x, y, arm = map(barrier, _offset(cover, at, pair))
     scale = barrier(-1 / bounded_rate(x, y, dx, dy))
-    return Sensitivity(time, scale * x, scale * y, scale * arm * (y * at.object_cos - x * at.object_sin))
+    return Sensitivity(
+        time, scale * x, scale * y, scale * arm * (y * at.object_cos - x * at.object_sin)
+    )
 
 
 def limit_sensitivities(
@@ -97,9 +111,17 @@ def entry(cover: Cover, start: PoseLine, end: PoseLine) -> Sensitivity:
     closing, outside = x * (x - end_x) + y * (y - end_y), x * x + y * y - cover.joint_radius**2
     room = closing**2 - outside * ((end_x - x) ** 2 + (end_y - y) ** 2)
     meets = (room > -0.01 * closing**2) & (closing > 1e-6)
-    times = jnp.where(outside <= 0, 0, jnp.where(meets, outside / (closing + jnp.sqrt(jnp.maximum(room, 0))), 1))
-    first = barrier(unrolled_min(barrier(tagged(1 + jnp.minimum(times, 1), _pair_numbers(times), _PAIR_BITS))))
+    times = jnp.where(
+        outside <= 0, 0, jnp.where(meets, outside / (closing + jnp.sqrt(jnp.maximum(room, 0))), 1)
+    )
+    first = barrier(
+        unrolled_min(barrier(tagged(1 + jnp.minimum(times, 1), _pair_numbers(times), _PAIR_BITS)))
+    )
     time, pair = jnp.clip(first - 1, 0, 1), tag_of(first, _PAIR_BITS)
     early, late = _offset(cover, start, pair), _offset(cover, end, pair)
-    sensitivity = _sensitivity(cover, start.towards(end, time), pair, time, late[0] - early[0], late[1] - early[1])
-    return Sensitivity(time, *(jnp.where((time > 1e-4) & (time < 1), each, 0) for each in sensitivity[1:]))
+    sensitivity = _sensitivity(
+        cover, start.towards(end, time), pair, time, late[0] - early[0], late[1] - early[1]
+    )
+    return Sensitivity(
+        time, *(jnp.where((time > 1e-4) & (time < 1), each, 0) for each in sensitivity[1:])
+    )

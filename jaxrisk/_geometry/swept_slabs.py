@@ -65,20 +65,33 @@ def limits(sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array) -> jax
     direction = jnp.asarray([1, -1], start.x.dtype).reshape(2, *[1] * start.x.ndim)
 
     def least(
-        room: jax.Array, slope: jax.Array, one: jax.Array | int, other: jax.Array | int, counts: jax.Array | bool = True
+        room: jax.Array,
+        slope: jax.Array,
+        one: jax.Array | int,
+        other: jax.Array | int,
+        counts: jax.Array | bool = True,
     ) -> jax.Array:
         # The nudge sends a side that the line runs along, and that does not hold, to the farthest limit.
         slope = direction * (slope + 1e-20)
         limit = jnp.where(
-            (slope > 0) & counts, clamped(-room / slope, -FARTHEST_LIMIT, FARTHEST_LIMIT), -FARTHEST_LIMIT
+            (slope > 0) & counts,
+            clamped(-room / slope, -FARTHEST_LIMIT, FARTHEST_LIMIT),
+            -FARTHEST_LIMIT,
         )
         return tagged(limit, one << _SIDE_BITS | other, 2 * _SIDE_BITS)
 
     found, middles = [], []
-    for number, (early, late) in enumerate(zip(_sides(sizes, start), _sides(sizes, end), strict=True)):
+    for number, (early, late) in enumerate(
+        zip(_sides(sizes, start), _sides(sizes, end), strict=True)
+    ):
         rate = late[0] - early[0] + near * (late[1] - early[1])
         found.append(
-            least(jnp.where(rate > 0, late[0], early[0]), jnp.where(rate > 0, late[1], early[1]), number, number)
+            least(
+                jnp.where(rate > 0, late[0], early[0]),
+                jnp.where(rate > 0, late[1], early[1]),
+                number,
+                number,
+            )
         )
         middles.append(_Side((early[0] + late[0]) / 2, (early[1] + late[1]) / 2, rate, number))
 
@@ -94,32 +107,51 @@ def limits(sizes: Sizes, start: PoseLine, end: PoseLine, near: jax.Array) -> jax
     # A slab's own two sides always leave room between them, so only those of different slabs are paired.
     for first, second in itertools.permutations(range(len(rising)), 2):
         rise, fall = rising[first], falling[second]
-        room, slope = rise.rate * fall.room - fall.rate * rise.room, rise.rate * fall.slope - fall.rate * rise.slope
-        found.append(least(room, slope, rise.number, fall.number, (rise.rate > _STILL) & (fall.rate < -_STILL)))
+        room, slope = (
+            rise.rate * fall.room - fall.rate * rise.room,
+            rise.rate * fall.slope - fall.rate * rise.slope,
+        )
+        found.append(
+            least(
+                room, slope, rise.number, fall.number, (rise.rate > _STILL) & (fall.rate < -_STILL)
+            )
+        )
     return barrier(direction * unrolled_max(found))
 
 
 def _one_side(sizes: Sizes, at: PoseLine, number: jax.Array) -> tuple[jax.Array, Sensitivity]:
     """The room of the side with this number at s = 0, and its derivatives."""
-    is_objects, is_across, sign = number >= 4, (number & 2) > 0, jnp.where(number & 1, -1, 1).astype(at.x.dtype)
+    is_objects, is_across, sign = (
+        number >= 4,
+        (number & 2) > 0,
+        jnp.where(number & 1, -1, 1).astype(at.x.dtype),
+    )
     own_cos, own_sin = (
         jnp.where(is_objects, at.object_cos, at.ego_cos),
         jnp.where(is_objects, at.object_sin, at.ego_sin),
     )
-    normal_x, normal_y = sign * jnp.where(is_across, -own_sin, own_cos), sign * jnp.where(is_across, own_cos, own_sin)
+    normal_x, normal_y = (
+        sign * jnp.where(is_across, -own_sin, own_cos),
+        sign * jnp.where(is_across, own_cos, own_sin),
+    )
     length = jnp.where(is_objects, sizes.object_length, sizes.ego_length)
     width = jnp.where(is_objects, sizes.object_width, sizes.ego_width)
     other_length, other_width = (
         sizes.ego_length + sizes.object_length - length,
         sizes.ego_width + sizes.object_width - width,
     )
-    by_cos, by_sin = jnp.where(is_across, other_width, other_length), jnp.where(is_across, other_length, other_width)
+    by_cos, by_sin = (
+        jnp.where(is_across, other_width, other_length),
+        jnp.where(is_across, other_length, other_width),
+    )
     cos = at.ego_cos * at.object_cos + at.ego_sin * at.object_sin
     sin = at.ego_cos * at.object_sin - at.ego_sin * at.object_cos
     reach = (jnp.where(is_across, width, length) + by_cos * abs(cos) + by_sin * abs(sin)) / 2
     by_heading = (by_sin * jnp.sign(sin) * cos - by_cos * jnp.sign(cos) * sin) / 2
     by_heading += jnp.where(is_objects, normal_x * at.y - normal_y * at.x, 0)
-    return reach + normal_x * at.x + normal_y * at.y, Sensitivity(jnp.zeros_like(reach), normal_x, normal_y, by_heading)
+    return reach + normal_x * at.x + normal_y * at.y, Sensitivity(
+        jnp.zeros_like(reach), normal_x, normal_y, by_heading
+    )
 
 
 def limit_sensitivities(
@@ -129,7 +161,10 @@ def limit_sensitivities(
     tag = tag_of(limits, 2 * _SIDE_BITS)
     numbers = tag >> _SIDE_BITS, tag & 2**_SIDE_BITS - 1
     is_single = numbers[0] == numbers[1]
-    early, late = ([barrier(_one_side(sizes, at.at(limits), number)[0]) for number in numbers] for at in (start, end))
+    early, late = (
+        [barrier(_one_side(sizes, at.at(limits), number)[0]) for number in numbers]
+        for at in (start, end)
+    )
     rate = late[0] - early[0], late[1] - early[1]
     apart = abs(rate[0]) + abs(rate[1]) + _STILL
     time = barrier(jnp.where(is_single, rate[0] > 0, jnp.clip((early[1] - early[0]) / apart, 0, 1)))
@@ -137,7 +172,9 @@ def limit_sensitivities(
     weight = barrier(jnp.where(is_single, 1, abs(rate[1]) / apart))
     by_x, by_y, by_heading = (
         barrier(weight * one + (1 - weight) * other)
-        for one, other in zip(*(_one_side(sizes, at, number)[1][1:] for number in numbers), strict=True)
+        for one, other in zip(
+            *(_one_side(sizes, at, number)[1][1:] for number in numbers), strict=True
+        )
     )
     scale = barrier(-1 / bounded_rate(by_x, by_y, at.dx, at.dy))
     return Sensitivity(time, scale * by_x, scale * by_y, scale * by_heading)
@@ -146,7 +183,9 @@ def limit_sensitivities(
 def entry(sizes: Sizes, start: PoseLine, end: PoseLine) -> Sensitivity:
     """The contact begins when the last side comes to hold, at t = room(0) / (room(0) − room(1))."""
     times = []
-    for number, ((early, _), (late, _)) in enumerate(zip(_sides(sizes, start), _sides(sizes, end), strict=True)):
+    for number, ((early, _), (late, _)) in enumerate(
+        zip(_sides(sizes, start), _sides(sizes, end), strict=True)
+    ):
         time = jnp.where((early < 0) & (late - early > _STILL), early / (early - late), 0)
         # From 1 on, a tag in the lowest bits changes a time by a fixed amount, and makes no denormal.
         times.append(tagged(1 + jnp.minimum(time, 1), number, _SIDE_BITS))
@@ -156,5 +195,9 @@ def entry(sizes: Sizes, start: PoseLine, end: PoseLine) -> Sensitivity:
     # A time at an end of the sweep, up to its tag, stays there. A side that creeps has its gradient bounded.
     scale = jnp.where((time > 1e-5) & (time < 1), -1 / jnp.maximum(rate, 1e-3), 0)
     return Sensitivity(
-        time, *(barrier(scale * each) for each in _one_side(sizes, start.towards(end, time), side)[1][1:])
+        time,
+        *(
+            barrier(scale * each)
+            for each in _one_side(sizes, start.towards(end, time), side)[1][1:]
+        ),
     )

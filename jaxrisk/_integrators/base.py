@@ -11,9 +11,7 @@ from jaxrisk._geometry.encounter import Encounter, PoseDistribution
 # A severity that depends on heading is read at this many headings, in cells of equal size.
 HEADING_CELLS, HEADINGS_PER_CELL = 48, 8
 
-ONLY_INDEPENDENT = (
-    "takes only independent states, not those of `from_cov` or an ego's heading_std: leave out `integrator`"
-)
+ONLY_INDEPENDENT = "takes only independent states, not those of `from_cov` or an ego's heading_std: leave out `integrator`"
 
 # From headings [cells, headings per cell, ...] to expected severities [cells, headings per cell, ..., pairs or 1].
 SeverityByHeading = Callable[[jax.Array], jax.Array]
@@ -61,7 +59,9 @@ class Rule:
         """The rule whose two shares are E[contact · cos²(θ/2)] and E[contact · sin²(θ/2)], if there is one."""
         return None
 
-    def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
+    def integrate(
+        self, encounter: Encounter, weights: jax.Array | None, count: jax.Array
+    ) -> Integral:
         """The shares and, given weights [sets, pairs, states], the gradient [sets, states] of each weighted sum.
 
         Only the first `count` states need be worked on.
@@ -91,7 +91,9 @@ class Engine(Protocol):
     def resolves_all(self) -> bool:
         """False if `report_unresolved` may have something to say."""
 
-    def weighted_sums(self, poses: Poses, weights: jax.Array, *, with_total: bool = False) -> jax.Array:
+    def weighted_sums(
+        self, poses: Poses, weights: jax.Array, *, with_total: bool = False
+    ) -> jax.Array:
         """Sums [..., sets] of the shares, with weights [..., sets, pairs or 1]. The probability may follow them."""
 
     def by_alignment(self) -> "Engine | None":

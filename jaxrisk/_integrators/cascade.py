@@ -53,7 +53,9 @@ def _shares_and_gradients(rule: Rule, query: Query, count: jax.Array) -> Shares:
 
 
 def _curvatures(rule: Rule, query: Query, count: jax.Array) -> jax.Array:
-    return jax.lax.map(functools.partial(rule.curvature, query.encounter, count=count), query.weights)
+    return jax.lax.map(
+        functools.partial(rule.curvature, query.encounter, count=count), query.weights
+    )
 
 
 @pytree
@@ -84,7 +86,9 @@ class Cascade:
     def shares_and_gradients(self, stage: jax.Array, query: Query) -> tuple[Shares, jax.Array]:
         """The same, with the gradients [sets, pose, states] of the weighted sums."""
         sets, pairs, _ = query.weights.shape
-        blank = Shares(self._blank(stage, query, pairs), self._blank(stage, query, sets, len(query.pose)))
+        blank = Shares(
+            self._blank(stage, query, pairs), self._blank(stage, query, sets, len(query.pose))
+        )
         return self._run_stages(_shares_and_gradients, stage, query, blank)
 
     def curvatures(self, stage: jax.Array, query: Query) -> jax.Array:
@@ -96,13 +100,19 @@ class Cascade:
         blank = jnp.where(stage > len(self.rules), jnp.nan, 0).astype(query.pose.dtype)
         return jnp.broadcast_to(blank, (*shape, len(stage)))
 
-    def _run_stages(self, task: Task, stage: jax.Array, query: Query, blank: Shares) -> tuple[Shares, jax.Array]:
+    def _run_stages(
+        self, task: Task, stage: jax.Array, query: Query, blank: Shares
+    ) -> tuple[Shares, jax.Array]:
         *earlier, last = self.rules
         if not (earlier and self.second_opinion):
             return dispatch(task, self.rules, stage, query, blank), stage
         found = dispatch(task, earlier, stage, query, blank)
         probability = unrolled_sum(found.shares)
         for index, rule in enumerate(earlier):
-            trusted = rule.vouches_for(query.encounter, probability) & (probability <= self.largest_trusted)
+            trusted = rule.vouches_for(query.encounter, probability) & (
+                probability <= self.largest_trusted
+            )
             stage = jnp.where((stage == index) & ~trusted, len(earlier), stage)
-        return dispatch(task, [last], (stage != len(earlier)).astype(jnp.int32), query, found), stage
+        return dispatch(
+            task, [last], (stage != len(earlier)).astype(jnp.int32), query, found
+        ), stage

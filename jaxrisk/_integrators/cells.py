@@ -23,12 +23,18 @@ def _heading_cells(pose: PoseDistribution) -> tuple[jax.Array, jax.Array, jax.Ar
     """Headings [cells, headings per cell, ...] over the likely range, their probabilities, and the cell width."""
     mean, std = pose.heading, pose.heading_std
     count = HEADING_CELLS * HEADINGS_PER_CELL
-    unit = (2 * (np.arange(count) + 0.5) / count - 1).reshape(HEADING_CELLS, -1, *[1] * mean.ndim).astype(mean.dtype)
+    unit = (
+        (2 * (np.arange(count) + 0.5) / count - 1)
+        .reshape(HEADING_CELLS, -1, *[1] * mean.ndim)
+        .astype(mean.dtype)
+    )
     wide = (_HEADING_TAIL * std > math.pi) & pose.is_periodic()
     reach = jnp.where(wide, math.pi, _HEADING_TAIL * std)
     cos, sin = (jnp.asarray(wave(math.pi * unit)) for wave in (np.cos, np.sin))
     round_the_circle = wrapped_normal(cos, sin, jnp.minimum(std, 10), _LEAST_WRAPPED_STD).density
-    density = jnp.where(wide[None, None], round_the_circle, np.exp(-0.5 * (_HEADING_TAIL * unit) ** 2))
+    density = jnp.where(
+        wide[None, None], round_the_circle, np.exp(-0.5 * (_HEADING_TAIL * unit) ** 2)
+    )
     headings = mean[None, None] + reach[None, None] * unit
     return headings, density / summed(density, (0, 1))[None, None], 2 * reach / HEADING_CELLS
 
@@ -39,7 +45,11 @@ def split_into_cells(poses: Poses, severity: SeverityByHeading) -> tuple[Poses, 
     headings, probability, width = _heading_cells(pose)
     weights = summed(probability[..., None] * severity(headings), 1)[..., None, :]
     # Summing over a cell and spreading it as a Gaussian both blur; a second difference takes that back.
-    weights -= (_CELL_BLUR**2 + 1 / 12) / 2 * (jnp.roll(weights, 1, 0) - 2 * weights + jnp.roll(weights, -1, 0))
+    weights -= (
+        (_CELL_BLUR**2 + 1 / 12)
+        / 2
+        * (jnp.roll(weights, 1, 0) - 2 * weights + jnp.roll(weights, -1, 0))
+    )
     cells = jax.tree.map(lambda leaf: jnp.repeat(leaf[None], HEADING_CELLS, 0), poses)
     middles = summed(headings, 1) / HEADINGS_PER_CELL
     blur = jnp.broadcast_to(_CELL_BLUR * width, middles.shape)
@@ -52,7 +62,10 @@ def split_into_cells(poses: Poses, severity: SeverityByHeading) -> tuple[Poses, 
         x, y = pose.position_at(reach * places.reshape(-1, *[1] * width.ndim).astype(width.dtype))
         narrowing = _CELL_BLUR * 2 * reach / HEADING_CELLS
         pose = pose._replace(
-            x=x, y=y, regression_x=pose.regression_x * narrowing, regression_y=pose.regression_y * narrowing
+            x=x,
+            y=y,
+            regression_x=pose.regression_x * narrowing,
+            regression_y=pose.regression_y * narrowing,
         )
     pose = pose._replace(heading=middles, heading_std=blur)
     return cells._replace(encounter=cells.encounter._replace(pose=pose)), weights

@@ -48,7 +48,12 @@ class Tables:
 
     def __post_init__(self) -> None:
         assign(self, min_std=checks.setting("min_std", self.min_std, checks.POSITIVE))
-        assign(self, min_heading_std=checks.setting("min_heading_std", self.min_heading_std, checks.POSITIVE))
+        assign(
+            self,
+            min_heading_std=checks.setting(
+                "min_heading_std", self.min_heading_std, checks.POSITIVE
+            ),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +91,11 @@ class Polar:
     heading_cdf: Callable[[jax.Array, jax.Array], jax.Array] | None = None
 
     def __post_init__(self) -> None:
-        assign(self, radial=checks.count("radial", self.radial, 2), angular=checks.count("angular", self.angular, 3))
+        assign(
+            self,
+            radial=checks.count("radial", self.radial, 2),
+            angular=checks.count("angular", self.angular, 3),
+        )
 
 
 Integrator = Tables | Slices | Polar
@@ -100,8 +109,13 @@ def _require_room(entries: int, integrator: Integrator, cure: str) -> None:
 
 
 def _default_tables(cover: Cover) -> list[Table]:
-    layouts = [(min_std, Layout.of(cover, min_std, min_heading_std)) for min_std, min_heading_std in _DEFAULT_TABLES]
-    affordable = [(min_std, layout) for min_std, layout in layouts if layout.entries <= _WORTHWHILE_ENTRIES]
+    layouts = [
+        (min_std, Layout.of(cover, min_std, min_heading_std))
+        for min_std, min_heading_std in _DEFAULT_TABLES
+    ]
+    affordable = [
+        (min_std, layout) for min_std, layout in layouts if layout.entries <= _WORTHWHILE_ENTRIES
+    ]
     return [Table.build(cover, *each) for each in affordable[-_MOST_TABLES:]]
 
 
@@ -111,11 +125,17 @@ def build_engine(integrator: Integrator | None, shape: Shape, ego: Vehicle, obj:
     pairs, sizes = math.prod(shape.circles), (ego.length, ego.width, obj.length, obj.width)
     fixed_size = not is_traced(sizes) and not any(size.ndim for size in sizes)
     if integrator is None or isinstance(integrator, Slices):
-        slices = SliceRule.build(shape, integrator.resolution if integrator else 1.0, divides=shape.is_octagon)
+        slices = SliceRule.build(
+            shape, integrator.resolution if integrator else 1.0, divides=shape.is_octagon
+        )
         with_tables = integrator is None and shape.is_circle_cover and fixed_size
         tables = _default_tables(Cover.of(ego, obj)) if with_tables else []
         engine = GaussianEngine(Cascade((*tables, slices), shape), pairs)
-        return GaussianEngine(Cascade((ClosedFormRule(shape),), shape), 2, engine) if shape.is_octagon else engine
+        return (
+            GaussianEngine(Cascade((ClosedFormRule(shape),), shape), 2, engine)
+            if shape.is_octagon
+            else engine
+        )
     if not shape.is_circle_cover:
         raise ValueError(
             f"{type(integrator).__name__} serves only circles, not shape={shape.name!r}: leave out `integrator`"
@@ -129,8 +149,14 @@ def build_engine(integrator: Integrator | None, shape: Shape, ego: Vehicle, obj:
     if isinstance(integrator, Tables):
         layout = Layout.of(cover, integrator.min_std, integrator.min_heading_std)
         _require_room(layout.entries, integrator, "raise min_std or min_heading_std, or use Slices")
-        return GaussianEngine(Cascade((Table.build(cover, integrator.min_std, layout),), shape), pairs)
-    _require_room(integrator.radial * integrator.angular * (2 * pairs + 1) * pairs, integrator, "use fewer nodes")
+        return GaussianEngine(
+            Cascade((Table.build(cover, integrator.min_std, layout),), shape), pairs
+        )
+    _require_room(
+        integrator.radial * integrator.angular * (2 * pairs + 1) * pairs,
+        integrator,
+        "use fewer nodes",
+    )
     density = function_leaf("position_density", integrator.position_density or gaussian_density)
     cdf = function_leaf("heading_cdf", integrator.heading_cdf or gaussian_cdf)
     return PolarEngine.build(cover, integrator.radial, integrator.angular, density, cdf)

@@ -10,7 +10,12 @@ from jaxrisk._integrators.base import Rule
 
 
 def curvature_by_differences(
-    rule: Rule, shape: Shape, encounter: Encounter, weights: jax.Array, count: jax.Array, fineness: float = 1.0
+    rule: Rule,
+    shape: Shape,
+    encounter: Encounter,
+    weights: jax.Array,
+    count: jax.Array,
+    fineness: float = 1.0,
 ) -> jax.Array:
     """[pose, pose, states] By central differences of the gradient, over a fraction of each std.
 
@@ -23,10 +28,18 @@ def curvature_by_differences(
     arm = jnp.maximum(shape.lever(encounter.sizes), SMALLEST_STD)
     radians = jnp.minimum(jnp.maximum(0.15 * pose.heading_std, metres / arm), 0.1)
     each = PoseDistribution(
-        x=metres, y=metres, heading=radians, xx=square_metres, xy=square_metres, yy=square_metres, heading_std=radians
+        x=metres,
+        y=metres,
+        heading=radians,
+        xx=square_metres,
+        xy=square_metres,
+        yy=square_metres,
+        heading_std=radians,
     )
     steps = fineness * (
-        each if pose.regression_x is None else each._replace(regression_x=metres, regression_y=metres)
+        each
+        if pose.regression_x is None
+        else each._replace(regression_x=metres, regression_y=metres)
     ).as_vector(0)
 
     def gradient_at(direction: jax.Array) -> jax.Array:
@@ -34,7 +47,9 @@ def curvature_by_differences(
         mirrored = encounter._replace(pose=moved._replace(heading_std=abs(moved.heading_std)))
         gradient = rule.integrate(mirrored, weights[None], count).gradient
         assert gradient is not None
-        return gradient._replace(heading_std=gradient.heading_std * jnp.sign(moved.heading_std)).as_vector(0)[:, 0]
+        return gradient._replace(
+            heading_std=gradient.heading_std * jnp.sign(moved.heading_std)
+        ).as_vector(0)[:, 0]
 
     axes = jnp.eye(len(steps), dtype=steps.dtype)
     ahead, behind = jnp.split(jax.lax.map(gradient_at, jnp.concatenate([axes, -axes])), 2)

@@ -34,16 +34,22 @@ def _over_pairs(weights: jax.Array, shares: jax.Array) -> jax.Array:
     return unrolled_sum(weights[:, pair] * share[None] for pair, share in enumerate(shares))
 
 
-def _shares_and_gradients(cascade: Cascade, stage: jax.Array, query: Query) -> tuple[jax.Array, PyTree]:
+def _shares_and_gradients(
+    cascade: Cascade, stage: jax.Array, query: Query
+) -> tuple[jax.Array, PyTree]:
     (shares, gradients), _ = cascade.shares_and_gradients(stage, query)
     return _within_bounds(shares), gradients
 
 
 @jax.custom_jvp
-def _second_order(cascade: Cascade, stage: jax.Array, query: Query) -> tuple[jax.Array, PyTree, jax.Array]:
+def _second_order(
+    cascade: Cascade, stage: jax.Array, query: Query
+) -> tuple[jax.Array, PyTree, jax.Array]:
     """The shares, their Jacobian [pairs, pose, states], and each set's curvature."""
     identity = jnp.moveaxis(each_pair(stage.shape, query.weights.shape[1], query.pose.dtype), 0, -1)
-    (shares, jacobian), stage = cascade.shares_and_gradients(stage, query._replace(weights=identity))
+    (shares, jacobian), stage = cascade.shares_and_gradients(
+        stage, query._replace(weights=identity)
+    )
     return _within_bounds(shares), jacobian, cascade.curvatures(stage, query)
 
 
@@ -78,24 +84,35 @@ def _weighted_sums(cascade: Cascade, stage: jax.Array, query: Query) -> jax.Arra
 def _weighted_sums_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     (*_, query), (*_, change) = primals, tangents
     shares, gradients = keeps_its_rule(_first_order)(*primals)
-    tangent = contracted_tangent(gradients, change.pose[None]) + contracted_tangent(shares[None], change.weights)
+    tangent = contracted_tangent(gradients, change.pose[None]) + contracted_tangent(
+        shares[None], change.weights
+    )
     return _over_pairs(query.weights, shares), tangent
 
 
 def _flat_query(encounter: Encounter, weights: jax.Array) -> Query:
     # Flat, because jaxlib 0.10.2 crashes on sums over arrays of seven axes (jax-ml/jax#40412).
     pose, sizes = jax.tree.map(jnp.ravel, encounter)
-    return Query(pose.as_vector(0), sizes, jnp.moveaxis(weights.reshape(pose.x.size, *weights.shape[-2:]), 0, -1))
-
-
-def weighted_sums(cascade: Cascade, stage: jax.Array, encounter: Encounter, weights: jax.Array) -> jax.Array:
-    """[..., sets] from weights [..., sets, pairs]."""
-    return keeps_its_rule(_weighted_sums)(cascade, stage.ravel(), _flat_query(encounter, weights)).T.reshape(
-        weights.shape[:-1]
+    return Query(
+        pose.as_vector(0),
+        sizes,
+        jnp.moveaxis(weights.reshape(pose.x.size, *weights.shape[-2:]), 0, -1),
     )
+
+
+def weighted_sums(
+    cascade: Cascade, stage: jax.Array, encounter: Encounter, weights: jax.Array
+) -> jax.Array:
+    """[..., sets] from weights [..., sets, pairs]."""
+    return keeps_its_rule(_weighted_sums)(
+        cascade, stage.ravel(), _flat_query(encounter, weights)
+    ).T.reshape(weights.shape[:-1])
 
 
 def final_stage(cascade: Cascade, stage: jax.Array, encounter: Encounter, pairs: int) -> jax.Array:
     """The stage that each state ends on, once the rules have seen its probability."""
-    query = _flat_query(jax.lax.stop_gradient(encounter), jnp.zeros((*stage.shape, 0, pairs), encounter.pose.x.dtype))
+    query = _flat_query(
+        jax.lax.stop_gradient(encounter),
+        jnp.zeros((*stage.shape, 0, pairs), encounter.pose.x.dtype),
+    )
     return jax.lax.stop_gradient(cascade).shares(stage.ravel(), query)[1].reshape(stage.shape)

@@ -9,7 +9,13 @@ import numpy as np
 from jaxrisk._base.pytree import pytree, static
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.encounter import FAR_TAIL
-from jaxrisk._integrators.base import ONLY_INDEPENDENT, Poses, Rule, SeverityByHeading, over_all_shares
+from jaxrisk._integrators.base import (
+    ONLY_INDEPENDENT,
+    Poses,
+    Rule,
+    SeverityByHeading,
+    over_all_shares,
+)
 from jaxrisk._integrators.cascade import Cascade
 from jaxrisk._integrators.cells import split_into_cells, sum_of_cells
 from jaxrisk._integrators.derivatives import final_stage, weighted_sums
@@ -46,11 +52,15 @@ class GaussianEngine:
     def resolves_all(self) -> bool:
         return not self.cascade.rules[-1].min_std
 
-    def weighted_sums(self, poses: Poses, weights: jax.Array, *, with_total: bool = False) -> jax.Array:
+    def weighted_sums(
+        self, poses: Poses, weights: jax.Array, *, with_total: bool = False
+    ) -> jax.Array:
         if self.fractions is None:
             weights = over_all_shares(weights, self.shares, with_total)
             return weighted_sums(self.cascade, self.cascade.stage(poses), poses.encounter, weights)
-        probability = replace(self, fractions=None).weighted_sums(poses, weights[..., :0, :1], with_total=True)
+        probability = replace(self, fractions=None).weighted_sums(
+            poses, weights[..., :0, :1], with_total=True
+        )
         means = summed(weights, -1) / weights.shape[-1]
         if weights.shape[-1] > 1 and weights.shape[-2]:
             means = self.fractions.weighted_sums(poses, weights)
@@ -60,7 +70,11 @@ class GaussianEngine:
         (cells, weights), shape = split_into_cells(poses, severity), self.cascade.shape
         if self.fractions is not None:
             return sum_of_cells(self.weighted_sums(cells, weights))
-        if shape.is_circle_cover and shape.circles[1] == 1 and poses.encounter.pose.regression_x is None:
+        if (
+            shape.is_circle_cover
+            and shape.circles[1] == 1
+            and poses.encounter.pose.regression_x is None
+        ):
             # The contact of a single circle does not depend on its heading.
             return sum_of_cells(self.weighted_sums(poses, summed(weights, 0))[None])
         # The cells together are as wide as the state. A table resolves them only together, so all use its rule.
@@ -69,9 +83,14 @@ class GaussianEngine:
             stage = final_stage(self.cascade, stage, poses.encounter, self.shares)
         stage = jnp.broadcast_to(stage, cells.wanted.shape)
         if self.resolves_all:
-            is_clear = shape.is_out_of_reach(jax.lax.stop_gradient(cells.encounter), self.cascade.tail)
+            is_clear = shape.is_out_of_reach(
+                jax.lax.stop_gradient(cells.encounter), self.cascade.tail
+            )
             stage = jnp.where(is_clear & (stage == len(self.cascade.rules) - 1), stage + 1, stage)
-        cascade, weights = replace(self.cascade, second_opinion=False), over_all_shares(weights, self.shares, False)
+        cascade, weights = (
+            replace(self.cascade, second_opinion=False),
+            over_all_shares(weights, self.shares, False),
+        )
         return sum_of_cells(weighted_sums(cascade, stage, cells.encounter, weights))
 
     def _with_rules(self, *rules: Rule) -> "GaussianEngine":
@@ -84,7 +103,9 @@ class GaussianEngine:
     def for_margin(self) -> "GaussianEngine":
         rules, shape = self.cascade.rules, self.cascade.shape
         rules = rules if self.resolves_all else (*rules, SliceRule.build(shape, 1))
-        return GaussianEngine(Cascade(rules, shape, FAR_TAIL, largest_trusted=_LARGEST_FOR_MARGIN), self.shares)
+        return GaussianEngine(
+            Cascade(rules, shape, FAR_TAIL, largest_trusted=_LARGEST_FOR_MARGIN), self.shares
+        )
 
     def for_correlated_states(self) -> "GaussianEngine":
         if not self.resolves_all:
@@ -98,11 +119,19 @@ class GaussianEngine:
         return self
 
     def report_unresolved(self, poses: Poses) -> None:
-        table, unresolved = self.cascade.rules[-1], np.asarray(self.cascade.stage(poses)) > len(self.cascade.rules)
+        table, unresolved = (
+            self.cascade.rules[-1],
+            np.asarray(self.cascade.stage(poses)) > len(self.cascade.rules),
+        )
         if not unresolved.any():
             return
-        pose = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[unresolved]), poses.encounter.pose)
-        narrowest, cure = jnp.sqrt(pose.principal_variances()[0].min()), "or leave out `integrator` to resolve any std"
+        pose = jax.tree.map(
+            lambda leaf: jnp.asarray(np.asarray(leaf)[unresolved]), poses.encounter.pose
+        )
+        narrowest, cure = (
+            jnp.sqrt(pose.principal_variances()[0].min()),
+            "or leave out `integrator` to resolve any std",
+        )
         if narrowest < table.min_std * 0.9999:
             raise ValueError(
                 f"position_cov has a principal std of {narrowest:.3g} m, below the table's min_std of "

@@ -32,7 +32,11 @@ class Tempering(NamedTuple):
         least = unrolled_min(squared)
         likelihood = self.likelihood(squared, least)
         padded = jnp.pad(likelihood, [(1, 1)] + [(0, 0)] * least.ndim)
-        return (likelihood + self.floor) / unrolled_sum(likelihood + self.floor), padded[1:] + padded[:-1], least
+        return (
+            (likelihood + self.floor) / unrolled_sum(likelihood + self.floor),
+            padded[1:] + padded[:-1],
+            least,
+        )
 
 
 def heading_quantile(fractions: jax.Array, span: Real, probability: jax.Array) -> jax.Array:

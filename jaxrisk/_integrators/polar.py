@@ -38,7 +38,11 @@ _BLOCK = 48
 
 def gaussian_density(offset: jax.Array, cov: jax.Array) -> jax.Array:
     determinant = cov[0, 0] * cov[1, 1] - cov[0, 1] ** 2
-    form = cov[1, 1] * offset[0] ** 2 - 2 * cov[0, 1] * offset[0] * offset[1] + cov[0, 0] * offset[1] ** 2
+    form = (
+        cov[1, 1] * offset[0] ** 2
+        - 2 * cov[0, 1] * offset[0] * offset[1]
+        + cov[0, 0] * offset[1] ** 2
+    )
     return jnp.exp(-0.5 * form / determinant) / (2 * math.pi * jnp.sqrt(determinant))
 
 
@@ -63,7 +67,9 @@ class PolarEngine:
     heading_cdf: Callable[[jax.Array, jax.Array], jax.Array]
 
     @classmethod
-    def build(cls, cover: Cover, radial: int, angular: int, *distributions: Callable) -> "PolarEngine":
+    def build(
+        cls, cover: Cover, radial: int, angular: int, *distributions: Callable
+    ) -> "PolarEngine":
         (radii, radial_weights), (angles, angular_weights) = (
             trapezoid(cover.reach[0], radial),
             trapezoid(2 * np.pi, angular),
@@ -71,7 +77,12 @@ class PolarEngine:
         x, y = np.outer(radii, np.cos(angles)).ravel(), np.outer(radii, np.sin(angles)).ravel()
         areas = np.outer(radii * radial_weights, angular_weights).ravel()
         spacing = np.maximum(radii[1], cover.reach[0] * angles[1])
-        arrays = np.stack([x, y], -1), areas, *disjoint_intervals(*pair_intervals(cover, x, y)), spacing
+        arrays = (
+            np.stack([x, y], -1),
+            areas,
+            *disjoint_intervals(*pair_intervals(cover, x, y)),
+            spacing,
+        )
         return cls(*map(to_jax, arrays), *distributions)  # type: ignore[arg-type]
 
     @property
@@ -89,27 +100,40 @@ class PolarEngine:
     @property
     def is_gaussian(self) -> bool:
         distributions = self.position_density, self.heading_cdf
-        return tuple(getattr(pose, "func", None) for pose in distributions) == (gaussian_density, gaussian_cdf)
+        return tuple(getattr(pose, "func", None) for pose in distributions) == (
+            gaussian_density,
+            gaussian_cdf,
+        )
 
     def _node_masses(self, pose: PoseDistribution, ego_heading: jax.Array) -> jax.Array:
         cos, sin = jnp.cos(ego_heading), jnp.sin(ego_heading)
         x, y = self.nodes[:, 0] - pose.x, self.nodes[:, 1] - pose.y
         xx, xy, yy = turn_covariance(pose.xx, pose.xy, pose.yy, cos, sin)
         offsets = jnp.stack([cos * x - sin * y, sin * x + cos * y], -1)
-        density = jax.vmap(self.position_density, (0, None))(offsets, jnp.array([[xx, xy], [xy, yy]]))
+        density = jax.vmap(self.position_density, (0, None))(
+            offsets, jnp.array([[xx, xy], [xy, yy]])
+        )
         return self.areas * checks.nan_unless(density >= 0, density)
 
     def _wound_cdf(self, pose: PoseDistribution, headings: jax.Array) -> jax.Array:
         deviation = headings - pose.heading % (2 * math.pi)
         cdf = jnp.vectorize(lambda angle: self.heading_cdf(angle, pose.heading_std))
-        return sum((cdf(deviation + 2 * math.pi * int(winding)) for winding in _WINDINGS), jnp.zeros_like(deviation))
+        return sum(
+            (cdf(deviation + 2 * math.pi * int(winding)) for winding in _WINDINGS),
+            jnp.zeros_like(deviation),
+        )
 
-    def _each_state(self, one: Callable[..., jax.Array], poses: Poses, extra: jax.Array) -> jax.Array:
+    def _each_state(
+        self, one: Callable[..., jax.Array], poses: Poses, extra: jax.Array
+    ) -> jax.Array:
         shape = poses.wanted.shape
         # A state that is thrown away gets a harmless distribution, so that no NaN comes back through its gradient.
         pose = jax.tree.map(lambda leaf: jnp.where(poses.wanted, leaf, 1), poses.encounter.pose)
         pose = pose._replace(xy=jnp.where(poses.wanted, pose.xy, 0))
-        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(shape) :]), (pose, poses.ego_heading, extra))
+        flat = jax.tree.map(
+            lambda leaf: leaf.reshape(-1, *leaf.shape[len(shape) :]),
+            (pose, poses.ego_heading, extra),
+        )
         found = jax.lax.map(
             jax.checkpoint(lambda each: one(*each)),
             flat,
@@ -117,12 +141,18 @@ class PolarEngine:
         )
         return found.reshape(shape + found.shape[1:])
 
-    def weighted_sums(self, poses: Poses, weights: jax.Array, *, with_total: bool = False) -> jax.Array:
+    def weighted_sums(
+        self, poses: Poses, weights: jax.Array, *, with_total: bool = False
+    ) -> jax.Array:
         def one(pose: PoseDistribution, ego_heading: jax.Array, weights: jax.Array) -> jax.Array:
-            pieces = self._node_masses(pose, ego_heading)[:, None] * jnp.diff(self._wound_cdf(pose, self.cuts))
+            pieces = self._node_masses(pose, ego_heading)[:, None] * jnp.diff(
+                self._wound_cdf(pose, self.cuts)
+            )
             return matmul(weights, matmul(pieces.ravel(), self.shares.reshape(pieces.size, -1)))
 
-        return self._each_state(one, poses, over_all_shares(weights, self.shares.shape[-1], with_total))
+        return self._each_state(
+            one, poses, over_all_shares(weights, self.shares.shape[-1], with_total)
+        )
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """Take the severity as constant over each of many small cells, and sum it by the heading's probabilities."""
@@ -137,9 +167,13 @@ class PolarEngine:
             up_to_cell_end = jnp.cumsum(by_cell * jnp.diff(at_edges)[:, None], 0)
             beyond_cut = at_edges[cell + 1] - self._wound_cdf(pose, self.cuts)
             pieces = jnp.diff(up_to_cell_end[cell] - by_cell[cell] * beyond_cut[..., None], axis=1)
-            return matmul(self._node_masses(pose, ego_heading), summed(pieces * self.shares, (1, 2)))
+            return matmul(
+                self._node_masses(pose, ego_heading), summed(pieces * self.shares, (1, 2))
+            )
 
-        return self._each_state(one, poses, jnp.moveaxis(by_cell.reshape(cells, *by_cell.shape[2:]), 0, -2))
+        return self._each_state(
+            one, poses, jnp.moveaxis(by_cell.reshape(cells, *by_cell.shape[2:]), 0, -2)
+        )
 
     def by_alignment(self) -> None:
         return None

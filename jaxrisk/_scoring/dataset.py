@@ -64,15 +64,21 @@ def score_dataset(
         | object_rows.lengths
         | {f"model.{name}.{field}": len(sizes[name, field]) for name, field in sizes}
     )
-    results = _result_arrays(rows, {"risk": (), "probability": ()} | (_GRADIENT_SHAPES if gradients else {}), out or {})
+    results = _result_arrays(
+        rows, {"risk": (), "probability": ()} | (_GRADIENT_SHAPES if gradients else {}), out or {}
+    )
     devices = jax.devices() if devices is None else list(devices)
     if not devices:
         raise ValueError("devices must hold at least one device")
     mesh = Mesh(np.array(devices), "rows")
-    size = -(-min(checks.count("chunk_size", chunk_size), max(rows, 1)) // len(devices)) * len(devices)
+    size = -(-min(checks.count("chunk_size", chunk_size), max(rows, 1)) // len(devices)) * len(
+        devices
+    )
     shared = _place(_with_sizes(model, dict.fromkeys(sizes)), NamedSharding(mesh, PartitionSpec()))
 
-    def write(start: int, part: _Sizes, states: tuple[EgoState, ObjectState], found: dict[str, jax.Array]) -> None:
+    def write(
+        start: int, part: _Sizes, states: tuple[EgoState, ObjectState], found: dict[str, jax.Array]
+    ) -> None:
         for name, values in found.items():
             results[name][start : start + size] = np.asarray(values)[: rows - start]
         if model._may_fail:
@@ -102,7 +108,9 @@ def _sizes_by_row(model: Model) -> _Sizes:
     for name, field in itertools.product(("ego", "obj"), ("length", "width", "mass")):
         values = np.asarray(getattr(getattr(model, name), field))
         if values.ndim > 1:
-            raise ValueError(f"model.{name}.{field} must be one number or have shape [rows], not {list(values.shape)}")
+            raise ValueError(
+                f"model.{name}.{field} must be one number or have shape [rows], not {list(values.shape)}"
+            )
         if values.ndim:
             sizes[name, field] = values
     return sizes
@@ -110,7 +118,9 @@ def _sizes_by_row(model: Model) -> _Sizes:
 
 def _with_sizes(model: Model, sizes: _Sizes) -> Model:
     for (name, field), values in sizes.items():
-        model = unchecked_replace(model, **{name: unchecked_replace(getattr(model, name), **{field: values})})
+        model = unchecked_replace(
+            model, **{name: unchecked_replace(getattr(model, name), **{field: values})}
+        )
     return model
 
 
@@ -127,18 +137,24 @@ class _Rows:
 
     def __init__(self, name: str, fields: Mapping[str, Numeric]) -> None:
         if not isinstance(fields, Mapping):
-            raise ValueError(f"{name} must be a dict of a state's arguments, not {type(fields).__name__}")
+            raise ValueError(
+                f"{name} must be a dict of a state's arguments, not {type(fields).__name__}"
+            )
         self.fields, self.by_row, self.lengths = dict(fields), [], {}
         makers: dict[str, Any] = {"std": ObjectState.from_std, "cov": ObjectState.from_cov}
         self.make: Any = (
-            EgoState if name == "ego" else next((makers[key] for key in makers if key in fields), ObjectState)
+            EgoState
+            if name == "ego"
+            else next((makers[key] for key in makers if key in fields), ObjectState)
         )
         try:
             inspect.signature(self.make).bind(**fields)
         except TypeError as error:
             raise ValueError(f"{name} does not fit {self.make.__qualname__}: {error}") from None
         for field, value in fields.items():
-            row_axes = len(value.shape if hasattr(value, "shape") else np.shape(plain(value))) - _OWN_AXES.get(field, 0)
+            row_axes = len(
+                value.shape if hasattr(value, "shape") else np.shape(plain(value))
+            ) - _OWN_AXES.get(field, 0)
             if row_axes > 1:
                 raise ValueError(f"{name}[{field!r}] must have one axis of rows, not {row_axes}")
             if row_axes == 1:
@@ -146,14 +162,18 @@ class _Rows:
                 self.lengths[f"{name}[{field!r}]"] = len(value)
 
     def state(self, start: int, size: int) -> Any:
-        chunk = self.fields | {field: rows_of(self.fields[field], start, size) for field in self.by_row}
+        chunk = self.fields | {
+            field: rows_of(self.fields[field], start, size) for field in self.by_row
+        }
         return self.make(**chunk)._broadcast_to((size,))
 
 
 def _row_count(lengths: dict[str, int]) -> int:
     if len(set(lengths.values())) != 1:
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise ValueError(f"the arrays must have the same number of rows: {found or 'none has an axis of rows'}")
+        raise ValueError(
+            f"the arrays must have the same number of rows: {found or 'none has an axis of rows'}"
+        )
     return next(iter(lengths.values()))
 
 
@@ -172,14 +192,18 @@ def _result_arrays(
                 f"out[{name!r}] must be a writable NumPy array of floats with shape {[rows, *shapes[name]]}"
             )
     return {
-        name: out[name] if name in out else np.empty((rows, *shape), float_type()) for name, shape in shapes.items()
+        name: out[name] if name in out else np.empty((rows, *shape), float_type())
+        for name, shape in shapes.items()
     }
 
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:
     """Each process hands over the parts that belong on its own devices."""
     return jax.tree.map(
-        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__), tree
+        lambda leaf: jax.make_array_from_callback(
+            leaf.shape, sharding, np.asarray(leaf).__getitem__
+        ),
+        tree,
     )
 
 
@@ -188,13 +212,19 @@ def _scorer(mesh: Mesh, gradients: bool) -> Any:
     def score(model: Model, sizes: _Sizes, ego: EgoState, obj: ObjectState) -> dict[str, jax.Array]:
         model = _with_sizes(model, sizes)
         if not gradients:
-            return dict(zip(("risk", "probability"), risk_and_probability(model, ego, obj), strict=True))
+            return dict(
+                zip(("risk", "probability"), risk_and_probability(model, ego, obj), strict=True)
+            )
         risk, gradient = risk_and_gradient(model, ego, obj)
         return {"risk": risk, "probability": model.probability(ego, obj), **gradient._asdict()}
 
     # shard_map keeps each device's loops to itself; left to the compiler, the choice of rules would be made globally.
     by_row = PartitionSpec("rows")
     local = jax.shard_map(
-        score, mesh=mesh, in_specs=(PartitionSpec(), by_row, by_row, by_row), out_specs=by_row, check_vma=False
+        score,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), by_row, by_row, by_row),
+        out_specs=by_row,
+        check_vma=False,
     )
     return wide_jit(local, out_shardings=NamedSharding(mesh, PartitionSpec()))

@@ -26,7 +26,9 @@ def _with_sizes_by_object(model: Model, count: int) -> Model:
     )
 
 
-def _groups(models: Sequence[Model], count: int, used: Callable[[Model], Model]) -> list[dict[int, Model]]:
+def _groups(
+    models: Sequence[Model], count: int, used: Callable[[Model], Model]
+) -> list[dict[int, Model]]:
     """The `used` parts of the models by index, in groups whose arrays have the same shapes."""
     if not isinstance(models, Sequence) or len(models) != count:
         raise ValueError(f"models must be one Model, or a list of {count}: one for each object")
@@ -47,7 +49,9 @@ def _merged(models: list[Model]) -> Model | None:
         for own, other in zip(first, leaves, strict=True):
             if own is not other and (is_traced(own, other) or not np.array_equal(own, other)):
                 return None
-    return unchecked_replace(models[0], obj=jax.tree.map(lambda *each: jnp.stack(each), *(one.obj for one in models)))
+    return unchecked_replace(
+        models[0], obj=jax.tree.map(lambda *each: jnp.stack(each), *(one.obj for one in models))
+    )
 
 
 def for_each_model(
@@ -65,7 +69,9 @@ def for_each_model(
     `other_inputs` are what else `score` reads, and `used` takes out of a model what it does not.
     """
     if isinstance(models, Model):
-        return score(_with_sizes_by_object(used(models), modes.shape[0]), modes, np.arange(modes.shape[0]))
+        return score(
+            _with_sizes_by_object(used(models), modes.shape[0]), modes, np.arange(modes.shape[0])
+        )
     groups, parts = _groups(models, modes.shape[0], used), []
     for group in groups:
         members = list(group.values())
@@ -74,10 +80,17 @@ def for_each_model(
         if merged := _merged(members):
             parts.append(score(_with_sizes_by_object(merged, len(members)), theirs, places))
         elif runs_eagerly(members, theirs, other_inputs):
-            parts += [score(one, theirs[row : row + 1], places[row : row + 1]) for row, one in enumerate(members)]
+            parts += [
+                score(one, theirs[row : row + 1], places[row : row + 1])
+                for row, one in enumerate(members)
+            ]
         else:
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
-            found = jax.lax.map(lambda each: score(each[0], each[1][None], each[2][None]), (stacked, theirs, places))
-            parts.append(jax.tree.map(lambda leaf: jnp.moveaxis(leaf.squeeze(axis + 1), 0, axis), found))
+            found = jax.lax.map(
+                lambda each: score(each[0], each[1][None], each[2][None]), (stacked, theirs, places)
+            )
+            parts.append(
+                jax.tree.map(lambda leaf: jnp.moveaxis(leaf.squeeze(axis + 1), 0, axis), found)
+            )
     order = np.argsort([index for group in groups for index in group])
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis).take(order, axis), *parts)

@@ -30,7 +30,9 @@ class Measure(NamedTuple):
     tables: Tables | None = None
 
     def model(self, ego: Vehicle, obj: Vehicle) -> Model:
-        return build_model(ego, obj, shape=self.shape, severity=SEVERITIES[self.severity](), integrator=self.tables)
+        return build_model(
+            ego, obj, shape=self.shape, severity=SEVERITIES[self.severity](), integrator=self.tables
+        )
 
 
 class PairScores(NamedTuple):
@@ -67,7 +69,10 @@ def _rows(ego: RoadUser, obj: RoadUser, std: Sequence[float]) -> _Rows:
     own, other = ego._rows.taken(own_rows), obj._rows.taken(other_rows)
     assumed = ObjectState.from_std(other.mean, std, frame="object")
     *_, heading_std, speed_std = std
-    bodies = ([float(body.length), float(body.width), float(body.mass)] for body in (ego.vehicle, obj.vehicle))
+    bodies = (
+        [float(body.length), float(body.width), float(body.mass)]
+        for body in (ego.vehicle, obj.vehicle)
+    )
     return _Rows(
         own.mean,
         own.position_cov,
@@ -93,8 +98,13 @@ def _score_group(
         places = np.arange(start, start + _ROWS_AT_A_TIME)
         rows = _Rows(*(column[np.minimum(places, count - 1)] for column in columns))
         if measure.tables is None:
-            first, second = _vehicles(rows.ego_body, first.circles), _vehicles(rows.object_body, second.circles)
-        ego = EgoState(rows.ego_mean[:, POSE], rows.ego_mean[:, SPEED], rows.ego_cov, valid=places < count)
+            first, second = (
+                _vehicles(rows.ego_body, first.circles),
+                _vehicles(rows.object_body, second.circles),
+            )
+        ego = EgoState(
+            rows.ego_mean[:, POSE], rows.ego_mean[:, SPEED], rows.ego_cov, valid=places < count
+        )
         obj = ObjectState(rows.object_mean, rows.object_cov, rows.heading_std, rows.speed_std)
         found.append(measure.model(first, second)._run(risk_and_probability, ego, obj))
     risk, probability = np.concatenate(found, axis=1)
@@ -116,8 +126,10 @@ def score_pairs(
         for obj in users:
             if obj is not ego and len(_together(ego, obj)[0]):
                 # A table fits one pair of sizes; slices take all sizes with the same numbers of circles at once.
-                groups[(ego.id, obj.id) if measure.tables else (ego.vehicle.circles, obj.vehicle.circles)].append(
-                    (ego, obj)
-                )
+                groups[
+                    (ego.id, obj.id)
+                    if measure.tables
+                    else (ego.vehicle.circles, obj.vehicle.circles)
+                ].append((ego, obj))
     for pairs in groups.values():
         yield from _score_group(pairs, std, measure)

@@ -38,7 +38,9 @@ def read_tracks(ego: EgoState, objects: ObjectState | Mixture, weights: Numeric 
         raise ValueError(f"weights must be given for {shape[1]} modes, with shape {list(shape)}")
     weights = read_weights("weights", np.ones(shape) if weights is None else weights)
     if weights.shape != shape:
-        raise ValueError(f"weights must have shape {list(shape)}, by object and mode, not {list(weights.shape)}")
+        raise ValueError(
+            f"weights must have shape {list(shape)}, by object and mode, not {list(weights.shape)}"
+        )
     return Mixture(objects, weights, axis=1)
 
 
@@ -52,5 +54,7 @@ def probability_of_any(each: jax.Array) -> jax.Array:
     """1 − Π (1 − p) over independent objects [..., objects]."""
     # Object by object, which neither cancels for small probabilities nor divides at 1.
     return functools.reduce(
-        lambda total, one: total + one * (1 - total), jnp.moveaxis(each, -1, 0), summed(0 * each, -1)
+        lambda total, one: total + one * (1 - total),
+        jnp.moveaxis(each, -1, 0),
+        summed(0 * each, -1),
     )

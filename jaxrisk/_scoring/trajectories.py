@@ -53,7 +53,10 @@ class TrajectoryScores:
 
     def smooth_peak(self, power: Numeric = 8.0) -> jax.Array:
         """The p-norm of `step_risk`, with shape [...]: at least the peak, and at most steps^(1/power) times it."""
-        power, peak = checks.scalar("power", power, _AT_LEAST_ONE), jax.lax.stop_gradient(self.peak())
+        power, peak = (
+            checks.scalar("power", power, _AT_LEAST_ONE),
+            jax.lax.stop_gradient(self.peak()),
+        )
         ratio = self.step_risk / jnp.where(peak > 0, peak, 1)[..., None]
         total = summed(jnp.where(ratio > 0, jnp.where(ratio > 0, ratio, 1) ** power, 0), -1)
         return checks.nan_unless(
@@ -83,7 +86,10 @@ class TrajectoryScores:
 
 @usual_promotion()
 def score_trajectories(
-    models: Model | Sequence[Model], ego: EgoState, objects: ObjectState | Mixture, weights: Numeric | None = None
+    models: Model | Sequence[Model],
+    ego: EgoState,
+    objects: ObjectState | Mixture,
+    weights: Numeric | None = None,
 ) -> TrajectoryScores:
     """Score each step of ego trajectories against the forecasts of many objects.
 
@@ -102,7 +108,9 @@ def score_trajectories(
         def score(model: Model, modes: ObjectState, _: Numeric) -> list[jax.Array]:
             return model._run(risk_and_probability, placed, modes)
 
-        found = for_each_model(score, models, tracks.modes, axis=len(ego.shape) - 1, other_inputs=ego)
+        found = for_each_model(
+            score, models, tracks.modes, axis=len(ego.shape) - 1, other_inputs=ego
+        )
     else:
         found = [jnp.zeros(ego.shape[:-1] + tracks.modes.shape)] * 2
     risk, probability = (values.mT for values in found)

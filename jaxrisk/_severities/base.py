@@ -75,7 +75,9 @@ class Severity:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        jax.tree_util.register_pytree_with_keys(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
+        jax.tree_util.register_pytree_with_keys(
+            cls, _flatten, lambda *parts: _unflatten(cls, *parts)
+        )
 
     def __call__(self, impact: Impact) -> Numeric:
         """The severity of one impact, whose fields are scalars, in JAX operations.
@@ -99,23 +101,33 @@ class Severity:
     def _check(self, circles: tuple[int, int]) -> None:
         """Raise if the severity does not fit vehicles with these numbers of circles."""
         if type(self).__call__ is Severity.__call__:
-            raise ValueError(f"the severity {type(self).__name__} must define __call__(self, impact)")
+            raise ValueError(
+                f"the severity {type(self).__name__} must define __call__(self, impact)"
+            )
         checks.count("speed_nodes", self.speed_nodes, least=8, most=4096)
         scalar: Any = jax.ShapeDtypeStruct((), float_type())
-        shape = jax.eval_shape(lambda own, impact: jnp.asarray(own(impact)), self, Impact(*4 * [scalar])).shape
+        shape = jax.eval_shape(
+            lambda own, impact: jnp.asarray(own(impact)), self, Impact(*4 * [scalar])
+        ).shape
         if shape not in ((), circles):
-            raise ValueError(f"the severity function must return a scalar or shape {list(circles)}, not {list(shape)}")
+            raise ValueError(
+                f"the severity function must return a scalar or shape {list(circles)}, not {list(shape)}"
+            )
 
     def _parts(self, circles: tuple[int, int]) -> int:
         """The length of its results' last axis."""
         scalar: Any = jax.ShapeDtypeStruct((), float_type())
-        return jax.eval_shape(lambda own, impact: own._of(impact, circles), self, Impact(*4 * [scalar])).shape[-1]
+        return jax.eval_shape(
+            lambda own, impact: own._of(impact, circles), self, Impact(*4 * [scalar])
+        ).shape[-1]
 
     def _is_well_formed(self) -> jax.Array:
         if self.uses_heading:
             return jnp.ones((), bool)
         # Arithmetic passes a NaN heading on, but a comparison swallows it.
-        probes = np.meshgrid(_PROBED_HEADINGS, _PROBED_SPEEDS, _PROBED_SPEEDS, _PROBED_MASS, indexing="ij")
+        probes = np.meshgrid(
+            _PROBED_HEADINGS, _PROBED_SPEEDS, _PROBED_SPEEDS, _PROBED_MASS, indexing="ij"
+        )
         found = self._at_each(Impact(*jnp.asarray(probes, float_type())))
         return jnp.isclose(found[1:], found[:1], atol=0, equal_nan=True).all()
 
@@ -128,21 +140,29 @@ class Severity:
     def _of(self, impact: Impact, circles: tuple[int, int]) -> jax.Array:
         heading = (impact.heading + jnp.pi) % (2 * jnp.pi) - jnp.pi
         found = self._at_each(
-            impact._replace(heading=heading if self.uses_heading else jnp.full_like(heading, jnp.nan))
+            impact._replace(
+                heading=heading if self.uses_heading else jnp.full_like(heading, jnp.nan)
+            )
         )
         return checks.nan_unless(checks.passes(found, checks.NON_NEGATIVE), found)
 
-    def _expected(self, impact: Impact, speed_std: jax.Array, circles: tuple[int, int]) -> jax.Array:
+    def _expected(
+        self, impact: Impact, speed_std: jax.Array, circles: tuple[int, int]
+    ) -> jax.Array:
         """The mean over a Gaussian object speed, by the trapezoid rule, which copes with kinks better than Gauss's."""
         nodes = _SPEED_TAIL * (2 * (np.arange(self.speed_nodes) + 0.5) / self.speed_nodes - 1)
         weights = np.exp(-0.5 * nodes**2)
         weights /= weights.sum()
         # Rescaling makes the rule exact for any quadratic, such as an energy.
         nodes /= np.sqrt(weights @ nodes**2)
-        speeds = impact.object_speed[..., None] + speed_std[..., None] * jnp.asarray(nodes, speed_std.dtype)
+        speeds = impact.object_speed[..., None] + speed_std[..., None] * jnp.asarray(
+            nodes, speed_std.dtype
+        )
         spread = Impact(*(jnp.broadcast_to(field[..., None], speeds.shape) for field in impact))
         severities = self._of(spread._replace(object_speed=speeds), circles)
-        return reduction_barrier(matmul(jnp.asarray(weights, speeds.dtype), reduction_barrier(severities)))
+        return reduction_barrier(
+            matmul(jnp.asarray(weights, speeds.dtype), reduction_barrier(severities))
+        )
 
 
 def _holds_numbers(value: Any) -> bool:
@@ -157,9 +177,15 @@ def _flatten(severity: Severity) -> tuple[list[Any], Any]:
     values = {field.name: getattr(severity, field.name) for field in fields} | vars(severity)
     names = values.pop(_LEAF_NAMES, None)
     if names is None:
-        annotations = [item for cls in type(severity).__mro__ for item in getattr(cls, "__annotations__", {}).items()]
+        annotations = [
+            item
+            for cls in type(severity).__mro__
+            for item in getattr(cls, "__annotations__", {}).items()
+        ]
         fixed = {*_SETTINGS, *(name for name, kind in annotations if kind in (int, "int"))}
-        names = tuple(name for name, value in values.items() if name not in fixed and _holds_numbers(value))
+        names = tuple(
+            name for name, value in values.items() if name not in fixed and _holds_numbers(value)
+        )
         # JAX cannot differentiate in a whole number.
         values |= {name: float(values[name]) for name in names if isinstance(values[name], int)}
     leaves = [(jax.tree_util.GetAttrKey(name), values.pop(name)) for name in names]

@@ -28,7 +28,9 @@ class CustomSeverity(Severity):
     uses_heading: bool
     speed_nodes: int
 
-    def __init__(self, function: Callable[..., Numeric], *, uses_heading: bool = True, speed_nodes: int = 64) -> None:
+    def __init__(
+        self, function: Callable[..., Numeric], *, uses_heading: bool = True, speed_nodes: int = 64
+    ) -> None:
         assign(
             self,
             function=function_leaf("function", function),

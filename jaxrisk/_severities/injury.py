@@ -48,9 +48,13 @@ class InjuryProbability(BuiltInSeverity):
     unit = "probability of injury"
     maximum = 1.0
 
-    def __init__(self, party: Literal["pedestrian", "cyclist", "car_driver"], age: Numeric | None = None) -> None:
+    def __init__(
+        self, party: Literal["pedestrian", "cyclist", "car_driver"], age: Numeric | None = None
+    ) -> None:
         checks.choice("party", party, _CURVES)
-        years = checks.scalar("age", _CURVES[party].usual_age if age is None else age, checks.NON_NEGATIVE)
+        years = checks.scalar(
+            "age", _CURVES[party].usual_age if age is None else age, checks.NON_NEGATIVE
+        )
         assign(self, party=party, age=years)
 
     def _is_well_formed(self) -> jax.Array:
@@ -62,7 +66,9 @@ class InjuryProbability(BuiltInSeverity):
         # The small term keeps the gradient finite at equal velocities.
         closing = jnp.sqrt(along**2 + across**2 + 1e-12)
         curve = _CURVES[self.party]
-        return jax.nn.sigmoid(curve.intercept + curve.per_kmh * _KMH_PER_MPS * closing + curve.per_year * self.age)
+        return jax.nn.sigmoid(
+            curve.intercept + curve.per_kmh * _KMH_PER_MPS * closing + curve.per_year * self.age
+        )
 
     def __repr__(self) -> str:
         return f"InjuryProbability({self.party!r}, age={brief(self.age)})"

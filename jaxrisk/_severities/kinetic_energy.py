@@ -70,14 +70,24 @@ class KineticEnergy(BuiltInSeverity):
         cases: str | Sequence[Sequence[str]] | None = None,
         speed_range: Numeric | None = None,
     ) -> None:
-        weights = checks.checked("weights", _DEFAULT_WEIGHTS if weights is None else weights, checks.NON_NEGATIVE)
+        weights = checks.checked(
+            "weights", _DEFAULT_WEIGHTS if weights is None else weights, checks.NON_NEGATIVE
+        )
         names = np.array(_DEFAULT_CASES if cases is None else cases, dtype=object)
-        if names.ndim not in (0, 2) or not all(isinstance(name, str) and name in _CASES for name in names.flat):
-            raise ValueError(f"cases must be one of {', '.join(_CASES)}, or a table of them; not {cases!r}")
+        if names.ndim not in (0, 2) or not all(
+            isinstance(name, str) and name in _CASES for name in names.flat
+        ):
+            raise ValueError(
+                f"cases must be one of {', '.join(_CASES)}, or a table of them; not {cases!r}"
+            )
         if speed_range is not None:
             speed_range = read("speed_range", speed_range)
-            if speed_range.shape != (2,) or not (is_traced(speed_range) or speed_range[0] < speed_range[1]):
-                raise ValueError(f"speed_range must be (lowest, highest), in that order; not {speed_range}")
+            if speed_range.shape != (2,) or not (
+                is_traced(speed_range) or speed_range[0] < speed_range[1]
+            ):
+                raise ValueError(
+                    f"speed_range must be (lowest, highest), in that order; not {speed_range}"
+                )
             speed_range = to_jax(speed_range.clip(-1e9, 1e9))
         assign(
             self,
@@ -89,16 +99,18 @@ class KineticEnergy(BuiltInSeverity):
     def __init_subclass__(cls) -> None:
         # Its closed form over speed would pass over a subclass's own formula.
         if "__call__" in vars(cls):
-            raise TypeError("subclass Severity for a formula of your own, and call a KineticEnergy from it")
+            raise TypeError(
+                "subclass Severity for a formula of your own, and call a KineticEnergy from it"
+            )
         super().__init_subclass__()
 
     def __call__(self, impact: Impact) -> jax.Array:
         """The energy in joules, with shape [3, 3] by section, or by circle pair if the tables were given so."""
         shapes = [shape for shape in (self.weights.shape, np.shape(self.cases)) if shape != (3, 3)]
         rows, columns = shapes[0] if shapes else (3, 3)
-        return self._of(jax.tree.map(lambda field: jnp.asarray(field, float), impact), (rows, columns)).reshape(
-            rows, columns
-        )
+        return self._of(
+            jax.tree.map(lambda field: jnp.asarray(field, float), impact), (rows, columns)
+        ).reshape(rows, columns)
 
     def _check(self, circles: tuple[int, int]) -> None:
         _by_pair("weights", np.empty(self.weights.shape), circles)
@@ -108,9 +120,13 @@ class KineticEnergy(BuiltInSeverity):
         ordered = True if self.speed_range is None else self.speed_range[0] < self.speed_range[1]
         return checks.passes(self.weights, checks.NON_NEGATIVE, trailing=2) & ordered
 
-    def _joules(self, squared_speeds: list[jax.Array], impact: Impact, circles: tuple[int, int]) -> jax.Array:
+    def _joules(
+        self, squared_speeds: list[jax.Array], impact: Impact, circles: tuple[int, int]
+    ) -> jax.Array:
         by_case = dict(zip(_CASES, squared_speeds, strict=True))
-        squared = jnp.stack([by_case[case] for case in _by_pair("cases", np.array(self.cases), circles)])
+        squared = jnp.stack(
+            [by_case[case] for case in _by_pair("cases", np.array(self.cases), circles)]
+        )
         joules = jnp.moveaxis(jnp.maximum(squared, 0) * impact.reduced_mass / 2, 0, -1)
         return reduction_barrier(joules * _by_pair("weights", self.weights, circles))
 
@@ -119,21 +135,27 @@ class KineticEnergy(BuiltInSeverity):
         joules = self._joules([ego + obj, ego, obj, ego - obj, obj - ego], impact, circles)
         if self.speed_range is None:
             return joules
-        counts = (self.speed_range[0] <= impact.object_speed) & (impact.object_speed <= self.speed_range[1])
+        counts = (self.speed_range[0] <= impact.object_speed) & (
+            impact.object_speed <= self.speed_range[1]
+        )
         return jnp.where(counts[..., None], joules, 0)
 
-    def _expected(self, impact: Impact, speed_std: jax.Array, circles: tuple[int, int]) -> jax.Array:
+    def _expected(
+        self, impact: Impact, speed_std: jax.Array, circles: tuple[int, int]
+    ) -> jax.Array:
         mean, ego = impact.object_speed, abs(impact.ego_speed)
         exact = speed_std < _SMALLEST_SPEED_STD
         std = jnp.where(exact, _SMALLEST_SPEED_STD, speed_std)
 
-        def moments(low: jax.Array, high: jax.Array, less: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def moments(
+            low: jax.Array, high: jax.Array, less: jax.Array
+        ) -> tuple[jax.Array, jax.Array]:
             """Mass and E[v² − less²] between two standardised speeds."""
             mass = (jax.lax.erf(high * math.sqrt(0.5)) - jax.lax.erf(low * math.sqrt(0.5))) / 2
             lower, upper = ((2 * mean + std * end) * jnp.exp(-0.5 * end**2) for end in (low, high))
-            return mass, ((mean - less) * (mean + less) + std**2) * mass + std * (lower - upper) / math.sqrt(
-                2 * math.pi
-            )
+            return mass, ((mean - less) * (mean + less) + std**2) * mass + std * (
+                lower - upper
+            ) / math.sqrt(2 * math.pi)
 
         def standardised(speed: jax.Array) -> jax.Array:
             return jnp.clip(speed - mean, -2 * _TAIL * std, 2 * _TAIL * std) / std
@@ -150,7 +172,9 @@ class KineticEnergy(BuiltInSeverity):
         slower = (jnp.clip(standardised(side * ego), low, high) for side in (-1, 1))
         ego_ahead = -moments(next(slower), next(slower), ego)[1]
         object_ahead = moments(low, high, ego)[1] + ego_ahead
-        return self._joules([ego**2 * mass + obj, ego**2 * mass, obj, ego_ahead, object_ahead], impact, circles)
+        return self._joules(
+            [ego**2 * mass + obj, ego**2 * mass, obj, ego_ahead, object_ahead], impact, circles
+        )
 
     def __repr__(self) -> str:
         cases = "" if self.cases == _DEFAULT_CASES else f", cases={self.cases}"

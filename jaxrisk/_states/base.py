@@ -43,7 +43,9 @@ def rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
             return pose - pose.astype(np.float32)
 
     def fits(value: Any) -> Any:
-        return (abs(value[..., POSITION]) < FLOAT32_REACH).all(-1) & (abs(value[..., HEADING]) < _FLOAT32_TURNS)
+        return (abs(value[..., POSITION]) < FLOAT32_REACH).all(-1) & (
+            abs(value[..., HEADING]) < _FLOAT32_TURNS
+        )
 
     demand = (
         f"stay within {FLOAT32_REACH:g} m and {_FLOAT32_TURNS:g} rad in float32: "
@@ -62,7 +64,11 @@ def _is_broad(cov: Any, heading_std: Any, valid: Any) -> bool:
     xx, yy = cov[..., 0, 0] - BROAD_STD**2, cov[..., 1, 1] - BROAD_STD**2
     # The margin covers the rounding of a very long ellipse as it is turned.
     return bool(
-        ((heading_std >= BROAD_HEADING_STD) & (xx > 0) & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)).all()
+        (
+            (heading_std >= BROAD_HEADING_STD)
+            & (xx > 0)
+            & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)
+        ).all()
     )
 
 
@@ -79,11 +85,20 @@ class State(Replaceable):
 
     def _fill(self, valid: Numeric | None, **given: Numeric) -> None:
         assign(self, **dict.fromkeys(self._LAYOUT))
-        given = {name: value for name, value in given.items() if name not in self._OPTIONAL or value is not None}
-        arrays = {
-            name: read(name, given[name], trailing) for name, (trailing, _) in self._LAYOUT.items() if name in given
+        given = {
+            name: value
+            for name, value in given.items()
+            if name not in self._OPTIONAL or value is not None
         }
-        leading = {name: array.shape[: array.ndim - len(self._LAYOUT[name][0])] for name, array in arrays.items()}
+        arrays = {
+            name: read(name, given[name], trailing)
+            for name, (trailing, _) in self._LAYOUT.items()
+            if name in given
+        }
+        leading = {
+            name: array.shape[: array.ndim - len(self._LAYOUT[name][0])]
+            for name, array in arrays.items()
+        }
         valid = read_mask(valid)
         shape = checks.common_shape(**leading, **({} if valid is None else {"valid": valid.shape}))
         if valid is not None:
@@ -93,7 +108,9 @@ class State(Replaceable):
             arrays[name] = broadcast(array, shape + trailing)
             checks.require(name, arrays[name], *rules, valid=valid)
         first = next(iter(arrays))
-        arrays[first] = fine_positions(first, given[first], arrays[first], arrays.get("position_cov"), valid)
+        arrays[first] = fine_positions(
+            first, given[first], arrays[first], arrays.get("position_cov"), valid
+        )
         arrays["_remainder"] = rounding_remainder(first, arrays[first], valid)
         assign(self, **{name: to_jax(array) for name, array in arrays.items()})
         assign(self, valid=None if valid is None else to_jax(valid))
@@ -132,7 +149,9 @@ class State(Replaceable):
         # JAX would clamp an index that is out of range, and would let a surplus one reach the trailing axes.
         if not is_traced(index):
             np.broadcast_to(False, self.shape)[index]
-        part = jax.tree.map(lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - len(self.shape))], self)
+        part = jax.tree.map(
+            lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - len(self.shape))], self
+        )
         return assign(part, _known_broad=self._known_broad)
 
     def __iter__(self) -> Iterator[Self]:
@@ -141,7 +160,9 @@ class State(Replaceable):
         return (self[index] for index in range(self.shape[0]))
 
     def _broadcast_to(self, shape: tuple[int, ...]) -> Self:
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape[len(self.shape) :]), self)
+        return jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape[len(self.shape) :]), self
+        )
 
     def _masked(self, keep: np.ndarray | None = None) -> Self:
         """With a mask in any case, so that states with and without one share a program. `keep` spans the first axis."""
@@ -165,5 +186,7 @@ class State(Replaceable):
 
     def __repr__(self) -> str:
         fields = [(name, getattr(self, name)) for name in (*self._LAYOUT, "valid")]
-        shown = ", ".join(f"{name.lstrip('_')}={brief(value)}" for name, value in fields if value is not None)
+        shown = ", ".join(
+            f"{name.lstrip('_')}={brief(value)}" for name, value in fields if value is not None
+        )
         return f"{type(self).__name__}({shown})"

@@ -32,7 +32,9 @@ class Path(NamedTuple):
 
 
 def _at(values: Any, index: Any, xp: Any) -> Any:
-    return jax.tree.map(lambda leaf: xp.take_along_axis(xp.broadcast_to(leaf, index.shape), index, -1), values)
+    return jax.tree.map(
+        lambda leaf: xp.take_along_axis(xp.broadcast_to(leaf, index.shape), index, -1), values
+    )
 
 
 def latest_flagged(flags: Any, xp: Any) -> Any:
@@ -43,15 +45,22 @@ def latest_flagged(flags: Any, xp: Any) -> Any:
 
 def _widening(start: Path, end: Path, cos: Any, sin: Any, xp: Any) -> Any:
     """How much the std along a direction changes."""
-    before, after = (root(cos**2 * at.xx + 2 * cos * sin * at.xy + sin**2 * at.yy, xp) for at in (start, end))
+    before, after = (
+        root(cos**2 * at.xx + 2 * cos * sin * at.xy + sin**2 * at.yy, xp) for at in (start, end)
+    )
     return abs(after - before)
 
 
-def _tangent(path: Path, middle: tuple[Any, Any], direction: Any, first: Any, moving: Any, xp: Any) -> Any:
+def _tangent(
+    path: Path, middle: tuple[Any, Any], direction: Any, first: Any, moving: Any, xp: Any
+) -> Any:
     """A chord has the direction of its middle. Where a path ends or stops, the turn so far is carried on from there."""
     (x, y), cos, sin = middle, xp.cos(direction), xp.sin(direction)
     earlier_x, earlier_y, earlier, was_moving = _at((x, y, direction, moving), first, xp)
-    behind, ahead = cos * (x - earlier_x) + sin * (y - earlier_y), cos * (path.x - x) + sin * (path.y - y)
+    behind, ahead = (
+        cos * (x - earlier_x) + sin * (y - earlier_y),
+        cos * (path.x - x) + sin * (path.y - y),
+    )
     turn = xp.arctan2(xp.sin(direction - earlier), xp.cos(direction - earlier))
     known = was_moving & (behind > _CHORD / 4) & (abs(turn) < np.pi / 4)
     return direction + xp.where(known, turn * xp.clip(ahead / xp.where(known, behind, 1), -1, 1), 0)
@@ -64,10 +73,15 @@ def follow(path: Path, valid: Any, now: Course, xp: Any) -> Course:
     # The nearest valid step on each side, or on the other side at an end.
     earlier = latest_flagged(valid, xp)
     later = steps[-1] - latest_flagged(valid[..., ::-1], xp)[..., ::-1]
-    earlier, later = xp.where(_at(valid, earlier, xp), earlier, later), xp.where(_at(valid, later, xp), later, earlier)
+    earlier, later = (
+        xp.where(_at(valid, earlier, xp), earlier, later),
+        xp.where(_at(valid, later, xp), later, earlier),
+    )
 
     def ends(reach: int) -> tuple[Any, Any]:
-        return earlier[..., np.maximum(steps - reach, 0)], later[..., np.minimum(steps + reach, steps[-1])]
+        return earlier[..., np.maximum(steps - reach, 0)], later[
+            ..., np.minimum(steps + reach, steps[-1])
+        ]
 
     # The shortest window round each step that shows a direction.
     widest = min(int(_WINDOW / 2 / np.diff(path.time[1:]).min(initial=_WINDOW) + 1e-3), len(steps))
@@ -76,8 +90,18 @@ def follow(path: Path, valid: Any, now: Course, xp: Any) -> Course:
     for reach in np.unique(np.geomspace(1, max(widest, 1), 8).round().astype(int)):
         low, high = ends(reach)
         x, y, span = (b - a for a, b in zip(_at(track, low, xp), _at(track, high, xp), strict=True))
-        found = ~moving & valid & (steps > 0) & (x**2 + y**2 >= _CHORD**2) & ((reach == 1) | (span <= 1.01 * _WINDOW))
-        first, last, moving = xp.where(found, low, first), xp.where(found, high, last), moving | found
+        found = (
+            ~moving
+            & valid
+            & (steps > 0)
+            & (x**2 + y**2 >= _CHORD**2)
+            & ((reach == 1) | (span <= 1.01 * _WINDOW))
+        )
+        first, last, moving = (
+            xp.where(found, low, first),
+            xp.where(found, high, last),
+            moving | found,
+        )
     start, end = _at(path, first, xp), _at(path, last, xp)
     x, y = xp.where(moving, end.x - start.x, 1), xp.where(moving, end.y - start.y, 0)
     chord = xp.hypot(x, y)
@@ -86,7 +110,9 @@ def follow(path: Path, valid: Any, now: Course, xp: Any) -> Course:
     middle = (start.x + end.x) / 2, (start.y + end.y) / 2
     direction = _tangent(path, middle, xp.arctan2(y, x), first, moving, xp)
     shown = xp.where(moving, direction, now.heading), xp.where(moving, spread, now.heading_std)
-    direction, spread, held_x, held_y = _at((*shown, path.x, path.y), latest_flagged(moving, xp), xp)
+    direction, spread, held_x, held_y = _at(
+        (*shown, path.x, path.y), latest_flagged(moving, xp), xp
+    )
     crept = _CURVATURE**2 * ((path.x - held_x) ** 2 + (path.y - held_y) ** 2)
     # A body does not turn round in one step: it reverses.
     turns = xp.round(xp.diff(direction, axis=-1, prepend=direction[..., :1]) / np.pi)
@@ -97,4 +123,6 @@ def follow(path: Path, valid: Any, now: Course, xp: Any) -> Course:
     span = xp.where(timed, end.time - start.time, 1)
     speed = xp.where(timed, (cos * (end.x - start.x) + sin * (end.y - start.y)) / span, now.speed)
     speed_std = xp.maximum(_widening(start, end, cos, sin, xp) / span, now.speed_std)
-    return Course(*(each[..., 1:] for each in (heading, speed, root(spread**2 + crept, xp), speed_std)))
+    return Course(
+        *(each[..., 1:] for each in (heading, speed, root(spread**2 + crept, xp), speed_std))
+    )

@@ -55,7 +55,9 @@ class EgoState(State):
         heading_std: Numeric | None = None,
         valid: Numeric | None = None,
     ) -> None:
-        self._fill(valid, pose=pose, speed=speed, position_cov=position_cov, heading_std=heading_std)
+        self._fill(
+            valid, pose=pose, speed=speed, position_cov=position_cov, heading_std=heading_std
+        )
         self._warn_of_a_wide_heading()
 
     def _warn_of_a_wide_heading(self) -> None:

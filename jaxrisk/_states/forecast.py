@@ -15,7 +15,11 @@ from jaxrisk._states.object import ObjectState
 
 
 def constant_velocity_forecast(
-    obj: ObjectState, times: Numeric, *, acceleration_std: Numeric = (0.5, 0.1), yaw_rate_std: Numeric = 0.02
+    obj: ObjectState,
+    times: Numeric,
+    *,
+    acceleration_std: Numeric = (0.5, 0.1),
+    yaw_rate_std: Numeric = 0.02,
 ) -> ObjectState:
     """The mean and covariance of driving straight on, at an uncertain speed and heading.
 
@@ -44,19 +48,29 @@ def constant_velocity_forecast(
         "acceleration_std", read("acceleration_std", acceleration_std, (2,)), checks.NON_NEGATIVE
     )
     yaw_rate = checks.checked("yaw_rate_std", yaw_rate_std, checks.NON_NEGATIVE)
-    shape = checks.common_shape(obj=obj.shape, acceleration_std=acceleration.shape[:-1], yaw_rate_std=yaw_rate.shape)
+    shape = checks.common_shape(
+        obj=obj.shape, acceleration_std=acceleration.shape[:-1], yaw_rate_std=yaw_rate.shape
+    )
     return _forecast(
-        obj._broadcast_to(shape), times, jnp.broadcast_to(acceleration, (*shape, 2)), jnp.broadcast_to(yaw_rate, shape)
+        obj._broadcast_to(shape),
+        times,
+        jnp.broadcast_to(acceleration, (*shape, 2)),
+        jnp.broadcast_to(yaw_rate, shape),
     )
 
 
 def moved_by(mean: jax.Array, remainder: jax.Array, travel: jax.Array) -> dict[str, jax.Array]:
     """A state's fields for mean + travel. At map coordinates the sum rounds; what it drops joins the remainder."""
     moved = barrier(mean + travel)
-    return {"mean": moved, "_remainder": remainder + jax.lax.stop_gradient(travel - barrier(moved - mean))[..., POSE]}
+    return {
+        "mean": moved,
+        "_remainder": remainder + jax.lax.stop_gradient(travel - barrier(moved - mean))[..., POSE],
+    }
 
 
-def _by_heading_and_speed(now: ObjectState, times: jax.Array, acceleration: jax.Array) -> tuple[jax.Array, dict]:
+def _by_heading_and_speed(
+    now: ObjectState, times: jax.Array, acceleration: jax.Array
+) -> tuple[jax.Array, dict]:
     """The mean travel [..., 2], and the state's covariances after it."""
     heading, speed = now.mean[..., HEADING], now.mean[..., SPEED]
     cos, sin = jnp.cos(heading), jnp.sin(heading)
@@ -71,7 +85,8 @@ def _by_heading_and_speed(now: ObjectState, times: jax.Array, acceleration: jax.
     pushed = (acceleration * times[..., None] / 2) ** 2
     xx, xy, yy = turn_covariance(along + pushed[..., 0], between, across + pushed[..., 1], cos, sin)
     position_cov = (
-        now.position_cov + jnp.stack([xx, xy, xy, yy], -1).reshape(*now.shape, 2, 2) * times[..., None, None] ** 2
+        now.position_cov
+        + jnp.stack([xx, xy, xy, yy], -1).reshape(*now.shape, 2, 2) * times[..., None, None] ** 2
     )
 
     ahead, left = jnp.stack([cos, sin], -1), jnp.stack([-sin, cos], -1)
@@ -79,9 +94,15 @@ def _by_heading_and_speed(now: ObjectState, times: jax.Array, acceleration: jax.
     correlations = {}
     if is_correlated:
         # Stein's lemma: the covariance of the travel with each variable, through its mean slope in heading and speed.
-        by_heading, by_speed = reach * (speed[..., None] * left - cross[..., None] * ahead), reach * ahead
+        by_heading, by_speed = (
+            reach * (speed[..., None] * left - cross[..., None] * ahead),
+            reach * ahead,
+        )
         cov = now.cov
-        travel_cov = by_heading[..., None] * cov[..., None, HEADING, :] + by_speed[..., None] * cov[..., None, SPEED, :]
+        travel_cov = (
+            by_heading[..., None] * cov[..., None, HEADING, :]
+            + by_speed[..., None] * cov[..., None, SPEED, :]
+        )
         position_cov += travel_cov[..., POSITION] + travel_cov[..., POSITION].mT
         accelerated = (acceleration[..., 0] ** 2 * times**3 / 2)[..., None] * ahead
         correlations = {
@@ -96,25 +117,42 @@ def _by_heading_and_speed(now: ObjectState, times: jax.Array, acceleration: jax.
 def _by_velocity(now: Any, times: jax.Array, acceleration: jax.Array) -> tuple[jax.Array, dict]:
     """The same for a state that has a filter's velocity, in which the motion is linear."""
     with_position, with_heading, with_speed, own = jnp.split(now._velocity_cov, [2, 3, 4], -1)
-    cos, sin, time = jnp.cos(now.mean[..., HEADING]), jnp.sin(now.mean[..., HEADING]), times[..., None, None]
+    cos, sin, time = (
+        jnp.cos(now.mean[..., HEADING]),
+        jnp.sin(now.mean[..., HEADING]),
+        times[..., None, None],
+    )
     # The less sure the heading, the more alike the acceleration is in all directions.
     along, across = acceleration[..., 0] ** 2, acceleration[..., 1] ** 2
     shared = (along - across) * -jnp.expm1(-2 * now.heading_std**2) / 2
     xx, xy, yy = turn_covariance(along - shared, 0, across + shared, cos, sin)
     pushed = jnp.stack([xx, xy, xy, yy], -1).reshape(own.shape) * time**2
-    sped = ((along * jnp.exp(-(now.heading_std**2) / 2) * times**2)[..., None] * jnp.stack([cos, sin], -1))[..., None]
+    sped = (
+        (along * jnp.exp(-(now.heading_std**2) / 2) * times**2)[..., None]
+        * jnp.stack([cos, sin], -1)
+    )[..., None]
     return now._velocity * times[..., None], {
-        "position_cov": now.position_cov + time * (with_position + with_position.mT) + time**2 * (own + pushed / 4),
+        "position_cov": now.position_cov
+        + time * (with_position + with_position.mT)
+        + time**2 * (own + pushed / 4),
         "_position_heading_cov": now._position_heading_cov + (time * with_heading)[..., 0],
         "_position_speed_cov": now._position_speed_cov + (time * (with_speed + sped / 2))[..., 0],
         "_velocity_cov": jnp.concatenate(
-            [with_position + time * (own + pushed / 2), with_heading, with_speed + sped, own + pushed], -1
+            [
+                with_position + time * (own + pushed / 2),
+                with_heading,
+                with_speed + sped,
+                own + pushed,
+            ],
+            -1,
         ),
     }
 
 
 @jax.jit
-def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_rate: jax.Array) -> ObjectState:
+def _forecast(
+    obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_rate: jax.Array
+) -> ObjectState:
     shape = obj.shape + times.shape
     now, acceleration, yaw_rate = jax.tree.map(
         lambda leaf: jnp.repeat(jnp.expand_dims(leaf, len(obj.shape)), len(times), len(obj.shape)),
@@ -128,7 +166,9 @@ def _forecast(obj: ObjectState, times: jax.Array, acceleration: jax.Array, yaw_r
 
     move = _by_heading_and_speed if now._velocity is None else _by_velocity
     travel, covariances = move(now, times, acceleration)
-    moved = moved_by(now.mean, now._remainder, jnp.concatenate([travel, jnp.zeros_like(travel)], -1))
+    moved = moved_by(
+        now.mean, now._remainder, jnp.concatenate([travel, jnp.zeros_like(travel)], -1)
+    )
     return unchecked_replace(
         now,
         mean=checks.nan_unless(well_formed, moved["mean"]),

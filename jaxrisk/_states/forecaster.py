@@ -18,7 +18,10 @@ from jaxrisk._states.network_output import Layout, one_of, read_scores, read_spr
 from jaxrisk._states.object import ObjectState
 
 # Three Gaussians that stand for a unit Laplace distribution, fitted to the ratios of its tail and density to 2e-5.
-_LAPLACE_STDS, _LAPLACE_WEIGHTS = np.array([0.6411, 1.7392, 3.0075]), np.array([0.4966, 0.4576, 0.0458])
+_LAPLACE_STDS, _LAPLACE_WEIGHTS = (
+    np.array([0.6411, 1.7392, 3.0075]),
+    np.array([0.4966, 0.4576, 0.0458]),
+)
 # No road user gets further from where it is than this many metres, and this many more each second.
 _JUMP, _FASTEST = 10.0, 100.0
 
@@ -44,14 +47,21 @@ class _Present(NamedTuple):
             return (None, 0.0) if frame == "world" else (0.0, self.state.mean[..., HEADING])
         pose, shape = read(name, frame, (3,)), self.state.shape
         if pose.shape[:-1] not in ((), shape[:1]):
-            raise ValueError(f"{name} must have shape [3] or [{shape[0]}, 3], not {list(pose.shape)}")
+            raise ValueError(
+                f"{name} must have shape [3] or [{shape[0]}, 3], not {list(pose.shape)}"
+            )
         valid = self.xp.ones(shape, bool) if self.state.valid is None else self.state.valid
         pose = checks.screened(name, broadcast(pose.reshape(-1, 1, 1, 3), (*shape, 3)), valid=valid)
-        return self.offset(name, fine_positions(name, frame, pose, None, valid), valid), pose[..., HEADING]
+        return self.offset(name, fine_positions(name, frame, pose, None, valid), valid), pose[
+            ..., HEADING
+        ]
 
     def placed(self, mean: Any, cov: Any, course: Course, valid: Any) -> ObjectState:
         """States from means whose x and y are relative to the present ones."""
-        origin, rest = self.state.mean * np.array([1, 1, 0, 0]), self.state._remainder * np.array([1, 1, 0])
+        origin, rest = (
+            self.state.mean * np.array([1, 1, 0, 0]),
+            self.state._remainder * np.array([1, 1, 0]),
+        )
         if self.xp is np:
             mean = mean + origin + np.pad(rest, [(0, 0)] * 3 + [(0, 1)])
             return ObjectState(mean, cov, course.heading_std, course.speed_std, valid=valid)
@@ -66,7 +76,9 @@ def _read_times(times: Numeric, steps: int) -> np.ndarray:
         raise ValueError("times must be plain numbers, not traced ones")
     times = read("times", times).astype(float)
     if times.shape != (steps,) or not steps:
-        raise ValueError(f"times must have one entry for each of the {steps} steps, not {list(times.shape)}; see axes")
+        raise ValueError(
+            f"times must have one entry for each of the {steps} steps, not {list(times.shape)}; see axes"
+        )
     checks.require("times", times, checks.NON_NEGATIVE)
     if (np.diff(times) <= 0).any():
         raise ValueError("times must increase from step to step")
@@ -76,7 +88,9 @@ def _read_times(times: Numeric, steps: int) -> np.ndarray:
 def _read_present(now: ObjectState, objects: int, xp: Any) -> _Present:
     checks.instance("now", now, ObjectState)
     if (now.shape or (1,)) != (objects,):
-        raise ValueError(f"now must have one state for each of the {objects} objects, not {list(now.shape)}; see axes")
+        raise ValueError(
+            f"now must have one state for each of the {objects} objects, not {list(now.shape)}; see axes"
+        )
 
     def spread_out(leaf: Any) -> Any:
         leaf = np.asarray(leaf, bool if leaf.dtype == bool else float) if xp is np else leaf
@@ -84,7 +98,9 @@ def _read_present(now: ObjectState, objects: int, xp: Any) -> _Present:
 
     state = jax.tree.map(spread_out, now)
     if (valid := state.valid) is not None:
-        state = jax.tree.map(lambda leaf: xp.where(valid[(..., *[None] * (leaf.ndim - 3))], leaf, 0), state)
+        state = jax.tree.map(
+            lambda leaf: xp.where(valid[(..., *[None] * (leaf.ndim - 3))], leaf, 0), state
+        )
     return _Present(unchecked_replace(state, valid=valid), xp)
 
 
@@ -135,7 +151,9 @@ def forecast_modes(
     valid: Numeric | None,
 ) -> tuple[ObjectState, Any]:
     """The states [objects, modes, steps] and weights [objects, modes] of `Mixture.from_forecast`."""
-    xp: Any = jnp if is_traced(positions, now, frame, spread_frame, spreads, corr, scores, valid) else np
+    xp: Any = (
+        jnp if is_traced(positions, now, frame, spread_frame, spreads, corr, scores, valid) else np
+    )
     points = read("positions", positions, (2,))
     layout = Layout(axes, points)
     if not layout.shape[1]:
@@ -145,14 +163,21 @@ def forecast_modes(
     valid = layout.arranged("valid", read_mask(True if valid is None else valid))
     valid = valid if now.valid is None else valid & present.state.valid
     kind, spread = one_of(spreads)
-    cov, weights = read_spread(kind, spread, corr, layout, valid), read_scores(scores, valid.any(-1))
+    cov, weights = (
+        read_spread(kind, spread, corr, layout, valid),
+        read_scores(scores, valid.any(-1)),
+    )
 
     origin, angle = present.frame("frame", frame)
     spread_angle = angle if spread_frame is None else present.frame("spread_frame", spread_frame)[1]
     points = checks.screened("positions", layout.arranged("positions", points, 1), valid=valid)
-    points = fine_positions("positions", positions, points, _turned(cov, spread_angle - angle, xp), valid)
+    points = fine_positions(
+        "positions", positions, points, _turned(cov, spread_angle - angle, xp), valid
+    )
     if origin is None:
-        offset = present.offset("positions", points[..., [0, 1, 0]] * np.array([1, 1, 0], points.dtype), valid)
+        offset = present.offset(
+            "positions", points[..., [0, 1, 0]] * np.array([1, 1, 0], points.dtype), valid
+        )
     else:
         x, y, cos, sin = points[..., 0], points[..., 1], xp.cos(angle), xp.sin(angle)
         offset = origin + xp.stack([cos * x - sin * y, sin * x + cos * y], -1)
@@ -170,5 +195,9 @@ def forecast_modes(
         mean = checks.nan_unless(well_formed & present.state._is_well_formed()[..., 0], mean)
     if kind == "laplace_scale":
         cov, weights = _laplace_parts(cov, weights)
-        mean, course, valid = jax.tree.map(lambda leaf: leaf.repeat(len(_LAPLACE_STDS) ** 2, 1), (mean, course, valid))
-    return present.placed(mean, _turned(cov, spread_angle, xp), course, valid if is_masked else None), weights
+        mean, course, valid = jax.tree.map(
+            lambda leaf: leaf.repeat(len(_LAPLACE_STDS) ** 2, 1), (mean, course, valid)
+        )
+    return present.placed(
+        mean, _turned(cov, spread_angle, xp), course, valid if is_masked else None
+    ), weights

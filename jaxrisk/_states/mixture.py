@@ -50,20 +50,30 @@ class Mixture:
 
     def __init__(self, modes: ObjectState, weights: Numeric, *, axis: int = -1) -> None:
         if not isinstance(modes, ObjectState) or not modes.shape:
-            raise ValueError("modes must be an ObjectState with a leading axis that runs over the modes")
+            raise ValueError(
+                "modes must be an ObjectState with a leading axis that runs over the modes"
+            )
         rank = len(modes.shape)
-        axis = checks.count("axis", axis + rank if isinstance(axis, int) and axis < 0 else axis, 0, rank - 1)
-        weights, later = read_weights("weights", weights, (modes.shape[axis],)), modes.shape[axis + 1 :]
+        axis = checks.count(
+            "axis", axis + rank if isinstance(axis, int) and axis < 0 else axis, 0, rank - 1
+        )
+        weights, later = (
+            read_weights("weights", weights, (modes.shape[axis],)),
+            modes.shape[axis + 1 :],
+        )
         earlier = checks.common_shape(modes=modes.shape[: axis + 1], weights=weights.shape)
         shape, axis = earlier + later, len(earlier) - 1
         present = None if modes.valid is None else broadcast(read_mask(modes.valid), shape)
         weights = _checked_weights(
-            broadcast(weights, earlier), None if present is None else present.any(tuple(range(axis + 1, len(shape))))
+            broadcast(weights, earlier),
+            None if present is None else present.any(tuple(range(axis + 1, len(shape)))),
         )
         modes = modes._broadcast_to(shape)
         if later:
             weights = broadcast(weights[(..., *[None] * len(later))], shape)
-            modes, weights = jax.tree.map(lambda leaf: to_jax(_moved(leaf, axis, len(shape) - 1)), (modes, weights))
+            modes, weights = jax.tree.map(
+                lambda leaf: to_jax(_moved(leaf, axis, len(shape) - 1)), (modes, weights)
+            )
         assign(self, modes=modes, weights=weights)
 
     @classmethod
@@ -150,14 +160,20 @@ class Mixture:
         weights, modes = xp.asarray(self.weights), self.weights.shape[-1]
         if not self.shape[-1]:
             return to_jax(np.full((*self.shape[:-1], modes), 1 / modes))
-        present = xp.broadcast_to(True if self.modes.valid is None else self.modes.valid, weights.shape).any(-1)
+        present = xp.broadcast_to(
+            True if self.modes.valid is None else self.modes.valid, weights.shape
+        ).any(-1)
         lasting = xp.take_along_axis(weights, present.argmax(-1)[..., None, None], -2)
         agree = ((abs(weights - lasting) <= 1e-6) | ~present[..., None]).all((-2, -1))
         if xp is jnp:
-            well_formed = checks.passes(lasting[..., 0, :], checks.NON_NEGATIVE, checks.SUMS_TO_ONE, trailing=1)
+            well_formed = checks.passes(
+                lasting[..., 0, :], checks.NON_NEGATIVE, checks.SUMS_TO_ONE, trailing=1
+            )
             return checks.nan_unless(agree & well_formed, lasting[..., 0, :])
         if not agree.all():
-            raise ValueError("weights must be the same at every step, since a mode is a whole trajectory")
+            raise ValueError(
+                "weights must be the same at every step, since a mode is a whole trajectory"
+            )
         return to_jax(lasting[..., 0, :])
 
     def __repr__(self) -> str:

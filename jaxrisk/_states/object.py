@@ -33,7 +33,8 @@ def covariance_fields(cov: Any, xp: Any) -> dict[str, Any]:
     lacking = xp.maximum(root(((xx - yy) / 2) ** 2 + xy**2, xp) - (xx + yy) / 2, 0)
     lacking = jax.lax.stop_gradient(lacking) if xp is jnp else lacking
     return {
-        "position_cov": cov[..., POSITION, POSITION] + lacking[..., None, None] * xp.eye(2, dtype=cov.dtype),
+        "position_cov": cov[..., POSITION, POSITION]
+        + lacking[..., None, None] * xp.eye(2, dtype=cov.dtype),
         "heading_std": root(cov[..., HEADING, HEADING], xp),
         "speed_std": root(cov[..., SPEED, SPEED], xp),
         "_position_heading_cov": cov[..., POSITION, HEADING],
@@ -55,9 +56,13 @@ def _rescaled_correlations(old: Any, new: Any, xp: Any) -> dict[str, Any]:
 
 
 @jax.jit
-def _joint_covariance(position: jax.Array, heading_std: jax.Array, speed_std: jax.Array, *crossed: Any) -> jax.Array:
+def _joint_covariance(
+    position: jax.Array, heading_std: jax.Array, speed_std: jax.Array, *crossed: Any
+) -> jax.Array:
     cov = jnp.zeros((*heading_std.shape, 4, 4), position.dtype)
-    for (row, column), value in zip(((POSITION, HEADING), (POSITION, SPEED), (HEADING, SPEED)), crossed, strict=True):
+    for (row, column), value in zip(
+        ((POSITION, HEADING), (POSITION, SPEED), (HEADING, SPEED)), crossed, strict=True
+    ):
         cov = cov if value is None else cov.at[..., row, column].set(value)
     cov = (cov + cov.mT).at[..., POSITION, POSITION].set(position)
     return cov.at[..., HEADING, HEADING].set(heading_std**2).at[..., SPEED, SPEED].set(speed_std**2)
@@ -117,7 +122,13 @@ class ObjectState(State):
         *,
         valid: Numeric | None = None,
     ) -> None:
-        self._fill(valid, mean=mean, position_cov=position_cov, heading_std=heading_std, speed_std=speed_std)
+        self._fill(
+            valid,
+            mean=mean,
+            position_cov=position_cov,
+            heading_std=heading_std,
+            speed_std=speed_std,
+        )
 
     def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
         super()._init_from(original, construct, fields)
@@ -169,7 +180,9 @@ class ObjectState(State):
         """
         # The mean is passed on as it came, so that its type can be checked.
         means, cov, valid = read("mean", mean, (4,)), read("cov", cov, (4, 4)), read_mask(valid)
-        leading = {"mean": means.shape[:-1], "cov": cov.shape[:-2]} | ({} if valid is None else {"valid": valid.shape})
+        leading = {"mean": means.shape[:-1], "cov": cov.shape[:-2]} | (
+            {} if valid is None else {"valid": valid.shape}
+        )
         shape = checks.common_shape(**leading)
         xp: Any = jnp if is_traced(cov, valid) else np
         if valid is not None:
@@ -216,7 +229,9 @@ class ObjectState(State):
         return state
 
     @classmethod
-    def from_ros(cls, mean: Numeric, covariance: Numeric, speed_std: Numeric, *, valid: Numeric | None = None) -> Self:
+    def from_ros(
+        cls, mean: Numeric, covariance: Numeric, speed_std: Numeric, *, valid: Numeric | None = None
+    ) -> Self:
         """Make a state from the covariance of a ROS `PoseWithCovariance`.
 
         Args:
@@ -227,7 +242,9 @@ class ObjectState(State):
             speed_std: The speed's std in m/s, with shape [...].
             valid: A mask with shape [...]. An entry that is False is missing.
         """
-        return cls.from_cov(mean, ros_covariance(covariance, speed_std, read_mask(valid)), valid=valid)
+        return cls.from_cov(
+            mean, ros_covariance(covariance, speed_std, read_mask(valid)), valid=valid
+        )
 
     @classmethod
     def from_std(
@@ -255,12 +272,20 @@ class ObjectState(State):
         shape = checks.common_shape(**leading, **({} if valid is None else {"valid": valid.shape}))
         heading = means[..., HEADING] if frame == "object" else np.zeros(())
         xp: Any = jnp if is_traced(heading, std, corr, valid) else np
-        std, corr, heading = broadcast(std, (*shape, 4)), broadcast(corr, shape), broadcast(heading, shape)
+        std, corr, heading = (
+            broadcast(std, (*shape, 4)),
+            broadcast(corr, shape),
+            broadcast(heading, shape),
+        )
         keep = None if valid is None else broadcast(valid, shape)
         checks.require("std", std, checks.NON_NEGATIVE, valid=keep)
         checks.require("corr", corr, checks.CORRELATION, valid=keep)
         if keep is not None:
-            std, corr, heading = xp.where(keep[..., None], std, 0), xp.where(keep, corr, 0), xp.where(keep, heading, 0)
+            std, corr, heading = (
+                xp.where(keep[..., None], std, 0),
+                xp.where(keep, corr, 0),
+                xp.where(keep, heading, 0),
+            )
         if xp is jnp:
             # Squaring would hide a negative std.
             std = checks.nan_unless((std >= 0).all(-1) & checks.CORRELATION.holds(corr), std)

@@ -18,7 +18,10 @@ _FEW_TURNS = 16.0
 
 def _wrapped(heading: jax.Array) -> jax.Array:
     """Sines are exact after any number of turns, but slow, so they are taken only at need."""
-    quick, is_wound = heading - 2 * math.pi * jnp.round(heading / (2 * math.pi)), abs(heading) > _FEW_TURNS
+    quick, is_wound = (
+        heading - 2 * math.pi * jnp.round(heading / (2 * math.pi)),
+        abs(heading) > _FEW_TURNS,
+    )
     return jax.lax.cond(
         is_wound.any(),
         lambda: jnp.where(is_wound, jnp.arctan2(jnp.sin(heading), jnp.cos(heading)), quick),
@@ -53,13 +56,25 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, state: EgoState | ObjectState) -> Self:
-        pose, speed = (state.pose, state.speed) if isinstance(state, EgoState) else (state.mean, state.mean[..., SPEED])
+        pose, speed = (
+            (state.pose, state.speed)
+            if isinstance(state, EgoState)
+            else (state.mean, state.mean[..., SPEED])
+        )
         rest, cov = jax.lax.stop_gradient(state._remainder), state.position_cov
         own = cls(
-            pose[..., 0], pose[..., 1], rest[..., 0], rest[..., 1], _heading(state, pose), speed, state.heading_std
+            pose[..., 0],
+            pose[..., 1],
+            rest[..., 0],
+            rest[..., 1],
+            _heading(state, pose),
+            speed,
+            state.heading_std,
         )
         if cov is not None:
-            own = own._replace(xx=cov[..., 0, 0], xy=(cov[..., 0, 1] + cov[..., 1, 0]) / 2, yy=cov[..., 1, 1])
+            own = own._replace(
+                xx=cov[..., 0, 0], xy=(cov[..., 0, 1] + cov[..., 1, 0]) / 2, yy=cov[..., 1, 1]
+            )
         if isinstance(state, EgoState):
             return own
         own = own._replace(speed_std=state.speed_std, heading_speed=state._heading_speed_cov)
@@ -67,7 +82,9 @@ class Columns(NamedTuple):
             return own
         x_heading, y_heading = jnp.unstack(state._position_heading_cov, axis=-1)
         x_speed, y_speed = jnp.unstack(state._position_speed_cov, axis=-1)
-        return own._replace(x_heading=x_heading, y_heading=y_heading, x_speed=x_speed, y_speed=y_speed)
+        return own._replace(
+            x_heading=x_heading, y_heading=y_heading, x_speed=x_speed, y_speed=y_speed
+        )
 
 
 class Relative(NamedTuple):
@@ -85,7 +102,9 @@ class Relative(NamedTuple):
     def turned(self, cos: jax.Array, sin: jax.Array) -> Self:
         """Turned anticlockwise."""
         xx, xy, yy = turn_covariance(self.xx, self.xy, self.yy, cos, sin)
-        turned = self._replace(x=cos * self.x - sin * self.y, y=sin * self.x + cos * self.y, xx=xx, xy=xy, yy=yy)
+        turned = self._replace(
+            x=cos * self.x - sin * self.y, y=sin * self.x + cos * self.y, xx=xx, xy=xy, yy=yy
+        )
         if self.regression_x is None:
             return turned
         return turned._replace(
@@ -106,7 +125,11 @@ class JointCovariance(NamedTuple):
 
     @classmethod
     def of(cls, pose: Relative) -> Self:
-        x, y = (jnp.zeros_like(pose.x),) * 2 if pose.regression_x is None else (pose.regression_x, pose.regression_y)
+        x, y = (
+            (jnp.zeros_like(pose.x),) * 2
+            if pose.regression_x is None
+            else (pose.regression_x, pose.regression_y)
+        )
         std = pose.heading_std
         return cls(pose.xx + x * x, pose.xy + x * y, pose.yy + y * y, x * std, y * std, std)
 
@@ -140,6 +163,8 @@ def relative(ego: Columns, obj: Columns) -> Relative:
         xx, xy, yy = xx + ego.xx, xy + ego.xy, yy + ego.yy
     if obj.x_heading is None and ego.heading_std is None:
         return Relative(x, y, xx, xy, yy, std, None, None)
-    x_heading, y_heading = (jnp.zeros_like(x),) * 2 if obj.x_heading is None else (obj.x_heading, obj.y_heading)
+    x_heading, y_heading = (
+        (jnp.zeros_like(x),) * 2 if obj.x_heading is None else (obj.x_heading, obj.y_heading)
+    )
     joint = JointCovariance(xx, xy, yy, x_heading, y_heading, std)
     return (joint if ego.heading_std is None else joint.swung(ego.heading_std**2, x, y)).about(x, y)

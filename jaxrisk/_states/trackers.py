@@ -28,10 +28,14 @@ def _screened(name: str, array: Any, trailing: int, keep: Any, *rules: checks.Ru
 
 def _product(first: Any, second: Any) -> Any:
     """A matrix product that no device computes in reduced precision."""
-    return sum(first[..., :, index, None] * second[..., None, index, :] for index in range(first.shape[-1]))
+    return sum(
+        first[..., :, index, None] * second[..., None, index, :] for index in range(first.shape[-1])
+    )
 
 
-def _course(velocity: Any, cov: Any, heading: Any, heading_std: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _course(
+    velocity: Any, cov: Any, heading: Any, heading_std: Any, xp: Any
+) -> tuple[Any, Any, Any]:
     """Heading and speed [..., 2], their slopes in the velocity [..., 2, 2], and the variances that those leave out."""
     vx, vy = velocity[..., 0], velocity[..., 1]
     square, is_given = vx**2 + vy**2, heading is not None
@@ -47,29 +51,50 @@ def _course(velocity: Any, cov: Any, heading: Any, heading_std: Any, xp: Any) ->
     else:
         # At speed these are the first-order terms. Towards rest the heading becomes unknown, and uncorrelated.
         slope = speed / (square + across + _TINY)
-        variance = (across + _TINY) / (square + _TINY / 100) * (1 + along / (square + along + _TINY))
+        variance = (
+            (across + _TINY) / (square + _TINY / 100) * (1 + along / (square + along + _TINY))
+        )
         variance = xp.minimum(variance, _UNKNOWN_HEADING_STD**2)
-        left_out = xp.maximum(variance - slope**2 * across, 0), across**2 / (square + across + _TINY)
+        left_out = (
+            xp.maximum(variance - slope**2 * across, 0),
+            across**2 / (square + across + _TINY),
+        )
     slopes = axes * xp.stack([slope, xp.ones_like(slope)], -1)[..., None]
     return xp.stack([heading, speed], -1), slopes, xp.stack(left_out, -1)
 
 
 def filter_moments(
-    mean: Numeric, cov: Numeric, order: Any, heading: Numeric | None, heading_std: Numeric | None, valid: Any
+    mean: Numeric,
+    cov: Numeric,
+    order: Any,
+    heading: Numeric | None,
+    heading_std: Numeric | None,
+    valid: Any,
 ) -> tuple[Any, Any, Any]:
     """The mean over x, y, heading and speed, the velocity, and the covariance [..., 6, 6] of them all."""
     names = checks.words(order)
     if sorted(names) != sorted(_NAMES):
-        raise ValueError(f"order must name x, y, vx and vy once each, as in 'x vx y vy'; not {order!r}")
+        raise ValueError(
+            f"order must name x, y, vx and vy once each, as in 'x vx y vy'; not {order!r}"
+        )
     if (heading is None) != (heading_std is None):
         raise ValueError("heading and heading_std must be given together")
     index = np.array([names.index(name) for name in _NAMES])
     if (column := read("mean", mean)).shape[-2:] == (4, 1):
-        mean = mean[..., 0] if hasattr(mean, "dtype") and not isinstance(mean, np.matrix) else column[..., 0]
+        mean = (
+            mean[..., 0]
+            if hasattr(mean, "dtype") and not isinstance(mean, np.matrix)
+            else column[..., 0]
+        )
     means, cov = read("mean", mean, (4,)), read("cov", cov, (4, 4))
     body = {} if heading is None else {"heading": heading, "heading_std": heading_std}
     body = {name: read(name, value) for name, value in body.items()}
-    keep = _mask(valid, mean=means.shape[:-1], cov=cov.shape[:-2], **{name: body[name].shape for name in body})
+    keep = _mask(
+        valid,
+        mean=means.shape[:-1],
+        cov=cov.shape[:-2],
+        **{name: body[name].shape for name in body},
+    )
     xp: Any = jnp if is_traced(means, cov, body, valid) else np
     if body:
         heading = _screened("heading", body["heading"], 0, keep)
@@ -79,7 +104,9 @@ def filter_moments(
     means = _screened("mean", means, 1, keep)[..., index]
     means = fine_positions("mean", mean, means, cov[..., :2, :2], keep, columns=index[:2].tolist())
 
-    course, slopes, left_out = _course(means[..., 2:].astype(float), cov[..., 2:, 2:], heading, heading_std, xp)
+    course, slopes, left_out = _course(
+        means[..., 2:].astype(float), cov[..., 2:, 2:], heading, heading_std, xp
+    )
     rows = xp.concatenate([cov[..., :2, :], _product(slopes, cov[..., 2:, :]), cov[..., 2:, :]], -2)
     joint = xp.concatenate([rows[..., :2], _product(rows[..., 2:], slopes.mT), rows[..., 2:]], -1)
     joint = joint + _product(left_out[..., None, :] * np.eye(6)[:, 2:4], np.eye(6)[2:4])
@@ -96,7 +123,9 @@ def ros_covariance(covariance: Numeric, speed_std: Numeric, valid: Any) -> Any:
     if cov.shape[-1:] == (36,):
         cov = cov.reshape(*cov.shape[:-1], 6, 6)
     if cov.shape[-2:] != (6, 6):
-        raise ValueError(f"covariance must have shape [..., 36] or [..., 6, 6], not {list(cov.shape)}")
+        raise ValueError(
+            f"covariance must have shape [..., 36] or [..., 6, 6], not {list(cov.shape)}"
+        )
     keep = _mask(valid, covariance=cov.shape[:-2], speed_std=speed_std.shape)
     filled = checks.Rule(
         "have positive variances of x and y, since in ROS 0 or -1 stands for unknown",

@@ -19,7 +19,9 @@ def circle_slots(circles: int) -> np.ndarray:
 def _default_circles(length: Numeric, width: Numeric) -> int:
     if is_traced(length, width):
         raise ValueError("circles must be given when length or width is traced")
-    counts = np.unique(np.ceil(read("length", length) / read("width", width) - 1e-6).clip(1, MOST_CIRCLES)).astype(int)
+    counts = np.unique(
+        np.ceil(read("length", length) / read("width", width) - 1e-6).clip(1, MOST_CIRCLES)
+    ).astype(int)
     if len(counts) > 1:
         raise ValueError(
             f"circles must be given, since these sizes have different defaults, {counts.tolist()}; "
@@ -46,9 +48,16 @@ class Vehicle:
     mass: jax.Array
     circles: int = static()
 
-    def __init__(self, length: Numeric, width: Numeric, mass: Numeric = 1000.0, circles: int | None = None) -> None:
+    def __init__(
+        self, length: Numeric, width: Numeric, mass: Numeric = 1000.0, circles: int | None = None
+    ) -> None:
         fields = {"length": length, "width": width, "mass": mass}
-        assign(self, **{name: checks.checked(name, value, checks.POSITIVE) for name, value in fields.items()})
+        assign(
+            self,
+            **{
+                name: checks.checked(name, value, checks.POSITIVE) for name, value in fields.items()
+            },
+        )
         checks.common_shape(length=self.length.shape, width=self.width.shape, mass=self.mass.shape)
         if circles is None:
             circles = _default_circles(length, width)
@@ -72,7 +81,9 @@ class Vehicle:
         return jnp.tensordot(self.length / self.circles, slots, 0, precision="highest")
 
     def _is_well_formed(self) -> jax.Array:
-        length, width, mass = (checks.passes(leaf, checks.POSITIVE) for leaf in jax.tree.leaves(self))
+        length, width, mass = (
+            checks.passes(leaf, checks.POSITIVE) for leaf in jax.tree.leaves(self)
+        )
         return length & width & mass
 
     def __repr__(self) -> str:

@@ -13,7 +13,11 @@ from jaxrisk.plot._shared import COLORS, axes_or_new, exact_pose, map_axes
 
 
 def forecast(
-    modes: Mixture, *, history: Numeric | None = None, future: Numeric | None = None, ax: Axes | None = None
+    modes: Mixture,
+    *,
+    history: Numeric | None = None,
+    future: Numeric | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw one road user's forecast [steps] from above: each mode's way, and its last position's ellipse of one std.
 
@@ -23,20 +27,38 @@ def forecast(
     if len(modes.shape) != 1:
         raise ValueError(f"modes must have shape [steps], not {list(modes.shape)}: index it first")
     ax, weights, ways = map_axes(ax), np.asarray(modes.lasting_weights()), exact_pose(modes.modes)
-    ways[~np.asarray(True if modes.modes.valid is None else modes.modes.valid) & np.ones(ways.shape[:2], bool)] = np.nan
+    ways[
+        ~np.asarray(True if modes.modes.valid is None else modes.modes.valid)
+        & np.ones(ways.shape[:2], bool)
+    ] = np.nan
     for rank, mode in enumerate(np.argsort(-weights)):
         color, weight = COLORS[rank] if rank < len(COLORS) - 1 else "0.5", weights[mode]
-        ax.plot(*ways[:, mode, POSITION].T, color=color, linewidth=0.7 + 4 * weight**0.5, label=f"{weight:.1%}")
+        ax.plot(
+            *ways[:, mode, POSITION].T,
+            color=color,
+            linewidth=0.7 + 4 * weight**0.5,
+            label=f"{weight:.1%}",
+        )
         variances, axes = np.linalg.eigh(np.nan_to_num(modes.modes.position_cov[-1, mode]))
         angle, stds = np.degrees(np.arctan2(*axes[::-1, 0])), np.sqrt(variances.clip(0))
         ax.add_patch(
             patches.Ellipse(
-                tuple(ways[-1, mode, POSITION]), *2 * stds, angle=angle, color=color, alpha=0.1 + 0.3 * weight
+                tuple(ways[-1, mode, POSITION]),
+                *2 * stds,
+                angle=angle,
+                color=color,
+                alpha=0.1 + 0.3 * weight,
             )
         )
     for name, states, color in (("history", history, "0.4"), ("future", future, "black")):
         if states is not None:
-            ax.plot(*read(name, states, (4,)).reshape(-1, 4)[:, POSITION].T, ".", markersize=3, label=name, color=color)
+            ax.plot(
+                *read(name, states, (4,)).reshape(-1, 4)[:, POSITION].T,
+                ".",
+                markersize=3,
+                label=name,
+                color=color,
+            )
     ax.set_adjustable("datalim")
     ax.legend(fontsize="x-small", ncols=2)
     return ax
@@ -61,7 +83,8 @@ def calibration(result: Calibration, *, ax: Axes | None = None) -> Axes:
             label=f"outside a region at {time:.2g} s",
         )
     predicted, counted = (
-        np.maximum(each[has_plans], least) for each in (result.predicted, result.contacts / np.maximum(result.plans, 1))
+        np.maximum(each[has_plans], least)
+        for each in (result.predicted, result.contacts / np.maximum(result.plans, 1))
     )
     bars = abs(np.maximum(result.interval[has_plans].T, least) - counted)
     ax.errorbar(
@@ -74,6 +97,13 @@ def calibration(result: Calibration, *, ax: Axes | None = None) -> Axes:
         clip_on=False,
         label="contacts, with 95% intervals",
     )
-    ax.set(xscale="log", yscale="log", xlim=(least, 1), ylim=(least, 1), xlabel="predicted", ylabel="counted")
+    ax.set(
+        xscale="log",
+        yscale="log",
+        xlim=(least, 1),
+        ylim=(least, 1),
+        xlabel="predicted",
+        ylabel="counted",
+    )
     ax.legend(fontsize="small")
     return ax

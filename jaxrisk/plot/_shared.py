@@ -39,4 +39,6 @@ def text_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None
 def require_single(**things: Any) -> None:
     for name, thing in things.items():
         if thing.shape:
-            raise ValueError(f"{name} must be a single one, not a batch of shape {list(thing.shape)}: index it first")
+            raise ValueError(
+                f"{name} must be a single one, not a batch of shape {list(thing.shape)}: index it first"
+            )

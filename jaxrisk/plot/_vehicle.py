@@ -30,12 +30,22 @@ def vehicle(
     style: dict[str, Any] = {"edgecolor": color, "facecolor": "none", "alpha": alpha, "zorder": 3}
     corners = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])
     nose = length / 2 + min(length, width) * np.array([-0.5 + 0.5j, 0, -0.5 - 0.5j])
-    poses, valid = exact_pose(state), np.broadcast_to(True if state.valid is None else state.valid, state.shape)
+    poses, valid = (
+        exact_pose(state),
+        np.broadcast_to(True if state.valid is None else state.valid, state.shape),
+    )
     for index in map(tuple, np.argwhere(valid)):
         x, y, heading = poses[index]
-        for outline, fill in (((corners.real * length + 1j * corners.imag * width) / 2, 0.35), (nose, 0.8)):
+        for outline, fill in (
+            ((corners.real * length + 1j * corners.imag * width) / 2, 0.35),
+            (nose, 0.8),
+        ):
             points = outline * np.exp(1j * heading) + complex(x, y)
-            ax.add_patch(patches.Polygon(np.c_[points.real, points.imag], color=color, alpha=fill * alpha, zorder=3))
+            ax.add_patch(
+                patches.Polygon(
+                    np.c_[points.real, points.imag], color=color, alpha=fill * alpha, zorder=3
+                )
+            )
         for offset in np.asarray(body.offsets) if circles else ():
             centre = x + offset * np.cos(heading), y + offset * np.sin(heading)
             ax.add_patch(patches.Circle(centre, float(body.radius), linewidth=0.8, **style))
@@ -44,6 +54,10 @@ def vehicle(
             minor, major = 2 * np.sqrt(np.maximum(variances, 0))
             angle = np.degrees(np.arctan2(directions[1, 1], directions[0, 1]))
             for stds in _ELLIPSE_STDS:
-                ax.add_patch(patches.Ellipse((x, y), stds * major, stds * minor, angle=angle, linestyle="--", **style))
+                ax.add_patch(
+                    patches.Ellipse(
+                        (x, y), stds * major, stds * minor, angle=angle, linestyle="--", **style
+                    )
+                )
     ax.autoscale_view()
     return ax

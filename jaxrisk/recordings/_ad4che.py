@@ -21,7 +21,9 @@ def tracks(table: "Table") -> Tracks:
     for name in ("y", "vy", "heading"):
         values[name] *= -1
     # The orientation is the box's axis. A track faces the way that it mostly goes along that.
-    along = np.nan_to_num(values["vx"] * np.cos(values["heading"]) + values["vy"] * np.sin(values["heading"]))
+    along = np.nan_to_num(
+        values["vx"] * np.cos(values["heading"]) + values["vy"] * np.sin(values["heading"])
+    )
     values["heading"] += np.pi * (np.bincount(found.ids.codes, along) < 0)[found.ids.codes]
     add_meta(found, table, "id", _USUAL_RATE)
     return found

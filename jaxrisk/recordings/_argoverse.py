@@ -7,13 +7,24 @@ from jaxrisk.recordings._tracks import Tracks
 if TYPE_CHECKING:
     from jaxrisk.recordings._table import Table
 
-_COLUMNS = {"id": "track_id", "frame": "timestep", "x": "position_x", "y": "position_y", "heading": "heading"}
+_COLUMNS = {
+    "id": "track_id",
+    "frame": "timestep",
+    "x": "position_x",
+    "y": "position_y",
+    "heading": "heading",
+}
 NEEDED = tuple(_COLUMNS.values())
 
 
 def tracks(table: "Table") -> Tracks:
     found = table.tracks(
-        _COLUMNS, kind="object_type", vx="velocity_x", vy="velocity_y", scene="scenario_id", category="object_category"
+        _COLUMNS,
+        kind="object_type",
+        vx="velocity_x",
+        vy="velocity_y",
+        scene="scenario_id",
+        category="object_category",
     )
     found.frame_time = 0.1
     return found

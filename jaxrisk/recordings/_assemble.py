@@ -47,7 +47,9 @@ def assemble(name: str, tracks: Tracks) -> Recording:
     _units.check_radians(tracks, firsts)
 
     drafts, make_vehicle = [], functools.cache(vehicle_of)
-    for identity, (start, stop) in zip(ids_of(tracks, firsts), itertools.pairwise([*firsts, len(steps)]), strict=True):
+    for identity, (start, stop) in zip(
+        ids_of(tracks, firsts), itertools.pairwise([*firsts, len(steps)]), strict=True
+    ):
         values = {field: column[start:stop] for field, column in tracks.values.items()}
         kind = kinds.names[np.bincount(kinds.codes[start:stop]).argmax()]
         length, width, mass = (_typical(values.get(field)) for field in ("length", "width", "mass"))
@@ -56,7 +58,9 @@ def assemble(name: str, tracks: Tracks) -> Recording:
         vehicle = make_vehicle(length, width, kind=kind, mass=mass or mass_of(kind, length))
         walks, front = kind in ("pedestrian", "animal") or length < 1, length * tracks.at_front
         motion = motion_of(values, steps[start:stop], dt, walks=walks, front=front)
-        drafts.append(_Draft(identity, kind, vehicle, slice(start, stop), walks, front, motion, assumed))
+        drafts.append(
+            _Draft(identity, kind, vehicle, slice(start, stop), walks, front, motion, assumed)
+        )
     _units.check_motion(tracks, np.concatenate([each.motion.travel for each in drafts]))
     _align_with_traffic(tracks, drafts)
     notices, step_count = (*tracks.notices, *_notices(drafts)), int(steps.max()) + 1
@@ -74,23 +78,41 @@ def _align_with_traffic(tracks: Tracks, drafts: list[_Draft]) -> None:
     for members in scenes.values():
         if not (standing := [each for each in members if each.motion.has_no_axis]):
             continue
-        places = [tracks.values["x"][each.rows] + 1j * tracks.values["y"][each.rows] for each in members]
-        velocity = np.concatenate([each.motion.speed * np.exp(1j * each.motion.heading) for each in members])
-        moves = (abs(velocity) > 1) & (np.concatenate([each.motion.heading_std for each in members]) < 3 * HELD_STD)
-        own = [place.mean() for place, each in zip(places, members, strict=True) if each.motion.has_no_axis]
+        places = [
+            tracks.values["x"][each.rows] + 1j * tracks.values["y"][each.rows] for each in members
+        ]
+        velocity = np.concatenate(
+            [each.motion.speed * np.exp(1j * each.motion.heading) for each in members]
+        )
+        moves = (abs(velocity) > 1) & (
+            np.concatenate([each.motion.heading_std for each in members]) < 3 * HELD_STD
+        )
+        own = [
+            place.mean()
+            for place, each in zip(places, members, strict=True)
+            if each.motion.has_no_axis
+        ]
         found = along_traffic(own, np.concatenate(places)[moves], velocity[moves])
         for each, (heading, spread) in zip(standing, found, strict=True):
             if not np.isnan(heading):
                 each.assumed["axes"], motion = True, each.motion
-                motion.heading[:], motion.heading_std[:] = heading, min(np.hypot(HELD_STD, spread), UNKNOWN_STD)
+                motion.heading[:], motion.heading_std[:] = (
+                    heading,
+                    min(np.hypot(HELD_STD, spread), UNKNOWN_STD),
+                )
                 # It was measured along another axis, and is only noise.
                 motion.speed[:] = 0
 
 
 def _road_user(tracks: Tracks, draft: _Draft, steps: np.ndarray, step_count: int) -> RoadUser:
-    motion, values = draft.motion, {field: column[draft.rows] for field, column in tracks.values.items()}
+    motion, values = (
+        draft.motion,
+        {field: column[draft.rows] for field, column in tracks.values.items()},
+    )
     cos, sin, back = np.cos(motion.heading), np.sin(motion.heading), draft.front / 2
-    mean = np.column_stack([values["x"] - back * cos, values["y"] - back * sin, motion.heading, motion.speed])
+    mean = np.column_stack(
+        [values["x"] - back * cos, values["y"] - back * sin, motion.heading, motion.speed]
+    )
     cov = np.broadcast_to(0.0, (len(mean), 2, 2))
     if back and motion.heading_std.any():
         # An error of the heading swings the centre round the front.
@@ -98,7 +120,9 @@ def _road_user(tracks: Tracks, draft: _Draft, steps: np.ndarray, step_count: int
         cov = swing[:, :, None] * swing[:, None]
     rows = Rows(steps[draft.rows], mean, cov, motion.heading_std, motion.speed_std)
     is_fragment = "category" in values and bool(values["category"][0] == 0)
-    return RoadUser._of_rows(draft.id, draft.kind, False, draft.vehicle, rows, step_count, is_fragment, values.get("z"))
+    return RoadUser._of_rows(
+        draft.id, draft.kind, False, draft.vehicle, rows, step_count, is_fragment, values.get("z")
+    )
 
 
 def _notices(drafts: list[_Draft]) -> Iterator[str]:
@@ -107,7 +131,8 @@ def _notices(drafts: list[_Draft]) -> Iterator[str]:
         motion = each.motion
         counts.update(key for key, is_assumed in each.assumed.items() if is_assumed)
         counts.update(
-            headings=int(motion.heading_std.any() and not motion.has_no_axis), speeds=int(motion.speed_std.any())
+            headings=int(motion.heading_std.any() and not motion.has_no_axis),
+            speeds=int(motion.speed_std.any()),
         )
         counts.update(directions=int(motion.has_no_axis and "axes" not in each.assumed))
     if strange := sorted({each.kind for each in drafts} - KNOWN_KINDS):

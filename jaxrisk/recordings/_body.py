@@ -20,7 +20,11 @@ def trailing(
 
     The rear axle, ℓ behind the front, cannot slide sideways. So d(lag)/ds = d(course)/ds − sin(lag) / ℓ.
     """
-    reach, course, along = length * np.interp(length, *_REAR_AXLE), np.unwrap(course), np.cumsum(way)
+    reach, course, along = (
+        length * np.interp(length, *_REAR_AXLE),
+        np.unwrap(course),
+        np.cumsum(way),
+    )
     # A track may begin in a bend. It is taken to have been in it for long, if that bend goes on over two stretches and
     # stands out from the noise.
     marks = np.searchsorted(along, [0, reach / 2, reach]).clip(max=len(way) - 1)
@@ -29,7 +33,9 @@ def trailing(
     curvature = np.median([0, *bends]) * turn**2 / (turn**2 + 4 * noise**2 + 1e-12)
     # The first row's own course is the least sure, so the body's first heading is read back from both stretches.
     rows = slice(marks[2] + 1)
-    turned = np.average(course[rows] - course[0] - curvature * along[rows], weights=way[rows] + 1e-9)
+    turned = np.average(
+        course[rows] - course[0] - curvature * along[rows], weights=way[rows] + 1e-9
+    )
     first = math.asin(min(max(reach * curvature, -0.9), 0.9)) - turned
     half_turns = np.diff(course, prepend=course[0]) / 2
     # On a straight way, tan(lag / 2) falls by exp(−s / ℓ). Half of each row's turn is added before that and half after.
@@ -40,7 +46,9 @@ def trailing(
     return lag, np.hypot(_LAG_DOUBT * lag, _FIRST_LAG_DOUBT * first * np.exp(-along / reach))
 
 
-def along_traffic(places: Sequence[complex], position: np.ndarray, velocity: np.ndarray) -> list[tuple[float, float]]:
+def along_traffic(
+    places: Sequence[complex], position: np.ndarray, velocity: np.ndarray
+) -> list[tuple[float, float]]:
     """For each place, the heading of the moving rows near it and their spread about its axis; NaN if there are none."""
     cells, index = np.unique(np.round(position / _CELL), return_inverse=True)
     cells, pace = cells * _CELL, abs(velocity)

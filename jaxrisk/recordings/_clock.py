@@ -25,12 +25,18 @@ def clock_of(tracks: Tracks) -> Clock:
     firsts = np.array([part.min() for part in parts])
     if tracks.frame_time is not None:
         if (broken := ticks != np.round(ticks)).any():
-            raise ValueError(f"{tracks.at(broken.argmax())}: the frame {ticks[broken][0]:g} is not a whole number")
+            raise ValueError(
+                f"{tracks.at(broken.argmax())}: the frame {ticks[broken][0]:g} is not a whole number"
+            )
         _check_span(max(map(np.ptp, parts)))
-        frames = [(part - first).astype(np.int64) for part, first in zip(parts, firsts, strict=True)]
+        frames = [
+            (part - first).astype(np.int64) for part, first in zip(parts, firsts, strict=True)
+        ]
         stride = int(np.gcd.reduce(np.concatenate(frames))) or 1
         steps, dt = [each // stride for each in frames], stride * tracks.frame_time
-        firsts = firsts * tracks.frame_time + (tracks.values["origin"][starts] if "origin" in tracks.values else 0)
+        firsts = firsts * tracks.frame_time + (
+            tracks.values["origin"][starts] if "origin" in tracks.values else 0
+        )
     else:
         steps, dt = _on_grid(tracks, parts, starts)
 
@@ -53,13 +59,21 @@ def clock_of(tracks: Tracks) -> Clock:
 
 def _check_span(steps: float) -> None:
     if steps > _MOST_STEPS:
-        raise ValueError(f"its times span more than the limit of {_MOST_STEPS:,} steps; look for a stray time")
+        raise ValueError(
+            f"its times span more than the limit of {_MOST_STEPS:,} steps; look for a stray time"
+        )
 
 
-def _on_grid(tracks: Tracks, parts: list[np.ndarray], starts: np.ndarray) -> tuple[list[np.ndarray], float]:
+def _on_grid(
+    tracks: Tracks, parts: list[np.ndarray], starts: np.ndarray
+) -> tuple[list[np.ndarray], float]:
     times = tracks.values["time"]
     gaps = np.diff(times)[np.diff(tracks.ids.codes) == 0]
-    gaps = gaps[gaps > 0] if (gaps > 0).any() else np.concatenate([np.diff(np.unique(part)) for part in parts])
+    gaps = (
+        gaps[gaps > 0]
+        if (gaps > 0).any()
+        else np.concatenate([np.diff(np.unique(part)) for part in parts])
+    )
     if not len(gaps):
         raise ValueError("all its rows have one time, so it has no time step")
     # A low quantile skips gaps in tracks, and the mean near it undoes the rounding of the times.
@@ -69,7 +83,9 @@ def _on_grid(tracks: Tracks, parts: list[np.ndarray], starts: np.ndarray) -> tup
     grids = []
     for part in parts:
         moments, index = np.unique(part, return_inverse=True)
-        grids.append((moments - moments[0], np.r_[0, np.cumsum(np.round(np.diff(moments) / rough))], index))
+        grids.append(
+            (moments - moments[0], np.r_[0, np.cumsum(np.round(np.diff(moments) / rough))], index)
+        )
     dt = sum(grid[0][-1] for grid in grids) / max(sum(grid[1][-1] for grid in grids), 1)
     for start, (moments, steps, index) in zip(starts, grids, strict=True):
         # Road users of one step are scored as simultaneous, so they must agree more closely than the steps do.

@@ -92,7 +92,9 @@ def _recording(root: ElementTree.Element) -> Recording:
                 users.append(road_user(obstacle, step_count, note))
     masses = ["masses are typical of each type, since the format has none"] if users else []
     notices = (*masses, *notes.sentences(), *_sliding_starts(root))
-    return Recording(str(scenario.scenario_id), dt, tuple(users), scenario, problems, notices=notices)
+    return Recording(
+        str(scenario.scenario_id), dt, tuple(users), scenario, problems, notices=notices
+    )
 
 
 def _sliding_starts(root: ElementTree.Element) -> Iterator[str]:
@@ -103,13 +105,23 @@ def _sliding_starts(root: ElementTree.Element) -> Iterator[str]:
 
 def _lanes(scenario: Any) -> Any:
     lanelets = scenario.lanelet_network.lanelets
-    driven = (each for each in lanelets if not {kind.value for kind in each.lanelet_type} & {"sidewalk", "crosswalk"})
-    return shapely.union_all([shapely.make_valid(each.polygon.shapely_object) for each in driven]).buffer(-_GRAZE)
+    driven = (
+        each
+        for each in lanelets
+        if not {kind.value for kind in each.lanelet_type} & {"sidewalk", "crosswalk"}
+    )
+    return shapely.union_all(
+        [shapely.make_valid(each.polygon.shapely_object) for each in driven]
+    ).buffer(-_GRAZE)
 
 
 def _is_scenery(obstacle: Obstacle, lanes: Any) -> bool:
     """The circles round a building or a long strip would cover the road that it only stands beside."""
-    return obstacle.role == "environment" and obstacle.kind != "pillar" and not lanes.intersects(union(obstacle.parts))
+    return (
+        obstacle.role == "environment"
+        and obstacle.kind != "pillar"
+        and not lanes.intersects(union(obstacle.parts))
+    )
 
 
 @contextlib.contextmanager
@@ -127,7 +139,10 @@ def _hushed() -> Iterator[None]:
 
 def _parse(path: Path) -> ElementTree.Element:
     with path.open("rb") as file:
-        if os.fstat(file.fileno()).st_size > _LARGEST_FILE or len(data := file.read(_LARGEST_FILE + 1)) > _LARGEST_FILE:
+        if (
+            os.fstat(file.fileno()).st_size > _LARGEST_FILE
+            or len(data := file.read(_LARGEST_FILE + 1)) > _LARGEST_FILE
+        ):
             raise ValueError(f"it is larger than the limit of {_LARGEST_FILE >> 20} MiB")
     if data[:2] == b"\x1f\x8b":
         try:
@@ -141,7 +156,11 @@ def _parse(path: Path) -> ElementTree.Element:
         raise ValueError("it is empty")
     # Editors change the encoding without changing the declaration, so a byte-order mark has the last word.
     marked = (
-        "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig" if data[:3] == b"\xef\xbb\xbf" else None
+        "utf-16"
+        if data[:2] in (b"\xff\xfe", b"\xfe\xff")
+        else "utf-8-sig"
+        if data[:3] == b"\xef\xbb\xbf"
+        else None
     )
     try:
         root = ElementTree.fromstring((data.decode(marked) if marked else data).lstrip())
@@ -165,18 +184,24 @@ def _step_size(root: ElementTree.Element) -> float:
 def _check_owners(root: ElementTree.Element) -> None:
     """The reader would skip an element that it does not know, and take whatever an initial state lacks as zero."""
     if root.find("phantomObstacle") is not None:
-        raise ValueError("it has phantom obstacles, which are occupancy sets with no trajectory to score")
+        raise ValueError(
+            "it has phantom obstacles, which are occupancy sets with no trajectory to score"
+        )
     for each in root:
         if "obstacle" in each.tag.lower() and each.tag not in TAGS:
             raise ValueError(f"it has a <{each.tag}>, which is no kind of obstacle in CommonRoad")
-    for id, count in collections.Counter(each.get("id") for each in root if each.tag in TAGS).items():
+    for id, count in collections.Counter(
+        each.get("id") for each in root if each.tag in TAGS
+    ).items():
         if count > 1:
             raise ValueError(f"{count} obstacles have the id {id}")
     for owner in root.iterfind("*[initialState]"):
         is_point_mass = owner.tag in TAGS and owner.find("initialState/velocityY") is not None
         for field in ("position", "velocity" if is_point_mass else "orientation", "time"):
             if owner.find(f"initialState/{field}") is None:
-                raise ValueError(f"the initial state of {owner.tag} {owner.get('id')} has no {field}")
+                raise ValueError(
+                    f"the initial state of {owner.tag} {owner.get('id')} has no {field}"
+                )
 
 
 def _open(root: ElementTree.Element, withheld: list[Obstacle]) -> tuple[Any, Any]:
@@ -188,7 +213,11 @@ def _open(root: ElementTree.Element, withheld: list[Obstacle]) -> tuple[Any, Any
             scenario, problems = CommonRoadFileReader(ElementTree.tostring(root)).open()
             for obstacle in withheld:
                 put_back(scenario, obstacle)
-    except Exception as error:  # The reader checks little, and fails in whatever way the gap leads to.
+    except (
+        Exception
+    ) as error:  # The reader checks little, and fails in whatever way the gap leads to.
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise ValueError(f"an element is missing or malformed; commonroad-io stopped with {cause}") from None
+        raise ValueError(
+            f"an element is missing or malformed; commonroad-io stopped with {cause}"
+        ) from None
     return scenario, problems

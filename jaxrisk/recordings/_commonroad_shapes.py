@@ -53,7 +53,9 @@ def number(node: Element, tag: str, default: float | None = None) -> float:
     try:
         return float(text)
     except ValueError:
-        raise ValueError(f"has a <{node.tag}> whose <{tag}> is not a number: {text[:40]!r}") from None
+        raise ValueError(
+            f"has a <{node.tag}> whose <{tag}> is not a number: {text[:40]!r}"
+        ) from None
 
 
 def point(node: Element) -> complex:
@@ -72,7 +74,9 @@ def _part(node: Element, mend: bool) -> Part:
         part = Part(np.array([centre]), _size(node, "radius"))
     elif node.tag in ("rectangle", "truckShape"):
         sizes = node if node.tag == "rectangle" else child(node, "truckDims")
-        corners = _size(sizes, "length") * _CORNERS.real + 1j * _size(sizes, "width") * _CORNERS.imag
+        corners = (
+            _size(sizes, "length") * _CORNERS.real + 1j * _size(sizes, "width") * _CORNERS.imag
+        )
         shift = number(node, "originXShift", 0.0 if node.tag == "rectangle" else None)
         part = Part(corners - shift).placed(centre, number(node, "orientation", 0.0))
     elif node.tag == "polygon":
@@ -104,9 +108,14 @@ def read_parts(node: Element, *, mend: bool = False) -> list[Part]:
 
 
 def lanelet_part(lanelet: Element) -> Part:
-    left, right = ([point(each) for each in lanelet.iterfind(f"{side}Bound/point")] for side in ("left", "right"))
+    left, right = (
+        [point(each) for each in lanelet.iterfind(f"{side}Bound/point")]
+        for side in ("left", "right")
+    )
     if min(len(left), len(right)) < 2 or not np.isfinite(left + right).all():
-        raise ValueError(f"is placed on lanelet {lanelet.get('id')}, whose bounds are missing or malformed")
+        raise ValueError(
+            f"is placed on lanelet {lanelet.get('id')}, whose bounds are missing or malformed"
+        )
     return Part(np.array(right + left[::-1]))
 
 
@@ -127,11 +136,19 @@ def smallest_box(parts: Sequence[Part]) -> Box:
     box = box_along(parts, 0.0)
     corners = shapely.get_coordinates(shapely.oriented_envelope(union(parts))) @ [1, 1j]
     if len(corners) > 2:
-        turned = box_along(parts, (np.angle(corners[1] - corners[0]) + np.pi / 4) % (np.pi / 2) - np.pi / 4)
-        box = turned if turned.length * turned.width < _WORTH_TURNING * box.length * box.width else box
+        turned = box_along(
+            parts, (np.angle(corners[1] - corners[0]) + np.pi / 4) % (np.pi / 2) - np.pi / 4
+        )
+        box = (
+            turned
+            if turned.length * turned.width < _WORTH_TURNING * box.length * box.width
+            else box
+        )
     if box.width <= 1.2 * box.length:
         return box
-    return Box(box.centre, box.turn + (np.pi / 2 if box.turn <= 0 else -np.pi / 2), box.width, box.length)
+    return Box(
+        box.centre, box.turn + (np.pi / 2 if box.turn <= 0 else -np.pi / 2), box.width, box.length
+    )
 
 
 def moments(parts: Sequence[Part]) -> tuple[complex, np.ndarray]:
@@ -148,6 +165,8 @@ def moments(parts: Sequence[Part]) -> tuple[complex, np.ndarray]:
         for index, ring in enumerate(shapely.get_rings(polygon)):
             points = shapely.get_coordinates(ring) - mean
             a, b = points[:-1], points[1:]
-            twice_areas = (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) * (1 if ring.is_ccw == (index == 0) else -1)
+            twice_areas = (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) * (
+                1 if ring.is_ccw == (index == 0) else -1
+            )
             second += sum((each.T * twice_areas) @ each for each in (a, b, a + b)) / 24
     return near + complex(*mean), second / region.area

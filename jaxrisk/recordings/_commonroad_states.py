@@ -6,7 +6,15 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from jaxrisk.recordings._commonroad_shapes import Part, child, lanelet_part, moments, number, point, read_parts
+from jaxrisk.recordings._commonroad_shapes import (
+    Part,
+    child,
+    lanelet_part,
+    moments,
+    number,
+    point,
+    read_parts,
+)
 from jaxrisk.recordings._smoothing import contradicted, smoothed_velocity
 
 Note = Callable[[str], None]
@@ -77,13 +85,17 @@ def _region(position: Element, lanelets: Mapping[str, Element], note: Note) -> l
     if tags == ["point"]:
         return []
     if "point" in tags or ("lanelet" in tags and set(tags) != {"lanelet"}):
-        raise ValueError(f"has a <position> that mixes {' and '.join(f'<{tag}>' for tag in tags[:4])}")
+        raise ValueError(
+            f"has a <position> that mixes {' and '.join(f'<{tag}>' for tag in tags[:4])}"
+        )
     if "lanelet" not in tags:
         return read_parts(position)
     refs = [each.get("ref", "").strip() for each in position]
     if missing := [ref for ref in refs if ref not in lanelets]:
         raise ValueError(f"is placed on lanelet {missing[0]}, which the file does not have")
-    note("a position given as lanelets is taken as a Gaussian with the mean and covariance of their area")
+    note(
+        "a position given as lanelets is taken as a Gaussian with the mean and covariance of their area"
+    )
     return [lanelet_part(lanelets[ref]) for ref in refs]
 
 
@@ -103,7 +115,9 @@ def read_state(node: Element, lanelets: Mapping[str, Element], note: Note) -> St
         note("a position given as several regions is taken as one Gaussian over them all")
     height = np.nan if region else number(where[0], "z", np.nan)
     if abs(height) > 0:
-        note("heights are ignored by the planner, to which traffic on a bridge meets the traffic below it")
+        note(
+            "heights are ignored by the planner, to which traffic on a bridge meets the traffic below it"
+        )
     orientation, velocity, velocity_y, (slip, _) = (
         _uniform(node, tag, note) for tag in ("orientation", "velocity", "velocityY", "slipAngle")
     )
@@ -115,11 +129,16 @@ def _without_repeat(states: list[State]) -> list[State]:
     if len(states) < 2 or states[0].step != states[1].step:
         return states
     first, again = states[:2]
-    gaps = [first.position - again.position, np.exp(1j * first.orientation[0]) - np.exp(1j * again.orientation[0])]
+    gaps = [
+        first.position - again.position,
+        np.exp(1j * first.orientation[0]) - np.exp(1j * again.orientation[0]),
+    ]
     if np.isnan(first.velocity_y[0]) == np.isnan(again.velocity_y[0]):
         gaps += [first.velocity[0] - again.velocity[0], first.velocity_y[0] - again.velocity_y[0]]
     if (np.abs(gaps) > _ROUNDING).any():
-        raise ValueError(f"has two different states at step {first.step}: the initial one, and its trajectory's first")
+        raise ValueError(
+            f"has two different states at step {first.step}: the initial one, and its trajectory's first"
+        )
     return [again if np.isnan(first.velocity[0]) else first, *states[2:]]
 
 
@@ -129,14 +148,20 @@ def _along(direction: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.array([x[0] * cos + y[0] * sin, np.hypot(x[1] * cos, y[1] * sin)])
 
 
-def _point_mass_headings(heading: np.ndarray, x: np.ndarray, y: np.ndarray, note: Note) -> np.ndarray:
+def _point_mass_headings(
+    heading: np.ndarray, x: np.ndarray, y: np.ndarray, note: Note
+) -> np.ndarray:
     """The mean and std [2, rows] of the heading, filled in where a state has only the velocity's x and y."""
     speed, course = np.hypot(x[0], y[0]), np.arctan2(y[0], x[0])
     lacking = np.isnan(heading[0]) & np.isfinite(speed)
     if not lacking.any():
         return heading
-    note("point-mass states have no orientation, so the heading is the velocity's, and is held while standing")
-    std = np.minimum(_along(course + np.pi / 2, x, y)[1] / np.maximum(speed, _STANDING), _UNKNOWN_HEADING_STD)
+    note(
+        "point-mass states have no orientation, so the heading is the velocity's, and is held while standing"
+    )
+    std = np.minimum(
+        _along(course + np.pi / 2, x, y)[1] / np.maximum(speed, _STANDING), _UNKNOWN_HEADING_STD
+    )
     heading = np.where(lacking & (speed >= _STANDING), [course, std], heading)
     known = np.flatnonzero(np.isfinite(heading[0]))
     if not len(known):
@@ -152,19 +177,30 @@ def _in_map_axes(heading: np.ndarray, velocity: np.ndarray, motion: np.ndarray, 
     if not (abs(in_body_axes - velocity) > _ROUNDING).any():
         return False
     in_map = bool(np.nansum(abs(velocity - motion)) < np.nansum(abs(in_body_axes - motion)))
-    reason = "which fits the positions better" if np.isfinite(motion).any() else "as in a multi-body state"
-    note(f"velocity and velocityY are taken along the {'map' if in_map else 'body'}'s axes, {reason}")
+    reason = (
+        "which fits the positions better"
+        if np.isfinite(motion).any()
+        else "as in a multi-body state"
+    )
+    note(
+        f"velocity and velocityY are taken along the {'map' if in_map else 'body'}'s axes, {reason}"
+    )
     return in_map
 
 
 def track_of(states: list[State], dt: float, note: Note, *, is_static: bool) -> Track:
     states = _without_repeat(states)
-    steps, position = np.array([state.step for state in states]), np.array([state.position for state in states])
+    steps, position = (
+        np.array([state.step for state in states]),
+        np.array([state.position for state in states]),
+    )
     if (np.diff(steps) <= 0).any():
         raise ValueError("has time steps that repeat or run backwards")
     if (np.diff(steps) > 1).any():
         note("the trajectory skips steps, and is taken as absent at those")
-    written, x, y = np.array([(each.orientation, each.velocity, each.velocity_y) for each in states]).transpose(1, 2, 0)
+    written, x, y = np.array(
+        [(each.orientation, each.velocity, each.velocity_y) for each in states]
+    ).transpose(1, 2, 0)
     heading, velocity = _point_mass_headings(written, x, y, note), x[0] + 1j * y[0]
     with np.errstate(invalid="ignore"):  # A position that is not finite is refused below.
         motion = np.gradient(position, steps * dt) if len(steps) > 1 else np.full(1, np.nan)
@@ -178,21 +214,29 @@ def track_of(states: list[State], dt: float, note: Note, *, is_static: bool) -> 
         if (np.abs([x[0], y[0]]) > _STANDING).any():
             note("the velocity of a static obstacle is ignored")
         speed = np.zeros_like(speed)
-    elif (np.abs([sideways, speed[0] * np.sin([state.slip for state in states])]) > _SIDEWAYS).any():
-        note(f"a sideways speed of over {_SIDEWAYS:g} m/s is left out, since speeds are along the heading")
+    elif (
+        np.abs([sideways, speed[0] * np.sin([state.slip for state in states])]) > _SIDEWAYS
+    ).any():
+        note(
+            f"a sideways speed of over {_SIDEWAYS:g} m/s is left out, since speeds are along the heading"
+        )
     if np.isnan(speed[0]).any():
         note("a missing velocity is taken from the positions")
         speed[0] = np.where(np.isnan(speed[0]), (motion * np.exp(-1j * heading[0])).real, speed[0])
     for sound in (np.isfinite(position), np.isfinite([heading[0], speed[0]]).all(0)):
         if not sound.all():
-            raise ValueError(f"lacks a finite position, orientation or velocity at step {steps[~sound][0]}")
+            raise ValueError(
+                f"lacks a finite position, orientation or velocity at step {steps[~sound][0]}"
+            )
     if not is_static and len(steps) > 2:
         shown = smoothed_velocity(position, steps, dt, np.zeros(len(steps), int))
         along = (shown.mean * np.exp(-1j * heading[0])).real
         # A stated interval may hold the speed that the positions show.
         stated = np.clip(along, speed[0] - HALF_WIDTH * speed[1], speed[0] + HALF_WIDTH * speed[1])
         if (is_wrong := contradicted(stated, along, steps, dt)).any():
-            note("its stated speeds disagree with its positions, and where they do the positions are believed")
+            note(
+                "its stated speeds disagree with its positions, and where they do the positions are believed"
+            )
             speed = np.where(is_wrong, [along, np.hypot(shown.std, speed[1])], speed)
     cov, regions = np.array([state.cov for state in states]), [state.region for state in states]
     return Track(

@@ -54,7 +54,9 @@ def refuse_protobuf(path: Path, head: bytes) -> None:
     """CommonRoad's binary format opens with a message that holds the map's country, or in older files the version."""
     opening = re.match(rb"\n.{1,16}\n(\x03[A-Z]{3}|\x0520\d\d[a-z])\x12", head, re.DOTALL)
     if opening or path.name.lower().endswith((".pb", ".pb.gz")):
-        raise ValueError("it is a CommonRoad protobuf file, which is not read; write it as XML with commonroad-io")
+        raise ValueError(
+            "it is a CommonRoad protobuf file, which is not read; write it as XML with commonroad-io"
+        )
 
 
 def lines_of(file: IO[str]) -> Iterator[str]:
@@ -70,7 +72,9 @@ def _encoding(head: bytes) -> str:
             return encoding
     if len(head) > 3 and (head[0] == 0) != (head[1] == 0) and (head[2] == 0) != (head[3] == 0):
         return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    if declared := re.match(rb"""\s*<\?xml[^>]*encoding=["']((?:iso|windows|cp|latin)[\w-]+)""", head, re.IGNORECASE):
+    if declared := re.match(
+        rb"""\s*<\?xml[^>]*encoding=["']((?:iso|windows|cp|latin)[\w-]+)""", head, re.IGNORECASE
+    ):
         return declared[1].decode()
     return "utf-8"
 

@@ -30,9 +30,13 @@ def tracks(table: "Table") -> Tracks:
     found = table.tracks(COLUMNS, kind="class")
     values = found.values
     if (lacking := np.isnan(values["length"] + values["width"])).any():
-        raise ValueError(f"{found.at(lacking.argmax())}: width or height has no value, so the centre is unknown")
+        raise ValueError(
+            f"{found.at(lacking.argmax())}: width or height has no value, so the centre is unknown"
+        )
     if np.mean(abs(values["vy"]) > np.maximum(abs(values["vx"]) / 2, 2)) > 0.1:
-        raise ValueError(look_alike("highD", "its traffic does not run along x, so its boxes cannot be upright"))
+        raise ValueError(
+            look_alike("highD", "its traffic does not run along x, so its boxes cannot be upright")
+        )
     values["x"] += values["length"] / 2
     values["y"] = -(values["y"] + values["width"] / 2)
     values["vy"] *= -1

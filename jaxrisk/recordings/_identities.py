@@ -17,7 +17,9 @@ def _in_order(labels: Labels) -> Labels:
 
     def key(code: int) -> tuple[list[str], str]:
         parts = re.split(r"([0-9]+)", labels.names[code])
-        return [part.zfill(24) if index % 2 else part for index, part in enumerate(parts)], labels.names[code]
+        return [
+            part.zfill(24) if index % 2 else part for index, part in enumerate(parts)
+        ], labels.names[code]
 
     order = sorted(range(len(labels.names)), key=key)
     return Labels(np.argsort(order)[labels.codes], [labels.names[code] for code in order])
@@ -32,7 +34,9 @@ def sort_rows(tracks: Tracks) -> None:
         both = zip(*np.divmod(pairs, len(ids.names)), strict=True)
         ids = Labels(codes, [f"{scenes.names[scene]}/{ids.names[each]}" for scene, each in both])
     tracks.ids = ids
-    tracks.keep(np.lexsort((tracks.values["time" if tracks.frame_time is None else "frame"], ids.codes)))
+    tracks.keep(
+        np.lexsort((tracks.values["time" if tracks.frame_time is None else "frame"], ids.codes))
+    )
 
 
 def drop_repeats(tracks: Tracks, steps: np.ndarray) -> np.ndarray:
@@ -64,7 +68,9 @@ def first_rows(tracks: Tracks, kinds: Labels, steps: np.ndarray, dt: float) -> n
                 f"{tracks.at(leaps.argmax() + 1)}: tracks leap by {distance[leaps][0]:.4g} m in a step, here and "
                 "throughout; check the ids, and that the units are metres and seconds"
             )
-        changed = (np.diff(kinds.codes) != 0) | ((gap * dt > _LONGEST_ABSENCE) & (distance > _SLACK))
+        changed = (np.diff(kinds.codes) != 0) | (
+            (gap * dt > _LONGEST_ABSENCE) & (distance > _SLACK)
+        )
         for name in values.keys() & {"length", "width"}:
             smaller = np.minimum(values[name][1:], values[name][:-1])
             changed |= (smaller > 0) & (np.abs(np.diff(values[name])) > 0.2 * smaller)
@@ -88,4 +94,8 @@ def ids_of(tracks: Tracks, firsts: np.ndarray) -> Sequence[int | str]:
             f"Each return is a new road user, such as {reused[0]}#2."
         )
     # "007" stays text, since it may differ from "7". Spreadsheets keep only 15 digits.
-    return [int(name) for name in names] if all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", n) for n in names) else names
+    return (
+        [int(name) for name in names]
+        if all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", n) for n in names)
+        else names
+    )

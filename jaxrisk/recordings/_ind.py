@@ -16,7 +16,13 @@ NEEDED = tuple(_COLUMNS.values())
 
 def tracks(table: "Table") -> Tracks:
     found = table.tracks(
-        _COLUMNS, length="length", width="width", vx="xVelocity", vy="yVelocity", kind="class", scene="recordingId"
+        _COLUMNS,
+        length="length",
+        width="width",
+        vx="xVelocity",
+        vy="yVelocity",
+        kind="class",
+        scene="recordingId",
     )
     values = found.values
     if "vx" in values and "vy" in values and not (abs(values["heading"]) > 6.3).any():

@@ -12,6 +12,13 @@ NEEDED = tuple(_COLUMNS.values())
 
 
 def tracks(table: "Table", heading: str = "psi_rad") -> Tracks:
-    found = table.tracks(_COLUMNS, kind="agent_type", heading=heading, length="length", width="width", scene="case_id")
+    found = table.tracks(
+        _COLUMNS,
+        kind="agent_type",
+        heading=heading,
+        length="length",
+        width="width",
+        scene="case_id",
+    )
     found.values["time"] /= 1000
     return found

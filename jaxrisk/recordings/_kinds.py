@@ -5,9 +5,22 @@ import re
 from jaxrisk._states.vehicle import Vehicle
 
 # Typical values, in kilograms and metres.
-_MASSES = {"pedestrian": 75, "bicycle": 90, "motorcycle": 250, "truck": 12_000, "bus": 13_000, "train": 40_000}
+_MASSES = {
+    "pedestrian": 75,
+    "bicycle": 90,
+    "motorcycle": 250,
+    "truck": 12_000,
+    "bus": 13_000,
+    "train": 40_000,
+}
 _CAR_MASS = 1500
-_OTHER_MASSES = {"van": 2500, "tricycle": 250, "riderless_bicycle": 15, "construction": 20, "animal": 30}
+_OTHER_MASSES = {
+    "van": 2500,
+    "tricycle": 250,
+    "riderless_bicycle": 15,
+    "construction": 20,
+    "animal": 30,
+}
 _SIZES = {
     "car": (4.5, 1.8),
     "van": (5.5, 2.0),
@@ -39,7 +52,9 @@ _SPELLINGS = {
     "animal": "dog",
     "construction": "cone traffic_cone construction_cone",
 }
-_SYNONYMS = {kind: kind for kind in _SIZES} | {word: kind for kind, all_ in _SPELLINGS.items() for word in all_.split()}
+_SYNONYMS = {kind: kind for kind in _SIZES} | {
+    word: kind for kind, all_ in _SPELLINGS.items() for word in all_.split()
+}
 # CommonRoad's further types for a vehicle are here in lower case, as `kind_of` gives them.
 KNOWN_KINDS = {*_SIZES, "unknown", "taxi", "parkedvehicle", "priorityvehicle"}
 _LONGEST_CAR = 7

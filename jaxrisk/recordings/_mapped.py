@@ -15,13 +15,28 @@ if TYPE_CHECKING:
 
 _TICKS_IN_A_SECOND = {"time": 1, "time_ms": 1e3, "time_us": 1e6, "time_ns": 1e9}
 _CLOCKS = (*_TICKS_IN_A_SECOND, "frame")
-_OPTIONAL = ("heading", "heading_deg", "vx", "vy", "speed", "z", "length", "width", "mass", "kind", "scene")
+_OPTIONAL = (
+    "heading",
+    "heading_deg",
+    "vx",
+    "vy",
+    "speed",
+    "z",
+    "length",
+    "width",
+    "mass",
+    "kind",
+    "scene",
+)
 _NAMES = ("id", "x", "y", *_CLOCKS, *_OPTIONAL)
 
 
 def is_geographic(name: object) -> bool:
     return bool(
-        re.fullmatch(r"(gps|geo|wgs84)?(lat|latitude|lon|long|lng|longitude)\W*(deg|degrees)?\W*", key_of(name))
+        re.fullmatch(
+            r"(gps|geo|wgs84)?(lat|latitude|lon|long|lng|longitude)\W*(deg|degrees)?\W*",
+            key_of(name),
+        )
     )
 
 
@@ -30,7 +45,9 @@ def is_metric(name: object) -> bool:
     words = re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", str(name))
     axes = {"x", "y", "posx", "posy", "east", "north", "easting", "northing", "utm"}
     rates = {"v", "a", "vel", "velocity", "speed", "acc", "accel", "acceleration", "gyro"}
-    return any(word.lower() in axes for word in words) and not any(word.lower() in rates for word in words)
+    return any(word.lower() in axes for word in words) and not any(
+        word.lower() in rates for word in words
+    )
 
 
 def in_degrees(names: Sequence[object]) -> str:
@@ -42,17 +59,25 @@ def in_degrees(names: Sequence[object]) -> str:
 
 def check(columns: Mapping[str, str], dt: float | None) -> None:
     if not isinstance(columns, Mapping):
-        raise ValueError("columns must map our names to the table's, such as {'id': 'track', 'x': 'east', ...}")
-    if degrees := [name for name in (*columns, columns.get("x"), columns.get("y")) if is_geographic(name)]:
+        raise ValueError(
+            "columns must map our names to the table's, such as {'id': 'track', 'x': 'east', ...}"
+        )
+    if degrees := [
+        name for name in (*columns, columns.get("x"), columns.get("y")) if is_geographic(name)
+    ]:
         raise ValueError(in_degrees(list(dict.fromkeys(degrees))))
     if unknown := [name for name in columns if name not in _NAMES]:
-        raise ValueError(f"columns has the unknown keys {unknown}; its keys are our names: {', '.join(_NAMES)}")
+        raise ValueError(
+            f"columns has the unknown keys {unknown}; its keys are our names: {', '.join(_NAMES)}"
+        )
     if lacking := [name for name in ("id", "x", "y") if name not in columns]:
         raise ValueError(f"columns must include {' and '.join(lacking)}")
     if sum(name in columns for name in _CLOCKS) != 1:
         raise ValueError(f"columns must include exactly one of {', '.join(_CLOCKS)}")
     if ("frame" in columns) != (dt is not None):
-        raise ValueError("dt, the seconds per frame, must be given with a frame column, and only with one")
+        raise ValueError(
+            "dt, the seconds per frame, must be given with a frame column, and only with one"
+        )
     if dt is not None and not (isinstance(dt, numbers.Real) and 0 < dt < math.inf):
         raise ValueError(f"dt must be a positive number, not {dt!r}")
     if ("vx" in columns) != ("vy" in columns):
@@ -64,12 +89,16 @@ def check(columns: Mapping[str, str], dt: float | None) -> None:
 
 
 def tracks(table: "Table", columns: Mapping[str, str], dt: float | None) -> Tracks:
-    renamed = {"time" if ours in _TICKS_IN_A_SECOND else ours: name for ours, name in columns.items()}
+    renamed = {
+        "time" if ours in _TICKS_IN_A_SECOND else ours: name for ours, name in columns.items()
+    }
     found = table.tracks(renamed, dates="time" in columns)
     for clock in columns.keys() & _TICKS_IN_A_SECOND.keys():
         found.values["time"] /= _TICKS_IN_A_SECOND[clock]
         if "frame" in key_of(columns[clock]) and (found.values["time"] % 1 == 0).all():
-            found.notices.append(f"Its {columns[clock]} is taken as seconds; if it counts frames, name it as frame.")
+            found.notices.append(
+                f"Its {columns[clock]} is taken as seconds; if it counts frames, name it as frame."
+            )
     if "heading_deg" in columns:
         found.values["heading"] = np.radians(found.values.pop("heading_deg"))
     found.frame_time, found.is_mapped = dt, True

@@ -14,10 +14,25 @@ _FOOT = 0.3048
 _FRAME_MS = 100
 _MOST_PERIODS = 12  # No location has more than three.
 _KINDS = {"1": "motorcycle", "2": "car", "3": "truck"}
-_COLUMNS = {"id": "Vehicle_ID", "frame": "Frame_ID", "clock": "Global_Time", "x": "Local_Y", "y": "Local_X"}
+_COLUMNS = {
+    "id": "Vehicle_ID",
+    "frame": "Frame_ID",
+    "clock": "Global_Time",
+    "x": "Local_Y",
+    "y": "Local_X",
+}
 NEEDED = tuple(_COLUMNS.values())
 _FIRST = (
-    *("Vehicle_ID", "Frame_ID", "Total_Frames", "Global_Time", "Local_X", "Local_Y", "Global_X", "Global_Y"),
+    *(
+        "Vehicle_ID",
+        "Frame_ID",
+        "Total_Frames",
+        "Global_Time",
+        "Local_X",
+        "Local_Y",
+        "Global_X",
+        "Global_Y",
+    ),
     *("v_Length", "v_Width", "v_Class", "v_Vel", "v_Acc", "Lane_ID"),
 )
 _STREETS = ("O_Zone", "D_Zone", "Int_ID", "Section_ID", "Direction", "Movement")
@@ -27,7 +42,13 @@ HEADERLESS: dict[int, Sequence[str]] = {18: _FIRST + _LAST, 24: _FIRST + _STREET
 
 def tracks(table: "Table") -> Tracks:
     found = table.tracks(
-        _COLUMNS, length="v_Length", width="v_Width", kind="v_Class", speed="v_Vel", scene="Location", road="Direction"
+        _COLUMNS,
+        length="v_Length",
+        width="v_Width",
+        kind="v_Class",
+        speed="v_Vel",
+        scene="Location",
+        road="Direction",
     )
     values = found.values
     # Even a motorcycle is longer than this in feet, and a car is shorter in metres.
@@ -69,4 +90,8 @@ def _split_periods(found: Tracks) -> None:
             parts = [places.names[place], f"period{number}" if len(periods) > 1 else ""]
             names.append("/".join(filter(None, parts)))
     found.scenes = Labels(codes, names)
-    found.values["frame"], found.values["origin"], found.frame_time = frames, origin / 1000, _FRAME_MS / 1000
+    found.values["frame"], found.values["origin"], found.frame_time = (
+        frames,
+        origin / 1000,
+        _FRAME_MS / 1000,
+    )

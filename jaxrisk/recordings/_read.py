@@ -9,7 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from jaxrisk._base.extras import require_extra
-from jaxrisk.recordings import _ad4che, _argoverse, _highd, _ind, _interaction, _mapped, _ngsim, _sind, _sumo
+from jaxrisk.recordings import (
+    _ad4che,
+    _argoverse,
+    _highd,
+    _ind,
+    _interaction,
+    _mapped,
+    _ngsim,
+    _sind,
+    _sumo,
+)
 from jaxrisk.recordings._assemble import assemble
 from jaxrisk.recordings._files import head_of, open_bytes, refuse_protobuf
 from jaxrisk.recordings._recording import Recording
@@ -55,13 +65,17 @@ def read(
         ValueError: If it is in none of these formats, or its content is unsound.
     """
     if dt is not None and columns is None:
-        raise ValueError("dt goes with columns that include 'frame'; the known formats have their own")
+        raise ValueError(
+            "dt goes with columns that include 'frame'; the known formats have their own"
+        )
     if columns is not None:
         _mapped.check(columns, dt)
     files = [Path(each) for each in ([routes] if isinstance(routes, str | os.PathLike) else routes)]
     if not isinstance(source, str | os.PathLike):
         if not hasattr(source, "iloc") or not hasattr(source, "columns"):
-            raise ValueError(f"source must be a path or a pandas DataFrame, not {type(source).__name__}")
+            raise ValueError(
+                f"source must be a path or a pandas DataFrame, not {type(source).__name__}"
+            )
         return assemble("table", _table_tracks(source, columns, dt, files))
     path = Path(source)
     try:
@@ -77,7 +91,9 @@ def read(
     return read_scenario(path)
 
 
-def _file_tracks(path: Path, columns: Mapping[str, str] | None, dt: float | None, routes: list[Path]) -> Tracks | None:
+def _file_tracks(
+    path: Path, columns: Mapping[str, str] | None, dt: float | None, routes: list[Path]
+) -> Tracks | None:
     """None for what is left to the CommonRoad reader, which also names the faults of any other XML."""
     if path.is_fifo() and columns is None:
         return None  # A pipe cannot be read twice.
@@ -104,17 +120,23 @@ def _refuse_routes(routes: list[Path]) -> None:
 
 def _has_header(head: str) -> bool:
     keys = {key_of(word) for word in re.findall(r"\w+", head)}
-    return head.startswith("PAR1") or any(set(map(key_of, layout.NEEDED)) <= keys for layout in _LAYOUTS.values())
+    return head.startswith("PAR1") or any(
+        set(map(key_of, layout.NEEDED)) <= keys for layout in _LAYOUTS.values()
+    )
 
 
-def _table_tracks(source: Any, columns: Mapping[str, str] | None, dt: float | None, routes: list[Path]) -> Tracks:
+def _table_tracks(
+    source: Any, columns: Mapping[str, str] | None, dt: float | None, routes: list[Path]
+) -> Tracks:
     require_extra("recordings", "pandas")
     from jaxrisk.recordings._table import open_table
 
     if columns is not None:
         _refuse_routes(routes)
         return _mapped.tracks(open_table(source, [list(columns.values())]), columns, dt)
-    table = open_table(source, [*(layout.NEEDED for layout in _LAYOUTS.values()), *HEADERS], _ngsim.HEADERLESS)
+    table = open_table(
+        source, [*(layout.NEEDED for layout in _LAYOUTS.values()), *HEADERS], _ngsim.HEADERLESS
+    )
     if any(table.has(*header) for header in HEADERS):
         return _sumo.table_tracks(table, routes)
     _refuse_routes(routes)
@@ -126,10 +148,15 @@ def _table_tracks(source: Any, columns: Mapping[str, str] | None, dt: float | No
         raise ValueError(_mapped.in_degrees(degrees))
     if table.has("frameRate") or table.has("numFrames", "class"):
         raise ValueError("it is a meta file; give the NN_tracks.csv that lies beside it")
-    lacking = {name: [each for each in layout.NEEDED if not table.has(each)] for name, layout in _LAYOUTS.items()}
+    lacking = {
+        name: [each for each in layout.NEEDED if not table.has(each)]
+        for name, layout in _LAYOUTS.items()
+    }
     nearest = min(reversed(lacking), key=lambda name: len(lacking[name]))
     if len(lacking[nearest]) <= 2:
         cause = f"it looks like {nearest}, but has no column {' or '.join(lacking[nearest])}"
     else:
         cause = f"it is not CommonRoad or SUMO FCD, nor a table of {', '.join(_LAYOUTS)}; {table.describe()}"
-    raise ValueError(f"{cause}. Read any other table with jaxrisk.recordings.read(path, columns=...), or --columns")
+    raise ValueError(
+        f"{cause}. Read any other table with jaxrisk.recordings.read(path, columns=...), or --columns"
+    )

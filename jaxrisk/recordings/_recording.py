@@ -87,9 +87,13 @@ class RoadUser(Replaceable):
         speed_std: np.ndarray,
         is_fragment: bool = False,
     ) -> None:
-        every = Rows(np.arange(len(mean)), *map(np.asarray, (mean, position_cov, heading_std, speed_std)))
+        every = Rows(
+            np.arange(len(mean)), *map(np.asarray, (mean, position_cov, heading_std, speed_std))
+        )
         rows = every.taken(~np.isnan(every.mean[:, 0]))
-        assign(self, **vars(self._of_rows(id, kind, is_static, vehicle, rows, len(mean), is_fragment)))
+        assign(
+            self, **vars(self._of_rows(id, kind, is_static, vehicle, rows, len(mean), is_fragment))
+        )
 
     def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
         construct(**fields)
@@ -117,8 +121,16 @@ class RoadUser(Replaceable):
         heights: np.ndarray | None = None,
     ) -> Self:
         """`step_count` is the whole recording's, and `heights` has a z for each row if the file gives any."""
-        fields = {"id": id, "kind": kind, "is_static": is_static, "vehicle": vehicle, "is_fragment": is_fragment}
-        return assign(object.__new__(cls), **fields, _rows=rows, _step_count=step_count, _heights=heights)
+        fields = {
+            "id": id,
+            "kind": kind,
+            "is_static": is_static,
+            "vehicle": vehicle,
+            "is_fragment": is_fragment,
+        }
+        return assign(
+            object.__new__(cls), **fields, _rows=rows, _step_count=step_count, _heights=heights
+        )
 
     @property
     def _heights(self) -> np.ndarray | None:

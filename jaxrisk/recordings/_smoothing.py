@@ -35,8 +35,12 @@ def _scatter(position: np.ndarray, steps: np.ndarray, lag: int) -> float:
     """Smooth driving has small third differences, and those of noise have √20 of its std."""
     if len(steps) < 3 * lag + 5:
         return 0.0
-    first, second, third, last = (position[part * lag : len(steps) + (part - 3) * lag] for part in range(4))
-    jerks = abs(last - first + 3 * (second - third))[steps[3 * lag :] - steps[: -3 * lag] == 3 * lag]
+    first, second, third, last = (
+        position[part * lag : len(steps) + (part - 3) * lag] for part in range(4)
+    )
+    jerks = abs(last - first + 3 * (second - third))[
+        steps[3 * lag :] - steps[: -3 * lag] == 3 * lag
+    ]
     # The median of a Rayleigh distribution is √ln 4 of its std.
     return float(np.median(jerks) / np.sqrt(20 * np.log(4))) if len(jerks) >= 5 else 0.0
 
@@ -51,15 +55,28 @@ def noise_of(position: np.ndarray, steps: np.ndarray, dt: float) -> float:
 
 def _applied(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """One matrix for all the vectors, which is far quicker, or one for each."""
-    return vectors @ matrices[0].T if len(matrices) == 1 else np.einsum("rij,rj->ri", matrices, vectors)
+    return (
+        vectors @ matrices[0].T
+        if len(matrices) == 1
+        else np.einsum("rij,rj->ri", matrices, vectors)
+    )
 
 
 def _fit(position: np.ndarray, time: np.ndarray, counts: np.ndarray, noise: float) -> tuple:
     """v, its stds, and which rows are outliers. Windows are [rows, width] from their own row, or [1, width] for all."""
-    terms = np.stack([np.ones_like(time), time, time * time / 2, time * time * time / 6], 1) * counts[:, None]
-    inverse = np.linalg.inv(terms @ terms.mT + noise**2 * np.diag([1e-9, 1e-9, _ACCELERATION**-2, _JERK**-2]))
+    terms = (
+        np.stack([np.ones_like(time), time, time * time / 2, time * time * time / 6], 1)
+        * counts[:, None]
+    )
+    inverse = np.linalg.inv(
+        terms @ terms.mT + noise**2 * np.diag([1e-9, 1e-9, _ACCELERATION**-2, _JERK**-2])
+    )
     fitted = _applied(inverse @ terms, position)
-    velocity, residuals, freedom = fitted[:, 1], position * counts - _applied(terms.mT, fitted), counts.sum(1) - 4
+    velocity, residuals, freedom = (
+        fitted[:, 1],
+        position * counts - _applied(terms.mT, fitted),
+        counts.sum(1) - 4,
+    )
     residuals *= np.exp(-1j * np.angle(velocity))[:, None]
     squares = np.stack([residuals.real**2, residuals.imag**2]).sum(-1)
     # Where the fit is poor, as at an abrupt stop, the noise is taken to be that large.
@@ -77,7 +94,9 @@ def _parts(chosen: np.ndarray) -> list[np.ndarray]:
     return [rows[start : start + _ROWS_AT_A_TIME] for start in range(0, len(rows), _ROWS_AT_A_TIME)]
 
 
-def smoothed_velocity(position: np.ndarray, steps: np.ndarray, dt: float, run: np.ndarray) -> Velocity:
+def smoothed_velocity(
+    position: np.ndarray, steps: np.ndarray, dt: float, run: np.ndarray
+) -> Velocity:
     """`run` rises at each gap that is too long to fit across."""
     noise, rows = max(noise_of(position, steps, dt), _LEAST_NOISE), np.arange(len(steps))
     # Over ±H seconds, noise gives a slope the variance 1.5·noise²·dt/H³, and a jerk the bias j·H²/10. This H balances
@@ -85,19 +104,33 @@ def smoothed_velocity(position: np.ndarray, steps: np.ndarray, dt: float, run: n
     balanced = (112 * noise**2 * dt / _JERK**2) ** (1 / 7)
     reach = max(round(np.clip(2 * balanced, _NARROWEST, _WIDEST) / dt), 1)
     first, last = np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
-    begin, is_kept = np.maximum(np.minimum(rows - reach, last - 2 * reach), first), np.ones(len(rows), bool)
+    begin, is_kept = (
+        np.maximum(np.minimum(rows - reach, last - 2 * reach), first),
+        np.ones(len(rows), bool),
+    )
 
-    width, mean, stds = min(2 * reach + 1, len(rows)), np.empty(len(rows), complex), np.empty((2, len(rows)))
+    width, mean, stds = (
+        min(2 * reach + 1, len(rows)),
+        np.empty(len(rows), complex),
+        np.empty((2, len(rows))),
+    )
 
     def fit(part: np.ndarray, are_alike: bool = False) -> tuple:
         window = begin[part, None] + np.arange(width)
         counts, window = window <= last[part, None], np.minimum(window, last[part, None])
         some = slice(1 if are_alike else None)
         times = dt * (steps[window[some]] - steps[part[some], None])
-        return _fit(position[window] - position[part, None], times, counts[some] & is_kept[window[some]], noise)
+        return _fit(
+            position[window] - position[part, None],
+            times,
+            counts[some] & is_kept[window[some]],
+            noise,
+        )
 
     end, is_outlier = np.minimum(begin + 2 * reach, last), np.zeros(len(rows), bool)
-    is_centred = (rows - begin == reach) & (end - rows == reach) & (steps[end] - steps[begin] == 2 * reach)
+    is_centred = (
+        (rows - begin == reach) & (end - rows == reach) & (steps[end] - steps[begin] == 2 * reach)
+    )
     for are_alike in (True, False):
         for part in _parts(is_centred == are_alike):
             mean[part], stds[0, part], stds[1, part], is_outlier[part] = fit(part, are_alike)

@@ -21,7 +21,11 @@ _BOARDING_LEAP = 0.5
 
 def _riders(rows: FcdRows, is_person: np.ndarray, walking_speed: np.ndarray) -> np.ndarray:
     """The rows of persons who are at a vehicle's very point, or between two leaps go faster than they can walk."""
-    time, speed, place = rows.values["time"], rows.values["speed"], rows.values["x"] + 1j * rows.values["y"]
+    time, speed, place = (
+        rows.values["time"],
+        rows.values["speed"],
+        rows.values["x"] + 1j * rows.values["y"],
+    )
     order = np.lexsort((is_person, place.imag, place.real, time))
     spot = np.r_[0, np.cumsum((np.diff(place[order]) != 0) | (np.diff(time[order]) != 0))]
     rides = np.zeros(len(time), bool)
@@ -29,9 +33,13 @@ def _riders(rows: FcdRows, is_person: np.ndarray, walking_speed: np.ndarray) -> 
 
     order = np.flatnonzero(is_person & ~rides)
     order = order[np.lexsort((time[order], rows.ids.codes[order]))]
-    leaps = abs(abs(np.diff(place[order])) - speed[order][1:] * np.diff(time[order])) > _BOARDING_LEAP
+    leaps = (
+        abs(abs(np.diff(place[order])) - speed[order][1:] * np.diff(time[order])) > _BOARDING_LEAP
+    )
     stretch = np.r_[0, np.cumsum(leaps | (np.diff(rows.ids.codes[order]) != 0))][: len(order)]
-    rides[order] = (np.bincount(stretch, speed[order] > _MOST_HASTE * walking_speed[order]) > 0)[stretch]
+    rides[order] = (np.bincount(stretch, speed[order] > _MOST_HASTE * walking_speed[order]) > 0)[
+        stretch
+    ]
     return rides
 
 
@@ -40,14 +48,21 @@ def _types(rows: FcdRows, files: list[Path]) -> tuple[np.ndarray, list[VehicleTy
     pairs, codes = np.unique(2 * rows.types.codes + rows.is_person, return_inverse=True)
     # A type that was changed for one vehicle is named type@vehicle.
     ids, names = set(rows.ids.names), [rows.types.names[pair // 2] for pair in pairs]
-    names = [name.rpartition("@")[0] if "@" in name and name.rpartition("@")[2] in ids else name for name in names]
+    names = [
+        name.rpartition("@")[0] if "@" in name and name.rpartition("@")[2] in ids else name
+        for name in names
+    ]
     defined, types, unknown = read_types(files, set(names)), [], []
     for name, is_person in zip(names, pairs % 2, strict=True):
         known = defined.get(name, BUILT_IN.get(name))
         types.append(known or BUILT_IN["DEFAULT_PEDTYPE" if is_person else "DEFAULT_VEHTYPE"])
         if not known:
             unknown.append(name or f"{'person' if is_person else 'vehicle'}s without a type")
-    notices = [f"Sizes are from {', '.join(file.name for file in files)}, or else SUMO's defaults."] if defined else []
+    notices = (
+        [f"Sizes are from {', '.join(file.name for file in files)}, or else SUMO's defaults."]
+        if defined
+        else []
+    )
     if unknown := list(dict.fromkeys(unknown)):
         notices.append(
             f"No vType was found for {', '.join(unknown[:10])}{', ...' * (len(unknown) > 10)}, so SUMO's default sizes "
@@ -63,20 +78,28 @@ def _tracks(rows: FcdRows, files: list[Path]) -> Tracks:
     rides = _riders(rows, is_person, np.array(columns[3])[codes]) if is_person.any() else is_person
     values["heading"] = np.radians(90 - values.pop("angle"))
     # As a velocity, so that a teleport is not taken for reversing.
-    values["vx"], values["vy"] = (values["speed"] * part(values["heading"]) for part in (np.cos, np.sin))
+    values["vx"], values["vy"] = (
+        values["speed"] * part(values["heading"]) for part in (np.cos, np.sin)
+    )
     values |= {
-        name: np.array(column)[codes] for name, column in zip(("length", "width", "mass"), columns, strict=False)
+        name: np.array(column)[codes]
+        for name, column in zip(("length", "width", "mass"), columns, strict=False)
     }
     # Persons and vehicles have separate ids.
     pairs, id_codes = np.unique(2 * rows.ids.codes + is_person, return_inverse=True)
     is_shared = np.isin(pairs - 1, pairs) & (pairs % 2 == 1)
     names = [
-        "person:" * shared + rows.ids.names[pair // 2] for pair, shared in zip(pairs, is_shared.tolist(), strict=True)
+        "person:" * shared + rows.ids.names[pair // 2]
+        for pair, shared in zip(pairs, is_shared.tolist(), strict=True)
     ]
-    found = Tracks(rows.lines, Labels(id_codes, names), values, Labels(codes, list(kinds)), notices=notices)
+    found = Tracks(
+        rows.lines, Labels(id_codes, names), values, Labels(codes, list(kinds)), notices=notices
+    )
     found.at_front, found.ids_recur = True, False
     if rides.any():
-        notices.append(f"{len(np.unique(id_codes[rides]))} persons are left out while they ride in a vehicle.")
+        notices.append(
+            f"{len(np.unique(id_codes[rides]))} persons are left out while they ride in a vehicle."
+        )
         found.keep(np.flatnonzero(~rides))
     return found
 
@@ -85,7 +108,9 @@ def xml_tracks(path: Path, head: str, routes: list[Path]) -> Tracks:
     rows = from_xml(path)
     is_geo = re.search(r'<fcd-output.geo value="true"', head)
     if is_geo and np.abs(rows.values["x"]).max() <= 180 and np.abs(rows.values["y"]).max() <= 90:
-        raise ValueError("its x and y are degrees of longitude and latitude; run SUMO without --fcd-output.geo")
+        raise ValueError(
+            "its x and y are degrees of longitude and latitude; run SUMO without --fcd-output.geo"
+        )
     return _tracks(rows, routes or type_files(path, head))
 
 

@@ -56,12 +56,16 @@ class _Collector:
             if not attributes.get("id") or math.isnan(self.time):
                 raise ValueError(f"line {line}: a {tag} needs an id, and a timestep round it")
             rest = [number(attributes, name, line, math.nan) for name in _FIELDS[2:]]
-            for column, value in zip(self.numbers.values(), (self.time, *place, *rest), strict=True):
+            for column, value in zip(
+                self.numbers.values(), (self.time, *place, *rest), strict=True
+            ):
                 column.append(value)
             self.lines.append(line)
             self.is_person.append(tag == "person")
             self.id_codes.append(self.ids.setdefault(attributes["id"], len(self.ids)))
-            self.type_codes.append(self.types.setdefault(attributes.get("type", ""), len(self.types)))
+            self.type_codes.append(
+                self.types.setdefault(attributes.get("type", ""), len(self.types))
+            )
 
 
 def from_xml(path: Path) -> FcdRows:
@@ -79,9 +83,13 @@ def from_xml(path: Path) -> FcdRows:
 
 def _of_one_tag(table: "Table", prefix: str) -> FcdRows:
     texts = {"id": "id", "kind": "type", "lane": "lane", "edge": "edge", "carrier": "vehicle"}
-    named = {ours: prefix + name for ours, name in (texts | {name: name for name in _FIELDS}).items()}
+    named = {
+        ours: prefix + name for ours, name in (texts | {name: name for name in _FIELDS}).items()
+    }
     columns = {ours: name for ours, name in named.items() if table.has(name)}
-    lines, loaded = table.load(columns | {"stamp": "timestep_time" if prefix else "time"}, only_with="id")
+    lines, loaded = table.load(
+        columns | {"stamp": "timestep_time" if prefix else "time"}, only_with="id"
+    )
 
     def is_filled(name: str) -> np.ndarray:
         labels = loaded.get(name, Labels(np.zeros(len(lines), int), [""]))
@@ -89,20 +97,35 @@ def _of_one_tag(table: "Table", prefix: str) -> FcdRows:
 
     # All columns take their prefix from the first row. A person has an edge and no lane, as a mesoscopic vehicle has.
     is_person = (
-        is_filled("edge") & ~is_filled("lane") if is_filled("lane").any() else np.full(len(lines), prefix == "person_")
+        is_filled("edge") & ~is_filled("lane")
+        if is_filled("lane").any()
+        else np.full(len(lines), prefix == "person_")
     )
     kept, (codes, stamps) = ~is_filled("carrier"), loaded["stamp"]
     used, first = np.unique(codes, return_index=True)
     times = np.zeros(len(stamps))
-    times[used] = [_seconds(stamps[code].replace(",", "."), lines[row]) for code, row in zip(used, first, strict=True)]
-    values = {"time": times[codes]} | {name: loaded.get(name, np.full(len(lines), np.nan)) for name in _FIELDS}
+    times[used] = [
+        _seconds(stamps[code].replace(",", "."), lines[row])
+        for code, row in zip(used, first, strict=True)
+    ]
+    values = {"time": times[codes]} | {
+        name: loaded.get(name, np.full(len(lines), np.nan)) for name in _FIELDS
+    }
     ids, types = loaded["id"], loaded.get("kind", Labels(np.zeros(len(lines), int), [""]))
     ids, types = (each._replace(codes=each.codes[kept]) for each in (ids, types))
-    return FcdRows(lines[kept], ids, types, is_person[kept], {name: each[kept] for name, each in values.items()})
+    return FcdRows(
+        lines[kept],
+        ids,
+        types,
+        is_person[kept],
+        {name: each[kept] for name, each in values.items()},
+    )
 
 
 def _joined(first: Labels, second: Labels) -> Labels:
-    return Labels(np.r_[first.codes, second.codes + len(first.names)], first.names + second.names).renamed(str)
+    return Labels(
+        np.r_[first.codes, second.codes + len(first.names)], first.names + second.names
+    ).renamed(str)
 
 
 def from_table(table: "Table") -> FcdRows:

@@ -68,7 +68,9 @@ def type_files(path: Path, head: str) -> list[Path]:
         for name in listed.replace("\\", "/").split(","):
             options = path.parent / name.strip(), path.parent / Path(name.strip()).name
             found += [each for each in options if each.is_file()][:1]
-    return found or sorted(each for end in ("rou", "add") for each in path.parent.glob(f"*.{end}.xml*"))
+    return found or sorted(
+        each for end in ("rou", "add") for each in path.parent.glob(f"*.{end}.xml*")
+    )
 
 
 def read_types(files: list[Path], used: set[str]) -> dict[str, VehicleType]:
@@ -76,7 +78,9 @@ def read_types(files: list[Path], used: set[str]) -> dict[str, VehicleType]:
     written: dict[str, list[tuple[dict[str, str], int, Path]]] = {}
     for file in files:
 
-        def start(tag: str, attributes: dict[str, str], _: int, line: int, file: Path = file) -> None:
+        def start(
+            tag: str, attributes: dict[str, str], _: int, line: int, file: Path = file
+        ) -> None:
             if tag == "vType":
                 written.setdefault(attributes.get("id", ""), []).append((attributes, line, file))
 
@@ -88,23 +92,40 @@ def read_types(files: list[Path], used: set[str]) -> dict[str, VehicleType]:
     def resolved(name: str, heirs: tuple[str, ...]) -> VehicleType:
         found = []
         for attributes, line, file in written[name]:
-            where, parent = f"its route file {file.name}: line {line}: vType {name}", attributes.get("refId")
-            own = _CLASSES.get(_RENAMED.get(given := attributes.get("vClass", ""), given), _CLASSES["passenger"])
+            where, parent = (
+                f"its route file {file.name}: line {line}: vType {name}",
+                attributes.get("refId"),
+            )
+            own = _CLASSES.get(
+                _RENAMED.get(given := attributes.get("vClass", ""), given), _CLASSES["passenger"]
+            )
             usual = own if given else BUILT_IN.get(name, own)
             if parent in (*heirs, name) or len(heirs) > 100:
                 raise ValueError(f"{where} inherits from itself")
             if parent is not None:
                 if parent not in written and parent not in BUILT_IN:
-                    raise ValueError(f"{where} inherits from {parent}, which is not defined; give its file in routes=")
+                    raise ValueError(
+                        f"{where} inherits from {parent}, which is not defined; give its file in routes="
+                    )
                 usual = resolved(parent, (*heirs, name)) if parent in written else BUILT_IN[parent]
-            fields = "length", "width", "mass", "desiredMaxSpeed" if "desiredMaxSpeed" in attributes else "maxSpeed"
+            fields = (
+                "length",
+                "width",
+                "mass",
+                "desiredMaxSpeed" if "desiredMaxSpeed" in attributes else "maxSpeed",
+            )
             try:
-                sizes = [number(attributes, field, line, each) for field, each in zip(fields, usual[1:], strict=True)]
+                sizes = [
+                    number(attributes, field, line, each)
+                    for field, each in zip(fields, usual[1:], strict=True)
+                ]
             except ValueError as error:
                 raise ValueError(f"its route file {file.name}: {error}") from None
             found.append(VehicleType(own.kind if given else usual.kind, *sizes))
             if found[0][:3] != found[-1][:3]:
-                raise ValueError(f"{where} is also defined with another size; keep one, or give routes=")
+                raise ValueError(
+                    f"{where} is also defined with another size; keep one, or give routes="
+                )
         return found[0]
 
     return {name: resolved(name, ()) for name in used & written.keys()}

@@ -48,7 +48,9 @@ class Table:
 
     def beside(self, ending: str, needed: Sequence[str]) -> "Table | None":
         """The table NN_`ending` that goes with NN_tracks.csv."""
-        if self.path is None or not (match := re.match(r"(.*)tracks", self.path.name, re.IGNORECASE)):
+        if self.path is None or not (
+            match := re.match(r"(.*)tracks", self.path.name, re.IGNORECASE)
+        ):
             return None
         names = {f"{match[1]}{ending}{suffix}".lower() for suffix in (".csv", ".csv.gz")}
         found = [each for each in sorted(self.path.parent.iterdir()) if each.name.lower() in names]
@@ -58,13 +60,18 @@ class Table:
         found = [index for index, each in enumerate(self.names) if each == name]
         found = found or [index for index, key in enumerate(self._keys) if key == key_of(name)]
         if len(found) != 1:
-            raise ValueError(f"it has {len(found) or 'no'} columns named {name!r}; {self.describe()}")
+            raise ValueError(
+                f"it has {len(found) or 'no'} columns named {name!r}; {self.describe()}"
+            )
         return found[0]
 
     def _chunks(self, indices: list[int]) -> Iterator[tuple[np.ndarray, list[Any]]]:
         if isinstance(self._content, Delimited):
             for lines, rows in self._content.chunks():
-                yield np.array(lines), [list(map(operator.itemgetter(index), rows)) for index in indices]
+                yield (
+                    np.array(lines),
+                    [list(map(operator.itemgetter(index), rows)) for index in indices],
+                )
             return
         if isinstance(self._content, pd.DataFrame):
             columns = [self._content.iloc[:, index] for index in indices]
@@ -95,7 +102,9 @@ class Table:
         try:
             return float(text)
         except ValueError:
-            raise ValueError(f"{self.place} {line}: {name} is {str(cell)[:40]!r}, not a number{hint}") from None
+            raise ValueError(
+                f"{self.place} {line}: {name} is {str(cell)[:40]!r}, not a number{hint}"
+            ) from None
 
     def _numbers(self, cells: Any, name: str, lines: np.ndarray, *, is_time: bool) -> np.ndarray:
         if isinstance(cells, pd.Series):
@@ -107,13 +116,17 @@ class Table:
                 return cells.to_numpy(np.float64, na_value=np.nan, copy=True)
             cells = cells.tolist()
         if is_time and _DATE.match(str(cells[0])):
-            return _seconds(pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True, errors="coerce"))
+            return _seconds(
+                pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True, errors="coerce")
+            )
         with contextlib.suppress(ValueError, TypeError):
             if self._decimal != ",":
                 return np.array([cell if cell != "" else "nan" for cell in cells], np.float64)
             if not any("." in cell for cell in cells):
                 return np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64)
-        return np.array([self._number(cell, name, line) for cell, line in zip(cells, lines, strict=True)])
+        return np.array(
+            [self._number(cell, name, line) for cell, line in zip(cells, lines, strict=True)]
+        )
 
     def load(
         self, columns: Mapping[str, str], *, dates: bool = False, only_with: str = ""
@@ -130,16 +143,24 @@ class Table:
             blanks = {}
             for (ours, name), cells in zip(columns.items(), chunk, strict=True):
                 if ours in seen:
-                    codes, values = pd.factorize(pd.Series(cells, dtype=object), use_na_sentinel=False)
-                    known = [seen[ours].setdefault(_label(value), len(seen[ours])) for value in values]
+                    codes, values = pd.factorize(
+                        pd.Series(cells, dtype=object), use_na_sentinel=False
+                    )
+                    known = [
+                        seen[ours].setdefault(_label(value), len(seen[ours])) for value in values
+                    ]
                     column = np.array(known, np.int32)[codes]
                     blanks[ours] = column == seen[ours].get("", -1)
                 else:
                     column = self._numbers(cells, name, lines, is_time=dates and ours == "time")
                     if np.isinf(column).any():
-                        raise ValueError(f"{self.place} {lines[np.isinf(column)][0]}: {name} is infinite")
+                        raise ValueError(
+                            f"{self.place} {lines[np.isinf(column)][0]}: {name} is infinite"
+                        )
                     if ours in ("x", "y", "time") and _is_rounded(cells, column):
-                        raise ValueError(f"{name} is {cells.dtype}, too coarse for its values; keep it in float64")
+                        raise ValueError(
+                            f"{name} is {cells.dtype}, too coarse for its values; keep it in float64"
+                        )
                     blanks[ours] = np.isnan(column)
                 parts[ours].append(column)
             filled = ~blanks[only_with] if only_with else ~np.all(list(blanks.values()), axis=0)
@@ -151,7 +172,9 @@ class Table:
         if not places or not (only_with or sum(map(len, places))):
             raise ValueError("it has no rows")
         loaded: dict[str, Any] = {ours: np.concatenate(parts.pop(ours)) for ours in columns}
-        return np.concatenate(places), loaded | {ours: _labels(loaded[ours], list(seen[ours])) for ours in seen}
+        return np.concatenate(places), loaded | {
+            ours: _labels(loaded[ours], list(seen[ours])) for ours in seen
+        }
 
     def tracks(self, needed: Mapping[str, str], *, dates: bool = False, **optional: str) -> Tracks:
         """Both map our names to the table's. The values are still in the table's units."""
@@ -160,16 +183,27 @@ class Table:
         ids, kinds, scenes = values.pop("id"), values.pop("kind", None), values.pop("scene", None)
         found = Tracks(lines, ids, values, kinds, scenes=scenes, place=self.place)
         for code, name in enumerate(ids.names):
-            if name.lower().rstrip(":") in _SUMS and len(rows := np.flatnonzero(ids.codes == code)) == 1:
-                raise ValueError(f"{found.at(rows[0])} is a spreadsheet's {name!r} row, not a road user; delete it")
-        if garbled := [name for each in (ids, kinds, scenes) if each for name in each.names if "\\x" in name]:
-            found.notices.append(f"Some of its text is not UTF-8, and is kept with escapes, such as {garbled[0]}.")
+            if (
+                name.lower().rstrip(":") in _SUMS
+                and len(rows := np.flatnonzero(ids.codes == code)) == 1
+            ):
+                raise ValueError(
+                    f"{found.at(rows[0])} is a spreadsheet's {name!r} row, not a road user; delete it"
+                )
+        if garbled := [
+            name for each in (ids, kinds, scenes) if each for name in each.names if "\\x" in name
+        ]:
+            found.notices.append(
+                f"Some of its text is not UTF-8, and is kept with escapes, such as {garbled[0]}."
+            )
         return found
 
 
 def _is_rounded(cells: Any, column: np.ndarray) -> bool:
     """In float32, map coordinates are off by up to a quarter of a metre, and times since 1970 by a minute."""
-    is_narrow = isinstance(cells, pd.Series) and cells.dtype.kind == "f" and cells.dtype.itemsize < 8
+    is_narrow = (
+        isinstance(cells, pd.Series) and cells.dtype.kind == "f" and cells.dtype.itemsize < 8
+    )
     return is_narrow and bool((np.abs(column) > (2**17 if cells.dtype.itemsize == 4 else 16)).any())
 
 
@@ -186,7 +220,9 @@ def _parquet_errors() -> Iterator[None]:
     try:
         yield
     except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"it is a damaged Parquet file ({' '.join(str(error).split())[:200]})") from None
+        raise ValueError(
+            f"it is a damaged Parquet file ({' '.join(str(error).split())[:200]})"
+        ) from None
 
 
 def open_table(
@@ -194,7 +230,9 @@ def open_table(
 ) -> Table:
     """`source` is a path or a DataFrame. In text, `wanted` and `headerless` find the header."""
     if not isinstance(source, Path):
-        if levels := [name for name in source.index.names if name is not None and name not in source.columns]:
+        if levels := [
+            name for name in source.index.names if name is not None and name not in source.columns
+        ]:
             source = source.reset_index(levels)
         return Table(source.columns, source, None)
     check_size(source)

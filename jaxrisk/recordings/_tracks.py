@@ -25,7 +25,9 @@ class Labels(NamedTuple):
 
     def renamed(self, rename: Callable[[str], str]) -> "Labels":
         merged: dict[str, int] = {}
-        codes = np.array([merged.setdefault(rename(name), len(merged)) for name in self.names], np.int32)
+        codes = np.array(
+            [merged.setdefault(rename(name), len(merged)) for name in self.names], np.int32
+        )
         return Labels(codes[self.codes], list(merged))
 
 

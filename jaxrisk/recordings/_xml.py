@@ -32,7 +32,9 @@ def stream(path: Path, start: Callable[[str, dict[str, str], int, int], None]) -
                 parser.Parse(text)
                 # The parser keeps a tag or a comment whole until it ends.
                 if (parsed := parsed + len(text)) - parser.CurrentByteIndex > 8 * LONGEST_LINE:
-                    raise ValueError(f"line {parser.CurrentLineNumber} has a tag or a comment that is far too long")
+                    raise ValueError(
+                        f"line {parser.CurrentLineNumber} has a tag or a comment that is far too long"
+                    )
                 text = file.read(2**20)
             parser.Parse("", True)
     except expat.ExpatError as error:

@@ -46,14 +46,18 @@ def has_tables(integrator: Integrator | None) -> bool:
 
 @functools.lru_cache(64)
 def _tabled_model(ego: Kind, other: Kind, integrator: Integrator) -> jaxrisk.Model:
-    first, second = (jaxrisk.Vehicle(size[0], size[1], size[2], circles) for circles, size in (ego, other))
+    first, second = (
+        jaxrisk.Vehicle(size[0], size[1], size[2], circles) for circles, size in (ego, other)
+    )
     return jaxrisk.build_model(first, second, integrator=integrator)
 
 
 def _objects(slots: Slots, is_correlated: bool) -> jaxrisk.ObjectState:
     if is_correlated:
         return jaxrisk.ObjectState.from_cov(slots.mean, slots.cov, valid=slots.valid)
-    heading_std, speed_std = (jnp.sqrt(slots.cov[..., each, each] + 1e-20) for each in (HEADING, SPEED))
+    heading_std, speed_std = (
+        jnp.sqrt(slots.cov[..., each, each] + 1e-20) for each in (HEADING, SPEED)
+    )
     position_cov = slots.cov[..., POSITION, POSITION]
     return jaxrisk.ObjectState(slots.mean, position_cov, heading_std, speed_std, valid=slots.valid)
 
@@ -68,17 +72,25 @@ class WithinBounds:
     slices: jaxrisk.Slices | None = dataclasses.field(metadata={"static": True})
     is_correlated: bool = dataclasses.field(metadata={"static": True})
 
-    def _scores(self, problem: Problem, place: int, slots: Slots, states: jax.Array, is_check: bool) -> jax.Array:
+    def _scores(
+        self, problem: Problem, place: int, slots: Slots, states: jax.Array, is_check: bool
+    ) -> jax.Array:
         """[risk or probability, ..., steps] Σ weight · score over the rows of one kind, for states [..., steps, 4]."""
         if self.models:
             model = self.models[place].with_severity(problem._severity)
         else:
-            others = jaxrisk.Vehicle(slots.length, slots.width, slots.mass, self.kinds[place].circles)
+            others = jaxrisk.Vehicle(
+                slots.length, slots.width, slots.mass, self.kinds[place].circles
+            )
             slices = self.slices or (None if is_check else _COARSE_SLICES)
-            model = jaxrisk.build_model(problem._ego, others, severity=problem._severity, integrator=slices)
+            model = jaxrisk.build_model(
+                problem._ego, others, severity=problem._severity, integrator=slices
+            )
         own = slots._replace(valid=slots.valid & (slots.kind == place)[:, None])
         objects = _objects(own, is_check and self.is_correlated)
-        scores = jaxrisk.score_trajectories(model, jaxrisk.EgoState(states[..., POSE], states[..., SPEED]), objects)
+        scores = jaxrisk.score_trajectories(
+            model, jaxrisk.EgoState(states[..., POSE], states[..., SPEED]), objects
+        )
         weight = jnp.where(slots.weight >= 0, slots.weight, jnp.nan)[:, None]
         return (jnp.stack([scores.risk, scores.probability])[..., 0, :] * weight).sum(-2)
 
@@ -89,7 +101,9 @@ class WithinBounds:
             # Outside jit, a table says which std is too small for it.
             self._scores(problem, place, centred, centred.mean[0], True)
 
-    def residuals(self, problem: Problem, states: jax.Array, price: jax.Array, is_reversible: bool) -> Any:
+    def residuals(
+        self, problem: Problem, states: jax.Array, price: jax.Array, is_reversible: bool
+    ) -> Any:
         """On a log scale, a bound pushes about as hard from far beyond it as from close by."""
         totals = jnp.zeros((2, len(states) - 1), states.dtype)
         for place in range(len(self.kinds)):
@@ -100,27 +114,45 @@ class WithinBounds:
         excess = jnp.log(totals / (BOUND_MARGIN * jnp.stack(self.bounds))[:, None] + 1e-12)
         return jnp.sqrt(weight) * excess, jnp.sqrt(problem.weights.risk * totals[:1] + 1e-6)
 
-    def spending(self, problem: Problem, states: jax.Array, wanted: jax.Array, is_reversible: bool) -> Spending:
+    def spending(
+        self, problem: Problem, states: jax.Array, wanted: jax.Array, is_reversible: bool
+    ) -> Spending:
         """At each step; then at times between, if an object could otherwise pass through unseen."""
         slots, dt = problem.forecasts, problem._dt
         travel = dt * jnp.linalg.norm(velocity(slots.mean) - velocity(states[:, None, 1:]), axis=-1)
-        needed = 2 * travel / (problem._ego.length + slots.length[:, None]) * (slots.valid & wanted[:, None, None])
-        count = jnp.clip(jnp.ceil(jnp.nan_to_num(jax.lax.stop_gradient(needed).max())), 1, _MOST_SUBSTEPS).astype(int)
+        needed = (
+            2
+            * travel
+            / (problem._ego.length + slots.length[:, None])
+            * (slots.valid & wanted[:, None, None])
+        )
+        count = jnp.clip(
+            jnp.ceil(jnp.nan_to_num(jax.lax.stop_gradient(needed).max())), 1, _MOST_SUBSTEPS
+        ).astype(int)
         # Far from everyone, a plan takes no work.
         states = jnp.where(wanted[:, None, None], states, 1e4)
 
         def look(substep: jax.Array, worst: jax.Array) -> jax.Array:
             back = (substep % count / count).astype(states.dtype)
-            earlier = slots._replace(mean=slots.mean.at[..., POSITION].add(-back * dt * velocity(slots.mean)))
+            earlier = slots._replace(
+                mean=slots.mean.at[..., POSITION].add(-back * dt * velocity(slots.mean))
+            )
             ego = states[:, 1:] - back * jnp.diff(states, axis=1)
-            found = (self._scores(problem, place, earlier, ego, True) for place in range(len(self.kinds)))
+            found = (
+                self._scores(problem, place, earlier, ego, True) for place in range(len(self.kinds))
+            )
             return jnp.maximum(worst, sum(found, jnp.zeros_like(worst)))
 
         # JAX cannot reverse a loop of unknown length.
-        substeps, none = _MOST_SUBSTEPS if is_reversible else count, jnp.zeros((2, *states[:, 1:, 0].shape))
+        substeps, none = (
+            _MOST_SUBSTEPS if is_reversible else count,
+            jnp.zeros((2, *states[:, 1:, 0].shape)),
+        )
         risk, probability = scores = jax.lax.fori_loop(0, substeps, look, none)
         usages = scores / jnp.stack(self.bounds)[:, None, None]
-        excess = jax.nn.relu(usages - 1).sum(0) * 0.5 ** (dt * np.arange(risk.shape[-1]) / _HARM_HALF_LIFE)
+        excess = jax.nn.relu(usages - 1).sum(0) * 0.5 ** (
+            dt * np.arange(risk.shape[-1]) / _HARM_HALF_LIFE
+        )
         # The worst step stands for the impact; the mean tells apart plans that share it.
         harm = _COST_OF_EXCESS * (excess.max(-1) + excess.mean(-1))
         unknown = jnp.zeros((len(states), len(slots.weight)))
@@ -128,10 +160,21 @@ class WithinBounds:
 
 
 def within_bounds(
-    bounds: Bounds, ego: jaxrisk.Vehicle, kinds: tuple[Kind, ...], integrator: Any, table: Slots, slots: int
+    bounds: Bounds,
+    ego: jaxrisk.Vehicle,
+    kinds: tuple[Kind, ...],
+    integrator: Any,
+    table: Slots,
+    slots: int,
 ) -> WithinBounds:
-    models = [_tabled_model(Kind.of(ego, integrator), kind, integrator) for kind in kinds if has_tables(integrator)]
+    models = [
+        _tabled_model(Kind.of(ego, integrator), kind, integrator)
+        for kind in kinds
+        if has_tables(integrator)
+    ]
     is_own = (table.kind == np.arange(len(kinds))[:, None]) & table.valid.any(1)
     nearest = np.argsort(~is_own, kind="stable")[:, :slots]
     slices = integrator if isinstance(integrator, jaxrisk.Slices) else None
-    return WithinBounds(bounds, tuple(models), nearest, kinds, slices, bool(table.cov[..., ~_INDEPENDENT].any()))
+    return WithinBounds(
+        bounds, tuple(models), nearest, kinds, slices, bool(table.cov[..., ~_INDEPENDENT].any())
+    )

@@ -114,7 +114,9 @@ def comfort_residuals(
 ) -> jax.Array:
     """Terms whose squares add up to the comfort cost, for states that begin with the present one."""
     along, across = accelerations(states, dt)
-    jerk = jnp.concatenate([jnp.diff(along, prepend=last_acceleration[None]), jnp.diff(across)]) / dt
+    jerk = (
+        jnp.concatenate([jnp.diff(along, prepend=last_acceleration[None]), jnp.diff(across)]) / dt
+    )
     terms = (
         (along, weights.acceleration),
         (across, weights.lateral_acceleration),
@@ -128,7 +130,11 @@ def tracking_residuals(rollout: Rollout, target_speed: jax.Array, weights: Weigh
     """Terms whose squares add up to the cost of straying from the path and the target speed."""
     # Only speed along the path counts, or a blocked plan would weave to keep moving.
     speed_error = rollout.states[:, SPEED] * jnp.cos(rollout.heading_error) - target_speed
-    terms = (rollout.offset, weights.offset), (rollout.heading_error, weights.heading), (speed_error, weights.speed)
+    terms = (
+        (rollout.offset, weights.offset),
+        (rollout.heading_error, weights.heading),
+        (speed_error, weights.speed),
+    )
     return jnp.concatenate([term * jnp.sqrt(weight + 1e-12) for term, weight in terms])
 
 

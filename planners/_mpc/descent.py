@@ -18,7 +18,9 @@ _LARGE_PENALTY = 3000.0
 _EXCESS_WEIGHT = 1.0
 
 
-def improve(optimizer: Any, problem: Problem, iterations: jax.Array, start: Rated, price: jax.Array, _: Any) -> Rated:
+def improve(
+    optimizer: Any, problem: Problem, iterations: jax.Array, start: Rated, price: jax.Array, _: Any
+) -> Rated:
     """The best plan that was met on the way."""
     optimizer, basis = optax.with_extra_args_support(optimizer), problem._basis
 
@@ -27,7 +29,9 @@ def improve(optimizer: Any, problem: Problem, iterations: jax.Array, start: Rate
         states, controls = roll_out(problem._dynamics, problem.state, asked, problem._dt)
         conflicts = penalty(problem._constraint.residuals(problem, states[:, MOTION], price, True))
         terms = terms_of(problem, states, controls, on_road(problem, states[1:]), price, SOFT_EDGES)
-        rated = summed_up(problem, states, terms, _LARGE_PENALTY * jnp.log1p(conflicts / _LARGE_PENALTY), price)
+        rated = summed_up(
+            problem, states, terms, _LARGE_PENALTY * jnp.log1p(conflicts / _LARGE_PENALTY), price
+        )
         # This draws a control back to its limit, beyond which it has no other gradient.
         excess = (((asked - controls) / jnp.asarray(problem._dynamics.control_scale)) ** 2).sum()
         return rated.cost + rated.penalty + _EXCESS_WEIGHT * excess, rated
@@ -39,7 +43,11 @@ def improve(optimizer: Any, problem: Problem, iterations: jax.Array, start: Rate
         update, state = optimizer.update(
             gradient, state, change, value=value, grad=gradient, value_fn=lambda at: evaluate(at)[0]
         )
-        return change + update, state, jax.tree.map(functools.partial(jnp.where, is_better), tried, best)
+        return (
+            change + update,
+            state,
+            jax.tree.map(functools.partial(jnp.where, is_better), tried, best),
+        )
 
     change = jnp.zeros(basis.shape[-1], basis.dtype)
     return jax.lax.fori_loop(0, iterations + 1, iterate, (change, optimizer.init(change), start))[2]

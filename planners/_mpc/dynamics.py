@@ -34,7 +34,9 @@ class Dynamics(Protocol):
     def step(self, state: jax.Array, control: jax.Array, dt: float) -> jax.Array:
         """Return the state `dt` seconds later, under a control that keeps the limits."""
 
-    def control_for(self, state: jax.Array, acceleration: jax.Array, curvature: jax.Array, dt: float) -> jax.Array:
+    def control_for(
+        self, state: jax.Array, acceleration: jax.Array, curvature: jax.Array, dt: float
+    ) -> jax.Array:
         """Return a control that aims at an acceleration in m/s² and a curvature in 1/m. It may break the limits."""
 
 
@@ -74,9 +76,13 @@ class KinematicBicycle:
     def __post_init__(self) -> None:
         limits = dataclasses.asdict(self)
         optional = {name: limits.pop(name) for name in ("max_grip", "max_power")}
-        require_positive(**limits, **{name: value for name, value in optional.items() if value is not None})
+        require_positive(
+            **limits, **{name: value for name, value in optional.items() if value is not None}
+        )
         if self.max_grip is not None and self.max_grip <= self.max_lateral_acceleration:
-            raise ValueError(f"max_grip must be above max_lateral_acceleration, not {self.max_grip}")
+            raise ValueError(
+                f"max_grip must be above max_lateral_acceleration, not {self.max_grip}"
+            )
         if self.max_steering >= 1.5:
             raise ValueError(f"max_steering must be below 1.5 rad, not {self.max_steering}")
 
@@ -92,14 +98,22 @@ class KinematicBicycle:
         grip = self.max_lateral_acceleration * self.wheelbase
         # Steering yields to the present speed, then speed to the new steering; so both can always be kept.
         widest = jnp.minimum(jnp.arctan(grip / (speed**2 + 1e-6)), self.max_steering)
-        rate = jnp.clip(control[_STEERING_RATE], (-widest - steering) / dt, (widest - steering) / dt)
+        rate = jnp.clip(
+            control[_STEERING_RATE], (-widest - steering) / dt, (widest - steering) / dt
+        )
         rate = jnp.clip(rate, -self.max_steering_rate, self.max_steering_rate)
-        fastest = jnp.minimum(jnp.sqrt(grip / (abs(jnp.tan(steering + rate * dt)) + 1e-6)), self.max_speed)
+        fastest = jnp.minimum(
+            jnp.sqrt(grip / (abs(jnp.tan(steering + rate * dt)) + 1e-6)), self.max_speed
+        )
         acceleration = jnp.clip(control[_ACCELERATION], -speed / dt, (fastest - speed) / dt)
         if self.max_power is not None:
-            acceleration = jnp.minimum(acceleration, self.max_power / (speed + self.max_acceleration * dt))
+            acceleration = jnp.minimum(
+                acceleration, self.max_power / (speed + self.max_acceleration * dt)
+            )
         if self.max_grip is not None:
-            lateral = jnp.minimum(speed**2 * abs(jnp.tan(steering)) / self.wheelbase, self.max_lateral_acceleration)
+            lateral = jnp.minimum(
+                speed**2 * abs(jnp.tan(steering)) / self.wheelbase, self.max_lateral_acceleration
+            )
             spare = jnp.sqrt(self.max_grip**2 - lateral**2)
             acceleration = jnp.clip(acceleration, -spare, spare)
         return jnp.stack([jnp.clip(acceleration, -self.max_braking, self.max_acceleration), rate])
@@ -119,7 +133,9 @@ class KinematicBicycle:
         moved = x + sum(levers * jnp.cos(headings)), y + sum(levers * jnp.sin(headings))
         return jnp.stack([*moved, headings[-1], speeds[-1], steering + rate * dt])
 
-    def control_for(self, state: jax.Array, acceleration: jax.Array, curvature: jax.Array, dt: float) -> jax.Array:
+    def control_for(
+        self, state: jax.Array, acceleration: jax.Array, curvature: jax.Array, dt: float
+    ) -> jax.Array:
         """Return a control [2] that aims at an acceleration in m/s² and a curvature in 1/m. It may break the limits."""
         # curvature = tan(steering) / wheelbase
         wanted_steering = jnp.arctan(curvature * self.wheelbase)
@@ -131,10 +147,14 @@ def wrapped(angle: jax.Array) -> jax.Array:
     return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
 
 
-def roll_out(dynamics: Dynamics, state: jax.Array, controls: jax.Array, dt: float) -> tuple[jax.Array, jax.Array]:
+def roll_out(
+    dynamics: Dynamics, state: jax.Array, controls: jax.Array, dt: float
+) -> tuple[jax.Array, jax.Array]:
     """States [steps + 1, ...] from the given one on, and the controls as they were limited."""
 
-    def advance(state: jax.Array, control: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def advance(
+        state: jax.Array, control: jax.Array
+    ) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         applied = dynamics.limit(state, control, dt)
         state = dynamics.step(state, applied, dt)
         return state, (state, applied)

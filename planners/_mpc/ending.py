@@ -47,8 +47,14 @@ class Parting(NamedTuple):
 
 def feet_of(slots: Slots, origin: np.ndarray, path: Path) -> tuple[np.ndarray, ...]:
     """[slots] Each forecast's last step; and the path's x, y, heading, progress, left and right nearest to it there."""
-    step, count = slots.valid.shape[1] - 1 - slots.valid[:, ::-1].argmax(1), slots.valid.any(1).sum()
-    places, nearest = slots.mean[np.arange(count), step[:count]][:, POSITION] + origin, np.zeros(len(step), int)
+    step, count = (
+        slots.valid.shape[1] - 1 - slots.valid[:, ::-1].argmax(1),
+        slots.valid.any(1).sum(),
+    )
+    places, nearest = (
+        slots.mean[np.arange(count), step[:count]][:, POSITION] + origin,
+        np.zeros(len(step), int),
+    )
     nearest[:count] = [((path.points - place) ** 2).sum(1).argmin() for place in places]
     columns = *(path.points - origin).T, path.heading, path.progress, path.left, path.right
     return step, *(column[nearest] for column in columns)
@@ -67,27 +73,50 @@ def _partings(problem: Problem) -> Parting:
     spare = jnp.stack([left - offset, right + offset]) - across - width / 2
     can_be_passed = spare.max(0) > _ROOM_TO_PASS
     stands = abs(slots.mean[..., SPEED]).max(1) < _STANDING_SPEED
-    room = _ROOM_TO_PULL_OUT * (stands & can_be_passed & (problem.target_speed[-1] > _WILLING_SPEED))
+    room = _ROOM_TO_PULL_OUT * (
+        stands & can_be_passed & (problem.target_speed[-1] > _WILLING_SPEED)
+    )
     speed = last[:, SPEED]
-    return Parting(step, progress, offset, speed * cos, speed * sin, along + GAP, across + GAP, room, *(spare > 0))
+    return Parting(
+        step,
+        progress,
+        offset,
+        speed * cos,
+        speed * sin,
+        along + GAP,
+        across + GAP,
+        room,
+        *(spare > 0),
+    )
 
 
-def _lack_of_escape(parting: Parting, braking: Any, progress: Any, offset: Any, speed: Any) -> jax.Array:
+def _lack_of_escape(
+    parting: Parting, braking: Any, progress: Any, offset: Any, speed: Any
+) -> jax.Array:
     """In metres. It is negative if the ego is ahead of the road user, could stop short of it, or would pass it by."""
     ahead = parting.progress - progress
     closing = jnp.maximum(speed - parting.speed_along, 0)
     # Braking ends at the other's speed, or at rest if it is oncoming.
     seconds = jnp.minimum(closing, speed) / braking
-    stops_short = ahead - parting.reach_along - parting.room - seconds * (closing - braking * seconds / 2)
+    stops_short = (
+        ahead - parting.reach_along - parting.room - seconds * (closing - braking * seconds / 2)
+    )
 
     meets, parts = (
-        jnp.clip((ahead + side * parting.reach_along) / (closing + 0.1), 0, _LONGEST_DRIFT) for side in (-1, 1)
+        jnp.clip((ahead + side * parting.reach_along) / (closing + 0.1), 0, _LONGEST_DRIFT)
+        for side in (-1, 1)
     )
     drift = parting.speed_across * (meets + parts) / 2
     to_left = offset - parting.offset - drift
-    passes_by = abs(to_left) - parting.reach_across - abs(parting.speed_across) * (parts - meets) / 2
+    passes_by = (
+        abs(to_left) - parting.reach_across - abs(parting.speed_across) * (parts - meets) / 2
+    )
     # The gradient must not lead to a side on which the road has no room.
-    fits = jnp.where(to_left > 0, parting.fits_left, parting.fits_right) | (abs(drift) > GAP) | (passes_by > -GAP)
+    fits = (
+        jnp.where(to_left > 0, parting.fits_left, parting.fits_right)
+        | (abs(drift) > GAP)
+        | (passes_by > -GAP)
+    )
     passes_by = jnp.where(fits, passes_by, stops_short)
     return jnp.where(ahead > 0, -jnp.maximum(stops_short, passes_by), ahead - parting.reach_along)
 
@@ -96,8 +125,14 @@ def _braking(problem: Problem) -> jax.Array:
     """In m/s²."""
     dynamics, dt = problem._dynamics, problem._dt
     moving = jnp.zeros_like(problem.state).at[SPEED].set(20 * dt)
-    stopping = dynamics.limit(moving, dynamics.control_for(moving, jnp.asarray(-20.0), jnp.zeros(()), dt), dt)
-    return jnp.clip(_BRAKING_RESERVE * (moving[SPEED] - dynamics.step(moving, stopping, dt)[SPEED]) / dt, 0.1, 6.0)
+    stopping = dynamics.limit(
+        moving, dynamics.control_for(moving, jnp.asarray(-20.0), jnp.zeros(()), dt), dt
+    )
+    return jnp.clip(
+        _BRAKING_RESERVE * (moving[SPEED] - dynamics.step(moving, stopping, dt)[SPEED]) / dt,
+        0.1,
+        6.0,
+    )
 
 
 def end_of_plan(problem: Problem, rollout: Rollout) -> tuple[jax.Array, jax.Array]:
@@ -105,11 +140,15 @@ def end_of_plan(problem: Problem, rollout: Rollout) -> tuple[jax.Array, jax.Arra
     if problem._feet is None:
         return jnp.full(1, IDLE), jnp.asarray(IDLE)
     parting, braking, weight = _partings(problem), _braking(problem), problem.forecasts.weight
-    last = [each[parting.step] for each in (rollout.progress, rollout.offset, rollout.states[:, SPEED])]
+    last = [
+        each[parting.step] for each in (rollout.progress, rollout.offset, rollout.states[:, SPEED])
+    ]
     within: Any = problem._constraint
     lack = _lack_of_escape(parting, braking, *last)
     matters = weight > (0 if within.limits_risk else within.budget.probability)
     lack = jnp.where(lack > _KNEE, jnp.sqrt(_KNEE * (2 * jnp.maximum(lack, _KNEE) - _KNEE)), lack)
     lack = jnp.where(matters, _END_WEIGHT**0.5 * jnp.minimum(weight / _LIKELY, 1) * lack, IDLE)
     trapped = _lack_of_escape(parting._replace(room=0), braking, *last) - GAP
-    return merged(lack.reshape(_ROWS, -1)), jnp.where(matters & (weight > _LIKELY), trapped, IDLE).max()
+    return merged(lack.reshape(_ROWS, -1)), jnp.where(
+        matters & (weight > _LIKELY), trapped, IDLE
+    ).max()

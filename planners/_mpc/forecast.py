@@ -57,9 +57,13 @@ class Forecast:
         states = self.states
         if isinstance(states, jaxrisk.Mixture):
             if len(states.shape) != 1:
-                raise ValueError(f"a Mixture given as states must have shape [steps], not {list(states.shape)}")
+                raise ValueError(
+                    f"a Mixture given as states must have shape [steps], not {list(states.shape)}"
+                )
             if not np.array_equal(self.weights, _ONE_MODE):
-                raise ValueError("weights must be left out when states is a Mixture, which has its own")
+                raise ValueError(
+                    "weights must be left out when states is a Mixture, which has its own"
+                )
             return states
         if not isinstance(states, jaxrisk.ObjectState) or len(states.shape) not in (1, 2):
             raise ValueError(
@@ -67,7 +71,9 @@ class Forecast:
                 "or a jaxrisk.Mixture with shape [steps]"
             )
         modes = states.shape[:-1] or (1,)
-        weights = finite_array(f"weights, one for each mode of states {list(states.shape)},", self.weights, modes)
+        weights = finite_array(
+            f"weights, one for each mode of states {list(states.shape)},", self.weights, modes
+        )
         if weights.min(initial=0) < 0 or abs(weights.sum() - 1) > 1e-4:
             raise ValueError(f"weights must be at least 0 and sum to 1, not {weights.tolist()}")
         return _mixture_on_host(states, weights)
@@ -99,7 +105,9 @@ def require_finite(forecasts: Sequence[Forecast]) -> None:
 @functools.cache
 def _mixture_structure() -> Any:
     """The pytree of a mixture, with its modes and its weights as the two leaves."""
-    mixture = jaxrisk.Mixture(jaxrisk.ObjectState.from_std(np.zeros((1, 4)), np.zeros(4)), _ONE_MODE)
+    mixture = jaxrisk.Mixture(
+        jaxrisk.ObjectState.from_std(np.zeros((1, 4)), np.zeros(4)), _ONE_MODE
+    )
     return jax.tree.structure(mixture, is_leaf=lambda node: node is not mixture)
 
 
@@ -111,7 +119,11 @@ def _mixture_on_host(states: jaxrisk.ObjectState, weights: np.ndarray) -> jaxris
     """
 
     def modes_last(field: jax.Array) -> np.ndarray:
-        return np.asarray(field).swapaxes(0, 1) if len(states.shape) == 2 else np.asarray(field)[:, None]
+        return (
+            np.asarray(field).swapaxes(0, 1)
+            if len(states.shape) == 2
+            else np.asarray(field)[:, None]
+        )
 
     modes = jax.tree.map(modes_last, states)
     return jax.tree.unflatten(_mixture_structure(), [modes, np.broadcast_to(weights, modes.shape)])
@@ -149,24 +161,52 @@ def _slots_of(owner: int, forecast: Forecast, kind: int, steps: int, origin: np.
     if states.shape[0] != steps:
         raise ValueError(f"a forecast must have the planner's {steps} steps, not {states.shape[0]}")
     # From [steps, modes, ...] to [modes, steps, ...].
-    valid, mean, cov = (np.asarray(field).swapaxes(0, 1) for field in (_valid(states), states.mean, states.cov))
+    valid, mean, cov = (
+        np.asarray(field).swapaxes(0, 1) for field in (_valid(states), states.mean, states.cov)
+    )
     valid = valid & (weights > 0)[:, None]
     by_row = np.broadcast_arrays(vehicle.length, vehicle.width, vehicle.mass, weights, owner, kind)
-    mean, cov = np.where(valid[..., None], mean - [*origin, 0, 0], 0), np.where(valid[..., None, None], cov, 0)
+    mean, cov = (
+        np.where(valid[..., None], mean - [*origin, 0, 0], 0),
+        np.where(valid[..., None, None], cov, 0),
+    )
     return Slots._make([*by_row, valid, mean, cov])
 
 
 def tabulate(
-    forecasts: Sequence[Forecast], kinds: list[int], origin: np.ndarray, guess: np.ndarray, rows: int
+    forecasts: Sequence[Forecast],
+    kinds: list[int],
+    origin: np.ndarray,
+    guess: np.ndarray,
+    rows: int,
 ) -> Slots:
     """The modes, from the nearest to a guessed way [steps, 2] on, in at least so many rows and in JAX's types."""
-    steps, (real, whole) = len(guess), (jax.dtypes.canonicalize_dtype(each) for each in (float, int))
+    steps, (real, whole) = (
+        len(guess),
+        (jax.dtypes.canonicalize_dtype(each) for each in (float, int)),
+    )
     by_row = *np.array([[1], [1], [1], [0]], real), *np.zeros((2, 1), whole)
-    empty = *by_row, np.zeros((1, steps), bool), np.zeros((1, steps, 4), real), np.zeros((1, steps, 4, 4), real)
-    parts = [_slots_of(owner, *each, steps, origin) for owner, each in enumerate(zip(forecasts, kinds, strict=True))]
-    slots = Slots(*(np.concatenate(column, dtype=column[-1].dtype) for column in zip(*parts, empty, strict=True)))
+    empty = (
+        *by_row,
+        np.zeros((1, steps), bool),
+        np.zeros((1, steps, 4), real),
+        np.zeros((1, steps, 4, 4), real),
+    )
+    parts = [
+        _slots_of(owner, *each, steps, origin)
+        for owner, each in enumerate(zip(forecasts, kinds, strict=True))
+    ]
+    slots = Slots(
+        *(
+            np.concatenate(column, dtype=column[-1].dtype)
+            for column in zip(*parts, empty, strict=True)
+        )
+    )
     spread = np.sqrt(abs(slots.cov[..., X, X] + slots.cov[..., Y, Y]))
-    gaps = np.hypot(*(slots.mean[..., POSITION] - guess).T).T - np.hypot(slots.length, slots.width)[:, None] / 2
+    gaps = (
+        np.hypot(*(slots.mean[..., POSITION] - guess).T).T
+        - np.hypot(slots.length, slots.width)[:, None] / 2
+    )
     gaps = np.where(slots.valid, gaps - _NEAR_STDS * spread, np.inf).min(1)
     order, capacity = np.argsort(gaps, kind="stable")[: slots.valid.any(1).sum()], _FEWEST_ROWS
     while capacity < max(len(order), len(forecasts), rows):
@@ -175,4 +215,6 @@ def tabulate(
 
 
 def velocity(states: jax.Array) -> jax.Array:
-    return states[..., SPEED, None] * jnp.stack([jnp.cos(states[..., HEADING]), jnp.sin(states[..., HEADING])], -1)
+    return states[..., SPEED, None] * jnp.stack(
+        [jnp.cos(states[..., HEADING]), jnp.sin(states[..., HEADING])], -1
+    )

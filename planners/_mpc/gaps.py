@@ -18,20 +18,32 @@ _NEGLIGIBLE, _SIGHT, _LOOSEST = 0.01, 0.5, 0.05
 _ROOM_WEIGHT, _PASSING_SPEED = 150.0, 8.0
 
 
-def most_pressing(problem: Problem, states: jax.Array, room: Any, budget: Any, count: int) -> tuple[Any, Any]:
+def most_pressing(
+    problem: Problem, states: jax.Array, room: Any, budget: Any, count: int
+) -> tuple[Any, Any]:
     """So many rows of the forecasts, from the likeliest contact on; and how many of them matter."""
-    slots, ego, ahead, room, budget = jax.lax.stop_gradient((problem.forecasts, problem._ego, states[1:], room, budget))
+    slots, ego, ahead, room, budget = jax.lax.stop_gradient(
+        (problem.forecasts, problem._ego, states[1:], room, budget)
+    )
     cos, sin = kept(jnp.cos(ahead[:, HEADING])), kept(jnp.sin(ahead[:, HEADING]))
     x, y, turn, speed = (slots.mean[..., each] - ahead[:, each] for each in range(4))
-    length, width, slant = slots.length[:, None], slots.width[:, None], jnp.minimum(abs(wrapped(2 * turn)) / 2, 1)
+    length, width, slant = (
+        slots.length[:, None],
+        slots.width[:, None],
+        jnp.minimum(abs(wrapped(2 * turn)) / 2, 1),
+    )
     travel = problem._dt * (abs(speed) + abs(wrapped(turn) * ahead[:, SPEED]))
     along = abs(cos * x + sin * y) - (ego.length + length + slant * width) / 2 - travel
-    across = abs(cos * y - sin * x) - (ego.width + width + slant * length) / 2 - slant * travel - room
+    across = (
+        abs(cos * y - sin * x) - (ego.width + width + slant * length) / 2 - slant * travel - room
+    )
 
     xx, xy, yy = slots.cov[..., X, X], slots.cov[..., X, Y], slots.cov[..., Y, Y]
     variance = cos**2 * xx + 2 * cos * sin * xy + sin**2 * yy
     variance_across = xx + yy - variance + slots.cov[..., HEADING, HEADING] * length**2 / 4
-    margin = jnp.maximum(along / jnp.sqrt(variance + _SIGHT**2), across / jnp.sqrt(variance_across + _SIGHT**2))
+    margin = jnp.maximum(
+        along / jnp.sqrt(variance + _SIGHT**2), across / jnp.sqrt(variance_across + _SIGHT**2)
+    )
     margin = jnp.maximum(jnp.where(slots.valid, margin, 1e3).min(1), 0)
     log_usage = jnp.log(slots.weight / jnp.minimum(budget, _LOOSEST) + 1e-30) - margin**2 / 2
     log_usage, rows = jax.lax.top_k(log_usage, count)

@@ -11,7 +11,15 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from planners._mpc.costs import LIMIT_WEIGHT, Rollout
 from planners._mpc.dynamics import HEADING, MOTION, roll_out
-from planners._mpc.objective import Rated, beyond_limits, on_road, own_cost, penalty, summed_up, terms_of
+from planners._mpc.objective import (
+    Rated,
+    beyond_limits,
+    on_road,
+    own_cost,
+    penalty,
+    summed_up,
+    terms_of,
+)
 from planners._mpc.problem import Problem
 
 _product = functools.partial(jnp.matmul, precision="highest")
@@ -47,13 +55,17 @@ def _sensitivities(problem: Problem, states: jax.Array, controls: jax.Array) -> 
 
     def advance(moved: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         # Written out, since a library's product takes longer to call than one this small takes to compute.
-        return sum((column[:, None] * row for column, row in zip(step[0].T, moved, strict=True)), step[1]), moved
+        return sum(
+            (column[:, None] * row for column, row in zip(step[0].T, moved, strict=True)), step[1]
+        ), moved
 
     last, earlier = jax.lax.scan(advance, jnp.zeros_like(pushes[0]), (by_state, pushes))
     return jnp.concatenate([earlier, last[None]])
 
 
-def _chained(function: Callable[[jax.Array], Any], values: jax.Array, by_change: jax.Array, span: int = 1) -> Any:
+def _chained(
+    function: Callable[[jax.Array], Any], values: jax.Array, by_change: jax.Array, span: int = 1
+) -> Any:
     """Results [..., steps] and their slopes [..., steps, changes], from values [times, size] and theirs.
 
     Each step's results depend on the values at `span` neighbouring times. So moving one column at every `span`-th time
@@ -61,8 +73,12 @@ def _chained(function: Callable[[jax.Array], Any], values: jax.Array, by_change:
     """
     (times, size), colours = values.shape, np.arange(span)
     steps = np.arange(times + 1 - span)[:, None]
-    tangents = np.einsum("ct,ij->citj", np.arange(times) % span == colours[:, None], np.eye(size, dtype=values.dtype))
-    push_forward = jax.vmap(lambda tangent: jax.jvp(function, (values,), (tangent,)), out_axes=(None, 0))
+    tangents = np.einsum(
+        "ct,ij->citj", np.arange(times) % span == colours[:, None], np.eye(size, dtype=values.dtype)
+    )
+    push_forward = jax.vmap(
+        lambda tangent: jax.jvp(function, (values,), (tangent,)), out_axes=(None, 0)
+    )
     results, slopes = push_forward(tangents.reshape(-1, times, size))
     # [steps, colours · size, changes] at the one time of each colour that the step depends on.
     moved = by_change[steps + (colours - steps) % span].reshape(len(steps), span * size, -1)
@@ -74,13 +90,19 @@ def _chained(function: Callable[[jax.Array], Any], values: jax.Array, by_change:
     return results, jax.tree.map(chained, slopes)
 
 
-def _own_rows(problem: Problem, rollout: Rollout, slopes: Rollout, price: jax.Array) -> tuple[Any, Any]:
+def _own_rows(
+    problem: Problem, rollout: Rollout, slopes: Rollout, price: jax.Array
+) -> tuple[Any, Any]:
     """Half the gradient of the caller's terms, and rows whose squares stand for their second order."""
     columns, by_change = jnp.column_stack(rollout), jax.vmap(jnp.column_stack, -1, -1)(slopes)
     count, controls = columns.shape[1], rollout.controls.shape[1]
 
     def cost(at: jax.Array) -> jax.Array:
-        return own_cost(problem, Rollout(at[:, : -controls - 3], at[:, -controls - 3 : -3], *at[:, -3:].T), price)
+        return own_cost(
+            problem,
+            Rollout(at[:, : -controls - 3], at[:, -controls - 3 : -3], *at[:, -3:].T),
+            price,
+        )
 
     gradients = jax.vmap(jax.grad(cost))(columns + _PROBE * jnp.eye(1 + count, count, -1)[:, None])
     curvature = jax.nn.relu(jnp.diagonal(gradients[1:] - gradients[0], axis1=0, axis2=2)) / _PROBE
@@ -88,24 +110,40 @@ def _own_rows(problem: Problem, rollout: Rollout, slopes: Rollout, price: jax.Ar
     return _product(gradients[0].ravel(), flat) / 2, jnp.sqrt(curvature / 2).reshape(-1, 1) * flat
 
 
-def _model(problem: Problem, controls: jax.Array, price: jax.Array, damping: jax.Array) -> tuple[_Model, Rated]:
+def _model(
+    problem: Problem, controls: jax.Array, price: jax.Array, damping: jax.Array
+) -> tuple[_Model, Rated]:
     states, controls = roll_out(problem._dynamics, problem.state, controls, problem._dt)
-    by_states, basis, size = _sensitivities(problem, states, controls), problem._basis, states.shape[1]
-    road, by_road = _chained(functools.partial(on_road, problem), states[1:, MOTION], by_states[1:, MOTION])
+    by_states, basis, size = (
+        _sensitivities(problem, states, controls),
+        problem._basis,
+        states.shape[1],
+    )
+    road, by_road = _chained(
+        functools.partial(on_road, problem), states[1:, MOTION], by_states[1:, MOTION]
+    )
     limits, by_limits = _chained(
         lambda both: LIMIT_WEIGHT**0.5 * beyond_limits(problem, both[:, :size], both[:, size:]),
         jnp.concatenate([states[:-1], controls], 1),
         jnp.concatenate([by_states[:-1], basis], 1),
     )
     conflicts, by_conflicts = _chained(
-        lambda at: problem._constraint.residuals(problem, at, price, False), states[:, MOTION], by_states[:, MOTION], 2
+        lambda at: problem._constraint.residuals(problem, at, price, False),
+        states[:, MOTION],
+        by_states[:, MOTION],
+        2,
     )
     at, terms_at = (states, controls, road), functools.partial(terms_of, problem, price=price)
-    terms, by_terms = jax.vmap(lambda *by: jax.jvp(terms_at, at, by), -1, (None, -1))(by_states, basis, by_road)
+    terms, by_terms = jax.vmap(lambda *by: jax.jvp(terms_at, at, by), -1, (None, -1))(
+        by_states, basis, by_road
+    )
     # A gap has a kink where the ego is parallel to a road user. The model cannot see that, so turning there is damped.
     pressure = jnp.minimum((jax.nn.relu(conflicts[0]) ** 2).sum(0), _MOST_PRESSURE)
     turning = jnp.sqrt(damping * pressure)[:, None] * by_states[1:, HEADING]
-    pull, squares = _product(terms.squares, by_terms.squares), jnp.concatenate([by_terms.squares, turning])
+    pull, squares = (
+        _product(terms.squares, by_terms.squares),
+        jnp.concatenate([by_terms.squares, turning]),
+    )
     if problem.costs:
         own_pull, own_rows = _own_rows(problem, terms.rollout, by_terms.rollout, price)
         pull, squares = pull + own_pull, jnp.concatenate([squares, own_rows])
@@ -113,7 +151,9 @@ def _model(problem: Problem, controls: jax.Array, price: jax.Array, damping: jax
         pull=pull,
         curvature=_product(squares.T, squares),
         hinges=jnp.concatenate([each.ravel() for each in (terms.hinges, limits, *conflicts)]),
-        slopes=jnp.concatenate([each.reshape(-1, len(pull)) for each in (by_terms.hinges, by_limits, *by_conflicts)]),
+        slopes=jnp.concatenate(
+            [each.reshape(-1, len(pull)) for each in (by_terms.hinges, by_limits, *by_conflicts)]
+        ),
     )
     return model, summed_up(problem, states, terms, penalty(conflicts), price)
 
@@ -130,7 +170,9 @@ def _least_of(model: _Model, is_wanted: jax.Array) -> tuple[jax.Array, jax.Array
         normal += jnp.diag(1e-3 + 2e-6 * jnp.diagonal(normal))
         step = -cho_solve(cho_factor(normal, lower=True), pull + _product(hinges, active))
         rates, bent = _product(model.slopes, step), _product(model.curvature, step)
-        rises = (jax.nn.relu(hinges + lengths[:, None] * rates) ** 2 - jax.nn.relu(hinges) ** 2).sum(1)
+        rises = (
+            jax.nn.relu(hinges + lengths[:, None] * rates) ** 2 - jax.nn.relu(hinges) ** 2
+        ).sum(1)
         rises += lengths * (2 * (pull * step).sum() + lengths * (step * bent).sum())
         length, gained = lengths[rises.argmin()], -rises.min()
         moved = change + length * step, pull + length * bent, hinges + length * rates, gain + gained
@@ -141,12 +183,24 @@ def _least_of(model: _Model, is_wanted: jax.Array) -> tuple[jax.Array, jax.Array
         goes_on = is_blocked | (gained > 0.02 * gain + 1e-5) & (next_counts != counts).any()
         return rounds + 1, *moved, next_counts, goes_on
 
-    start = 0, jnp.zeros_like(model.pull), model.pull, model.hinges, 0 * lengths[0], model.hinges > 0, is_wanted
-    found = jax.lax.while_loop(lambda carry: carry[-1] & (carry[0] < _MOST_ROUNDS), one_round, start)
+    start = (
+        0,
+        jnp.zeros_like(model.pull),
+        model.pull,
+        model.hinges,
+        0 * lengths[0],
+        model.hinges > 0,
+        is_wanted,
+    )
+    found = jax.lax.while_loop(
+        lambda carry: carry[-1] & (carry[0] < _MOST_ROUNDS), one_round, start
+    )
     return found[1], found[4]
 
 
-def improve(problem: Problem, iterations: jax.Array, start: Rated, price: jax.Array, to_beat: jax.Array) -> Rated:
+def improve(
+    problem: Problem, iterations: jax.Array, start: Rated, price: jax.Array, to_beat: jax.Array
+) -> Rated:
     """It gives up once it gains too little to catch up with `to_beat`. The start's cost is infinite."""
 
     # The next replan carries on from a replan. A first one is finished, so that it is a smooth function of the problem.
@@ -161,15 +215,26 @@ def improve(problem: Problem, iterations: jax.Array, start: Rated, price: jax.Ar
         is_better, is_trusted = gained > 0, gained > _TRUSTED * promised * length
         change, gain = _least_of(model, is_better & (count < iterations))
         total = jnp.where(is_better, total, best.cost + best.penalty)
-        least = jnp.maximum(tolerance * (_SMALL_GAIN + _SMALL_FRACTION * abs(total)), _CATCHING_UP * (total - to_beat))
+        least = jnp.maximum(
+            tolerance * (_SMALL_GAIN + _SMALL_FRACTION * abs(total)),
+            _CATCHING_UP * (total - to_beat),
+        )
         # A normal tail bends more than its model does. The next length is where a parabola through this step is least.
         bend = jnp.maximum(2 * promised * length - jnp.nan_to_num(gained, nan=-jnp.inf), 1e-9)
         length = jnp.where(count > 0, jnp.clip(promised * length**2 / bend, _SHRINK * length, 1), 1)
         tries_shorter = (promised * length > least / 2) & (length > _SHORTEST)
         goes_on = jnp.where(is_better, (gain > least) & (gained > 0.1 * least), tries_shorter)
         taken = tried, _product(problem._basis, change), gain
-        chosen = *jax.tree.map(functools.partial(jnp.where, is_better), taken, (best, step, promised)), length
-        return count + 1, *chosen, jnp.clip(damping * jnp.where(is_trusted, 0.5, 4), *_DAMPING), goes_on
+        chosen = (
+            *jax.tree.map(functools.partial(jnp.where, is_better), taken, (best, step, promised)),
+            length,
+        )
+        return (
+            count + 1,
+            *chosen,
+            jnp.clip(damping * jnp.where(is_trusted, 0.5, 4), *_DAMPING),
+            goes_on,
+        )
 
     one = jnp.ones_like(start.cost)
     first = 0, start, jnp.zeros_like(start.controls), 0 * one, one, _FIRST_DAMPING * one, True

@@ -23,7 +23,9 @@ _REACTION_TIME = 0.7
 def mean_severity(severity: jaxrisk.Severity, impact: jaxrisk.Impact) -> jax.Array:
     """Over the circle pairs, for impacts of any shape."""
     impact = impact._replace(heading=wrapped(impact.heading))
-    return jnp.vectorize(lambda *fields: jnp.asarray(severity(jaxrisk.Impact(*fields)), float).mean())(*impact)
+    return jnp.vectorize(
+        lambda *fields: jnp.asarray(severity(jaxrisk.Impact(*fields)), float).mean()
+    )(*impact)
 
 
 def bump(severity: jaxrisk.Severity) -> jax.Array:

@@ -39,7 +39,9 @@ def manoeuvres(problem: Problem) -> jax.Array:
             curvature = path.curvature + 2.2 * jnp.sin(bearing) / look_ahead
             push = jnp.where(jnp.isnan(acceleration), speed - state[SPEED], acceleration)
             push = jnp.minimum(push, 3 * (_HASTE_IN_BENDS * path.bend_speed - state[SPEED]))
-            control = dynamics.control_for(state, jnp.where(time < wait, _HOLDING_BACK, push), curvature, dt)
+            control = dynamics.control_for(
+                state, jnp.where(time < wait, _HOLDING_BACK, push), curvature, dt
+            )
             control = dynamics.limit(state, control, dt)
             return dynamics.step(state, control, dt), control
 

@@ -58,9 +58,15 @@ class Window(NamedTuple):
         # Over a length s, an arc turns by curvature · s and leaves its tangent by curvature · s² / 2.
         turn = near.curvature * jnp.clip(along, -_ARC_REACH, _ARC_REACH)
         pitch = self.progress[1] - self.progress[0]
-        beside = Window(*jnp.stack(self)[:, jnp.clip(index + jnp.where(along < 0, -1, 1), 0, len(self.x) - 1)])
-        foot = jax.tree.map(lambda own, other: own + abs(along) / pitch * (other - own), near, beside)
-        foot = foot._replace(heading=near.heading + turn, curvature=near.curvature, progress=near.progress + along)
+        beside = Window(
+            *jnp.stack(self)[:, jnp.clip(index + jnp.where(along < 0, -1, 1), 0, len(self.x) - 1)]
+        )
+        foot = jax.tree.map(
+            lambda own, other: own + abs(along) / pitch * (other - own), near, beside
+        )
+        foot = foot._replace(
+            heading=near.heading + turn, curvature=near.curvature, progress=near.progress + along
+        )
         return foot, across - turn * jnp.clip(along, -_ARC_REACH, _ARC_REACH) / 2
 
 
@@ -74,12 +80,19 @@ def resample(values: np.ndarray, lengths: np.ndarray, at: np.ndarray) -> np.ndar
 
 def lower_envelope(values: np.ndarray, rise: np.ndarray) -> np.ndarray:
     """The highest curve below the values that climbs and falls no faster than the increasing `rise` does."""
-    forwards, backwards = np.minimum.accumulate(values - rise), np.minimum.accumulate((values + rise)[::-1])[::-1]
+    forwards, backwards = (
+        np.minimum.accumulate(values - rise),
+        np.minimum.accumulate((values + rise)[::-1])[::-1],
+    )
     return np.minimum(forwards + rise, backwards - rise)
 
 
 def _bend_speed(curvature: np.ndarray, progress: np.ndarray) -> np.ndarray:
-    mean = np.convolve(np.pad(curvature, _BEND_SAMPLES // 2, "edge"), np.ones(_BEND_SAMPLES) / _BEND_SAMPLES, "valid")
+    mean = np.convolve(
+        np.pad(curvature, _BEND_SAMPLES // 2, "edge"),
+        np.ones(_BEND_SAMPLES) / _BEND_SAMPLES,
+        "valid",
+    )
     return np.sqrt(lower_envelope(speed_in_bend(mean) ** 2, 2 * _ACCELERATION_AT_BENDS * progress))
 
 
@@ -101,15 +114,29 @@ class Path:
         right: [samples] The distance to the road's right edge, in metres.
     """
 
-    def __init__(self, points: Any, left: Any = 1.75, right: Any = 1.75, *, oncoming: Any = (0.0, 0.0)) -> None:
+    def __init__(
+        self, points: Any, left: Any = 1.75, right: Any = 1.75, *, oncoming: Any = (0.0, 0.0)
+    ) -> None:
         points = finite_array("points", points)
-        if points.ndim != 2 or points.shape[1] != 2 or not 0 < (lengths := arc_length(points))[-1] < 1e6:
-            raise ValueError("points must have shape [points, 2], with a length above zero and below 1000 km")
+        if (
+            points.ndim != 2
+            or points.shape[1] != 2
+            or not 0 < (lengths := arc_length(points))[-1] < 1e6
+        ):
+            raise ValueError(
+                "points must have shape [points, 2], with a length above zero and below 1000 km"
+            )
         if not (hasattr(oncoming, "__len__") and len(oncoming) == 2):
-            raise ValueError("oncoming must be a pair: the widths inside the left edge and inside the right one")
+            raise ValueError(
+                "oncoming must be a pair: the widths inside the left edge and inside the right one"
+            )
         edges = [
             np.broadcast_to(finite_array(name, edge, (), lengths.shape), lengths.shape)
-            for name, edge in (("left", left), ("right", right), *(("oncoming", width) for width in oncoming))
+            for name, edge in (
+                ("left", left),
+                ("right", right),
+                *(("oncoming", width) for width in oncoming),
+            )
         ]
         if (edges[0] + edges[1] <= 0).any():
             raise ValueError("left + right, the road's width, must be positive")
@@ -122,7 +149,9 @@ class Path:
         )
         kernel = np.exp(-0.5 * (np.arange(-6, 7) * _SPACING / _SMOOTHING) ** 2)
         padded = np.pad(line, ((6, 6), (0, 0)), "reflect", reflect_type="odd")
-        self.points = np.column_stack([np.convolve(column, kernel / kernel.sum(), "valid") for column in padded.T])
+        self.points = np.column_stack(
+            [np.convolve(column, kernel / kernel.sum(), "valid") for column in padded.T]
+        )
         self.progress, tangent = arc_length(self.points), np.gradient(self.points, axis=0)
         self.heading = np.unwrap(np.arctan2(tangent[:, 1], tangent[:, 0]))
         self._curvature = np.gradient(self.heading, self.progress)
@@ -134,7 +163,9 @@ class Path:
         A heading, in radians, tells apart stretches of the path that cross.
         """
         gaps = np.array([x, y]) - self.points
-        distance = np.linalg.norm(gaps, axis=1) + (0 if heading is None else 2 * (1 - np.cos(heading - self.heading)))
+        distance = np.linalg.norm(gaps, axis=1) + (
+            0 if heading is None else 2 * (1 - np.cos(heading - self.heading))
+        )
         index = distance.argmin()
         local = complex(*gaps[index]) * np.exp(-1j * self.heading[index])
         return float(self.progress[index] + local.real), float(local.imag)
@@ -146,7 +177,14 @@ class Path:
 
     def _window(self, progress: float, reach: float, origin: np.ndarray) -> Window:
         at = progress + np.linspace(-_BEHIND, max(reach, 40), _WINDOW_POINTS)
-        columns = self.heading, self._curvature, self._bend_speed, self.left, self.right, *self._oncoming
+        columns = (
+            self.heading,
+            self._curvature,
+            self._bend_speed,
+            self.left,
+            self.right,
+            *self._oncoming,
+        )
         table = resample(np.column_stack([self.points - origin, *columns]), self.progress, at)
         x, y, heading, curvature, bend_speed, left, right, oncoming_left, oncoming_right = table.T
         beyond = at - np.clip(at, 0, self.progress[-1])

@@ -5,7 +5,9 @@ import enum
 
 import numpy as np
 
-NO_FINITE_PLAN = "every plan has a cost or a risk of NaN: check the cost terms, dynamics, severity and forecasts"
+NO_FINITE_PLAN = (
+    "every plan has a cost or a risk of NaN: check the cost terms, dynamics, severity and forecasts"
+)
 
 
 class Status(enum.StrEnum):
@@ -55,7 +57,9 @@ class Plan:
 
     def __repr__(self) -> str:
         if self.usage_by_forecast is None:
-            figures = f"peak risk={self.risk.max():.4g}, peak probability={self.probability.max():.3g}"
+            figures = (
+                f"peak risk={self.risk.max():.4g}, peak probability={self.probability.max():.3g}"
+            )
         else:
             figures = f"risk={self.risk.sum():.4g}, probability={self.probability.sum():.3g}"
         return f"Plan({self.status}, steps={len(self.controls)}, {figures}, usage={self.usage:.3g})"

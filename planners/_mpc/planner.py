@@ -17,7 +17,15 @@ from planners import _checks as checks
 from planners._mpc.bounds import Integrator, Kind, WithinBounds, has_tables, within_bounds
 from planners._mpc.budget import WithinBudget, severity_by_pair
 from planners._mpc.costs import Bounds, Budget, CostTerm, Weights
-from planners._mpc.dynamics import HEADING, POSE, POSITION, SPEED, STEERING, Dynamics, KinematicBicycle
+from planners._mpc.dynamics import (
+    HEADING,
+    POSE,
+    POSITION,
+    SPEED,
+    STEERING,
+    Dynamics,
+    KinematicBicycle,
+)
 from planners._mpc.ending import feet_of
 from planners._mpc.forecast import Forecast, require_finite, tabulate
 from planners._mpc.objective import step_basis
@@ -42,7 +50,9 @@ _UNSET: Any = None
 
 
 @functools.lru_cache(256)
-def _step_basis(dynamics: Dynamics, dt: float, steps: int, weights: Weights, state: tuple, _: bool) -> jax.Array:
+def _step_basis(
+    dynamics: Dynamics, dt: float, steps: int, weights: Weights, state: tuple, _: bool
+) -> jax.Array:
     with jax.ensure_compile_time_eval():
         return step_basis(dynamics, dt, steps, weights, np.array(state))
 
@@ -107,21 +117,36 @@ class Planner:
             for name in ("severity", "_default_severity"):
                 object.__setattr__(self, name, default)
         checks.require_positive(dt=self.dt)
-        checks.require_count(steps=self.steps, iterations=self.iterations, starts=self.starts, slots=self.slots)
-        object.__setattr__(self, "circles", checks.tuple_of("circles", self.circles, numbers.Integral))
+        checks.require_count(
+            steps=self.steps, iterations=self.iterations, starts=self.starts, slots=self.slots
+        )
+        object.__setattr__(
+            self, "circles", checks.tuple_of("circles", self.circles, numbers.Integral)
+        )
         checks.require_count(**{"each of circles": min(self.circles, default=0)})
-        checks.refuse_traced(self.ego, self.weights, self.budget, self.bounds, self.room, self.emergency_braking)
+        checks.refuse_traced(
+            self.ego, self.weights, self.budget, self.bounds, self.room, self.emergency_braking
+        )
         checks.require_one_vehicle("ego", self.ego)
         if checks.finite_array("room", self.room, ()) < 0:
             raise ValueError(f"room must not be negative, not {self.room}")
         if not (isinstance(self.emergency_braking, numbers.Real) and self.emergency_braking > 0):
-            raise ValueError(f"emergency_braking must be a positive number, or inf, not {self.emergency_braking!r}")
-        if not isinstance(self.weights, Weights) or checks.finite_array("weights", self.weights).min() < 0:
+            raise ValueError(
+                f"emergency_braking must be a positive number, or inf, not {self.emergency_braking!r}"
+            )
+        if (
+            not isinstance(self.weights, Weights)
+            or checks.finite_array("weights", self.weights).min() < 0
+        ):
             raise ValueError(f"weights must be a Weights with none negative, not {self.weights!r}")
         if not isinstance(self.optimizer, optax.GradientTransformation | None):
-            raise ValueError(f"optimizer must be one of optax's, such as optax.adam(0.3), not {self.optimizer!r}")
+            raise ValueError(
+                f"optimizer must be one of optax's, such as optax.adam(0.3), not {self.optimizer!r}"
+            )
         if not isinstance(self.integrator, Integrator | None):
-            raise ValueError(f"integrator must be jaxrisk's Tables(), Slices() or Polar(), not {self.integrator!r}")
+            raise ValueError(
+                f"integrator must be jaxrisk's Tables(), Slices() or Polar(), not {self.integrator!r}"
+            )
         # This refuses anything that is not a severity, in the words of jaxrisk, and builds nothing.
         other = jaxrisk.Vehicle(1, 1, circles=self.circles[0])
         jaxrisk.build_model(self.ego, other, severity=self.severity, integrator=jaxrisk.Slices())
@@ -131,16 +156,24 @@ class Planner:
             self._check_budget(self.budget)
 
     def _check_budget(self, budget: Budget) -> None:
-        if not isinstance(budget, Budget) or not all(isinstance(each, numbers.Real) and each > 0 for each in budget):
-            raise ValueError(f"budget must be a Budget of positive numbers, such as Budget(1e-3), not {budget!r}")
+        if not isinstance(budget, Budget) or not all(
+            isinstance(each, numbers.Real) and each > 0 for each in budget
+        ):
+            raise ValueError(
+                f"budget must be a Budget of positive numbers, such as Budget(1e-3), not {budget!r}"
+            )
         if min(budget) == np.inf:
             raise ValueError("a Budget needs a probability or a risk")
         if budget.probability < _LEAST_BUDGET or 1 < budget.probability < np.inf:
-            raise ValueError(f"the budget's probability must lie from {_LEAST_BUDGET:g} to 1, not {budget.probability}")
+            raise ValueError(
+                f"the budget's probability must lie from {_LEAST_BUDGET:g} to 1, not {budget.probability}"
+            )
         self._check_risk("budget for", budget.risk)
         for name in ("bounds", "integrator", "slots"):
             if getattr(self, name) != getattr(Planner, name):
-                raise ValueError(f"{name} is for a planner without a budget: leave out one of the two")
+                raise ValueError(
+                    f"{name} is for a planner without a budget: leave out one of the two"
+                )
 
     def _check_bounds(self) -> None:
         """A bound in the wrong unit would never bind, and every plan would pass."""
@@ -148,16 +181,24 @@ class Planner:
         if not isinstance(bounds, Bounds) or not (checks.float_array("bounds", bounds) > 0).all():
             raise ValueError(f"bounds must be a Bounds with both positive, not {bounds!r}")
         if 1 < bounds.probability < np.inf:
-            raise ValueError(f"the bound on probability must be at most 1, or inf, not {bounds.probability}")
+            raise ValueError(
+                f"the bound on probability must be at most 1, or inf, not {bounds.probability}"
+            )
         if bounds is _ENERGY_BOUNDS and self.severity.unit != "J":
-            raise ValueError("the default bound on risk is in joules: pass bounds in this severity's unit")
+            raise ValueError(
+                "the default bound on risk is in joules: pass bounds in this severity's unit"
+            )
         self._check_risk("bound on", bounds.risk)
 
     def _check_risk(self, name: str, most: float) -> None:
         unit, maximum = self.severity.unit, self.severity.maximum
         if maximum < most < np.inf:
             # The expected value of a probability of some harm is the risk of that harm.
-            risk = unit.replace("probability", "the risk") if unit.startswith("probability of ") else "risk"
+            risk = (
+                unit.replace("probability", "the risk")
+                if unit.startswith("probability of ")
+                else "risk"
+            )
             raise ValueError(f"the {name} {risk} must be at most {maximum:g}, or inf, not {most}")
 
     def plan(
@@ -225,7 +266,9 @@ class Planner:
         costs = checks.tuple_of("costs", costs, Callable)
         checks.refuse_traced(state, target_speed, costs)
         state = self._read_state(state)
-        target_speed = np.broadcast_to(checks.finite_array("target_speed", target_speed, (), (self.steps,)), self.steps)
+        target_speed = np.broadcast_to(
+            checks.finite_array("target_speed", target_speed, (), (self.steps,)), self.steps
+        )
         if isinstance(self.dynamics, KinematicBicycle) and target_speed.min() < 0:
             raise ValueError(f"target_speed must not be negative, not {target_speed.min():g}")
         checks.require_instance("path", path, Path)
@@ -235,7 +278,9 @@ class Planner:
         warm_start, guess, last_acceleration = self._continuation(state, previous)
         progress, _ = path.locate(*state[POSE])
         window = path._window(progress, (abs(state[SPEED]) + 1.5 * horizon) * horizon + 5, origin)
-        table, constraint = self._constraint(forecasts, origin, guess - origin, previous._rows if previous else 0)
+        table, constraint = self._constraint(
+            forecasts, origin, guess - origin, previous._rows if previous else 0
+        )
         problem = Problem(
             state=np.concatenate([[0, 0], state[HEADING:]]),
             weights=Weights(*np.array(self.weights, float)),
@@ -263,12 +308,18 @@ class Planner:
     def _basis(self, state: np.ndarray) -> jax.Array:
         """It only scales the search's steps, so one serves all speeds that are near each other."""
         speed = 1.2 ** round(np.log(max(abs(state[SPEED]), 3.0)) / np.log(1.2))
-        rest = 0 * state[STEERING:] if isinstance(self.dynamics, KinematicBicycle) else state[STEERING:]
+        rest = (
+            0 * state[STEERING:]
+            if isinstance(self.dynamics, KinematicBicycle)
+            else state[STEERING:]
+        )
         weights, is_double = Weights(*map(float, self.weights)), jax.config.read("jax_enable_x64")
         settings: Any = self.dynamics, self.dt, self.steps, weights
         return _step_basis(*settings, (0.0, 0.0, 0.0, speed, *rest), is_double)
 
-    def _constraint(self, forecasts: tuple[Forecast, ...], origin: np.ndarray, guess: np.ndarray, rows: int) -> Any:
+    def _constraint(
+        self, forecasts: tuple[Forecast, ...], origin: np.ndarray, guess: np.ndarray, rows: int
+    ) -> Any:
         """And the table of the forecasts, in the order of their distance from a guessed way."""
         own = [Kind.of(forecast.vehicle, self.integrator) for forecast in forecasts]
         expected = [Kind.of(vehicle, self.integrator) for vehicle in self._expected]
@@ -280,17 +331,26 @@ class Planner:
         if self.budget is None:
             bounds = Bounds(*np.minimum(self.bounds, _NO_LIMIT))
             return table, within_bounds(bounds, self.ego, kinds, self.integrator, table, self.slots)
-        budget, circles = Budget(*np.minimum(self.budget, _NO_LIMIT)), tuple(kind.circles for kind in kinds)
-        return table, WithinBudget(budget, np.float64(self.room), circles, self.budget.risk < np.inf)
+        budget, circles = (
+            Budget(*np.minimum(self.budget, _NO_LIMIT)),
+            tuple(kind.circles for kind in kinds),
+        )
+        return table, WithinBudget(
+            budget, np.float64(self.room), circles, self.budget.risk < np.inf
+        )
 
     def _read_state(self, state: Any) -> np.ndarray:
         shapes = [(5,)] if isinstance(self.dynamics, KinematicBicycle) else []
         try:
             state = checks.finite_array("state", state, *shapes)
         except ValueError as error:
-            raise ValueError(f"{error}; by default it is x, y, heading, speed and steering angle") from None
+            raise ValueError(
+                f"{error}; by default it is x, y, heading, speed and steering angle"
+            ) from None
         if state.ndim != 1 or len(state) < 4:
-            raise ValueError(f"state must begin with x, y, heading and speed, not have shape {list(state.shape)}")
+            raise ValueError(
+                f"state must begin with x, y, heading and speed, not have shape {list(state.shape)}"
+            )
         if abs(state[POSITION]).max() >= _FLOAT32_REACH and not jax.config.read("jax_enable_x64"):
             raise ValueError(
                 f"state must lie within {_FLOAT32_REACH:g} m: subtract a local origin from it, the path and forecasts"
@@ -299,10 +359,14 @@ class Planner:
             if state[SPEED] < -_ROUNDING:
                 raise ValueError(f"the state's speed must not be negative, not {state[SPEED]:g}")
             if abs(state[STEERING]) > self.dynamics.max_steering + _ROUNDING:
-                raise ValueError(f"the state's steering angle of {state[STEERING]:g} rad is beyond max_steering")
+                raise ValueError(
+                    f"the state's steering angle of {state[STEERING]:g} rad is beyond max_steering"
+                )
         return state
 
-    def _continuation(self, state: np.ndarray, previous: Plan | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _continuation(
+        self, state: np.ndarray, previous: Plan | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Controls and positions if the last plan were carried on, and the acceleration that it began with."""
         controls = np.zeros((self.steps, len(self.dynamics.control_scale)))
         if previous is None:
@@ -310,7 +374,13 @@ class Planner:
             direction = np.cos(state[HEADING]), np.sin(state[HEADING])
             return controls, state[POSITION] + np.outer(travel, direction), np.zeros(())
         if not isinstance(previous, Plan) or previous.controls.shape != controls.shape:
-            raise ValueError("previous must be a Plan from a planner with the same steps and controls")
+            raise ValueError(
+                "previous must be a Plan from a planner with the same steps and controls"
+            )
         controls[:-1] = previous.controls[1:]
         positions = np.concatenate([previous.states[2:, POSITION], previous.states[-1:, POSITION]])
-        return controls, positions, np.asarray((previous.states[1, SPEED] - previous.states[0, SPEED]) / self.dt)
+        return (
+            controls,
+            positions,
+            np.asarray((previous.states[1, SPEED] - previous.states[0, SPEED]) / self.dt),
+        )

@@ -25,13 +25,17 @@ class Spending(NamedTuple):
 class Constraint(Protocol):
     """What a plan must keep: a surrogate to steer by, and a check. States are [steps + 1, 4], from the present on."""
 
-    def residuals(self, problem: "Problem", states: jax.Array, price: jax.Array, is_reversible: bool) -> Any:
+    def residuals(
+        self, problem: "Problem", states: jax.Array, price: jax.Array, is_reversible: bool
+    ) -> Any:
         """Arrays [rows, steps]. The squares of what is positive add up to a penalty, which grows with the price.
 
         Each depends only on the two ends of its step. A price of zero asks for the least harm in place of the limit.
         """
 
-    def spending(self, problem: "Problem", states: jax.Array, wanted: jax.Array, is_reversible: bool) -> Spending:
+    def spending(
+        self, problem: "Problem", states: jax.Array, wanted: jax.Array, is_reversible: bool
+    ) -> Spending:
         """The truth for several plans' states. Those that are not `wanted` may be passed over."""
 
 
@@ -96,5 +100,7 @@ class Solution:
     usage: jax.Array
     within_bounds: jax.Array
     _usage_by_forecast: jax.Array = dataclasses.field(repr=False)
-    _from_origin: jax.Array = dataclasses.field(repr=False)  # the states, before float32 rounds them to the world
+    _from_origin: jax.Array = dataclasses.field(
+        repr=False
+    )  # the states, before float32 rounds them to the world
     _price: jax.Array = dataclasses.field(repr=False)

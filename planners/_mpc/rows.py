@@ -21,4 +21,6 @@ def merged(residuals: jax.Array) -> jax.Array:
 def joined(first: jax.Array, second: jax.Array) -> jax.Array:
     """`merged` for two."""
     are_both = (first > 1e-6) & (second > 1e-6)
-    return jnp.where(are_both, jnp.sqrt(jnp.where(are_both, first**2 + second**2, 1)), jnp.maximum(first, second))
+    return jnp.where(
+        are_both, jnp.sqrt(jnp.where(are_both, first**2 + second**2, 1)), jnp.maximum(first, second)
+    )

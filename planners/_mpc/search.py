@@ -65,10 +65,15 @@ def _starts(problem: Problem, controls: jax.Array, price: jax.Array, count: int)
 
     rated, road = jax.vmap(lambda each: rate(problem, each, price, False))(controls)
     cost, penalties, progress, offset = rated.cost, rated.penalty, road.progress, road.offset
-    is_alike = (abs(progress - progress[:, None]) < _SAME_PROGRESS) & (abs(offset - offset[:, None]) < _SAME_OFFSET)
+    is_alike = (abs(progress - progress[:, None]) < _SAME_PROGRESS) & (
+        abs(offset - offset[:, None]) < _SAME_OFFSET
+    )
     # First the last plan. Then the safest as it stands, since a near miss may be past mending.
     lenient = cost + jnp.where(price > 0, _LENIENCE, 0.3) * penalties
-    rankings = [jnp.where(problem._warm_price > 0, jnp.arange(len(cost)), lenient), cost + _STRICTNESS * penalties]
+    rankings = [
+        jnp.where(problem._warm_price > 0, jnp.arange(len(cost)), lenient),
+        cost + _STRICTNESS * penalties,
+    ]
     chosen, is_taken = [], jnp.zeros(len(cost), bool)
     for ranking in (rankings + count * [lenient])[:count]:
         chosen.append(jnp.where(is_taken | jnp.isnan(cost + penalties), jnp.inf, ranking).argmin())
@@ -76,15 +81,28 @@ def _starts(problem: Problem, controls: jax.Array, price: jax.Array, count: int)
     return jnp.stack(chosen)
 
 
-def check(problem: Problem, plans: Rated, prices: jax.Array, wanted: jax.Array, is_reversible: bool) -> Checked:
+def check(
+    problem: Problem, plans: Rated, prices: jax.Array, wanted: jax.Array, is_reversible: bool
+) -> Checked:
     """For several plans. Their cost gains that of the risk."""
-    spending = problem._constraint.spending(problem, plans.states[..., MOTION], wanted, is_reversible)
-    return Checked(plans._replace(cost=plans.cost + problem.weights.risk * spending.risk.sum(-1)), prices, spending)
+    spending = problem._constraint.spending(
+        problem, plans.states[..., MOTION], wanted, is_reversible
+    )
+    return Checked(
+        plans._replace(cost=plans.cost + problem.weights.risk * spending.risk.sum(-1)),
+        prices,
+        spending,
+    )
 
 
 def _unrated(problem: Problem, controls: jax.Array) -> Rated:
     zero = jnp.zeros((), controls.dtype)
-    return Rated(jnp.zeros((len(controls) + 1, len(problem.state)), zero.dtype), controls, zero + jnp.inf, *3 * [zero])
+    return Rated(
+        jnp.zeros((len(controls) + 1, len(problem.state)), zero.dtype),
+        controls,
+        zero + jnp.inf,
+        *3 * [zero],
+    )
 
 
 class _Round(NamedTuple):
@@ -110,35 +128,66 @@ def _corrected(problem: Problem, found: Checked, last_usage: jax.Array, to_beat:
     prices = jnp.clip(found.price * 2 ** jnp.round(jnp.log2(factor)), *_PRICES)
     binds = plan.penalty > _BINDING * (100 + abs(plan.cost))
     is_timid = (usage < _LEAST_USAGE) & binds & ~is_off & (plan.cost <= to_beat)
-    is_mending = (usage < jnp.maximum(_PROGRESS * last_usage, _NEARLY)) & ~_is_emergency(problem, plan)
-    is_over = ((usage > _MOST_USAGE) | is_off) & (plan.cost + plan.penalty / 2 < to_beat) & is_mending
+    is_mending = (usage < jnp.maximum(_PROGRESS * last_usage, _NEARLY)) & ~_is_emergency(
+        problem, plan
+    )
+    is_over = (
+        ((usage > _MOST_USAGE) | is_off) & (plan.cost + plan.penalty / 2 < to_beat) & is_mending
+    )
     return prices, (is_timid | is_over) & (prices != found.price)
 
 
-def _improved(method: Method, problem: Problem, starts: jax.Array, prices: jax.Array, is_due: jax.Array) -> Rated:
+def _improved(
+    method: Method, problem: Problem, starts: jax.Array, prices: jax.Array, is_due: jax.Array
+) -> Rated:
     """In turn, so that each knows the cost to beat. The last one is only rated, and any that is not due is skipped."""
-    rule = gauss_newton.improve if method.optimizer is None else functools.partial(descent.improve, method.optimizer)
+    rule = (
+        gauss_newton.improve
+        if method.optimizer is None
+        else functools.partial(descent.improve, method.optimizer)
+    )
 
     def one(to_beat: jax.Array, start: tuple) -> tuple[jax.Array, Rated]:
         iterations, controls, price, persists = start
-        found = rule(problem, iterations, _unrated(problem, controls), price, jnp.where(persists, jnp.inf, to_beat))
+        found = rule(
+            problem,
+            iterations,
+            _unrated(problem, controls),
+            price,
+            jnp.where(persists, jnp.inf, to_beat),
+        )
         return jnp.fmin(to_beat, found.cost + found.penalty), found
 
     iterations = jnp.where(is_due, jnp.array([*method.starts * [method.iterations], 0]), -1)
     # The others may be cheap only because they are over the limit.
     persists = (jnp.arange(len(starts)) == _SAFEST) & (prices > 0)
-    return jax.lax.scan(one, jnp.full((), jnp.inf, starts.dtype), (iterations, starts, prices, persists))[1]
+    return jax.lax.scan(
+        one, jnp.full((), jnp.inf, starts.dtype), (iterations, starts, prices, persists)
+    )[1]
 
 
-def _ranks(problem: Problem, found: Checked, is_in_need: jax.Array, is_last_plan: jax.Array) -> jax.Array:
+def _ranks(
+    problem: Problem, found: Checked, is_in_need: jax.Array, is_last_plan: jax.Array
+) -> jax.Array:
     """The lowest is chosen. Plans within the limit go by their cost, and after them come the rest by their harm too."""
     plan, is_braking = found.plan, jnp.arange(len(found.price)) == len(found.price) - 1
     cost = plan.cost - is_last_plan * (_HYSTERESIS + _HYSTERESIS_FRACTION * abs(plan.cost))
     # Among equal harms the penalty decides, which leads out of a contact. Plain braking wins a near tie.
-    harm = found.spending.harm * (1 - _HARM_NOISE * (is_last_plan + 3 * is_braking)) + _TIE_BREAK * plan.penalty
-    in_need = _LARGE_COST * jnp.arcsinh(cost / _LARGE_COST) + harm + _IF_OFF_ROAD * jax.nn.relu(plan.overhang)
+    harm = (
+        found.spending.harm * (1 - _HARM_NOISE * (is_last_plan + 3 * is_braking))
+        + _TIE_BREAK * plan.penalty
+    )
+    in_need = (
+        _LARGE_COST * jnp.arcsinh(cost / _LARGE_COST)
+        + harm
+        + _IF_OFF_ROAD * jax.nn.relu(plan.overhang)
+    )
     ranks = jnp.where(is_in_need | found.is_within, _IF_IN_NEED + in_need, jnp.inf)
-    ranks = jnp.where(found.is_within & ~_is_emergency(problem, plan), cost + _IF_TRAPPED * (plan.trapped > 0), ranks)
+    ranks = jnp.where(
+        found.is_within & ~_is_emergency(problem, plan),
+        cost + _IF_TRAPPED * (plan.trapped > 0),
+        ranks,
+    )
     return jnp.where(jnp.isfinite(cost + harm), ranks, jnp.inf)
 
 
@@ -152,11 +201,23 @@ def _one_round(method: Method, problem: Problem, library: jax.Array, now: _Round
     starts = jax.lax.cond(is_first | is_in_need, start_anew, lambda: now.controls)
     plans = _improved(method, problem, starts, now.prices, now.is_due)
     # The check is dear, so at first it is spared for a plan that cannot win while another is within the limit.
-    is_checked = jnp.isfinite(plans.cost) & ~(is_first & (place > 0) & (plans.cost > plans.cost[0] + plans.penalty[0]))
+    is_checked = jnp.isfinite(plans.cost) & ~(
+        is_first & (place > 0) & (plans.cost > plans.cost[0] + plans.penalty[0])
+    )
     found = check(problem, plans, now.prices, is_checked, False)
-    ranks = jnp.where(is_checked, _ranks(problem, found, is_in_need, (problem._warm_price > 0) & (place == 0)), jnp.inf)
-    ranks, usage = jnp.append(now.rank, ranks), jnp.where(is_checked, found.spending.usage, now.usage)
-    best = _taken(ranks.argmin(), jax.tree.map(lambda new, old: jnp.concatenate([old[None], new]), found, now.best))
+    ranks = jnp.where(
+        is_checked,
+        _ranks(problem, found, is_in_need, (problem._warm_price > 0) & (place == 0)),
+        jnp.inf,
+    )
+    ranks, usage = (
+        jnp.append(now.rank, ranks),
+        jnp.where(is_checked, found.spending.usage, now.usage),
+    )
+    best = _taken(
+        ranks.argmin(),
+        jax.tree.map(lambda new, old: jnp.concatenate([old[None], new]), found, now.best),
+    )
 
     to_beat = jnp.where(ranks.min() < _IF_TRAPPED / 2, best.plan.cost, jnp.inf)
     prices, is_due = _corrected(problem, found, now.usage, to_beat)
@@ -168,19 +229,34 @@ def _one_round(method: Method, problem: Problem, library: jax.Array, now: _Round
     prices = jnp.where(is_due, prices, now.prices)
     is_due |= is_first & ~is_checked & (place < method.starts) & (to_beat == jnp.inf)
     falls_back = ~is_due.any() & ~is_in_need & (ranks.min() > _IF_IN_NEED - _IF_TRAPPED / 2)
-    return _Round(now.number + 1, controls, prices * ~falls_back, is_due | falls_back, usage, best, ranks.min())
+    return _Round(
+        now.number + 1,
+        controls,
+        prices * ~falls_back,
+        is_due | falls_back,
+        usage,
+        best,
+        ranks.min(),
+    )
 
 
 def search(method: Method, problem: Problem) -> Checked:
     """All is NaN if no plan has a finite cost and risk."""
-    library, count = jnp.concatenate([problem._warm_start[None], manoeuvres(problem)]), method.starts + 1
-    price = jnp.where(problem._warm_price > 0, problem._warm_price, FIRST_PRICE).astype(library.dtype)
+    library, count = (
+        jnp.concatenate([problem._warm_start[None], manoeuvres(problem)]),
+        method.starts + 1,
+    )
+    price = jnp.where(problem._warm_price > 0, problem._warm_price, FIRST_PRICE).astype(
+        library.dtype
+    )
     prices = jnp.full(count, jnp.clip(price, FIRST_PRICE, 4 * FIRST_PRICE)).at[0].set(price)
     controls, place = jnp.repeat(library[:1], count, 0), jnp.arange(count)
     # While the last plan or a promising one will do, the safest start is not needed.
     is_due = (place < method.starts) & ((place != _SAFEST) | (problem._warm_price == 0))
     by_step, by_row = problem.target_speed, problem.forecasts.weight
-    none = Checked(_unrated(problem, library[0]), price, Spending(by_step, by_step, price, by_row, price))
+    none = Checked(
+        _unrated(problem, library[0]), price, Spending(by_step, by_step, price, by_row, price)
+    )
     none = jax.tree.map(lambda leaf: jnp.full(jnp.shape(leaf), jnp.nan, library.dtype), none)
     first = _Round(0, controls, prices, is_due, jnp.inf * prices, none, jnp.inf * price)
     one_round = functools.partial(_one_round, method, problem, library)

@@ -15,7 +15,15 @@ from jax.extend.core import get_opaque_trace_state
 
 from planners._mpc.costs import FIRM_EDGES, FIRST_PRICE, SOFT_EDGES
 from planners._mpc.dynamics import MOTION, POSITION
-from planners._mpc.objective import Terms, beyond_limits, on_road, penalty, summed_up, terms_of, unlimited
+from planners._mpc.objective import (
+    Terms,
+    beyond_limits,
+    on_road,
+    penalty,
+    summed_up,
+    terms_of,
+    unlimited,
+)
 from planners._mpc.problem import Problem, Solution
 from planners._mpc.search import Checked, Method, check, search
 
@@ -46,13 +54,19 @@ def _with_tangent(method: Method, primals: Any, tangents: Any) -> tuple[Checked,
     def changed(change: jax.Array, problem: Problem) -> tuple[jax.Array, Terms]:
         controls = found.controls + jnp.matmul(basis, change, precision="highest")
         states = unlimited(problem._dynamics, problem._dt, problem.state, controls)
-        return states, terms_of(problem, states, controls, on_road(problem, states[1:]), price, edges)
+        return states, terms_of(
+            problem, states, controls, on_road(problem, states[1:]), price, edges
+        )
 
     @jax.jit
     @jax.grad
     def slope(change: jax.Array, problem: Problem) -> jax.Array:
         states, terms = changed(change, problem)
-        held = jnp.where(slack > -_AT_LIMIT, beyond_limits(problem, states[:-1], terms.rollout.controls) - slack, 0)
+        held = jnp.where(
+            slack > -_AT_LIMIT,
+            beyond_limits(problem, states[:-1], terms.rollout.controls) - slack,
+            0,
+        )
         conflicts = penalty(problem._constraint.residuals(problem, states[:, MOTION], price, True))
         rated = summed_up(problem, states, terms, conflicts, price)
         return rated.cost + rated.penalty + _HELD_WEIGHT * (held**2).sum()
@@ -64,9 +78,17 @@ def _with_tangent(method: Method, primals: Any, tangents: Any) -> tuple[Checked,
 
     def follow(problem: Problem) -> Checked:
         gradient = slope(zero, problem)
-        change = jnp.matmul(inverse, jax.lax.stop_gradient(gradient) - gradient, precision="highest")
+        change = jnp.matmul(
+            inverse, jax.lax.stop_gradient(gradient) - gradient, precision="highest"
+        )
         plan = summed_up(problem, *changed(change, problem), found.penalty, price)
-        checked = check(problem, jax.tree.map(lambda leaf: leaf[None], plan), price[None], jnp.ones(1, bool), True)
+        checked = check(
+            problem,
+            jax.tree.map(lambda leaf: leaf[None], plan),
+            price[None],
+            jnp.ones(1, bool),
+            True,
+        )
         return jax.tree.map(lambda leaf: leaf[0], checked)
 
     return solved, jax.jvp(follow, primals, tangents)[1]

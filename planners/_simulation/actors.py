@@ -42,7 +42,9 @@ class Actor:
     def __post_init__(self) -> None:
         require_one_vehicle("vehicle", self.vehicle)
         if not callable(self.forecast):
-            raise ValueError(f"forecast must be a function of step and times, not {type(self.forecast).__name__}")
+            raise ValueError(
+                f"forecast must be a function of step and times, not {type(self.forecast).__name__}"
+            )
         track = float_array("track", self.track)
         if track.ndim != 2 or track.shape[1] != 4:
             raise ValueError(f"track must have shape [steps + 1, 4], not {list(track.shape)}")
@@ -67,10 +69,14 @@ _NONE_STATED = StatedUncertainty(np.zeros((2, 2)), np.zeros(()), np.zeros(()))
 
 def straight_on(state: Any, times: np.ndarray) -> np.ndarray:
     """[times, 4] At constant velocity."""
-    return np.asarray(state) + np.outer(state[SPEED] * times, [np.cos(state[HEADING]), np.sin(state[HEADING]), 0, 0])
+    return np.asarray(state) + np.outer(
+        state[SPEED] * times, [np.cos(state[HEADING]), np.sin(state[HEADING]), 0, 0]
+    )
 
 
-def uncertain(mean: np.ndarray, std: np.ndarray, stated: StatedUncertainty | None = None) -> jaxrisk.ObjectState:
+def uncertain(
+    mean: np.ndarray, std: np.ndarray, stated: StatedUncertainty | None = None
+) -> jaxrisk.ObjectState:
     """States with stds [..., 4] in their own frame. Variances add: total² = assumed² + stated²."""
     stated = _NONE_STATED if stated is None else stated
     assumed = jaxrisk.ObjectState.from_std(mean, std, frame="object", valid=~np.isnan(mean[..., X]))
@@ -88,7 +94,11 @@ def growing_std(times: np.ndarray, uncertainty: float) -> np.ndarray:
 
 
 def foreseen(
-    vehicle: jaxrisk.Vehicle, track: np.ndarray, dt: float, uncertainty: float, stated: StatedUncertainty | None = None
+    vehicle: jaxrisk.Vehicle,
+    track: np.ndarray,
+    dt: float,
+    uncertainty: float,
+    stated: StatedUncertainty | None = None,
 ) -> Actor:
     """An actor whose forecast is its true future with growing uncertainty. It ends where the track does."""
     last = np.flatnonzero(~np.isnan(track[:, X])).max(initial=-1)
@@ -101,22 +111,32 @@ def foreseen(
         known = np.minimum(steps, last)
         mean = np.where((steps > last)[:, None], np.nan, track[known])
         std, way = growing_std(times, uncertainty), travelled[known] - travelled[step]
-        std[:, X] = np.minimum(std[:, X], uncertainty * (TRACKER_STD[X] + _DRIFT * times + _STD_PER_METRE * way))
+        std[:, X] = np.minimum(
+            std[:, X], uncertainty * (TRACKER_STD[X] + _DRIFT * times + _STD_PER_METRE * way)
+        )
         return Forecast(vehicle, uncertain(mean, std, None if stated is None else stated.at(known)))
 
     return Actor(vehicle, track, forecast)
 
 
 def extrapolated(
-    vehicle: jaxrisk.Vehicle, track: np.ndarray, uncertainty: float, stated: StatedUncertainty | None = None
+    vehicle: jaxrisk.Vehicle,
+    track: np.ndarray,
+    uncertainty: float,
+    stated: StatedUncertainty | None = None,
 ) -> Actor:
     """An actor that is forecast to keep its present velocity."""
 
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
         if np.isnan(track[step, X]):
             return None
-        now = uncertain(track[step], uncertainty * TRACKER_STD, None if stated is None else stated.at(step))
-        acceleration_std, yaw_rate_std = uncertainty * np.array(_ACCELERATION_STD), uncertainty * _YAW_RATE_STD
+        now = uncertain(
+            track[step], uncertainty * TRACKER_STD, None if stated is None else stated.at(step)
+        )
+        acceleration_std, yaw_rate_std = (
+            uncertainty * np.array(_ACCELERATION_STD),
+            uncertainty * _YAW_RATE_STD,
+        )
         return Forecast(
             vehicle,
             jaxrisk.constant_velocity_forecast(
@@ -143,17 +163,27 @@ def from_its_past(
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
         if np.isnan(track[step, X]):
             return None
-        history = uncertain(whole[step : step + count], uncertainty * _MEASURED_STD, stated.at(step))
+        history = uncertain(
+            whole[step : step + count], uncertainty * _MEASURED_STD, stated.at(step)
+        )
         return Forecast(vehicle, forecaster(history, dt, times, kind=kind))
 
     return Actor(vehicle, track, forecast)
 
 
 def standing(
-    vehicle: jaxrisk.Vehicle, pose: Any, steps: int, std: np.ndarray, stated: StatedUncertainty | None = None
+    vehicle: jaxrisk.Vehicle,
+    pose: Any,
+    steps: int,
+    std: np.ndarray,
+    stated: StatedUncertainty | None = None,
 ) -> Actor:
     """An actor that is known to stay where it is, so that its stds [4] do not grow."""
     track = np.tile([*pose, 0.0], (steps + 1, 1))
     return Actor(
-        vehicle, track, lambda _, times: Forecast(vehicle, uncertain(np.tile(track[0], (len(times), 1)), std, stated))
+        vehicle,
+        track,
+        lambda _, times: Forecast(
+            vehicle, uncertain(np.tile(track[0], (len(times), 1)), std, stated)
+        ),
     )

@@ -58,7 +58,9 @@ class Scene:
         object.__setattr__(self, "actors", tuple_of("actors", self.actors, Actor))
         for index, actor in enumerate(self.actors):
             if len(actor.track) <= self.steps:
-                raise ValueError(f"the track of actor {index} must have shape [{self.steps + 1} or more, 4]")
+                raise ValueError(
+                    f"the track of actor {index} must have shape [{self.steps + 1} or more, 4]"
+                )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -101,8 +103,14 @@ class Run:
 
 def corners(vehicle: jaxrisk.Vehicle, poses: np.ndarray) -> np.ndarray:
     """The corners [..., 4] of a vehicle's rectangle, anticlockwise, as complex numbers x + iy."""
-    body = float(vehicle.length) / 2 * np.array([1, -1, -1, 1]) + 0.5j * float(vehicle.width) * np.array([1, 1, -1, -1])
-    return poses[..., X, None] + 1j * poses[..., Y, None] + body * np.exp(1j * poses[..., HEADING, None])
+    body = float(vehicle.length) / 2 * np.array([1, -1, -1, 1]) + 0.5j * float(
+        vehicle.width
+    ) * np.array([1, 1, -1, -1])
+    return (
+        poses[..., X, None]
+        + 1j * poses[..., Y, None]
+        + body * np.exp(1j * poses[..., HEADING, None])
+    )
 
 
 def rectangle_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -180,7 +188,12 @@ def simulate(
         speed, miss_cost = pursue(goal, step, states[-1], scene.path, scene.target_speed, planner)
         began, previous = time.perf_counter(), plans[-1] if plans else None
         plan = planner.plan(
-            states[-1], scene.path, speed, forecasts.values(), previous=previous, costs=[miss_cost, *costs]
+            states[-1],
+            scene.path,
+            speed,
+            forecasts.values(),
+            previous=previous,
+            costs=[miss_cost, *costs],
         )
         seconds.append(time.perf_counter() - began)
         plans.append(_by_actor(plan, list(forecasts), len(scene.actors)))

@@ -8,7 +8,15 @@ import jaxrisk
 from planners._checks import require_positive
 from planners._mpc.forecast import Forecast
 from planners._mpc.path import Path
-from planners._simulation.actors import Actor, extrapolated, foreseen, growing_std, standing, straight_on, uncertain
+from planners._simulation.actors import (
+    Actor,
+    extrapolated,
+    foreseen,
+    growing_std,
+    standing,
+    straight_on,
+    uncertain,
+)
 from planners._simulation.closed_loop import Scene
 
 _DT, _STEPS, _LANE_WIDTH = 0.1, 90, 3.5
@@ -42,9 +50,13 @@ def _overtaking(uncertainty: float) -> _Layout:
     radius = 150.0
     angles, slow = np.linspace(-0.1, 1.3, 200), (25 + 6 * _DT * np.arange(2 * _STEPS)) / radius
     bend = Path(
-        radius * np.column_stack([np.sin(angles), 1 - np.cos(angles)]), left=1.5 * _LANE_WIDTH, right=_LANE_WIDTH / 2
+        radius * np.column_stack([np.sin(angles), 1 - np.cos(angles)]),
+        left=1.5 * _LANE_WIDTH,
+        right=_LANE_WIDTH / 2,
     )
-    track = np.column_stack([radius * np.sin(slow), radius * (1 - np.cos(slow)), slow, np.full_like(slow, 6)])
+    track = np.column_stack(
+        [radius * np.sin(slow), radius * (1 - np.cos(slow)), slow, np.full_like(slow, 6)]
+    )
     return bend, 13, [foreseen(_car(), track, _DT, uncertainty)]
 
 
@@ -55,7 +67,12 @@ def _cut_in(uncertainty: float) -> _Layout:
         phase = np.pi * np.clip((times - begins) / lasts, 0, 1) * cuts_in
         heading = np.arctan(-_LANE_WIDTH * np.pi / (2 * lasts) * np.sin(phase) / speed)
         return np.column_stack(
-            [18 + speed * times, _LANE_WIDTH * (1 + np.cos(phase)) / 2, heading, speed / np.cos(heading)]
+            [
+                18 + speed * times,
+                _LANE_WIDTH * (1 + np.cos(phase)) / 2,
+                heading,
+                speed / np.cos(heading),
+            ]
         )
 
     def forecast(step: int, times: np.ndarray) -> Forecast:
@@ -72,18 +89,27 @@ def _crossing(uncertainty: float) -> _Layout:
     return (
         _road(1),
         10,
-        [_cruising(start, uncertainty) for start in ((40, -36, np.pi / 2, 9), (43.5, 42, -np.pi / 2, 9))],
+        [
+            _cruising(start, uncertainty)
+            for start in ((40, -36, np.pi / 2, 9), (43.5, 42, -np.pi / 2, 9))
+        ],
     )
 
 
 def _pedestrian(uncertainty: float) -> _Layout:
     walked = np.maximum(_TIMES - 2, 0)
-    track = np.column_stack(np.broadcast_arrays(40, 1.4 * walked - 3, np.pi / 2, 1.4 * (walked > 0)))
+    track = np.column_stack(
+        np.broadcast_arrays(40, 1.4 * walked - 3, np.pi / 2, 1.4 * (walked > 0))
+    )
     return _road(1), 10, [extrapolated(jaxrisk.Vehicle(0.5, 0.5, 75.0), track, uncertainty)]
 
 
 def _blocked(uncertainty: float) -> _Layout:
-    return _road(2), 12, [standing(_car(), (50, y, 0), _STEPS, uncertainty * _PARKED_STD) for y in (0, _LANE_WIDTH)]
+    return (
+        _road(2),
+        12,
+        [standing(_car(), (50, y, 0), _STEPS, uncertainty * _PARKED_STD) for y in (0, _LANE_WIDTH)],
+    )
 
 
 def _stalled(uncertainty: float) -> _Layout:
@@ -121,5 +147,11 @@ def built_in_scene(name: str, *, uncertainty: float = 1.0) -> Scene:
     require_positive(uncertainty=uncertainty)
     path, speed, actors = _LAYOUTS[name](uncertainty)
     return Scene(
-        name=name, path=path, start=(0, 0, 0, speed, 0), target_speed=speed, steps=_STEPS, dt=_DT, actors=actors
+        name=name,
+        path=path,
+        start=(0, 0, 0, speed, 0),
+        target_speed=speed,
+        steps=_STEPS,
+        dt=_DT,
+        actors=actors,
     )

@@ -31,7 +31,11 @@ class GoalState(NamedTuple):
     def of(cls, state: Any, first_step: int) -> Self:
         def interval(name: str) -> Any:
             value = getattr(state, name) if state.has_value(name) else None
-            return None if value is None else (getattr(value, "start", value), getattr(value, "end", value))
+            return (
+                None
+                if value is None
+                else (getattr(value, "start", value), getattr(value, "end", value))
+            )
 
         first, last = (int(step) - first_step for step in interval("time_step"))
         area = outline(state.position) if state.has_value("position") else None
@@ -61,7 +65,9 @@ def _box_inside(inside: np.ndarray) -> tuple[int, int, Interval]:
     first, last = run_around(inside[:, column], row)
     # An area that lies askew is narrower along the whole run than at its middle.
     trim = min((last - first) // 4, 6)
-    right, left = GRID_OFFSETS[list(run_around(np.all(inside[first + trim : last - trim + 1], axis=0), column))]
+    right, left = GRID_OFFSETS[
+        list(run_around(np.all(inside[first + trim : last - trim + 1], axis=0), column))
+    ]
     return first, last, (right, left)
 
 
@@ -80,13 +86,19 @@ def find_goal(path: Path, start: np.ndarray, wanted: GoalState) -> Goal:
         return goal
     is_ahead = path.progress >= path.locate(*start[POSE])[0] - 0.5
     inside = is_ahead[:, None] & (
-        np.ones(len(GRID_OFFSETS), bool) if wanted.area is None else is_inside(wanted.area, grid_along(path))
+        np.ones(len(GRID_OFFSETS), bool)
+        if wanted.area is None
+        else is_inside(wanted.area, grid_along(path))
     )
     if not inside.any():
         raise ValueError("the goal does not lie ahead of the ego along any lane")
     length, width, _ = EGO_SIZE
-    fits = (GRID_OFFSETS + width / 2 < path.left[:, None]) & (width / 2 - GRID_OFFSETS < path.right[:, None])
-    inside = _narrowed(_narrowed(inside, fits), (path.progress < path.progress[-1] - length / 2)[:, None])
+    fits = (GRID_OFFSETS + width / 2 < path.left[:, None]) & (
+        width / 2 - GRID_OFFSETS < path.right[:, None]
+    )
+    inside = _narrowed(
+        _narrowed(inside, fits), (path.progress < path.progress[-1] - length / 2)[:, None]
+    )
     if wanted.headings is not None:
         inside = _narrowed(inside, wanted._has_heading(path.heading)[:, None])
     first, last, offset = _box_inside(inside)
@@ -94,5 +106,8 @@ def find_goal(path: Path, start: np.ndarray, wanted: GoalState) -> Goal:
     if wanted.headings is None:
         return goal
     # The errors that will do at the box's middle.
-    half, middle = np.ptp(wanted.headings) / 2, -_turn_from_middle(wanted.headings, path.heading[(first + last) // 2])
+    half, middle = (
+        np.ptp(wanted.headings) / 2,
+        -_turn_from_middle(wanted.headings, path.heading[(first + last) // 2]),
+    )
     return goal._replace(heading_error=(middle - half, middle + half))

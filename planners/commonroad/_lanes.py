@@ -39,7 +39,9 @@ class Lane(NamedTuple):
         """The angle of the segment that is nearest to each point [..., 2]."""
         line = self.centre @ [1, 1j]
         seen = ((points @ [1, 1j])[..., None] - line[:-1]) / np.diff(line)
-        return np.angle(np.diff(line))[(abs(seen - seen.real.clip(0, 1)) * abs(np.diff(line))).argmin(-1)]
+        return np.angle(np.diff(line))[
+            (abs(seen - seen.real.clip(0, 1)) * abs(np.diff(line))).argmin(-1)
+        ]
 
 
 def _values(members: Iterable[Any] | None) -> set[str]:
@@ -54,15 +56,27 @@ def _is_for_cars(lanelet: Any, network: Any) -> bool:
     if barred and barred <= {"crosswalk", "busStop"}:
         # These may only mark a stretch of an ordinary lane.
         before = (network.find_lanelet_by_id(number) for number in lanelet.predecessor)
-        return any(each is not None and not _values(each.lanelet_type) & _NOT_FOR_CARS for each in before)
+        return any(
+            each is not None and not _values(each.lanelet_type) & _NOT_FOR_CARS for each in before
+        )
     return not barred
 
 
 def _junction_lanelets(network: Any) -> set[int]:
     groups = [group for junction in network.intersections for group in junction.incomings]
-    entering = (network.find_lanelet_by_id(number) for group in groups for number in group.incoming_lanelets or ())
-    typed = {lanelet.lanelet_id for lanelet in network.lanelets if "intersection" in _values(lanelet.lanelet_type)}
-    return typed | {number for lanelet in entering if lanelet is not None for number in lanelet.successor}
+    entering = (
+        network.find_lanelet_by_id(number)
+        for group in groups
+        for number in group.incoming_lanelets or ()
+    )
+    typed = {
+        lanelet.lanelet_id
+        for lanelet in network.lanelets
+        if "intersection" in _values(lanelet.lanelet_type)
+    }
+    return typed | {
+        number for lanelet in entering if lanelet is not None for number in lanelet.successor
+    }
 
 
 def _linked(lane: Lane, lanelet: Any, lanes: dict[Key, Lane]) -> Lane:
@@ -75,8 +89,15 @@ def _linked(lane: Lane, lanelet: Any, lanes: dict[Key, Lane]) -> Lane:
         turn = lanes[key].direction_at(start) - lane.direction_at(end)
         return bool(np.linalg.norm(start - end) < _JOINED and np.cos(turn) > 0)
 
-    ends = [(number, way) for number in (*lanelet.successor, *lanelet.predecessor) for way in (False, True)]
-    beside = (lanelet.adj_left, lanelet.adj_left_same_direction), (lanelet.adj_right, lanelet.adj_right_same_direction)
+    ends = [
+        (number, way)
+        for number in (*lanelet.successor, *lanelet.predecessor)
+        for way in (False, True)
+    ]
+    beside = (
+        (lanelet.adj_left, lanelet.adj_left_same_direction),
+        (lanelet.adj_right, lanelet.adj_right_same_direction),
+    )
     neighbours = [(number, is_reversed == bool(same_way)) for number, same_way in beside]
     return lane._replace(
         successors=tuple(key for key in ends if key in lanes and follows(key)),
@@ -86,13 +107,19 @@ def _linked(lane: Lane, lanelet: Any, lanes: dict[Key, Lane]) -> Lane:
 
 def read_lanes(network: Any) -> dict[Key, Lane]:
     """A lanelet that cars may use both ways gives two lanes."""
-    lanes, lanelets, junction = {}, {each.lanelet_id: each for each in network.lanelets}, _junction_lanelets(network)
+    lanes, lanelets, junction = (
+        {},
+        {each.lanelet_id: each for each in network.lanelets},
+        _junction_lanelets(network),
+    )
     for number, lanelet in lanelets.items():
         centre = lanelet.center_vertices[:, :2]
         centre = centre[np.diff(arc_length(centre), prepend=-1) > 1e-3]
         if len(centre) > 1:
             area = shapely.make_valid(shapely.force_2d(lanelet.polygon.shapely_object))
-            lane = Lane((number, False), centre, area, _is_for_cars(lanelet, network), number in junction)
+            lane = Lane(
+                (number, False), centre, area, _is_for_cars(lanelet, network), number in junction
+            )
             lanes[lane.key] = lane
             if _values(lanelet.user_bidirectional) & _CARS:
                 lanes[number, True] = lane._replace(key=(number, True), centre=centre[::-1])

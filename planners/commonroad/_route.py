@@ -50,7 +50,9 @@ def _graph(lanes: dict[Key, Lane], start: np.ndarray, area: Any, headings: Any) 
 
     def link(before: Any, after: Key, cost: float) -> None:
         is_barred = not lanes[after].is_for_cars
-        graph.add_edge(before, after, weight=cost + is_barred * _TRESPASS * (1 + lanes[after].length / 100))
+        graph.add_edge(
+            before, after, weight=cost + is_barred * _TRESPASS * (1 + lanes[after].length / 100)
+        )
 
     for key, lane in lanes.items():
         for after in lane.successors:
@@ -64,7 +66,9 @@ def _graph(lanes: dict[Key, Lane], start: np.ndarray, area: Any, headings: Any) 
         if area is not None and (cost := _goal_cost(lane, area, headings)) is not None:
             graph.add_edge(key, _GOAL, weight=cost)
     if _START not in graph:
-        raise ValueError(f"the ego does not start on a lane that runs its way, or within {_OFF_LANE:g} m of one")
+        raise ValueError(
+            f"the ego does not start on a lane that runs its way, or within {_OFF_LANE:g} m of one"
+        )
     return graph
 
 
@@ -80,7 +84,9 @@ def find_route(lanes: dict[Key, Lane], start: np.ndarray, area: Any, headings: A
 
     onward = 0.0
     while onward < _ONWARD_LENGTH and (
-        options := [key for key in lanes[keys[-1]].successors if lanes[key].is_for_cars and key not in keys]
+        options := [
+            key for key in lanes[keys[-1]].successors if lanes[key].is_for_cars and key not in keys
+        ]
     ):
         keys.append(min(options, key=lambda key: _turn(lanes[key])))
         onward += lanes[keys[-1]].length
@@ -99,10 +105,20 @@ def centre_line(route: list[Lane], start: np.ndarray, area: Any) -> np.ndarray:
     for index, pair in enumerate(stretches):
         length = pair[0].length
         fraction = np.linspace(0, 1, int(2 * length) + 2)
-        leaving, joining = (resample(lane.centre, arc_length(lane.centre) / lane.length, fraction) for lane in pair)
-        begins = fraction[np.linalg.norm(leaving - start[POSITION], axis=1).argmin()] if index == 0 else 0
-        inside = fraction[shapely.contains_xy(area, *joining.T)] if area is not None else fraction[:0]
+        leaving, joining = (
+            resample(lane.centre, arc_length(lane.centre) / lane.length, fraction) for lane in pair
+        )
+        begins = (
+            fraction[np.linalg.norm(leaving - start[POSITION], axis=1).argmin()]
+            if index == 0
+            else 0
+        )
+        inside = (
+            fraction[shapely.contains_xy(area, *joining.T)] if area is not None else fraction[:0]
+        )
         ends = min(begins + change / length, inside.max() if inside.size else 1)
-        blend = (1 - np.cos(np.pi * np.clip((fraction - begins) / max(ends - begins, 1e-6), 0, 1)))[:, None] / 2
+        blend = (1 - np.cos(np.pi * np.clip((fraction - begins) / max(ends - begins, 1e-6), 0, 1)))[
+            :, None
+        ] / 2
         pieces.append(leaving + blend * (joining - leaving))
     return np.concatenate(pieces)

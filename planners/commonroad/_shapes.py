@@ -15,4 +15,6 @@ def solids(occupancy: Any) -> list[tuple[Any, float]]:
 
 
 def outline(occupancy: Any) -> Any:
-    return shapely.union_all([core.buffer(radius) if radius else core for core, radius in solids(occupancy)])
+    return shapely.union_all(
+        [core.buffer(radius) if radius else core for core, radius in solids(occupancy)]
+    )

@@ -81,7 +81,10 @@ class Task:
         """
         dynamics = _VEHICLE_2
         if settings.get("budget") is None:
-            usual, needed = KinematicBicycle(), min(1.4 * self._needed_acceleration, _VEHICLE_2.max_acceleration)
+            usual, needed = (
+                KinematicBicycle(),
+                min(1.4 * self._needed_acceleration, _VEHICLE_2.max_acceleration),
+            )
             dynamics = dataclasses.replace(
                 _VEHICLE_2,
                 max_acceleration=max(usual.max_acceleration, needed),
@@ -98,18 +101,27 @@ class Task:
     def judge(self, run: Run) -> Verdict:
         """Check a drive through `scene` for collisions, for staying on the road and for reaching the goal."""
         require_instance("run", run, Run)
-        return judge_run(run, self.first_step, self.origin, self._obstacles, self._road, self._goals)
+        return judge_run(
+            run, self.first_step, self.origin, self._obstacles, self._road, self._goals
+        )
 
     def solution_xml(self, run: Run) -> str:
         """Return a drive as the XML of a CommonRoad solution, for the kinematic single-track model of vehicle 2."""
         require_instance("run", run, Run)
-        scenario_id, problem_id = self._recording.scenario.scenario_id, self._problem.planning_problem_id
+        scenario_id, problem_id = (
+            self._recording.scenario.scenario_id,
+            self._problem.planning_problem_id,
+        )
         return format_solution(run, self.first_step, self.origin, scenario_id, problem_id)
 
 
 def _outlines(areas: Any, origin: np.ndarray) -> tuple[np.ndarray, ...]:
     parts = shapely.get_parts(shapely.get_parts(areas))
-    return tuple(np.array(part.exterior.coords) - origin for part in parts if isinstance(part, shapely.Polygon))
+    return tuple(
+        np.array(part.exterior.coords) - origin
+        for part in parts
+        if isinstance(part, shapely.Polygon)
+    )
 
 
 def read_task(
@@ -128,7 +140,9 @@ def read_task(
             added unchanged.
     """
     if forecast not in ("recorded", "constant_velocity", "kinematic"):
-        raise ValueError(f"forecast must be 'recorded', 'constant_velocity' or 'kinematic', not {forecast!r}")
+        raise ValueError(
+            f"forecast must be 'recorded', 'constant_velocity' or 'kinematic', not {forecast!r}"
+        )
     require_positive(uncertainty=uncertainty)
     recording = read_scenario(path)
     try:
@@ -153,16 +167,24 @@ def _cruise(start: np.ndarray) -> float:
 
 def _way_to(wanted: GoalState, lanes: dict[Key, Lane], start: np.ndarray, dt: float) -> _Way:
     if not 0 < wanted.steps[1] <= _MOST_STEPS:
-        raise ValueError(f"the goal must end from 1 to {_MOST_STEPS} steps after the start, not {wanted.steps[1]}")
+        raise ValueError(
+            f"the goal must end from 1 to {_MOST_STEPS} steps after the start, not {wanted.steps[1]}"
+        )
     route = find_route(lanes, start, wanted.area, wanted.headings)
-    usable = {key: lane for key, lane in lanes.items() if lane.is_for_cars} | {lane.key: lane for lane in route}
+    usable = {key: lane for key, lane in lanes.items() if lane.is_for_cars} | {
+        lane.key: lane for lane in route
+    }
     road = area_of(usable.values())
     path = find_corridor(usable, road, route, Path(centre_line(route, start, wanted.area)), start)
     goal = find_goal(path, start, wanted)
-    return _Way(usable, road, path, goal, best_approach(goal, 0, start, path, _cruise(start), dt, _POWER))
+    return _Way(
+        usable, road, path, goal, best_approach(goal, 0, start, path, _cruise(start), dt, _POWER)
+    )
 
 
-def _easiest_way(goals: tuple[GoalState, ...], lanes: dict[Key, Lane], start: np.ndarray, dt: float) -> _Way:
+def _easiest_way(
+    goals: tuple[GoalState, ...], lanes: dict[Key, Lane], start: np.ndarray, dt: float
+) -> _Way:
     ways, refusals = [], []
     for wanted in goals:
         try:
@@ -171,12 +193,21 @@ def _easiest_way(goals: tuple[GoalState, ...], lanes: dict[Key, Lane], start: np
             refusals.append(error)
     if not ways:
         raise refusals[0]
-    return min(ways, key=lambda way: (sum(not lane.is_for_cars for lane in way.lanes.values()), way.approach.strain))
+    return min(
+        ways,
+        key=lambda way: (
+            sum(not lane.is_for_cars for lane in way.lanes.values()),
+            way.approach.strain,
+        ),
+    )
 
 
 def _road_notices(way: _Way, start: np.ndarray) -> list[str]:
     barred = sorted({number for (number, _), lane in way.lanes.items() if not lane.is_for_cars})
-    notices = [f"lanelet {number} is not for cars, but counts as road: there is no other way" for number in barred]
+    notices = [
+        f"lanelet {number} is not for cars, but counts as road: there is no other way"
+        for number in barred
+    ]
     body = corners(Vehicle(*EGO_SIZE), start)
     if not way.road.covers(shapely.Polygon(np.column_stack([body.real, body.imag]))):
         progress, half_length = way.path.locate(*start[POSITION])[0], EGO_SIZE[0] / 2
@@ -189,10 +220,15 @@ def _road_notices(way: _Way, start: np.ndarray) -> list[str]:
 def _start(initial: Any) -> np.ndarray:
     if not (
         isinstance(initial.position, np.ndarray)
-        and all(isinstance(value, float | int) for value in (initial.orientation, initial.velocity, initial.time_step))
+        and all(
+            isinstance(value, float | int)
+            for value in (initial.orientation, initial.velocity, initial.time_step)
+        )
         and np.isfinite([*initial.position, initial.orientation, initial.velocity]).all()
     ):
-        raise ValueError("the ego's initial state must be exact, with a position, an orientation and a velocity")
+        raise ValueError(
+            "the ego's initial state must be exact, with a position, an orientation and a velocity"
+        )
     return np.array([*initial.position[:2], initial.orientation, initial.velocity, 0.0])
 
 
@@ -204,7 +240,9 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
         raise ValueError("it has no planning problem, so there is nothing to drive")
     problem = problems[0]
     if len(problems) > 1:
-        notices.append(f"of {len(problems)} planning problems, {problem.planning_problem_id} is driven")
+        notices.append(
+            f"of {len(problems)} planning problems, {problem.planning_problem_id} is driven"
+        )
     start, first = _start(problem.initial_state), problem.initial_state.time_step
     goals = tuple(GoalState.of(state, first) for state in problem.goal.state_list)
     if not goals:
@@ -223,14 +261,17 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
             actors.append(actor_of(user, first, steps, origin, recording.dt, forecast, uncertainty))
         else:
             actors += [
-                standing(vehicle, pose - [*origin, 0], steps, uncertainty * STANDING_STD) for vehicle, pose in pieces
+                standing(vehicle, pose - [*origin, 0], steps, uncertainty * STANDING_STD)
+                for vehicle, pose in pieces
             ]
             notices.append(
                 f"obstacle {user.id}: its circles would cover free road, "
                 f"so only what lies near the route is planned round, in {len(pieces)} piece{'s' * (len(pieces) != 1)}"
             )
     # Being anywhere ends the drive only when the time for that is up.
-    endings = [goal._replace(steps=(goal.steps[1],) * 2) if goal.area is None else goal for goal in goals]
+    endings = [
+        goal._replace(steps=(goal.steps[1],) * 2) if goal.area is None else goal for goal in goals
+    ]
     scene = Scene(
         name=recording.name,
         path=way.path._moved(-origin),
@@ -240,18 +281,24 @@ def _task(recording: Recording, forecast: str, uncertainty: float) -> Task:
         dt=recording.dt,
         actors=actors,
         goal=way.goal,
-        is_done=lambda step, state: any(goal.is_met(step, in_scenario(state, origin)) for goal in endings),
+        is_done=lambda step, state: any(
+            goal.is_met(step, in_scenario(state, origin)) for goal in endings
+        ),
     )
     return Task(
         scene=scene,
         origin=origin,
         first_step=first,
         notices=tuple(notices),
-        lanes=_outlines([lane.area for (_, is_reversed), lane in way.lanes.items() if not is_reversed], origin),
+        lanes=_outlines(
+            [lane.area for (_, is_reversed), lane in way.lanes.items() if not is_reversed], origin
+        ),
         goal_areas=_outlines([goal.area for goal in goals if goal.area is not None], origin),
         _recording=recording,
         _problem=problem,
-        _obstacles=tuple(each for each in recording.scenario.obstacles if each.obstacle_id not in twins),
+        _obstacles=tuple(
+            each for each in recording.scenario.obstacles if each.obstacle_id not in twins
+        ),
         _road=way.road,
         _goals=goals,
         _needed_acceleration=way.approach.acceleration,

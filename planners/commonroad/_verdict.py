@@ -51,13 +51,21 @@ def _occupancies(obstacle: Any, first_step: int, steps: int) -> Iterator[tuple[i
         yield slice(None), obstacle.occupancy_at_time(first_step)
         return
     # By each state's own time, since a trajectory may skip steps or repeat its initial state.
-    for state in (obstacle.initial_state, *(obstacle.prediction.trajectory.state_list if obstacle.prediction else ())):
+    for state in (
+        obstacle.initial_state,
+        *(obstacle.prediction.trajectory.state_list if obstacle.prediction else ()),
+    ):
         if 0 <= (row := state.time_step - first_step) < steps:
             yield row, obstacle.obstacle_shape.compute_occupancy(state)
 
 
 def judge_run(
-    run: Run, first_step: int, origin: np.ndarray, obstacles: Iterable[Any], road: Any, goals: Iterable[GoalState]
+    run: Run,
+    first_step: int,
+    origin: np.ndarray,
+    obstacles: Iterable[Any],
+    road: Any,
+    goals: Iterable[GoalState],
 ) -> Verdict:
     outlines = corners(run.planner.ego, run.states) + complex(*origin)
     bodies = shapely.polygons(np.stack([outlines.real, outlines.imag], -1))
@@ -72,11 +80,17 @@ def judge_run(
     return Verdict(
         collided_with=tuple(obstacle.obstacle_id for obstacle in obstacles if is_hit(obstacle)),
         on_road=bool(shapely.covers(road, bodies).all()),
-        goal_reached=any(goal.is_met(*each) for goal in goals for each in enumerate(in_scenario(run.states, origin))),
+        goal_reached=any(
+            goal.is_met(*each)
+            for goal in goals
+            for each in enumerate(in_scenario(run.states, origin))
+        ),
     )
 
 
-def format_solution(run: Run, first_step: int, origin: np.ndarray, scenario_id: Any, problem_id: int) -> str:
+def format_solution(
+    run: Run, first_step: int, origin: np.ndarray, scenario_id: Any, problem_id: int
+) -> str:
     states = enumerate(in_scenario(run.states, origin), first_step)
     trajectory = Trajectory(first_step, [_commonroad_state(*each) for each in states])
     kinds = solution.VehicleModel.KS, solution.VehicleType.BMW_320i, solution.CostFunction.SM1

@@ -8,4 +8,6 @@ CAR = (5.0, 2.2, 3)
 
 
 def true_shares(states, sizes=(CAR, CAR), power=18):
-    return np.array([shares_and_gradients(*sizes, *state[:3], power)[0] for state in zip(*states, strict=True)])
+    return np.array(
+        [shares_and_gradients(*sizes, *state[:3], power)[0] for state in zip(*states, strict=True)]
+    )

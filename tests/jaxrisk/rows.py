@@ -6,13 +6,35 @@ import numpy as np
 
 import jaxrisk
 
-NAMES = ["x", "y", "heading", "speed", "ego x", "ego y", "ego heading", "ego speed", "xx", "xy", "yy", "σθ", "σv"]
+NAMES = [
+    "x",
+    "y",
+    "heading",
+    "speed",
+    "ego x",
+    "ego y",
+    "ego heading",
+    "ego speed",
+    "xx",
+    "xy",
+    "yy",
+    "σθ",
+    "σv",
+]
 
 
 def flat(states):
     count, cov = len(states.mean), states.position_cov
     ego = np.tile([0.0, 0.0, 0.0, 7.0], (count, 1))
-    return np.c_[states.mean, ego, cov[:, 0, 0], cov[:, 0, 1], cov[:, 1, 1], states.heading_std, states.speed_std]
+    return np.c_[
+        states.mean,
+        ego,
+        cov[:, 0, 0],
+        cov[:, 0, 1],
+        cov[:, 1, 1],
+        states.heading_std,
+        states.speed_std,
+    ]
 
 
 def unflat(row):
@@ -52,7 +74,9 @@ def natural_steps(states):
 
 def differences(function, rows, steps):
     moves = steps[:, None] * np.eye(rows.shape[1])
-    ahead, behind = (function((rows[:, None] + side * moves).reshape(-1, rows.shape[1])) for side in (1, -1))
+    ahead, behind = (
+        function((rows[:, None] + side * moves).reshape(-1, rows.shape[1])) for side in (1, -1)
+    )
     return np.reshape((ahead - behind) / 2, (*rows.shape, *ahead.shape[1:]))
 
 
@@ -84,4 +108,6 @@ def awkward_rows():
         {"xx": 0, "yy": 0, "σθ": 1e3},
         {"xx": 1e8, "yy": 1e8},
     ]
-    return np.array([list((usual | a | b | c).values()) for a in places for b in headings for c in spreads])
+    return np.array(
+        [list((usual | a | b | c).values()) for a in places for b in headings for c in spreads]
+    )

@@ -34,7 +34,10 @@ def random_correlations(rng):
 def circle_pairs(position, heading):
     """[3, 3, samples] Which circles of two cars touch. Positions are complex, in the ego's frame."""
     offsets, radius = circle_cover(*CAR)
-    return abs(position + offsets[:, None] * np.exp(1j * heading) - offsets[:, None, None]) < 2 * radius
+    return (
+        abs(position + offsets[:, None] * np.exp(1j * heading) - offsets[:, None, None])
+        < 2 * radius
+    )
 
 
 def touches(shape, position, heading):
@@ -59,7 +62,9 @@ def driver_injury(position, heading, ego_speed, speed):
 def kinetic_energy(position, heading, ego_speed, speed):
     own, other = np.broadcast_arrays(ego_speed**2, speed**2)
     both, faster = own + other, np.maximum(own - other, 0)
-    table = np.array([[5 * both, 20 * own, faster], [20 * other, both, both], [faster - own + other, both, both]])
+    table = np.array(
+        [[5 * both, 20 * own, faster], [20 * other, both, both], [faster - own + other, both, both]]
+    )
     pairs = circle_pairs(position, heading)
     return 250 * (table * pairs).sum((0, 1)) / pairs.sum((0, 1))
 
@@ -68,7 +73,10 @@ def _error_factors(mean, cov):
     """[4, 4] The matrix that takes the persisting standard normals to one step's errors."""
     factors, (cos, sin) = np.zeros((4, 4)), (np.cos(mean[2]), np.sin(mean[2]))
     factors[:3, 2] = cov[:3, 2] / np.sqrt(cov[2, 2])
-    factors[:2, :2] = symmetric_root(cov[:2, :2] - np.outer(factors[:2, 2], factors[:2, 2])) @ [[cos, -sin], [sin, cos]]
+    factors[:2, :2] = symmetric_root(cov[:2, :2] - np.outer(factors[:2, 2], factors[:2, 2])) @ [
+        [cos, -sin],
+        [sin, cos],
+    ]
     factors[3, :3] = np.linalg.solve(factors[:3, :3], cov[:3, 3])
     factors[3, 3] = np.sqrt(cov[3, 3] - factors[3] @ factors[3])
     return factors
@@ -78,7 +86,10 @@ def first_contacts(shape, ego, means, covs, severity, power=13, substeps=24):
     """[2, steps] The probability and the risk, for the ego's poses and speeds [steps, 4] and a regular covariance."""
     normal = normals(4, power)
     paths = np.array(
-        [mean[:, None] + _error_factors(mean, cov) @ normal for mean, cov in zip(means, covs, strict=True)]
+        [
+            mean[:, None] + _error_factors(mean, cov) @ normal
+            for mean, cov in zip(means, covs, strict=True)
+        ]
     )
     found, free = np.zeros((2, len(ego))), np.arange(normal.shape[1])
 

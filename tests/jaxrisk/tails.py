@@ -44,31 +44,42 @@ def tail_states(shape, sizes=(CAR, CAR), seed=0):
 
 
 def oracle_lines(states, power=16):
-    return (tail_oracle.lines(*moments, power) for moments in zip(states.mean, pose_covariances(states), strict=True))
+    return (
+        tail_oracle.lines(*moments, power)
+        for moments in zip(states.mean, pose_covariances(states), strict=True)
+    )
 
 
 def true_tail_shares(shape, states, sizes=(CAR, CAR), power=16):
-    return np.array([tail_oracle.share_masses(shape, *sizes, at).sum(0) for at in oracle_lines(states, power)])
+    return np.array(
+        [tail_oracle.share_masses(shape, *sizes, at).sum(0) for at in oracle_lines(states, power)]
+    )
 
 
 def true_risks(shape, states, severity, power=16):
     """For a NumPy function of headings [lines] and speeds [lines], which gives [lines] or [lines, 3, 3]."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
     means, totals = [], []
-    for at, mean, speed_std in zip(oracle_lines(states, power), states.mean, states.speed_std, strict=True):
+    for at, mean, speed_std in zip(
+        oracle_lines(states, power), states.mean, states.speed_std, strict=True
+    ):
         if shape == "rectangles" and np.ndim(severity(np.zeros(1), np.zeros(1))) == 1:
             masses = tail_oracle.rectangle_masses(CAR, CAR, at)[:, None]
         else:
             masses = tail_oracle.share_masses(shape, CAR, CAR, at).reshape(len(at.heading), -1)
         kept = masses.sum(1) > 1e-9 * masses.sum()
         masses, heading = masses[kept], at.heading[kept]
-        values = (severity(heading, np.full_like(heading, mean[3] + speed_std * node)) for node in nodes)
+        values = (
+            severity(heading, np.full_like(heading, mean[3] + speed_std * node)) for node in nodes
+        )
         by_speed = [(masses * value.reshape(len(heading), -1)).sum() for value in values]
         means.append(weights @ by_speed / weights.sum() / masses.sum())
         totals.append(masses.sum())
     # The probability needs more lines than the mean severity does, and for rectangles they are cheap.
     return np.array(means) * (
-        true_probabilities(shape, (CAR, CAR), states, power + 3) if shape == "rectangles" else totals
+        true_probabilities(shape, (CAR, CAR), states, power + 3)
+        if shape == "rectangles"
+        else totals
     )
 
 

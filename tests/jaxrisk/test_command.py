@@ -22,20 +22,40 @@ def test_scoring_gives_what_the_library_gives(tmp_path, capsys):
     car = jaxrisk.Vehicle(4.6, 1.9, 1500.0)
     ego = jaxrisk.EgoState([12 + 1.1 * 16, 2.6, 0], 11)
     true = jaxrisk.monte_carlo(
-        jaxrisk.build_model(car, car), ego, jaxrisk.ObjectState.from_std([30, -0.6, 0, 0], [0.5, 0.4, 0.1, 0.5])
+        jaxrisk.build_model(car, car),
+        ego,
+        jaxrisk.ObjectState.from_std([30, -0.6, 0, 0], [0.5, 0.4, 0.1, 0.5]),
     )
     (row,) = rows[(rows["time_step"] == 16) & (rows["ego_id"] == 11) & (rows["object_id"] == 10)]
-    assert abs(row["probability"] - true.probability) < 4 * true.probability_error < row["probability"] / 5
+    assert (
+        abs(row["probability"] - true.probability)
+        < 4 * true.probability_error
+        < row["probability"] / 5
+    )
     printed = capsys.readouterr().out
     assert printed.splitlines()[1].split()[:2] == ["11", "10"]
     assert "shape circles, severity kinetic-energy" in printed
 
     assert (
-        score([str(EXAMPLE), "--out", str(tmp_path), "--across-std", "0.4", "--ego", "11", "--integrator", "tables"])
+        score(
+            [
+                str(EXAMPLE),
+                "--out",
+                str(tmp_path),
+                "--across-std",
+                "0.4",
+                "--ego",
+                "11",
+                "--integrator",
+                "tables",
+            ]
+        )
         == 0
     )
     np.testing.assert_allclose(
-        table(tmp_path / "risk.csv")["probability"], rows[rows["ego_id"] == 11]["probability"], atol=1e-3
+        table(tmp_path / "risk.csv")["probability"],
+        rows[rows["ego_id"] == 11]["probability"],
+        atol=1e-3,
     )
     assert sorted(path.name for path in tmp_path.iterdir()) == ["risk.csv", "risk.png"]
 
@@ -48,12 +68,23 @@ def test_a_failed_write_keeps_the_earlier_result(tmp_path, monkeypatch):
     (tmp_path / "risk.csv").write_text("earlier")
     monkeypatch.setattr("jaxrisk._command.steps._draw", full_disk)
     assert score([str(EXAMPLE), "--out", str(tmp_path)]) == 2
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("risk.csv", "earlier")]
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [
+        ("risk.csv", "earlier")
+    ]
 
 
 @pytest.mark.slow
 def test_shape_and_severity_are_used_and_named(tmp_path, capsys):
-    flags = ["--shape", "rectangles", "--severity", "impact-energy", "--across-std", "0.4", "--ego", "11"]
+    flags = [
+        "--shape",
+        "rectangles",
+        "--severity",
+        "impact-energy",
+        "--across-std",
+        "0.4",
+        "--ego",
+        "11",
+    ]
     assert score([str(EXAMPLE), "--out", str(tmp_path), *flags]) == 0
     assert "shape rectangles, severity impact-energy" in capsys.readouterr().out
     rows, car = table(tmp_path / "risk.csv"), jaxrisk.Vehicle(4.6, 1.9, 1500.0)
@@ -64,12 +95,29 @@ def test_shape_and_severity_are_used_and_named(tmp_path, capsys):
         samples=1_000_000,
     )
     (row,) = rows[(rows["time_step"] == 16) & (rows["object_id"] == 10)]
-    assert abs(row["probability"] - true.probability) < 4 * true.probability_error < row["probability"] / 5
+    assert (
+        abs(row["probability"] - true.probability)
+        < 4 * true.probability_error
+        < row["probability"] / 5
+    )
     assert abs(row["risk"] - true.risk) < 4 * true.risk_error < row["risk"] / 5
 
 
 def test_tables_are_refused_for_rectangles(tmp_path, capsys):
-    assert score([str(EXAMPLE), "--out", str(tmp_path), "--shape", "rectangles", "--integrator", "tables"]) == 2
+    assert (
+        score(
+            [
+                str(EXAMPLE),
+                "--out",
+                str(tmp_path),
+                "--shape",
+                "rectangles",
+                "--integrator",
+                "tables",
+            ]
+        )
+        == 2
+    )
     assert "--integrator tables serves only circles" in capsys.readouterr().err
     assert not any(tmp_path.iterdir())
 
@@ -110,12 +158,33 @@ def test_one_scene_gives_the_same_encounters_in_every_layout(tmp_path):
 
 
 def test_text_ids_stay_text_in_a_spreadsheet(tmp_path):
-    guarded = ["=1+1", "@cmd", "-2", "007", "0.10", "1e5", "3/4", "TRUE", "MAR-1", "1 Sept", "#N/A", "'a", "5 pm"]
+    guarded = [
+        "=1+1",
+        "@cmd",
+        "-2",
+        "007",
+        "0.10",
+        "1e5",
+        "3/4",
+        "TRUE",
+        "MAR-1",
+        "1 Sept",
+        "#N/A",
+        "'a",
+        "5 pm",
+    ]
     plain = ["east.1", 'a,"b"', "P0", "139344", "17#2", "market", "a;b"]
     names = [*guarded, *plain, "a;=1+1"]
-    write_table(tmp_path / "ids.csv", ["id", "number"], [(name, -2.5) for name in names] + [(7, 1e-7)])
+    write_table(
+        tmp_path / "ids.csv", ["id", "number"], [(name, -2.5) for name in names] + [(7, 1e-7)]
+    )
     rows = rows_of(tmp_path / "ids.csv")
-    assert [row["id"] for row in rows] == [*(f"'{name}" for name in guarded), *plain, "'a;'=1+1", "7"]
+    assert [row["id"] for row in rows] == [
+        *(f"'{name}" for name in guarded),
+        *plain,
+        "'a;'=1+1",
+        "7",
+    ]
     assert (rows[0]["number"], rows[-1]["number"]) == ("-2.5", "1e-07")
 
 
@@ -156,13 +225,44 @@ def test_a_table_of_ones_own_is_read_by_its_columns(tmp_path, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--horizon", "3"]], ids=["by step", "with a horizon"])
 def test_a_stray_frame_takes_no_memory_and_a_bridge_parts_two_cars(flags, tmp_path):
-    rows = [f"{id},{n},{x + n * (id != 2)},0,{z},0" for id, x, z in [(1, 0, 0), (2, 5, 0), (3, 1, 8)] for n in range(3)]
-    (tmp_path / "t.csv").write_text("\n".join(["id,frame,x,y,z,heading", *rows, "4,90000000,90,0,0,0"]))
-    columns = ["--dt", "0.1", "--shape", "rectangles", "--severity", "impact-energy", "--columns", "id", "frame"]
-    arguments = [str(tmp_path / "t.csv"), "--out", str(tmp_path / "out"), *flags, *columns, "x", "y", "z", "heading"]
+    rows = [
+        f"{id},{n},{x + n * (id != 2)},0,{z},0"
+        for id, x, z in [(1, 0, 0), (2, 5, 0), (3, 1, 8)]
+        for n in range(3)
+    ]
+    (tmp_path / "t.csv").write_text(
+        "\n".join(["id,frame,x,y,z,heading", *rows, "4,90000000,90,0,0,0"])
+    )
+    columns = [
+        "--dt",
+        "0.1",
+        "--shape",
+        "rectangles",
+        "--severity",
+        "impact-energy",
+        "--columns",
+        "id",
+        "frame",
+    ]
+    arguments = [
+        str(tmp_path / "t.csv"),
+        "--out",
+        str(tmp_path / "out"),
+        *flags,
+        *columns,
+        "x",
+        "y",
+        "z",
+        "heading",
+    ]
     assert score(arguments) == 0
     (table,) = map(rows_of, (tmp_path / "out").glob("*.csv"))
-    met = {row[key] for row in table for key in row if key.endswith("_id") and float(row["probability"])}
+    met = {
+        row[key]
+        for row in table
+        for key in row
+        if key.endswith("_id") and float(row["probability"])
+    }
     assert met == {"1", "2"}
     tracemalloc.start()
     assert score(arguments) == 0

@@ -42,7 +42,11 @@ def test_one_moment(shape):
         case, true = drawn(seed, shape, 1)
         probability, _ = scored(case)
         assert probability <= 1, seed
-        assert AT_ONE_MOMENT.is_kept(probability, true.probability, true.probability_error), (seed, probability, true)
+        assert AT_ONE_MOMENT.is_kept(probability, true.probability, true.probability_error), (
+            seed,
+            probability,
+            true,
+        )
 
 
 @pytest.mark.slow
@@ -53,7 +57,11 @@ def test_the_first_contact_and_the_separation(shape):
         case, true = drawn(seed, shape, 7)
         probability, risk = scored(case)
         assert probability <= 1, seed
-        assert FIRST_CONTACT.is_kept(probability, true.probability, true.probability_error), (seed, probability, true)
+        assert FIRST_CONTACT.is_kept(probability, true.probability, true.probability_error), (
+            seed,
+            probability,
+            true,
+        )
         if true.probability < FIRST_CONTACT.least:
             continue
         assert FIRST_CONTACT.is_kept(risk, true.risk, true.risk_error), (seed, risk, true)
@@ -67,8 +75,14 @@ def test_the_first_contact_and_the_separation(shape):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_robot_is_found_anywhere_in_a_cyclists_fanned_forecast(shape):
     root = np.array([[3, 0, 0, 0], [0, 0.4, 11, 0], [0, 0, 0.3, 0], [0, 0, 0, 0]])
-    cyclist = path_oracle.Body(np.array([1.8, 0.6]), np.zeros((1, 4)), (root @ root.T)[None], np.ones(1, bool))
+    cyclist = path_oracle.Body(
+        np.array([1.8, 0.6]), np.zeros((1, 4)), (root @ root.T)[None], np.ones(1, bool)
+    )
     for x, y in [(0, 3), (7, 5), (-5, 16), (8, -27), (-11, -9), (2, 38)]:
-        robot = cyclist._replace(size=np.array([0.7, 0.5]), mean=np.array([[x, y, 0.0, 0]]), cov=np.zeros((1, 4, 4)))
+        robot = cyclist._replace(
+            size=np.array([0.7, 0.5]), mean=np.array([[x, y, 0.0, 0]]), cov=np.zeros((1, 4, 4))
+        )
         case = path_oracle.Case(shape, robot, cyclist)
-        assert scored(case)[0] == pytest.approx(path_oracle.first_contact(case, 15).probability, rel=0.1), (x, y)
+        assert scored(case)[0] == pytest.approx(
+            path_oracle.first_contact(case, 15).probability, rel=0.1
+        ), (x, y)

@@ -21,7 +21,12 @@ def alongside(turn):
 @pytest.mark.parametrize("std", [0.01, 0.05, 0.2])
 def test_a_known_car_is_hit_by_the_egos_corner(rectangles, std):
     stds = np.array([0.5, 1.5, 2.0])
-    found = probabilities(rectangles, [alongside(std * each) for each in stds], [np.zeros((4, 4))], ego_heading_std=std)
+    found = probabilities(
+        rectangles,
+        [alongside(std * each) for each in stds],
+        [np.zeros((4, 4))],
+        ego_heading_std=std,
+    )
     np.testing.assert_allclose(found, 2 * norm.sf(stds), rtol=0.03)
 
 
@@ -35,7 +40,9 @@ def test_the_swing_of_a_broad_error_is_that_at_the_contact_and_not_at_the_mean(r
 
 def test_monte_carlo_turns_the_ego_exactly(rectangles):
     ego = jaxrisk.EgoState([0, 0, 0], 0, heading_std=0.2)
-    found = jaxrisk.monte_carlo(rectangles, ego, jaxrisk.ObjectState.from_std(alongside(0.4), np.zeros(4)))
+    found = jaxrisk.monte_carlo(
+        rectangles, ego, jaxrisk.ObjectState.from_std(alongside(0.4), np.zeros(4))
+    )
     assert abs(found.probability - 2 * norm.sf(2)) < 4 * found.probability_error
 
 
@@ -43,7 +50,9 @@ def test_monte_carlo_turns_the_ego_exactly(rectangles):
 def test_the_gradient_in_the_heading_std(rectangles):
     def probability(std):
         ego = jaxrisk.EgoState([0, 0, 0], 0, heading_std=std)
-        return rectangles.probability(ego, jaxrisk.ObjectState.from_std(alongside(0.15), [0.002, 0.002, 0, 0]))
+        return rectangles.probability(
+            ego, jaxrisk.ObjectState.from_std(alongside(0.15), [0.002, 0.002, 0, 0])
+        )
 
     assert jax.grad(probability)(0.05) == pytest.approx(2 * norm.pdf(3) * 3 / 0.05, rel=0.05)
     assert np.isfinite(jax.grad(probability)(0.0))
@@ -65,6 +74,8 @@ def test_vmap_gives_each_state_its_own_nodes(rectangles):
 
     stds = np.array([0.0, 0.02, 0.1])
     means = np.array([alongside(0.05), alongside(0.04), alongside(0.1)])
-    np.testing.assert_allclose(jax.vmap(probability)(stds, means), 2 * norm.sf([np.inf, 2, 1]), rtol=0.03)
+    np.testing.assert_allclose(
+        jax.vmap(probability)(stds, means), 2 * norm.sf([np.inf, 2, 1]), rtol=0.03
+    )
     slopes = jax.grad(lambda stds: jax.vmap(probability)(stds, means).sum())
     assert jax.eval_shape(slopes, stds).shape == (3,)

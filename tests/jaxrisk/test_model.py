@@ -21,7 +21,10 @@ def states(car):
 def smooth(car):
     """Without the narrowest states, whose value moves visibly with the last bit of a float32 position."""
     return join(
-        *(draw(regime, COUNT // 4, car, car, seed=5) for regime in ("broad", "forecast", "tracked", "spinning"))
+        *(
+            draw(regime, COUNT // 4, car, car, seed=5)
+            for regime in ("broad", "forecast", "tracked", "spinning")
+        )
     )
 
 
@@ -36,11 +39,15 @@ def test_probability_and_risk_keep_their_bounds(model, states):
         np.testing.assert_allclose(shares.sum((1, 2)), probability, atol=1e-6)
 
 
-@pytest.mark.parametrize(("signs", "turn", "flip"), [((1, -1), 0, ()), ((-1, 1), np.pi, (1,)), ((1, 1), np.pi, (2,))])
+@pytest.mark.parametrize(
+    ("signs", "turn", "flip"), [((1, -1), 0, ()), ((-1, 1), np.pi, (1,)), ((1, 1), np.pi, (2,))]
+)
 def test_mirror_symmetries(model, smooth, signs, turn, flip):
     mean = smooth.mean * [*signs, np.prod(signs), 1] + [0, 0, turn, 0]
     mirrored = smooth._replace(mean=mean, position_cov=smooth.position_cov * np.outer(signs, signs))
-    off = abs(np.flip(model.shares(*mirrored.for_jaxrisk()), flip) - model.shares(*smooth.for_jaxrisk())).max((1, 2))
+    off = abs(
+        np.flip(model.shares(*mirrored.for_jaxrisk()), flip) - model.shares(*smooth.for_jaxrisk())
+    ).max((1, 2))
     assert np.quantile(off, 0.98) < 2e-5
     # Where two slice directions are equally good, rounding may pick either.
     assert off.max() < 1e-3
@@ -48,9 +55,13 @@ def test_mirror_symmetries(model, smooth, signs, turn, flip):
 
 @pytest.mark.parametrize("turns", [1, -3, 100_000, 10**7])
 def test_whole_turns_change_nothing(model, smooth, turns):
-    ego, obj = smooth._replace(mean=smooth.mean + np.array([0, 0, 2 * np.pi * turns, 0])).for_jaxrisk()
+    ego, obj = smooth._replace(
+        mean=smooth.mean + np.array([0, 0, 2 * np.pi * turns, 0])
+    ).for_jaxrisk()
     ego = jaxrisk.EgoState(np.tile([0, 0, -4 * np.pi * turns], (COUNT, 1)), 10.0)
-    np.testing.assert_allclose(model.shares(ego, obj), model.shares(*smooth.for_jaxrisk()), atol=2e-4)
+    np.testing.assert_allclose(
+        model.shares(ego, obj), model.shares(*smooth.for_jaxrisk()), atol=2e-4
+    )
 
 
 @pytest.mark.parametrize("reach", [50.0, 5e6])
@@ -63,17 +74,23 @@ def test_turning_and_moving_the_scene_changes_nothing(model, smooth, reach):
         jaxrisk.EgoState(pose, 10.0),
         jaxrisk.ObjectState(mean, turn @ smooth.position_cov @ turn.mT, *smooth[2:]),
     )
-    np.testing.assert_allclose(model.shares(ego, obj), model.shares(*smooth.for_jaxrisk()), atol=2e-4)
+    np.testing.assert_allclose(
+        model.shares(ego, obj), model.shares(*smooth.for_jaxrisk()), atol=2e-4
+    )
 
 
 @pytest.mark.slow
 def test_map_coordinates_stay_exact_as_constants_under_jit(table_model):
     def probability(origin):
         ego = jaxrisk.EgoState([origin + 0.2, origin, 0], 0)
-        now = jaxrisk.ObjectState.from_std([origin - 0.1, origin + 3.1, 0, 3.3], [0.8, 0.8, 0.1, 0.1])
-        return jax.jit(lambda times: table_model.probability(ego, jaxrisk.constant_velocity_forecast(now, times)))(
-            jnp.arange(3.0)
+        now = jaxrisk.ObjectState.from_std(
+            [origin - 0.1, origin + 3.1, 0, 3.3], [0.8, 0.8, 0.1, 0.1]
         )
+        return jax.jit(
+            lambda times: table_model.probability(
+                ego, jaxrisk.constant_velocity_forecast(now, times)
+            )
+        )(jnp.arange(3.0))
 
     np.testing.assert_allclose(probability(5e6), probability(0.0), atol=1e-5)
 
@@ -104,7 +121,10 @@ def test_leading_axes_broadcast_under_strict_promotion(table_model, car):
 @pytest.mark.parametrize("shape", ["circles", "rectangles"])
 def test_scores_and_their_derivatives_trace_under_strict_promotion(car, shape):
     def scores(mean):
-        ego, obj = jaxrisk.EgoState(np.zeros((3, 3)), 1.0), jaxrisk.ObjectState.from_std(mean, [0.5, 0.2, 0.1, 0.3])
+        ego, obj = (
+            jaxrisk.EgoState(np.zeros((3, 3)), 1.0),
+            jaxrisk.ObjectState.from_std(mean, [0.5, 0.2, 0.1, 0.3]),
+        )
         along = jaxrisk.first_contact(model, ego, obj).total_probability()
         return model.risk(ego, obj).sum() + model.margin(ego, obj).sum() + along
 
@@ -117,14 +137,20 @@ def test_scores_and_their_derivatives_trace_under_strict_promotion(car, shape):
 @pytest.mark.slow
 def test_ego_uncertainty_adds_to_the_objects(table_model, car):
     states, extra = draw("broad", 3, car, car), np.array([[2.0, -0.5], [-0.5, 0.3]])
-    uncertain = table_model.probability(jaxrisk.EgoState([0, 0, 1], 0, extra), jaxrisk.ObjectState(*states))
+    uncertain = table_model.probability(
+        jaxrisk.EgoState([0, 0, 1], 0, extra), jaxrisk.ObjectState(*states)
+    )
     summed = jaxrisk.ObjectState(*states._replace(position_cov=states.position_cov + extra))
-    np.testing.assert_allclose(uncertain, table_model.probability(jaxrisk.EgoState([0, 0, 1], 0), summed), atol=1e-6)
+    np.testing.assert_allclose(
+        uncertain, table_model.probability(jaxrisk.EgoState([0, 0, 1], 0), summed), atol=1e-6
+    )
 
 
 REFUSED = {
     "severity must be of type": lambda: jaxrisk.build_model(CAR, CAR, severity=lambda *_: 1),
-    "integrator must be an instance, not the class": lambda: jaxrisk.build_model(CAR, CAR, integrator=jaxrisk.Tables),
+    "integrator must be an instance, not the class": lambda: jaxrisk.build_model(
+        CAR, CAR, integrator=jaxrisk.Tables
+    ),
     "ego must be of type EgoState": lambda: jaxrisk.build_model(CAR, CAR).risk(OBJ, EGO),
     r"broadcast: ego \[3\], obj \[2\]": lambda: jaxrisk.build_model(CAR, CAR).risk(
         jaxrisk.EgoState([0, 0, 0], [1, 2, 3]), TWO

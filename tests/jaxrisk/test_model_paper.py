@@ -25,10 +25,13 @@ def states():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "joules"), [("I", 344322), ("II", 321886), ("III", 98684), ("IV", 130251), ("V", 81963)]
+    ("case", "joules"),
+    [("I", 344322), ("II", 321886), ("III", 98684), ("IV", 130251), ("V", 81963)],
 )
 def test_peak_risk_matches_independent_quadrature(case, joules):
-    assert risk_over_time(CASES[case], np.linspace(0, 3, 601)).max() == pytest.approx(joules, rel=5e-3)
+    assert risk_over_time(CASES[case], np.linspace(0, 3, 601)).max() == pytest.approx(
+        joules, rel=5e-3
+    )
 
 
 @pytest.mark.slow

@@ -21,9 +21,13 @@ def ax():
 def test_encounter_shows_the_circles_and_the_ellipses(table_model, ax):
     assert plot.encounter(table_model, EGO, OBJ, ax=ax) is ax
     circles = [patch.center for patch in ax.patches if type(patch) is patches.Circle]
-    np.testing.assert_allclose(circles[3], [4 + 5 / 3 * np.cos(0.5), 2 + 5 / 3 * np.sin(0.5)], rtol=1e-6)
+    np.testing.assert_allclose(
+        circles[3], [4 + 5 / 3 * np.cos(0.5), 2 + 5 / 3 * np.sin(0.5)], rtol=1e-6
+    )
     inner, outer = (patch for patch in ax.patches if type(patch) is patches.Ellipse)
-    np.testing.assert_allclose([inner.width, outer.height, inner.angle % 180], [4, 3.2, np.degrees(0.5)], rtol=1e-5)
+    np.testing.assert_allclose(
+        [inner.width, outer.height, inner.angle % 180], [4, 3.2, np.degrees(0.5)], rtol=1e-5
+    )
 
 
 @pytest.mark.slow
@@ -37,7 +41,8 @@ def test_field_arrows_point_at_the_ego_from_afar(table_model, ax):
 
 def test_shares_and_intervals_show_the_models_numbers(table_model, ax):
     np.testing.assert_array_equal(
-        plot.pair_shares(table_model, EGO, OBJ, ax=ax).images[0].get_array(), table_model.shares(EGO, OBJ)
+        plot.pair_shares(table_model, EGO, OBJ, ax=ax).images[0].get_array(),
+        table_model.shares(EGO, OBJ),
     )
     shown = plot.heading_intervals(table_model, [5.5, 0]).collections[0].get_array()
     # From there, only the ego's front circle can be reached, and not by the object's centre circle.
@@ -71,9 +76,9 @@ def test_the_intervals_of_rectangles_end_where_the_outlines_part(rectangles, ax)
 
 @pytest.mark.slow
 def test_the_field_and_the_shares_of_rectangles(rectangles, ax):
-    arrows = plot.risk_field(rectangles.with_severity(jaxrisk.ImpactEnergy()), EGO, OBJ, points=21, ax=ax).collections[
-        -1
-    ]
+    arrows = plot.risk_field(
+        rectangles.with_severity(jaxrisk.ImpactEnergy()), EGO, OBJ, points=21, ax=ax
+    ).collections[-1]
     far = np.hypot(arrows.X, arrows.Y) > 6
     assert np.mean((arrows.X * arrows.U + arrows.Y * arrows.V)[far] < 0) > 0.95
     unlikely = jaxrisk.ObjectState.from_std([0, 2.8, 0, 3], [0.5, 0.15, 0.02, 1])
@@ -88,11 +93,18 @@ def contact_of(probability, weights):
 
 
 def test_first_contact_stacks_the_objects_over_the_time_since_the_step_before(ax):
-    probability = np.array([[[0, 0.1, 0], [0, 0.3, 0]], [[0, 0, 0], [0, 0, 0]], [[0.1, 0.2, 0.3], [1, 0, 0]]])
+    probability = np.array(
+        [[[0, 0.1, 0], [0, 0.3, 0]], [[0, 0, 0], [0, 0, 0]], [[0.1, 0.2, 0.3], [1, 0, 0]]]
+    )
     contact = contact_of(probability, np.array([[0.5, 0.5], [0.5, 0.5], [1, 0]]))
-    assert plot.first_contact([0, 0.5, 1.5], contact, labels=["van", "bus", r"$\oops$"], ax=ax) is ax
+    assert (
+        plot.first_contact([0, 0.5, 1.5], contact, labels=["van", "bus", r"$\oops$"], ax=ax) is ax
+    )
     ax.figure.canvas.draw()
-    assert [text.get_text() for text in ax.get_legend().get_texts()] == [r"$\oops$: 0.6", "van: 0.2"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        r"$\oops$: 0.6",
+        "van: 0.2",
+    ]
     corners = np.array([[bar.get_bbox().extents for bar in bars] for bars in ax.containers])
     np.testing.assert_allclose(
         corners[..., 1::2], [[[0, 0.1], [0, 0.2], [0, 0.3]], [[0.1, 0.1], [0.2, 0.4], [0.3, 0.3]]]
@@ -106,7 +118,9 @@ def test_first_contact_stacks_the_objects_over_the_time_since_the_step_before(ax
 
 
 def test_first_contact_pools_the_least_likely_objects(ax):
-    plot.first_contact([0], contact_of(np.arange(9.0).reshape(9, 1, 1) / 100, np.ones((9, 1))), ax=ax)
+    plot.first_contact(
+        [0], contact_of(np.arange(9.0).reshape(9, 1, 1) / 100, np.ones((9, 1))), ax=ax
+    )
     names = [text.get_text() for text in ax.get_legend().get_texts()]
     assert (len(names), names[0], names[-1]) == (7, "object 8: 0.08", "2 more: 0.03")
 

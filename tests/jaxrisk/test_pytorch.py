@@ -28,13 +28,19 @@ def torch_function(torch):
 
 
 def beside(model, means, std):
-    return model.probability(jaxrisk.EgoState([0, 0, 0], 1), jaxrisk.ObjectState.from_std(means, std))
+    return model.probability(
+        jaxrisk.EgoState([0, 0, 0], 1), jaxrisk.ObjectState.from_std(means, std)
+    )
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_probability_and_its_gradient_have_their_closed_form(torch, torch_function, rectangles, dtype):
+def test_a_probability_and_its_gradient_have_their_closed_form(
+    torch, torch_function, rectangles, dtype
+):
     gaps, function = np.array([-1.0, 1.0, 4.0]), torch_function(beside, jit=False)
-    means = torch.tensor(np.outer(2.2 + 0.2 * gaps, [0, 1, 0, 0]), dtype=getattr(torch, dtype), requires_grad=True)
+    means = torch.tensor(
+        np.outer(2.2 + 0.2 * gaps, [0, 1, 0, 0]), dtype=getattr(torch, dtype), requires_grad=True
+    )
     found = function(rectangles, means, std=np.array([0.1, 0.2, 0, 0]))
     found.sum().backward()
     np.testing.assert_allclose(found.detach(), norm.sf(gaps), rtol=2e-3)
@@ -54,7 +60,11 @@ def test_bad_input_is_named(torch, torch_function):
 
 def test_views_masks_and_several_results_cross(torch, torch_function):
     def several(values, keep):
-        return {"square": jnp.where(keep, values**2, 0), "positive": values > 0, "unused": 3 * values}
+        return {
+            "square": jnp.where(keep, values**2, 0),
+            "positive": values > 0,
+            "unused": 3 * values,
+        }
 
     values = torch.arange(6.0).reshape(2, 3).requires_grad_()
     found = torch_function(several)(values.T[::2], keep=torch.tensor([True, False]))
@@ -173,5 +183,7 @@ def test_a_network_learns_to_avoid_contacts():
 @pytest.mark.usefixtures("torch")
 def test_the_code_in_its_page_runs():
     found = {}
-    exec((ROOT / "docs" / "pytorch.md").read_text("utf-8").split("```py\n")[1].split("```")[0], found)
+    exec(
+        (ROOT / "docs" / "pytorch.md").read_text("utf-8").split("```py\n")[1].split("```")[0], found
+    )
     assert found["poses"].grad[..., 1].sum() > 0

@@ -9,14 +9,22 @@ import jax.numpy as jnp
 import pytest
 
 from tests.conftest import ROOT
-from tests.jaxrisk.transformations import assert_same, cheap_model, method_of, narrow_rows, transformed
+from tests.jaxrisk.transformations import (
+    assert_same,
+    cheap_model,
+    method_of,
+    narrow_rows,
+    transformed,
+)
 
 pytestmark = pytest.mark.slow
 
 
 def on_two_devices(task, shape):
     command = [sys.executable, "-m", "tests.jaxrisk.transformations", task, shape]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900, check=False)
+    done = subprocess.run(
+        command, cwd=ROOT, capture_output=True, text=True, timeout=900, check=False
+    )
     assert done.returncode == 0, done.stderr
 
 
@@ -68,10 +76,16 @@ def _of_one_row(shape, method):
 @pytest.mark.parametrize("shape", ["circles", "rectangles"])
 def test_a_hessian_in_or_round_a_loop_equals_the_plain_one(shape):
     # With rectangles, the probability is the closed form alone. Circles cover the slices.
-    function, rows = _of_one_row(shape, "risk" if shape == "circles" else "probability"), narrow_rows()
+    function, rows = (
+        _of_one_row(shape, "risk" if shape == "circles" else "probability"),
+        narrow_rows(),
+    )
     expected = jnp.stack([*map(jax.jit(jax.hessian(function)), rows)])
     cases = {"circles": (_hessian_inside, _mapped), "rectangles": (_hessian_round, _scanned)}
     assert_same(jax.jit(functools.partial(*cases[shape], function))(rows), expected)
     for hessian in (_hessian_inside, _hessian_round):
         for loop in (_mapped, _scanned):
-            assert jax.eval_shape(functools.partial(hessian, loop, function), rows).shape == expected.shape
+            assert (
+                jax.eval_shape(functools.partial(hessian, loop, function), rows).shape
+                == expected.shape
+            )

@@ -54,13 +54,17 @@ def _shard_map(function):
 
 
 def _in_pairs(function):
-    return lambda rows: jax.vmap(function)(rows.reshape(-1, min(len(rows), 2), rows.shape[1])).reshape(len(rows), -1)
+    return lambda rows: jax.vmap(function)(
+        rows.reshape(-1, min(len(rows), 2), rows.shape[1])
+    ).reshape(len(rows), -1)
 
 
 def _scan(function):
     def scanned(rows):
         chunks = rows.reshape(-1, min(len(rows), 2), rows.shape[1])
-        return jax.lax.scan(lambda _, chunk: (None, function(chunk)), None, chunks)[1].reshape(len(rows), -1)
+        return jax.lax.scan(lambda _, chunk: (None, function(chunk)), None, chunks)[1].reshape(
+            len(rows), -1
+        )
 
     return scanned
 

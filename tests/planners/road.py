@@ -14,16 +14,24 @@ NO_GOAL = [pursue(None, 0, None, None, 0, planners.Planner())[1]]
 
 
 def parked(x, y=0.0, vehicle=CAR, steps=30, std=(0.3, 0.2, 0.03, 0)):
-    return planners.Forecast(vehicle, jaxrisk.ObjectState.from_std(np.tile([x, y, 0, 0], (steps, 1)), std))
+    return planners.Forecast(
+        vehicle, jaxrisk.ObjectState.from_std(np.tile([x, y, 0, 0], (steps, 1)), std)
+    )
 
 
 def moving(x, y, heading, speed, vehicle=CAR):
-    now = jaxrisk.ObjectState.from_std([x, y, heading, speed], [0.2, 0.1, 0.02, 0.3], frame="object")
-    return planners.Forecast(vehicle, jaxrisk.constant_velocity_forecast(now, 0.1 * np.arange(1, 31)))
+    now = jaxrisk.ObjectState.from_std(
+        [x, y, heading, speed], [0.2, 0.1, 0.02, 0.3], frame="object"
+    )
+    return planners.Forecast(
+        vehicle, jaxrisk.constant_velocity_forecast(now, 0.1 * np.arange(1, 31))
+    )
 
 
 def plan(speed, forecasts, path=LANE, **settings):
-    return planners.Planner(**settings).plan([0, 0, 0, speed, 0], path, speed, forecasts, costs=NO_GOAL)
+    return planners.Planner(**settings).plan(
+        [0, 0, 0, speed, 0], path, speed, forecasts, costs=NO_GOAL
+    )
 
 
 def compilations():

@@ -36,13 +36,17 @@ def mass_and_derivatives(edges: Octagon, less: jax.Array) -> tuple[jax.Array, Ma
     height = abs(edges.height)
     height_ratio = barrier(mills(height))
 
-    def beyond(along: jax.Array, radius: jax.Array, density: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def beyond(
+        along: jax.Array, radius: jax.Array, density: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """sgn(t)·W(h, |t|) and sgn(t)·φ(h)·Q(|t|)."""
         size, signed = abs(along), jnp.where(along < 0, -density, density)
         ratio = mills(size)
         narrow = wedge(radius, jnp.minimum(height, size) / (radius + jnp.maximum(height, size)))
         # W(h, t) = Q(h)·Q(t) − W(t, h) keeps the wedge's angle below π/4.
-        return signed * jnp.where(height <= size, narrow, height_ratio * ratio - narrow), signed * ratio
+        return signed * jnp.where(
+            height <= size, narrow, height_ratio * ratio - narrow
+        ), signed * ratio
 
     start_wedge, start_tail = beyond(edges.start, radius[:-1], density[:-1])
     end_wedge, end_tail = beyond(edges.end, radius[1:], density[1:])

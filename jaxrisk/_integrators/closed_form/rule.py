@@ -23,7 +23,13 @@ from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.encounter import Encounter, PoseDistribution
 from jaxrisk._geometry.rectangles import octagon
 from jaxrisk._integrators.base import Integral, Rule
-from jaxrisk._integrators.closed_form.panels import Density, Panels, panel_nodes, plan_panels, wrapped_densities
+from jaxrisk._integrators.closed_form.panels import (
+    Density,
+    Panels,
+    panel_nodes,
+    plan_panels,
+    wrapped_densities,
+)
 from jaxrisk._integrators.closed_form.polygon import mass_and_derivatives
 from jaxrisk._integrators.curvature import curvature_by_differences
 
@@ -47,18 +53,26 @@ class ClosedFormRule(Rule):
     def by_alignment(self) -> Rule:
         return self
 
-    def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
+    def integrate(
+        self, encounter: Encounter, weights: jax.Array | None, count: jax.Array
+    ) -> Integral:
         encounter = _in_range(encounter)
         pose, states = encounter.pose, len(encounter.pose.x)
         panels = plan_panels(self.shape, encounter)
-        blocks = jnp.where(jnp.arange(states) < count, panels.number[0] + panels.number[1], 0).astype(jnp.int32)
+        blocks = jnp.where(
+            jnp.arange(states) < count, panels.number[0] + panels.number[1], 0
+        ).astype(jnp.int32)
         fields = 1 + (0 if weights is None else len(jax.tree.leaves(pose)))
 
         def work(inputs: tuple[Encounter, Panels], index: jax.Array) -> jax.Array:
             return _panel_sums(*inputs, index)[:fields].reshape(2 * fields, -1)
 
         sums = sum_over_blocks(
-            work, (encounter, panels), blocks, min(chunk_size(_PANELS_AT_A_TIME), 3 * states), 2 * fields
+            work,
+            (encounter, panels),
+            blocks,
+            min(chunk_size(_PANELS_AT_A_TIME), 3 * states),
+            2 * fields,
         )
         sums = sums.reshape(fields, 2, states)
 
@@ -75,7 +89,8 @@ class ClosedFormRule(Rule):
             shares,
             gradient._replace(
                 heading=gradient.heading + contrast * sin * cos,
-                heading_std=gradient.heading_std + contrast * pose.heading_std * (cos**2 - sin**2) / 2,
+                heading_std=gradient.heading_std
+                + contrast * pose.heading_std * (cos**2 - sin**2) / 2,
             ),
         )
 
@@ -93,7 +108,9 @@ def _in_range(encounter: Encounter) -> Encounter:
 @jax.named_scope("panel_sums")
 def _panel_sums(encounter: Encounter, panels: Panels, index: jax.Array) -> jax.Array:
     """[the value and then its gradient in the pose, aligned or opposed, panels]"""
-    pose = encounter.pose._replace(xx=encounter.pose.xx + panels.blur, yy=encounter.pose.yy + panels.blur)
+    pose = encounter.pose._replace(
+        xx=encounter.pose.xx + panels.blur, yy=encounter.pose.yy + panels.blur
+    )
     whitening = pose.whitening()
     deviations, gauss = map(barrier, panel_nodes(panels, index))
     mass, gradients = mass_and_derivatives(
@@ -104,18 +121,24 @@ def _panel_sums(encounter: Encounter, panels: Panels, index: jax.Array) -> jax.A
     # A half turn swaps the two parts.
     parts = jnp.stack([half_cos**2, half_sin**2])
     swapped, parts_by_heading = parts[::-1], jnp.stack([-half_cos * half_sin, half_cos * half_sin])
-    densities = wrapped_densities(deviations, pose.heading_std, jnp.asarray(encounter.pose.is_periodic()))
+    densities = wrapped_densities(
+        deviations, pose.heading_std, jnp.asarray(encounter.pose.is_periodic())
+    )
     own, turned = map(Density, *densities)
 
     def total(values: jax.Array) -> jax.Array:
         return unrolled_sum((values * gauss).swapaxes(0, 1))
 
     def by_heading(own: jax.Array, turned: jax.Array) -> jax.Array:
-        return total(gradients.heading * (own * parts + turned * swapped) + mass * (own - turned) * parts_by_heading)
+        return total(
+            gradients.heading * (own * parts + turned * swapped)
+            + mass * (own - turned) * parts_by_heading
+        )
 
     weight = own.value * parts + turned.value * swapped
     value, a, b, aa, ab, bb = (
-        total(weight * each) for each in (mass, gradients.a, gradients.b, gradients.aa, gradients.ab, gradients.bb)
+        total(weight * each)
+        for each in (mass, gradients.a, gradients.b, gradients.aa, gradients.ab, gradients.bb)
     )
     x, y = whitening.unwhiten_gradient(a, b)
     (xa, ya), (xb, yb) = whitening.unwhiten_gradient(aa, ab), whitening.unwhiten_gradient(ab, bb)

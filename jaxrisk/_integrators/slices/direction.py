@@ -58,11 +58,21 @@ class _Pairs(NamedTuple):
 
 
 def _pairs(pose: PoseDistribution, cover: Cover) -> _Pairs:
-    ego_slot, object_slot = (jnp.asarray(slot, pose.x.dtype)[:, None] for slot in pair_slots(cover.circles))
+    ego_slot, object_slot = (
+        jnp.asarray(slot, pose.x.dtype)[:, None] for slot in pair_slots(cover.circles)
+    )
     cos, sin = barrier(jnp.stack([jnp.cos(pose.heading), jnp.sin(pose.heading)]))[:, None]
-    arm, turn = object_slot * cover.object_spacing[None], jnp.minimum(pose.heading_std, WIDEST_SWING)[None]
-    to_x, to_y = ego_slot * cover.ego_spacing[None] - arm * cos - pose.x[None], -arm * sin - pose.y[None]
-    return _Pairs(to_x, to_y, cos, sin, arm * turn, arm * turn**2 * 0.5**0.5, cover.joint_radius[None])
+    arm, turn = (
+        object_slot * cover.object_spacing[None],
+        jnp.minimum(pose.heading_std, WIDEST_SWING)[None],
+    )
+    to_x, to_y = (
+        ego_slot * cover.ego_spacing[None] - arm * cos - pose.x[None],
+        -arm * sin - pose.y[None],
+    )
+    return _Pairs(
+        to_x, to_y, cos, sin, arm * turn, arm * turn**2 * 0.5**0.5, cover.joint_radius[None]
+    )
 
 
 def _steepness(pairs: _Pairs, root: jax.Array, fan: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -72,20 +82,33 @@ def _steepness(pairs: _Pairs, root: jax.Array, fan: jax.Array) -> tuple[jax.Arra
     to_x, to_y = pairs.to_x / distance, pairs.to_y / distance
     normal = root_xx * to_x + root_xy * to_y, root_xy * to_x + root_yy * to_y
     tangent = root_xy * to_x - root_xx * to_y, root_yy * to_x - root_xy * to_y
-    along_tangent = tangent[0] ** 2 + tangent[1] ** 2 + (pairs.swing * (pairs.cos * to_x + pairs.sin * to_y)) ** 2
-    along_normal = normal[0] ** 2 + normal[1] ** 2 + (pairs.swing * (pairs.cos * to_y - pairs.sin * to_x)) ** 2
+    along_tangent = (
+        tangent[0] ** 2
+        + tangent[1] ** 2
+        + (pairs.swing * (pairs.cos * to_x + pairs.sin * to_y)) ** 2
+    )
+    along_normal = (
+        normal[0] ** 2 + normal[1] ** 2 + (pairs.swing * (pairs.cos * to_y - pairs.sin * to_x)) ** 2
+    )
     # The boundary bends, which adds a term of second order.
-    gap_variance = along_normal + (along_tangent / pairs.radius) ** 2 / 2 + pairs.sag**2 + SMALLEST_STD**2
+    gap_variance = (
+        along_normal + (along_tangent / pairs.radius) ** 2 / 2 + pairs.sag**2 + SMALLEST_STD**2
+    )
     nearness, blurred_nearness = (
         jnp.exp(jnp.maximum(-0.25 * (distance - pairs.radius) ** 2 / variance, -40))
         for variance in (gap_variance, gap_variance + (pairs.swing / 8) ** 2)
     )
-    bend, scale = jnp.sqrt(jnp.minimum(along_tangent / pairs.radius**2, 1) / 2), jax.lax.rsqrt(gap_variance)
+    bend, scale = (
+        jnp.sqrt(jnp.minimum(along_tangent / pairs.radius**2, 1) / 2),
+        jax.lax.rsqrt(gap_variance),
+    )
     normal_x, normal_y, tangent_x, tangent_y = (
         barrier(part * scale)[None] for part in (*normal, tangent[0] * bend, tangent[1] * bend)
     )
     fan_x, fan_y = fan[..., None, None]
-    squareness = (fan_x * normal_x + fan_y * normal_y) ** 2 + (fan_x * tangent_x + fan_y * tangent_y) ** 2
+    squareness = (fan_x * normal_x + fan_y * normal_y) ** 2 + (
+        fan_x * tangent_x + fan_y * tangent_y
+    ) ** 2
     return nearness[None] * jax.lax.rsqrt(squareness + 1e-6), blurred_nearness * abs(pairs.swing)
 
 
@@ -101,8 +124,13 @@ def _grazing(pairs: _Pairs, pose: PoseDistribution, cos: jax.Array, sin: jax.Arr
     across = jnp.sqrt(abs(normal_x**2 * xx + 2 * normal_x * normal_y * xy + normal_y**2 * yy))
 
     def nearness(side: int) -> jax.Array:
-        x, y = pairs.to_x[None] + side * radius * normal_x, pairs.to_y[None] + side * radius * normal_y
-        return jnp.exp(jnp.clip(-0.25 * (yy * x * x - 2 * xy * x * y + xx * y * y) * inverse, -40, 0))
+        x, y = (
+            pairs.to_x[None] + side * radius * normal_x,
+            pairs.to_y[None] + side * radius * normal_y,
+        )
+        return jnp.exp(
+            jnp.clip(-0.25 * (yy * x * x - 2 * xy * x * y + xx * y * y) * inverse, -40, 0)
+        )
 
     # A kink that does not move with the heading is met by every point at a place of its own, and costs less.
     motion = jnp.minimum(0.2 + 1.2 * jnp.sqrt(abs(pairs.swing[None]) / across), 1)
@@ -116,7 +144,9 @@ def choose_direction(pose: PoseDistribution, cover: Cover) -> SliceFrame:
     # The symmetric square root of the covariance is continuous where the eigenvectors are not.
     xx, yy = (jnp.maximum(variance, 0) + SMALLEST_STD**2 for variance in (pose.xx, pose.yy))
     area = jnp.sqrt(jnp.maximum(xx * yy - pose.xy**2, SMALLEST_STD**2 * (xx + yy) / 2))
-    root = barrier(jnp.stack([xx + area, pose.xy, yy + area]) * jax.lax.rsqrt(xx + yy + 2 * area)[None])
+    root = barrier(
+        jnp.stack([xx + area, pose.xy, yy + area]) * jax.lax.rsqrt(xx + yy + 2 * area)[None]
+    )
     root_xx, root_xy, root_yy = root[:, None]
 
     angles = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
@@ -129,10 +159,14 @@ def choose_direction(pose: PoseDistribution, cover: Cover) -> SliceFrame:
 
     over_pairs = jnp.ones(len(pairs.to_x), dtype)
     steepness, swing = _steepness(pairs, root, fan)
-    slices = matmul(over_pairs, _PER_GRAZING * _grazing(pairs, pose, cos, sin) + _PER_STEEPNESS * steepness)
+    slices = matmul(
+        over_pairs, _PER_GRAZING * _grazing(pairs, pose, cos, sin) + _PER_STEEPNESS * steepness
+    )
     slices += _FEWEST + _PER_SWING * matmul(over_pairs, swing)[None] / std
     best = jnp.argmin(slices, axis=0)[None, None]
-    cos, sin, std, drift, slices = jnp.take_along_axis(jnp.stack([cos, sin, std, drift, slices]), best, 1)[:, 0]
+    cos, sin, std, drift, slices = jnp.take_along_axis(
+        jnp.stack([cos, sin, std, drift, slices]), best, 1
+    )[:, 0]
     share = jnp.clip(_SHARE_AT_ONE_RADIAN / (pose.heading_std**2 + 1e-6), _LEAST_SHARE, 1)
     slices = jnp.minimum(slices, _PLENTY + share * (slices - _PLENTY))
     # Pointing away from the ego is a choice of sign that mirrors with the scene.

@@ -53,7 +53,11 @@ class Factors(NamedTuple, Generic[Field]):
 
 @jax.named_scope("gradient_from_means")
 def gradient_from_means(
-    means: jax.Array, is_even: jax.Array, pose: PoseDistribution, lever: jax.Array, frame: SliceFrame
+    means: jax.Array,
+    is_even: jax.Array,
+    pose: PoseDistribution,
+    lever: jax.Array,
+    frame: SliceFrame,
 ) -> PoseDistribution:
     """Derivatives [sets, states] of the weighted share, from the means [factors, integrands, sets, states].
 
@@ -62,7 +66,9 @@ def gradient_from_means(
     """
     # A score's true mean is zero. Where slices follow the whole distribution, taking out the mean found cancels error.
     centred = means[1:] - jnp.where(is_even, means[1:, :1], 0) * means[0]
-    plain, z, zz, score, bend, score_z = Factors(*(Integrands(*each) for each in (means[0], *centred)))
+    plain, z, zz, score, bend, score_z = Factors(
+        *(Integrands(*each) for each in (means[0], *centred))
+    )
     swing = lever * jnp.minimum(pose.heading_std, WIDEST_SWING)
     spread, drift = jnp.maximum(frame.spread, SMALLEST_STD), frame.drift
     by_score = spread > _SCORE_FROM * jnp.maximum(frame.std, (swing + pose.regression_length()) / 5)
@@ -77,17 +83,30 @@ def gradient_from_means(
     )
     xx, xy, yy = turn_covariance(uu, un, nn, frame.cos, frame.sin)
 
-    x, y = plain.along * frame.cos - across * frame.sin, plain.along * frame.sin + across * frame.cos
+    x, y = (
+        plain.along * frame.cos - across * frame.sin,
+        plain.along * frame.sin + across * frame.cos,
+    )
     # The heading's score sees the regression's part too, which is taken out.
     first, second, regression_x, regression_y = score.f, bend.f, None, None
     if score_z is not None:
         along = score.along
         by_z = (score_z.f - drift * along) / spread
         across = jnp.where(by_score, by_z, score.across)
-        regression_x, regression_y = along * frame.cos - across * frame.sin, along * frame.sin + across * frame.cos
-        first, second = first - pose.regression_along(x, y), second - pose.regression_along(regression_x, regression_y)
+        regression_x, regression_y = (
+            along * frame.cos - across * frame.sin,
+            along * frame.sin + across * frame.cos,
+        )
+        first, second = (
+            first - pose.regression_along(x, y),
+            second - pose.regression_along(regression_x, regression_y),
+        )
 
-    by_score = (swing > _SCORE_FROM * frame.std) & (swing > pose.regression_length()) & (pose.heading_std > 1e-4)
+    by_score = (
+        (swing > _SCORE_FROM * frame.std)
+        & (swing > pose.regression_length())
+        & (pose.heading_std > 1e-4)
+    )
     std = jnp.where(by_score, jnp.minimum(pose.heading_std, 10), 1)
     return PoseDistribution(
         x=x,

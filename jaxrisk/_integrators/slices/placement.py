@@ -44,7 +44,11 @@ class Placement(NamedTuple):
 
 @jax.named_scope("place_slices")
 def place_slices(
-    nodes: Nodes, pose: PoseDistribution, tail: TailProposal | None, in_tail: jax.Array, points: jax.Array
+    nodes: Nodes,
+    pose: PoseDistribution,
+    tail: TailProposal | None,
+    in_tail: jax.Array,
+    points: jax.Array,
 ) -> Placement:
     """Where `in_tail` is a constant, the compiler drops the other branch."""
     if tail is None:
@@ -77,6 +81,10 @@ def place_slices(
     turn_stds = 2 * math.pi / jnp.maximum(std, 0.1)
     winding = 1 + periodic * bell(turn_stds * (turn_stds - 2 * abs(deviation)))
     by_heading = jnp.where(wide, density * std / (2 * math.pi), winding / ROOT_TWO_PI)
-    scale = jnp.where(in_tail, (tail.z_core + 3 * flare) * stretch * by_heading, jnp.where(wide, density, WIDENING))
+    scale = jnp.where(
+        in_tail,
+        (tail.z_core + 3 * flare) * stretch * by_heading,
+        jnp.where(wide, density, WIDENING),
+    )
     weight = WIDENING * scale * bell(exponent)
     return Placement(barrier(z), cos, sin, barrier(weight), barrier(score), barrier(bend))

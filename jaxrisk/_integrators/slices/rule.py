@@ -75,7 +75,14 @@ class SliceRule(Rule):
     @classmethod
     def build(cls, shape: Shape, resolution: float, *, divides: bool = False) -> Self:
         sizes, is_coarse = levels(_MOST_POINTS * resolution), resolution < _COARSE and not divides
-        return cls(to_jax(lattices(sizes).T), to_jax(np.asarray(resolution)), sizes, shape, divides, is_coarse)
+        return cls(
+            to_jax(lattices(sizes).T),
+            to_jax(np.asarray(resolution)),
+            sizes,
+            shape,
+            divides,
+            is_coarse,
+        )
 
     @property
     def chunk(self) -> int:
@@ -84,7 +91,9 @@ class SliceRule(Rule):
     def by_alignment(self) -> Rule:
         return replace(self, is_by_alignment=True)
 
-    def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
+    def integrate(
+        self, encounter: Encounter, weights: jax.Array | None, count: jax.Array
+    ) -> Integral:
         pose, states = encounter.pose, len(encounter.pose.x)
         frame, tail, in_tail = self._proposals(encounter)
         first, blocks = self._lattice_for(frame.slices)
@@ -94,14 +103,25 @@ class SliceRule(Rule):
 
         def work(block: Block, number: jax.Array) -> jax.Array:
             like = Nodes(*jnp.zeros((len(Nodes._fields), BLOCK, 1)))
-            return block_sums(outputs, block, taken(self.nodes, block.first.astype(jnp.int32) + number, like))
+            return block_sums(
+                outputs, block, taken(self.nodes, block.first.astype(jnp.int32) + number, like)
+            )
 
         parts = 2 if self.is_by_alignment else math.prod(self.shape.circles)
-        layout, sets = (Factors.count(pose), len(Integrands._fields)), 0 if weights is None else len(weights)
+        layout, sets = (
+            (Factors.count(pose), len(Integrands._fields)),
+            0 if weights is None else len(weights),
+        )
         sums = sum_over_blocks(
             work,
             Block(
-                encounter, frame, tail, None if self.divides else in_tail.astype(points.dtype), points, first, weights
+                encounter,
+                frame,
+                tail,
+                None if self.divides else in_tail.astype(points.dtype),
+                points,
+                first,
+                weights,
             ),
             jnp.where(jnp.arange(states) < count, blocks, 0).astype(jnp.int32),
             min(chunk_size(_BLOCKS_AT_A_TIME), 8 * states),
@@ -112,14 +132,23 @@ class SliceRule(Rule):
         shares, means, of_total = jnp.split(sums, [parts, parts + math.prod(layout) * sets])
         means = means.reshape(*layout, sets, states)
         if self.divides:
-            shares, means = _divided(shares, means, of_total.reshape(*layout, min(sets, 1), states), weights)
+            shares, means = _divided(
+                shares, means, of_total.reshape(*layout, min(sets, 1), states), weights
+            )
         if weights is None:
             return Integral(shares, None)
-        return Integral(shares, gradient_from_means(means, ~in_tail, pose, self.shape.lever(encounter.sizes), frame))
+        return Integral(
+            shares,
+            gradient_from_means(means, ~in_tail, pose, self.shape.lever(encounter.sizes), frame),
+        )
 
     def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:
-        rule = replace(self, resolution=self.resolution * _CURVATURE_FACTOR) if self.divides else self
-        return curvature_by_differences(rule, self.shape, encounter, weights, count, 0.4 if self.divides else 1)
+        rule = (
+            replace(self, resolution=self.resolution * _CURVATURE_FACTOR) if self.divides else self
+        )
+        return curvature_by_differences(
+            rule, self.shape, encounter, weights, count, 0.4 if self.divides else 1
+        )
 
     def _proposals(self, encounter: Encounter) -> tuple[SliceFrame, TailProposal | None, jax.Array]:
         """Each state's slices, the proposal for its tail, and whether they follow that."""
@@ -128,11 +157,15 @@ class SliceRule(Rule):
             return choose_direction(pose, cover), None, jnp.zeros(pose.x.shape, bool)
         frame, tail = tail_proposal(self.shape, encounter, _TAIL_POINTS)
         swing = (
-            self.shape.lever(encounter.sizes) * jnp.minimum(pose.heading_std, WIDEST_SWING) + pose.regression_length()
+            self.shape.lever(encounter.sizes) * jnp.minimum(pose.heading_std, WIDEST_SWING)
+            + pose.regression_length()
         ) / frame.std
         if self.divides:
             for_spread = _FEWEST_DIVIDING * jnp.maximum(tail.z_rim / _ONE_CONTACT, 1) ** 3
-            slices, growth = jnp.maximum(_DIVIDING_PER_SWING * swing, for_spread), tail.z_rim / tail.z_core
+            slices, growth = (
+                jnp.maximum(_DIVIDING_PER_SWING * swing, for_spread),
+                tail.z_rim / tail.z_core,
+            )
             slices *= 1 + ((growth > _FLARING) & (tail.z_rim * growth > _FAR_FLARE))
             slices = jnp.minimum(slices, _MOST_DIVIDING)
             return frame._replace(slices=slices), tail, jnp.ones(pose.x.shape, bool)

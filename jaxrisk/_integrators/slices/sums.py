@@ -69,16 +69,22 @@ class _Overlaps(NamedTuple):
     def of(cls, place: jax.Array) -> Self:
         pairs = place.shape[1]
         # Circles coincide when the vehicles are parallel. The index in the low bits orders equal ends consistently.
-        index, bits = jnp.arange(2 * pairs, dtype=jnp.int32).reshape(2, pairs, 1), (2 * pairs - 1).bit_length()
+        index, bits = (
+            jnp.arange(2 * pairs, dtype=jnp.int32).reshape(2, pairs, 1),
+            (2 * pairs - 1).bit_length(),
+        )
         # Ends lie within ±8, so the keys stay below 2³⁰.
         keys = ((place * 2.0 ** (27 - bits)).astype(jnp.int32) << bits) + index
         others = cls(keys, place).over_others(lambda _: jnp.ones((), place.dtype))
-        return cls(keys, jnp.where(others > 0, -1, 1) / jnp.where(others > 0, others * (others + 1), 1))
+        return cls(
+            keys, jnp.where(others > 0, -1, 1) / jnp.where(others > 0, others * (others + 1), 1)
+        )
 
     def over_others(self, amount: Callable[[int], jax.Array]) -> jax.Array:
         keys = self.keys
         return unrolled_sum(
-            jnp.where((keys[0, pair] < keys) & (keys < keys[1, pair]), amount(pair), 0) for pair in range(keys.shape[1])
+            jnp.where((keys[0, pair] < keys) & (keys < keys[1, pair]), amount(pair), 0)
+            for pair in range(keys.shape[1])
         )
 
     def shares(self, cdf: jax.Array) -> jax.Array:
@@ -104,7 +110,10 @@ class _Overlaps(NamedTuple):
 def _lines(block: Block, at: Placement) -> Line:
     pose, frame = block.encounter.pose, block.frame
     cos, sin = cos_and_sin(pose.heading)
-    cos, sin = barrier(cos * frame.cos + sin * frame.sin), barrier(sin * frame.cos - cos * frame.sin)
+    cos, sin = (
+        barrier(cos * frame.cos + sin * frame.sin),
+        barrier(sin * frame.cos - cos * frame.sin),
+    )
     x, y = pose.position_at(at.score)
     return Line(
         x=barrier(x * frame.cos + y * frame.sin + frame.drift * at.z),
@@ -124,7 +133,9 @@ def _zoom(tail: TailProposal | None, in_tail: jax.Array) -> Zoom:
     return Zoom(1.0 if tail.focus is None else jnp.where(in_tail, tail.focus.zoom, 1), across)
 
 
-def _integrands(ends: Ends, jumps: jax.Array, density: jax.Array, f: jax.Array, turn: Real = 0.0) -> jax.Array:
+def _integrands(
+    ends: Ends, jumps: jax.Array, density: jax.Array, f: jax.Array, turn: Real = 0.0
+) -> jax.Array:
     """[integrands, sets, blocks]"""
     flow = signs(f.dtype) * jumps * density * ends.sharpness
     sharpness = jnp.broadcast_to(ends.sharpness, density.shape)
@@ -135,7 +146,9 @@ def _integrands(ends: Ends, jumps: jax.Array, density: jax.Array, f: jax.Array, 
         bent = own * (ends.place[:, pair] * sharpness[:, pair])
         return [own, bent, own * by_across, bent * by_across, own * ends.by_turn[:, pair]]
 
-    totals = (unrolled_sum(terms) for terms in zip(*map(of_pair, range(density.shape[1])), strict=True))
+    totals = (
+        unrolled_sum(terms) for terms in zip(*map(of_pair, range(density.shape[1])), strict=True)
+    )
     found = Integrands(jnp.ones_like(f), f, *(each[:, 0] + each[:, 1] for each in totals))
     return jnp.stack(found._replace(turn=found.turn + turn))
 
@@ -146,7 +159,10 @@ def _density(ends: Ends) -> jax.Array:
 
 def _one_slice(outputs: Outputs, block: Block, nodes: Nodes) -> list[tuple[jax.Array, jax.Array]]:
     """Pairs of arrays, whose products are to be summed."""
-    pose, in_tail = block.encounter.pose, jnp.ones((), bool) if block.in_tail is None else block.in_tail > 0
+    pose, in_tail = (
+        block.encounter.pose,
+        jnp.ones((), bool) if block.in_tail is None else block.in_tail > 0,
+    )
     at = place_slices(nodes, pose, block.tail, in_tail, block.points)
     line = _lines(block, at)
     ends, window = interval_ends(
@@ -159,7 +175,10 @@ def _one_slice(outputs: Outputs, block: Block, nodes: Nodes) -> list[tuple[jax.A
     if outputs.by_alignment:
         # The squared chords between the two unit vectors give cos²(θ/2) and sin²(θ/2) without cancelling.
         side, contact = signs(shares.dtype)[..., 0], barrier(contact)
-        parts = ((line.object_cos + side * line.ego_cos) ** 2 + (line.object_sin + side * line.ego_sin) ** 2) / 4
+        parts = (
+            (line.object_cos + side * line.ego_cos) ** 2
+            + (line.object_sin + side * line.ego_sin) ** 2
+        ) / 4
         shares = contact * parts
     found = [(at.weight, jnp.ones_like(at.weight)), (at.weight, shares)]
     if block.weights is None:
@@ -175,7 +194,9 @@ def _one_slice(outputs: Outputs, block: Block, nodes: Nodes) -> list[tuple[jax.A
     if outputs.with_total:
         # The probability jumps only at the window's two ends.
         assert window is not None
-        integrands.append(_integrands(window, jnp.ones((1, 1, 1, 1), f.dtype), _density(window), contact[None]))
+        integrands.append(
+            _integrands(window, jnp.ones((1, 1, 1, 1), f.dtype), _density(window), contact[None])
+        )
     factors = Factors(jnp.ones_like(at.z), at.z, at.z**2 - 1, at.score, at.bend)
     factors = factors if pose.regression_x is None else factors._replace(score_z=at.score * at.z)
     weighed = barrier(at.weight * jnp.stack(jax.tree.leaves(factors)))

@@ -71,7 +71,9 @@ def _headings_in_reach(shape: Shape, encounter: Encounter) -> tuple[jax.Array, j
     xx = FAR_TAIL**2 * pose.xx + reach**2
     xy = FAR_TAIL**2 * pose.xy
     yy = FAR_TAIL**2 * pose.yy + reach**2
-    normal = Vector(pose.regression_along(yy, -xy) / (xx + yy), pose.regression_along(-xy, xx) / (xx + yy)).unit()
+    normal = Vector(
+        pose.regression_along(yy, -xy) / (xx + yy), pose.regression_along(-xy, xx) / (xx + yy)
+    ).unit()
     std = jnp.hypot(*pose.whitening().whiten_normal(*normal))
     rate = jnp.maximum(pose.regression_along(*normal), SMALLEST_STD)
     middle = -normal.dot(Vector(pose.x, pose.y)) / rate
@@ -87,7 +89,11 @@ def _dips(shape: Shape, encounter: Encounter, span: jax.Array, distances: jax.Ar
     The first can miss a graze where the nearest piece of the outline changes, and the second is often far too much.
     """
     bends = jnp.pad(jnp.maximum(jnp.diff(distances, 2, axis=0), 0), ((1, 1), (0, 0)))
-    measured, pose, lever = jnp.maximum(bends[1:], bends[:-1]), encounter.pose, shape.lever(encounter.sizes)
+    measured, pose, lever = (
+        jnp.maximum(bends[1:], bends[:-1]),
+        encounter.pose,
+        shape.lever(encounter.sizes),
+    )
     radius = Cover.of_sizes(shape.circles, encounter.sizes).joint_radius
     narrowest = jnp.sqrt(pose.principal_variances()[0]) + SMALLEST_STD
     most = lever * (1 + lever / radius) * (2 * span * pose.heading_std / _CELLS) ** 2 / narrowest
@@ -96,7 +102,10 @@ def _dips(shape: Shape, encounter: Encounter, span: jax.Array, distances: jax.Ar
 
 def _least_squared(cells: Cells, dip: jax.Array) -> jax.Array:
     """The squared stds to contact in each cell, if the distance is a parabola with this dip."""
-    middle, middle_distance = (cells.low + cells.high) / 2, (cells.low_distance + cells.high_distance) / 2 - dip
+    middle, middle_distance = (
+        (cells.low + cells.high) / 2,
+        (cells.low_distance + cells.high_distance) / 2 - dip,
+    )
     halves = (
         cells._replace(high=middle, high_distance=middle_distance),
         cells._replace(low=middle, low_distance=middle_distance),
@@ -121,9 +130,13 @@ def _direction(boundary: Boundary, by_heading: jax.Array) -> tuple[jax.Array, ja
 
 
 @jax.named_scope("tail_proposal")
-def tail_proposal(shape: Shape, encounter: Encounter, slices: float) -> tuple[SliceFrame, TailProposal]:
+def tail_proposal(
+    shape: Shape, encounter: Encounter, slices: float
+) -> tuple[SliceFrame, TailProposal]:
     pose, whitening = encounter.pose, encounter.pose.whitening()
-    span = jnp.minimum(FAR_TAIL, math.pi / jnp.maximum(pose.heading_std * pose.is_periodic(), SMALLEST_STD))
+    span = jnp.minimum(
+        FAR_TAIL, math.pi / jnp.maximum(pose.heading_std * pose.is_periodic(), SMALLEST_STD)
+    )
     middle = jnp.zeros_like(span)
     zoom = jnp.ones_like(span)
     if pose.regression_x is not None:
@@ -145,7 +158,9 @@ def tail_proposal(shape: Shape, encounter: Encounter, slices: float) -> tuple[Sl
     (along_x, along_y), (other_x, other_y) = whitening.unwhiten(a, b), whitening.unwhiten(-b, a)
     std = jnp.sqrt(along_x**2 + along_y**2)
     cos, sin, spread = along_x / std, along_y / std, whitening.x_std * whitening.y_std / std
-    frame = SliceFrame(cos, sin, std, cos * other_x + sin * other_y, spread, jnp.full_like(std, slices))
+    frame = SliceFrame(
+        cos, sin, std, cos * other_x + sin * other_y, spread, jnp.full_like(std, slices)
+    )
 
     # Slices close in on vehicles that are small against the spread, and crowd round a tip that whitening sharpens.
     cover = Cover.of_sizes(shape.circles, encounter.sizes)
@@ -160,7 +175,12 @@ def tail_proposal(shape: Shape, encounter: Encounter, slices: float) -> tuple[Sl
     if pose.regression_x is not None:
         # A contact is like a sighting of the object at the ego, with an error as large as the vehicles.
         gain = -1 / (spread * (1 + extent**2))
-        focus = Focus(middle, zoom, gain * (cos * pose.y - sin * pose.x), gain * pose.regression_along(-sin, cos))
+        focus = Focus(
+            middle,
+            zoom,
+            gain * (cos * pose.y - sin * pose.x),
+            gain * pose.regression_along(-sin, cos),
+        )
         # Even slices would seldom meet vehicles that are small against the spread, however near.
         seen = jnp.where((zoom < _SMALL) | (extent < _SMALL * FAR_TAIL / 2), FAR_TAIL, seen)
     return frame, TailProposal(seen, core, rim, span, fractions, focus)

@@ -37,12 +37,23 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, cover: Cover, min_std: float, min_heading_std: float) -> "Layout":
-        x_nodes, y_nodes = (2 * math.ceil((reach / min_std + _PADDING) / _NODE_SPACING / 2) for reach in cover.reach)
+        x_nodes, y_nodes = (
+            2 * math.ceil((reach / min_std + _PADDING) / _NODE_SPACING / 2) for reach in cover.reach
+        )
         arm = cover.object_arm / min_std
-        harmonics = 4 * math.ceil(max(_HARMONICS_PER_ARM * arm + 2, RESOLVED_PHASE / min_heading_std) / 4) if arm else 1
+        harmonics = (
+            4 * math.ceil(max(_HARMONICS_PER_ARM * arm + 2, RESOLVED_PHASE / min_heading_std) / 4)
+            if arm
+            else 1
+        )
         pairs = math.prod(cover.circles)
         per_two_harmonics = (pairs + 1) // 2
-        return cls(x_nodes, y_nodes, harmonics, harmonics // 2 * per_two_harmonics if arm else per_two_harmonics)
+        return cls(
+            x_nodes,
+            y_nodes,
+            harmonics,
+            harmonics // 2 * per_two_harmonics if arm else per_two_harmonics,
+        )
 
     @property
     def entries(self) -> int:
@@ -52,7 +63,9 @@ class Layout(NamedTuple):
 class Arrays(NamedTuple):
     nodes: np.ndarray  # [2, nodes] x and y in the first quadrant
     values: np.ndarray  # [class, nodes, columns], with the cell area folded in
-    waves: np.ndarray  # [class, columns] which of cos 0θ, cos 1θ, ..., sin 0θ, sin 1θ, ... a column goes with
+    waves: (
+        np.ndarray
+    )  # [class, columns] which of cos 0θ, cos 1θ, ..., sin 0θ, sin 1θ, ... a column goes with
     patterns: np.ndarray  # [class, columns, pairs] what a column adds to each pair
 
 
@@ -60,8 +73,12 @@ def _panel_rule(edges: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarr
     """Nodes and weights between sorted edges, crowded towards them, where the integrand has square roots."""
     widths = np.diff(edges)
     rules = [_sine_gauss(3 + math.ceil(width / spacing)) for width in widths]
-    nodes = [edge + width * rule[0] for edge, width, rule in zip(edges, widths, rules, strict=False)]
-    return np.concatenate(nodes), np.concatenate([width * rule[1] for width, rule in zip(widths, rules, strict=True)])
+    nodes = [
+        edge + width * rule[0] for edge, width, rule in zip(edges, widths, rules, strict=False)
+    ]
+    return np.concatenate(nodes), np.concatenate(
+        [width * rule[1] for width, rule in zip(widths, rules, strict=True)]
+    )
 
 
 @functools.cache
@@ -78,14 +95,21 @@ def _normal_cdf_table() -> np.ndarray:
 
 def _normal_cdf(z: np.ndarray) -> np.ndarray:
     """By lookup, as NumPy has no erf. The errors, up to 4e-5, average out over the rows."""
-    return _normal_cdf_table().take(((z + _CDF_REACH) * (_CDF_STEPS / 2 / _CDF_REACH)).astype(np.intp), mode="clip")
+    return _normal_cdf_table().take(
+        ((z + _CDF_REACH) * (_CDF_STEPS / 2 / _CDF_REACH)).astype(np.intp), mode="clip"
+    )
 
 
-def _blurred_shares(cover: Cover, heading: float, x_nodes: np.ndarray, y_nodes: np.ndarray, blur: float) -> np.ndarray:
+def _blurred_shares(
+    cover: Cover, heading: float, x_nodes: np.ndarray, y_nodes: np.ndarray, blur: float
+) -> np.ndarray:
     """[even or odd in y, y nodes, x nodes, pairs] Shares at one heading, exact along x."""
     ego_slots, object_slots = pair_slots(cover.circles)
     arms, radius = cover.object_spacing * object_slots, cover.joint_radius
-    centre_x, centre_y = cover.ego_spacing * ego_slots - arms * math.cos(heading), -arms * math.sin(heading)
+    centre_x, centre_y = (
+        cover.ego_spacing * ego_slots - arms * math.cos(heading),
+        -arms * math.sin(heading),
+    )
     edges = np.unique([centre_y - radius, centre_y + radius])
     rows, row_weights = _panel_rule(edges, _ROW_SPACING * min(blur, radius / 3))
     half_chord = np.sqrt(np.maximum(radius**2 - (rows[:, None] - centre_y) ** 2, 0))
@@ -93,8 +117,14 @@ def _blurred_shares(cover: Cover, heading: float, x_nodes: np.ndarray, y_nodes: 
     touching = abs((ends[:, 1:, None] + ends[:, :-1, None]) / 2 - centre_x) < half_chord[:, None]
     shares = (touching / np.maximum(touching.sum(-1, keepdims=True), 1)).astype(np.float32)
     along_rows = np.diff(_normal_cdf((ends[:, None] - x_nodes[:, None]) / blur)) @ shares
-    direct, mirrored = (np.exp(-0.5 * ((y_nodes[:, None] - side * rows) / blur) ** 2) for side in (1, -1))
-    across = np.stack([direct + mirrored, direct - mirrored]) * row_weights / (blur * math.sqrt(2 * math.pi))
+    direct, mirrored = (
+        np.exp(-0.5 * ((y_nodes[:, None] - side * rows) / blur) ** 2) for side in (1, -1)
+    )
+    across = (
+        np.stack([direct + mirrored, direct - mirrored])
+        * row_weights
+        / (blur * math.sqrt(2 * math.pi))
+    )
     return np.tensordot(across, along_rows, 1)
 
 
@@ -117,7 +147,10 @@ def _columns(cover: Cover, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
                 _patterns(cover.circles[1], half_turn),
             )
             for pattern, place in zip(np.kron(ego, obj), column, strict=False):
-                waves[index, place], patterns[index, place] = order + layout.harmonics * (y_parity < 0), pattern
+                waves[index, place], patterns[index, place] = (
+                    order + layout.harmonics * (y_parity < 0),
+                    pattern,
+                )
     return waves, patterns
 
 
@@ -134,12 +167,24 @@ def _heading_rule(harmonics: int) -> tuple[np.ndarray, np.ndarray]:
 @functools.lru_cache(maxsize=16)
 def build_arrays(cover: Cover, min_std: float, layout: Layout) -> Arrays:
     spacing = _NODE_SPACING * min_std
-    x_nodes, y_nodes = (spacing * (np.arange(count) + 0.5) for count in (layout.x_nodes, layout.y_nodes))
-    (waves, patterns), (headings, wave_weights) = _columns(cover, layout), _heading_rule(layout.harmonics)
-    blurred = np.stack([_blurred_shares(cover, heading, x_nodes, y_nodes, BLUR * min_std) for heading in headings], 1)
+    x_nodes, y_nodes = (
+        spacing * (np.arange(count) + 0.5) for count in (layout.x_nodes, layout.y_nodes)
+    )
+    (waves, patterns), (headings, wave_weights) = (
+        _columns(cover, layout),
+        _heading_rule(layout.harmonics),
+    )
+    blurred = np.stack(
+        [_blurred_shares(cover, heading, x_nodes, y_nodes, BLUR * min_std) for heading in headings],
+        1,
+    )
     blurred = blurred.reshape(2, len(headings), -1)
     coefficients = (wave_weights.reshape(2, layout.harmonics, -1) @ blurred).reshape(
         len(wave_weights), -1, patterns.shape[-1]
     )
-    values = np.stack([(coefficients[waves[kind]] @ patterns[kind, ..., None])[..., 0].T for kind in range(4)])
-    return Arrays(np.reshape(np.meshgrid(x_nodes, y_nodes), (2, -1)), values * spacing**2, waves, patterns)
+    values = np.stack(
+        [(coefficients[waves[kind]] @ patterns[kind, ..., None])[..., 0].T for kind in range(4)]
+    )
+    return Arrays(
+        np.reshape(np.meshgrid(x_nodes, y_nodes), (2, -1)), values * spacing**2, waves, patterns
+    )

@@ -42,7 +42,9 @@ class Table(Rule):
 
     nodes: jax.Array  # [x or y, quadrant, nodes]
     values: jax.Array  # [class, columns, nodes]
-    by_node: jax.Array  # the same, transposed: a product with a transposed operand is three times slower
+    by_node: (
+        jax.Array
+    )  # the same, transposed: a product with a transposed operand is three times slower
     waves: jax.Array  # [class · columns, 2 · harmonics], one-hot
     patterns: jax.Array  # [pairs, class · columns]
     min_std: float = static()
@@ -76,7 +78,10 @@ class Table(Rule):
         # The ringing fades with the heading std, with the distance from parallel and with the position std.
         phase = self.harmonics * pose.heading_std
         distance = 1 + 0.6 * self.harmonics * abs(jnp.sin(pose.heading)) / (1 + phase)
-        is_quiet = _ringing(phase) <= _ringing(jnp.asarray(RESOLVED_PHASE - 0.01, phase.dtype)) * distance * breadth
+        is_quiet = (
+            _ringing(phase)
+            <= _ringing(jnp.asarray(RESOLVED_PHASE - 0.01, phase.dtype)) * distance * breadth
+        )
         return (breadth >= 1 - _ROUNDING) & is_quiet
 
     @property
@@ -86,9 +91,13 @@ class Table(Rule):
 
     def vouches_for(self, encounter: Encounter, probability: jax.Array) -> jax.Array:
         # Where the series in heading has not died away, its ringing is small only in absolute terms.
-        return (probability > _SMALLEST_WITH_RINGING) | (encounter.pose.heading_std >= self.min_heading_std)
+        return (probability > _SMALLEST_WITH_RINGING) | (
+            encounter.pose.heading_std >= self.min_heading_std
+        )
 
-    def integrate(self, encounter: Encounter, weights: jax.Array | None, count: jax.Array) -> Integral:
+    def integrate(
+        self, encounter: Encounter, weights: jax.Array | None, count: jax.Array
+    ) -> Integral:
         if weights is None:
             return self._integrate(encounter.pose, None)
         if len(weights) == 1:
@@ -102,14 +111,22 @@ class Table(Rule):
         xx, yy = pose.xx - (BLUR * self.min_std) ** 2, pose.yy - (BLUR * self.min_std) ** 2
         conditional = yy - pose.xy**2 / xx
         slant, x_scale, y_scale = pose.xy / xx, jax.lax.rsqrt(xx), jax.lax.rsqrt(conditional)
-        dx, dy = self.nodes[0, ..., None] - pose.x[None, None], self.nodes[1, ..., None] - pose.y[None, None]
-        exponent = -0.5 * ((dx * x_scale[None, None]) ** 2 + ((dy - slant[None, None] * dx) * y_scale[None, None]) ** 2)
+        dx, dy = (
+            self.nodes[0, ..., None] - pose.x[None, None],
+            self.nodes[1, ..., None] - pose.y[None, None],
+        )
+        exponent = -0.5 * (
+            (dx * x_scale[None, None]) ** 2
+            + ((dy - slant[None, None] * dx) * y_scale[None, None]) ** 2
+        )
         bell = jnp.exp(jnp.maximum(exponent, _SMALLEST_EXPONENT))
         height = (x_scale * y_scale / (2 * np.pi))[None]
         by_column = matmul(self.values, _butterfly(bell)).reshape(len(self.waves), -1)
 
         order = jnp.arange(self.harmonics, dtype=xx.dtype)[:, None]
-        damping = jnp.exp(jnp.maximum(-0.5 * (order * pose.heading_std[None]) ** 2, _SMALLEST_EXPONENT / 2))
+        damping = jnp.exp(
+            jnp.maximum(-0.5 * (order * pose.heading_std[None]) ** 2, _SMALLEST_EXPONENT / 2)
+        )
         cos, sin = (barrier(damping * wave) for wave in cos_and_sin(order * pose.heading[None]))
         wave = matmul(self.waves, jnp.concatenate([cos, sin]))
         shares = matmul(self.patterns, by_column * wave) * height
@@ -127,7 +144,11 @@ class Table(Rule):
         m, mx, my, mxx, mxy, myy = matmul(monomials, (_butterfly(field) * bell).reshape(len(x), -1))
         # Moments about the mean, then the Gaussian's derivatives through the inverse covariance [[a, b], [b, c]].
         cx, cy = mx - pose.x * m, my - pose.y * m
-        cxx, cxy, cyy = mxx - pose.x * (mx + cx), mxy - pose.x * my - pose.y * cx, myy - pose.y * (my + cy)
+        cxx, cxy, cyy = (
+            mxx - pose.x * (mx + cx),
+            mxy - pose.x * my - pose.y * cx,
+            myy - pose.y * (my + cy),
+        )
         c = 1 / conditional
         b = -slant * c
         a = 1 / xx - slant * b
@@ -150,7 +171,9 @@ class Table(Rule):
             return jnp.stack(jax.tree.leaves(found.gradient))
 
         def column(direction: jax.Array) -> jax.Array:
-            return jax.jvp(gradient_at, (pose,), (jnp.broadcast_to(direction[:, None], pose.shape),))[1]
+            return jax.jvp(
+                gradient_at, (pose,), (jnp.broadcast_to(direction[:, None], pose.shape),)
+            )[1]
 
         return jax.lax.map(column, jnp.eye(len(pose), dtype=pose.dtype))
 
@@ -162,4 +185,6 @@ def _ringing(phase: jax.Array) -> jax.Array:
 def _butterfly(quadrants: jax.Array) -> jax.Array:
     """From quadrants to parity classes, or back."""
     signs = jnp.asarray(_BUTTERFLY, quadrants.dtype)[:, :, None, None]
-    return functools.reduce(jnp.add, [signs[:, index] * quadrants[index : index + 1] for index in range(4)])
+    return functools.reduce(
+        jnp.add, [signs[:, index] * quadrants[index : index + 1] for index in range(4)]
+    )

@@ -60,16 +60,38 @@ class Calibration:
 
     def __repr__(self) -> str:
         levels = "".join(f"{f'in {level:.0%}':>9}" for level in self.levels)
-        lines = [f"True positions, of {self.forecasts} forecasts", f"{'ahead':<7}{levels}{'log likelihood':>16}"]
-        for time, shares, likelihood in zip(self.times, self.coverage, self.log_likelihood, strict=True):
-            lines.append(f"{f'{time:.2g} s':<7}{''.join(f'{share:9.1%}' for share in shares)}{likelihood:16.2f}")
+        lines = [
+            f"True positions, of {self.forecasts} forecasts",
+            f"{'ahead':<7}{levels}{'log likelihood':>16}",
+        ]
+        for time, shares, likelihood in zip(
+            self.times, self.coverage, self.log_likelihood, strict=True
+        ):
+            lines.append(
+                f"{f'{time:.2g} s':<7}{''.join(f'{share:9.1%}' for share in shares)}{likelihood:16.2f}"
+            )
         if not self.plans.any():
-            return "\n".join([*lines, "", "No contacts were tried, as no way passes another's place at another time"])
+            return "\n".join(
+                [
+                    *lines,
+                    "",
+                    "No contacts were tried, as no way passes another's place at another time",
+                ]
+            )
         lines += ["", f"Contacts, of {self.plans.sum()} plans: log score {self.log_score:.3f}"]
-        lines.append(f"{'rated':<14}{'plans':>6}{'contacts':>10}{'predicted':>11}{'counted':>9}   95% interval")
+        lines.append(
+            f"{'rated':<14}{'plans':>6}{'contacts':>10}{'predicted':>11}{'counted':>9}   95% interval"
+        )
         for index in np.flatnonzero(self.plans):
-            plans, contacts, predicted = self.plans[index], self.contacts[index], self.predicted[index]
-            rated, (low, high) = "{:g} to {:g}".format(*self.edges[index : index + 2]), self.interval[index]
+            plans, contacts, predicted = (
+                self.plans[index],
+                self.contacts[index],
+                self.predicted[index],
+            )
+            rated, (low, high) = (
+                "{:g} to {:g}".format(*self.edges[index : index + 2]),
+                self.interval[index],
+            )
             figures = f"{plans:6}{contacts:10}{predicted:11.2g}{contacts / plans:9.2g}   {low:.2g} to {high:.2g}"
             lines.append(f"{rated:<14}{figures}{'   too low' if predicted < low else ''}")
         return "\n".join(lines)
@@ -78,7 +100,10 @@ class Calibration:
 def _wilson(contacts: np.ndarray, plans: np.ndarray) -> np.ndarray:
     half = _REACH * np.sqrt(contacts * (plans - contacts) / np.maximum(plans, 1) + _REACH**2 / 4)
     middle = contacts + _REACH**2 / 2
-    return np.stack([np.where(contacts, middle - half, 0), middle + half], -1) / (plans + _REACH**2)[:, None]
+    return (
+        np.stack([np.where(contacts, middle - half, 0), middle + half], -1)
+        / (plans + _REACH**2)[:, None]
+    )
 
 
 def _whole_windows(recording: Recording, times: np.ndarray, rng: np.random.Generator) -> Windows:
@@ -111,21 +136,40 @@ def calibration(
         progress: Whether to show a progress bar.
     """
     if not callable(forecaster) or isinstance(forecaster, type):
-        raise ValueError(f"forecaster must be a KinematicForecaster() or a function, not {forecaster!r}")
-    horizon, trials = checks.setting("horizon", horizon, checks.POSITIVE), checks.count("trials", trials)
-    rng, recordings = np.random.default_rng(checks.count("seed", seed, least=0)), read_recordings(recordings)
+        raise ValueError(
+            f"forecaster must be a KinematicForecaster() or a function, not {forecaster!r}"
+        )
+    horizon, trials = (
+        checks.setting("horizon", horizon, checks.POSITIVE),
+        checks.count("trials", trials),
+    )
+    rng, recordings = (
+        np.random.default_rng(checks.count("seed", seed, least=0)),
+        read_recordings(recordings),
+    )
     steps = math.ceil(horizon / _STEP - 1e-9)
-    times, judged = np.linspace(0, horizon, steps + 1), np.unique(np.ceil(steps * np.arange(1, 4) / 3).astype(int))
+    times, judged = (
+        np.linspace(0, horizon, steps + 1),
+        np.unique(np.ceil(steps * np.arange(1, 4) / 3).astype(int)),
+    )
     sites = [(_whole_windows(each, times, rng), past_step(each) * each.dt) for each in recordings]
     sites = [site for site in sites if len(site[0].user)]
     if not sites:
-        raise ValueError(f"no road user is recorded for long enough: it takes a second of past and {horizon:g} s ahead")
+        raise ValueError(
+            f"no road user is recorded for long enough: it takes a second of past and {horizon:g} s ahead"
+        )
 
     total, work = sum(len(windows.user) for windows, _ in sites), []
     for windows, dt in sites:
         count = math.ceil(trials * len(windows.user) / total)
-        for chosen in (rng.permutation(len(windows.user))[None, :count], draw_trials(windows, times, count, rng)):
-            work += [(windows, dt, chosen[:, batch], len(set(batch))) for batch in batches(chosen.shape[1])]
+        for chosen in (
+            rng.permutation(len(windows.user))[None, :count],
+            draw_trials(windows, times, count, rng),
+        ):
+            work += [
+                (windows, dt, chosen[:, batch], len(set(batch)))
+                for batch in batches(chosen.shape[1])
+            ]
     places, outcomes = [], [np.zeros((2, 0))]
     for windows, dt, chosen, count in counted(work, progress, "batch"):
         objects = windows.taken(chosen[-1])
@@ -136,7 +180,9 @@ def calibration(
         else:
             plans = windows.taken(chosen[0])
             outcomes.append(
-                np.stack([contact_probability(plans, objects, forecast), is_hit(plans, objects)])[:, :count]
+                np.stack([contact_probability(plans, objects, forecast), is_hit(plans, objects)])[
+                    :, :count
+                ]
             )
     return _summary(times[judged], np.concatenate(places, 1), np.concatenate(outcomes, 1))
 
@@ -144,7 +190,9 @@ def calibration(
 def _summary(times: np.ndarray, places: np.ndarray, outcomes: np.ndarray) -> Calibration:
     (mass, log_density), (probability, hit) = places, outcomes
     bins = np.digitize(probability, _EDGES[1:-1])
-    plans, summed, contacts = (np.bincount(bins, each, len(_EDGES) - 1) for each in (None, probability, hit))
+    plans, summed, contacts = (
+        np.bincount(bins, each, len(_EDGES) - 1) for each in (None, probability, hit)
+    )
     scores = -np.log(np.where(hit, probability, 1 - probability).clip(_SUREST, 1))
     return Calibration(
         times=times,

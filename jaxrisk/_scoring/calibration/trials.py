@@ -28,32 +28,48 @@ _CLEAR_START = 0.5
 _SUBSTEPS, _ATTEMPTS = 8, 40
 
 
-def _overlap(own: np.ndarray, other: np.ndarray, own_size: np.ndarray, other_size: np.ndarray) -> np.ndarray:
+def _overlap(
+    own: np.ndarray, other: np.ndarray, own_size: np.ndarray, other_size: np.ndarray
+) -> np.ndarray:
     """[trials] Whether the rectangles overlap at any of the states [trials, moments, 4]."""
     sizes, (x, y) = (
         Sizes(*own_size.T[..., None], *other_size.T[..., None]),
         np.moveaxis((other - own)[..., POSITION], -1, 0),
     )
-    directions = [function(each[..., HEADING]) for each in (own, other) for function in (np.cos, np.sin)]
-    inside = [abs(slab.normal_x * x + slab.normal_y * y) < slab.reach for slab in slabs(sizes, *directions)]
+    directions = [
+        function(each[..., HEADING]) for each in (own, other) for function in (np.cos, np.sin)
+    ]
+    inside = [
+        abs(slab.normal_x * x + slab.normal_y * y) < slab.reach
+        for slab in slabs(sizes, *directions)
+    ]
     return np.all(inside, 0).any(-1)
 
 
 def is_hit(plans: Windows, objects: Windows) -> np.ndarray:
     def finely(windows: Windows) -> np.ndarray:
-        way, fractions = windows.in_place(windows.future), np.linspace(0, 1, _SUBSTEPS + 1)[:, None, None, None]
+        way, fractions = (
+            windows.in_place(windows.future),
+            np.linspace(0, 1, _SUBSTEPS + 1)[:, None, None, None],
+        )
         return np.concatenate(way[:, :-1] + fractions * np.diff(way, axis=1), 1)
 
     return _overlap(finely(plans), finely(objects), plans.size, objects.size)
 
 
-def draw_trials(windows: Windows, times: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def draw_trials(
+    windows: Windows, times: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
     """[plan or road user, trials] Places among the windows. There are fewer if few ways come near each other."""
     ways, found = windows.in_place(windows.future), [np.zeros((2, 0), int)]
     now = windows.in_place(windows.past)[:, -1]
     velocity = now[:, SPEED, None] * np.c_[np.cos(now[:, HEADING]), np.sin(now[:, HEADING])]
     for _ in range(_ATTEMPTS):
-        step, corner, objects = rng.integers(len(times)), rng.random(2), rng.integers(len(ways), size=count)
+        step, corner, objects = (
+            rng.integers(len(times)),
+            rng.random(2),
+            rng.integers(len(ways), size=count),
+        )
         places = ways[:, step, POSITION], now[objects, POSITION] + times[step] * velocity[objects]
         squares, wanted = (np.floor(each / _SQUARE + corner) @ [1, 2**26] for each in places)
         order = np.argsort(squares)
@@ -68,12 +84,18 @@ def draw_trials(windows: Windows, times: np.ndarray, count: int, rng: np.random.
 
 
 @jax.jit
-def _probability(ego: EgoState, ego_size: jax.Array, objects: Mixture, size: jax.Array) -> jax.Array:
+def _probability(
+    ego: EgoState, ego_size: jax.Array, objects: Mixture, size: jax.Array
+) -> jax.Array:
     modes = objects.weights.shape[-1]
     sides = (ego[:, :, None]._broadcast_to(objects.modes.shape), ego_size), (objects.modes, size)
-    bodies: list[Any] = [(Vehicle(size[:, :1, None], size[:, 1:, None], 1.0, 1), states) for states, size in sides]
+    bodies: list[Any] = [
+        (Vehicle(size[:, :1, None], size[:, 1:, None], 1.0, 1), states) for states, size in sides
+    ]
     probability, _, _ = score_one_to_one(Rectangles((1, 1)), ImpactEnergy(), *bodies)
-    return summed(summed(probability, -1).reshape(-1, modes).clip(0, 1) * objects.lasting_weights(), -1)
+    return summed(
+        summed(probability, -1).reshape(-1, modes).clip(0, 1) * objects.lasting_weights(), -1
+    )
 
 
 @usual_promotion()
@@ -82,5 +104,6 @@ def contact_probability(plans: Windows, objects: Windows, forecast: Mixture) -> 
     way = plans.in_place(plans.future)
     forecast.lasting_weights()  # Only outside `jit` can this say why weights are refused.
     return np.asarray(
-        _probability(EgoState(way[..., POSE], way[..., SPEED]), plans.size, forecast, objects.size), float
+        _probability(EgoState(way[..., POSE], way[..., SPEED]), plans.size, forecast, objects.size),
+        float,
     )

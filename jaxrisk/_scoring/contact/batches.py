@@ -23,7 +23,13 @@ from jaxrisk._scoring.contact.doubts import QuickResult, is_in_doubt
 from jaxrisk._scoring.contact.inputs import make_track
 from jaxrisk._scoring.contact.lines import place_lines
 from jaxrisk._scoring.contact.motion import Moment, Pair, Track, sweeps
-from jaxrisk._scoring.contact.pieces import Tape, blank_tape, even_pieces, first_contact_sums, normalised
+from jaxrisk._scoring.contact.pieces import (
+    Tape,
+    blank_tape,
+    even_pieces,
+    first_contact_sums,
+    normalised,
+)
 from jaxrisk._scoring.contact.proposal import CELLS, LineProposal, piece_capacity, propose_lines
 from jaxrisk._scoring.contact.reach import REACH, sweep_distances
 from jaxrisk._scoring.contact.refusals import last_derivative, reverse_only
@@ -93,13 +99,26 @@ class _Queue(NamedTuple):
 
     @classmethod
     def of(cls, setting: Setting, work: jax.Array) -> Self:
-        size = min(len(work), max(chunk_size(_LINES_AT_A_TIME) * (1 + (len(work) >= _MANY_PAIRS)) // setting.lines, 1))
+        size = min(
+            len(work),
+            max(
+                chunk_size(_LINES_AT_A_TIME) * (1 + (len(work) >= _MANY_PAIRS)) // setting.lines, 1
+            ),
+        )
         order = jnp.argsort(-work).astype(jnp.int32)
-        pairs = jnp.pad(jnp.where(work[order] > 0, order, len(work)), (0, -len(work) % size), constant_values=len(work))
-        return cls(pairs.reshape(-1, size), (jnp.count_nonzero(work).astype(jnp.int32) + size - 1) // size)
+        pairs = jnp.pad(
+            jnp.where(work[order] > 0, order, len(work)),
+            (0, -len(work) % size),
+            constant_values=len(work),
+        )
+        return cls(
+            pairs.reshape(-1, size), (jnp.count_nonzero(work).astype(jnp.int32) + size - 1) // size
+        )
 
 
-def _pair_at(setting: Setting, tracks: Pair, packed: tuple[jax.Array, ...], index: jax.Array) -> Pair:
+def _pair_at(
+    setting: Setting, tracks: Pair, packed: tuple[jax.Array, ...], index: jax.Array
+) -> Pair:
     places = setting.places(tracks, jnp.minimum(index, setting.pair_count(tracks) - 1))
     return Pair(*map(taken, packed, places, tracks))
 
@@ -151,24 +170,37 @@ def _quick_sums(
 ) -> tuple[list[jax.Array], Tape | None, jax.Array]:
     """The sums, the tape, and each line's part in the probability."""
     lines = place_lines(proposal, setting.lines)
-    sums, swept = first_contact_sums(setting.shape, severity, pair, lines, even_pieces(proposal, *moments), tape)
-    return normalised(sums, lines.total(lines.weight)), swept.tape, lines.weight * swept.union.mass()
+    sums, swept = first_contact_sums(
+        setting.shape, severity, pair, lines, even_pieces(proposal, *moments), tape
+    )
+    return (
+        normalised(sums, lines.total(lines.weight)),
+        swept.tape,
+        lines.weight * swept.union.mass(),
+    )
 
 
 def _doubted(in_doubt: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The pairs in doubt, before some spare places, and their number."""
     places = jnp.cumsum(in_doubt > 0, dtype=jnp.int32)
     pairs = jnp.arange(len(places), dtype=jnp.int32)
-    return jnp.zeros_like(pairs).at[jnp.where(in_doubt > 0, places - 1, len(places))].set(pairs, mode="drop"), places[
-        -1
+    return jnp.zeros_like(pairs).at[jnp.where(in_doubt > 0, places - 1, len(places))].set(
+        pairs, mode="drop"
+    ), places[-1]
+
+
+def _written(
+    tables: Sequence[jax.Array], index: jax.Array, parts: Sequence[jax.Array]
+) -> list[jax.Array]:
+    return [
+        at_columns(table, index).set(part, mode="drop")
+        for table, part in zip(tables, parts, strict=True)
     ]
 
 
-def _written(tables: Sequence[jax.Array], index: jax.Array, parts: Sequence[jax.Array]) -> list[jax.Array]:
-    return [at_columns(table, index).set(part, mode="drop") for table, part in zip(tables, parts, strict=True)]
-
-
-def _forward(setting: Setting, severity: Severity, tracks: Pair, survey: _Survey) -> tuple[list[jax.Array], _Saved]:
+def _forward(
+    setting: Setting, severity: Severity, tracks: Pair, survey: _Survey
+) -> tuple[list[jax.Array], _Saved]:
     packed = tuple(map(pack, tracks))
     count, steps = setting.pair_count(tracks), len(tracks.obj.valid)
     queue = _Queue.of(setting, survey.work)
@@ -178,7 +210,9 @@ def _forward(setting: Setting, severity: Severity, tracks: Pair, survey: _Survey
         pair = _pair_at(setting, tracks, packed, index)
         moments = sweeps(pair)
         proposal = propose_lines(setting.shape, pair.sizes, *moments, pair.present)
-        (probability, risk), _, by_line = _quick_sums(setting, severity, pair, moments, proposal, None)
+        (probability, risk), _, by_line = _quick_sums(
+            setting, severity, pair, moments, proposal, None
+        )
         distances = at_columns(survey.distances, index).get(mode="clip")
         in_doubt = is_in_doubt(
             setting.shape,
@@ -190,24 +224,34 @@ def _forward(setting: Setting, severity: Severity, tracks: Pair, survey: _Survey
         )
         adds_nothing = in_doubt | (probability <= _NOTHING_ADDED * summed(probability, 0))
         proposal = proposal._replace(pieces=jnp.where(adds_nothing, 0, proposal.pieces))
-        return _written(tables, index, [probability, risk, pack(proposal), in_doubt[None].astype(risk.dtype)])
+        return _written(
+            tables, index, [probability, risk, pack(proposal), in_doubt[None].astype(risk.dtype)]
+        )
 
     widths = steps, steps, len(pack(_blank_proposal(tracks))), 1
-    blanks = like_each_of([jnp.zeros((width, count), packed[0].dtype) for width in widths], packed, severity)
-    *found, proposals, (in_doubt,) = jax.lax.fori_loop(jnp.int32(0), queue.chunks, one_chunk, blanks)
+    blanks = like_each_of(
+        [jnp.zeros((width, count), packed[0].dtype) for width in widths], packed, severity
+    )
+    *found, proposals, (in_doubt,) = jax.lax.fori_loop(
+        jnp.int32(0), queue.chunks, one_chunk, blanks
+    )
     doubted, doubts = _doubted(in_doubt)
 
     def one_pair(place: jax.Array, tables: list[jax.Array]) -> list[jax.Array]:
         index = doubted[place]
         pair = _pair_at(setting, tracks, packed, index[None])
-        sums = thorough_sums(setting.shape, setting.lines_in_row, severity, pair, survey.nearest[index])
+        sums = thorough_sums(
+            setting.shape, setting.lines_in_row, severity, pair, survey.nearest[index]
+        )
         return _written(tables, index[None], sums)
 
     return jax.lax.fori_loop(jnp.int32(0), doubts, one_pair, found), _Saved(proposals, in_doubt)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _integrated(setting: Setting, severity: Severity, tracks: Pair, survey: _Survey) -> list[jax.Array]:
+def _integrated(
+    setting: Setting, severity: Severity, tracks: Pair, survey: _Survey
+) -> list[jax.Array]:
     return _forward(setting, severity, tracks, survey)[0]
 
 
@@ -230,24 +274,40 @@ class _Gradients(NamedTuple):
 def _backward(setting: Setting, residuals: PyTree, cotangents: PyTree) -> tuple[PyTree, ...]:
     severity, tracks, nearest, saved = residuals
     packed, with_risk = tuple(map(pack, tracks)), not isinstance(cotangents[1], SymbolicZero)
-    pulls = [jnp.zeros(each.shape, each.dtype) if isinstance(each, SymbolicZero) else each for each in cotangents]
+    pulls = [
+        jnp.zeros(each.shape, each.dtype) if isinstance(each, SymbolicZero) else each
+        for each in cotangents
+    ]
     leaves, structure = jax.tree.flatten(severity)
-    numbers = [leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None for leaf in leaves]
+    numbers = [
+        leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None for leaf in leaves
+    ]
 
-    def added(so_far: _Gradients, index: jax.Array, sums: Callable[[Severity | None, Pair], PyTree]) -> _Gradients:
+    def added(
+        so_far: _Gradients, index: jax.Array, sums: Callable[[Severity | None, Pair], PyTree]
+    ) -> _Gradients:
         """With the gradient of these pairs' sums."""
 
         def sums_at(numbers: list, pair: Pair) -> PyTree:
             own = [leaf if new is None else new for leaf, new in zip(leaves, numbers, strict=True)]
             return sums(jax.tree.unflatten(structure, own) if with_risk else None, pair)
 
-        pull = [at_columns(each, index).get(mode="fill", fill_value=0) for each in pulls[: 1 + with_risk]]
-        _, pull_back, tape = jax.vjp(sums_at, numbers, _pair_at(setting, tracks, packed, index), has_aux=True)
+        pull = [
+            at_columns(each, index).get(mode="fill", fill_value=0)
+            for each in pulls[: 1 + with_risk]
+        ]
+        _, pull_back, tape = jax.vjp(
+            sums_at, numbers, _pair_at(setting, tracks, packed, index), has_aux=True
+        )
         by_number, by_pair = pull_back(pull)
         is_spare = index >= len(nearest)
         by_track = tuple(
-            at_columns(total, jnp.where(is_spare, total.shape[1], place)).add(pack(part), mode="drop")
-            for total, place, part in zip(so_far.by_track, setting.places(tracks, index), by_pair, strict=True)
+            at_columns(total, jnp.where(is_spare, total.shape[1], place)).add(
+                pack(part), mode="drop"
+            )
+            for total, place, part in zip(
+                so_far.by_track, setting.places(tracks, index), by_pair, strict=True
+            )
         )
         return _Gradients(jax.tree.map(jnp.add, so_far.by_number, by_number), by_track, tape)
 
@@ -256,23 +316,37 @@ def _backward(setting: Setting, residuals: PyTree, cotangents: PyTree) -> tuple[
 
     def one_chunk(chunk: jax.Array, so_far: _Gradients) -> _Gradients:
         index = queue.pairs[chunk]
-        proposal = unpack(at_columns(saved.proposals, index).get(mode="fill", fill_value=0), _blank_proposal(tracks))
+        proposal = unpack(
+            at_columns(saved.proposals, index).get(mode="fill", fill_value=0),
+            _blank_proposal(tracks),
+        )
         proposal = proposal._replace(
-            fractions=jnp.maximum(proposal.fractions, 1e-4), z_scale=jnp.maximum(proposal.z_scale, 0.1)
+            fractions=jnp.maximum(proposal.fractions, 1e-4),
+            z_scale=jnp.maximum(proposal.z_scale, 0.1),
         )
         return added(
-            so_far, index, lambda own, pair: _quick_sums(setting, own, pair, sweeps(pair), proposal, so_far.tape)[:2]
+            so_far,
+            index,
+            lambda own, pair: _quick_sums(setting, own, pair, sweeps(pair), proposal, so_far.tape)[
+                :2
+            ],
         )
 
     def one_pair(place: jax.Array, so_far: _Gradients) -> _Gradients:
         index = doubted[place]
-        sums = functools.partial(thorough_sums, setting.shape, _FOR_GRADIENT * setting.lines_in_row, for_gradient=True)
+        sums = functools.partial(
+            thorough_sums, setting.shape, _FOR_GRADIENT * setting.lines_in_row, for_gradient=True
+        )
         return added(so_far, index[None], lambda own, pair: (sums(own, pair, nearest[index]), None))
 
     steps, dtype = len(tracks.obj.valid), saved.proposals.dtype
     tape = blank_tape(piece_capacity(steps), queue.pairs.shape[1], setting.lines, dtype)
-    found = _Gradients(jax.tree.map(jnp.zeros_like, numbers), tuple(map(jnp.zeros_like, packed)), tape)
-    found = jax.lax.fori_loop(jnp.int32(0), queue.chunks, one_chunk, like_each_of(found, pulls, packed))
+    found = _Gradients(
+        jax.tree.map(jnp.zeros_like, numbers), tuple(map(jnp.zeros_like, packed)), tape
+    )
+    found = jax.lax.fori_loop(
+        jnp.int32(0), queue.chunks, one_chunk, like_each_of(found, pulls, packed)
+    )
     found = jax.lax.fori_loop(jnp.int32(0), doubts, one_pair, found._replace(tape=None))
     by_number, by_track = last_derivative((found.by_number, found.by_track))
     return jax.tree.unflatten(structure, by_number), Pair(*map(unpack, by_track, tracks)), None
@@ -281,15 +355,22 @@ def _backward(setting: Setting, residuals: PyTree, cotangents: PyTree) -> tuple[
 _integrated.defvjp(_forward_for_gradient, _backward, symbolic_zeros=True)
 
 
-def score_tracks(setting: Setting, severity: Severity, tracks: Pair) -> tuple[jax.Array, jax.Array, jax.Array]:
+def score_tracks(
+    setting: Setting, severity: Severity, tracks: Pair
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The probability and the risk [pairs, steps], and the least distance from contact [pairs]."""
     survey = _survey(setting, jax.lax.stop_gradient(tracks))
-    probability, risk = _integrated(setting, *reverse_only(like_each_of((severity, tracks))), survey)
+    probability, risk = _integrated(
+        setting, *reverse_only(like_each_of((severity, tracks))), survey
+    )
     return probability.T, risk.T, _least_distances(setting, tracks, survey.nearest)
 
 
 def score_one_to_one(
-    shape: Shape, severity: Severity, ego: tuple[Vehicle, EgoState], obj: tuple[Vehicle, ObjectState]
+    shape: Shape,
+    severity: Severity,
+    ego: tuple[Vehicle, EgoState],
+    obj: tuple[Vehicle, ObjectState],
 ) -> tuple[jax.Array, ...]:
     """`score_tracks` for each ego against the object in its own place. The states' second axis runs over the steps.
 
@@ -299,6 +380,8 @@ def score_one_to_one(
         make_track(vehicle, states, 1) for vehicle, states in (ego, obj)
     )
     found = score_tracks(
-        Setting.of(shape, severity)._replace(one_to_one=True, folds_ego=True), severity, Pair(own, other)
+        Setting.of(shape, severity)._replace(one_to_one=True, folds_ego=True),
+        severity,
+        Pair(own, other),
     )
     return tuple(checks.nan_unless(ego_well_formed & object_well_formed, each) for each in found)

@@ -17,7 +17,9 @@ _OFF_NEAR = 0.5
 
 class Bending(NamedTuple):
     metres: jax.Array  # by turning, which falls with the square of a piece's length
-    stretch: jax.Array  # in metres, by the change of the position's error, which falls with the length
+    stretch: (
+        jax.Array
+    )  # in metres, by the change of the position's error, which falls with the length
 
     def parts_for(self, tolerance: jax.Array) -> jax.Array:
         return jnp.maximum(jnp.sqrt(self.metres / tolerance), self.stretch / (8 * tolerance))
@@ -45,5 +47,7 @@ def bending(shape: Shape, sizes: Sizes, start: Moment, end: Moment) -> Bending:
     if not shape.is_circle_cover:
         # The sides' normals turn too.
         travel = jnp.sqrt(change.x**2 + change.y**2) + _STDS * jnp.sqrt(by_errors)
-        metres = (turn + ego_turn) * travel / 4 + (lever + sizes.ego_lever) * (turn + ego_turn) ** 2 / 8
+        metres = (turn + ego_turn) * travel / 4 + (lever + sizes.ego_lever) * (
+            turn + ego_turn
+        ) ** 2 / 8
     return Bending(metres, _OFF_NEAR * jnp.sqrt(by_line))

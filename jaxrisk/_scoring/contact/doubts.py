@@ -60,7 +60,9 @@ class QuickResult(NamedTuple):
 def _in_stds(at: Moment, vectors: list[Vector]) -> list[jax.Array]:
     """The (a, b) that would move the position by each of these."""
     area = jnp.maximum(at.xa * at.yb - at.xb * at.ya, 1e-14)
-    return [part / area for x, y in vectors for part in (at.yb * x - at.xb * y, at.xa * y - at.ya * x)]
+    return [
+        part / area for x, y in vectors for part in (at.yb * x - at.xb * y, at.xa * y - at.ya * x)
+    ]
 
 
 def _length(parts: list[jax.Array]) -> jax.Array:
@@ -86,12 +88,16 @@ def _stray(shape: Shape, sizes: Sizes, start: Moment, end: Moment) -> jax.Array:
 
 def _notch(cover: Cover) -> jax.Array:
     """The metres of its depth, between two circles of a vehicle. One that is sharper than a car's counts for more."""
-    spacing = jnp.maximum(cover.ego_spacing * (cover.circles[0] > 1), cover.object_spacing * (cover.circles[1] > 1))
+    spacing = jnp.maximum(
+        cover.ego_spacing * (cover.circles[0] > 1), cover.object_spacing * (cover.circles[1] > 1)
+    )
     depth = cover.joint_radius - root(cover.joint_radius**2 - spacing**2 / 4)
     return depth * jnp.maximum(depth / (_CAR_NOTCH * cover.joint_radius), 1)
 
 
-def _ego_strains(shape: Shape, pair: Pair, end: Moment, distances: jax.Array, found: QuickResult) -> list[jax.Array]:
+def _ego_strains(
+    shape: Shape, pair: Pair, end: Moment, distances: jax.Array, found: QuickResult
+) -> list[jax.Array]:
     """Its errors can be folded into the object's if their share stays as it is in the sweep that adds most."""
     errors = ego_errors(pair.ego)
     if errors is None:
@@ -102,7 +108,11 @@ def _ego_strains(shape: Shape, pair: Pair, end: Moment, distances: jax.Array, fo
     heading_share = errors.heading_std / (end.heading_std + 1e-9)
     # What the relative heading leaves open of the ego's swings the object round it.
     open_std = errors.heading_std * jnp.sqrt(jnp.maximum(1 - heading_share**2, 0))
-    moves = [Vector(errors.xc, errors.yc), Vector(errors.xd, errors.yd), Vector(open_std * end.y, -open_std * end.x)]
+    moves = [
+        Vector(errors.xc, errors.yc),
+        Vector(errors.xd, errors.yd),
+        Vector(open_std * end.y, -open_std * end.x),
+    ]
     shares = barrier(jnp.stack([*_in_stds(end, moves), heading_share * jnp.minimum(swing, 1)]))
     change = _length(list(shares - jnp.take_along_axis(shares, chief[None, None], 1)))
     change = jnp.maximum(change, at_sweep_starts(change, pair.present))
@@ -115,12 +125,16 @@ def _ego_strains(shape: Shape, pair: Pair, end: Moment, distances: jax.Array, fo
     # Where that swing is the chief error, a rare contact lies some four stds out in it.
     arc = ego_swing * errors.heading_std * (1 + 16 * jnp.minimum(ego_swing, 1) ** 2) / 2
     # The swing is taken at the mean position, and the contact may lie this far from there.
-    misplaced = jnp.minimum(3 * _length([end.xa, end.ya, end.xb, end.yb]), jnp.hypot(end.x, end.y) + lever)
+    misplaced = jnp.minimum(
+        3 * _length([end.xa, end.ya, end.xb, end.yb]), jnp.hypot(end.x, end.y) + lever
+    )
     wrong_variance = per_metre**2 * misplaced * (misplaced + lever)
     return [change, arc / _MOST_EGO_ARC, wrong_variance / _MOST_EGO_VARIANCE]
 
 
-def _strains(shape: Shape, pair: Pair, start: Moment, end: Moment, found: QuickResult) -> list[jax.Array]:
+def _strains(
+    shape: Shape, pair: Pair, start: Moment, end: Moment, found: QuickResult
+) -> list[jax.Array]:
     """Each over its limit."""
     sizes = pair.sizes
     early, late = (_length([at.xa, at.ya, at.xb, at.yb]) for at in (start, end))
@@ -133,7 +147,10 @@ def _strains(shape: Shape, pair: Pair, start: Moment, end: Moment, found: QuickR
 
     bulge = lever * jnp.minimum(heading_std * SPAN / CELLS, 1) ** 2 / (2 * narrowest)
     bend = bending(shape, sizes, start, end).metres / (pieces**2 * narrowest)
-    stretch = _length(_in_stds(wider, [Vector(change.xa, change.ya), Vector(change.xb, change.yb)])) / pieces
+    stretch = (
+        _length(_in_stds(wider, [Vector(change.xa, change.ya), Vector(change.xb, change.yb)]))
+        / pieces
+    )
     breadth = jnp.maximum(early, late) / (sizes.ego_width + sizes.object_width)
     strains = [
         _swing(shape, sizes, wider._replace(heading_std=heading_std)) / _MOST_SWING,
@@ -145,19 +162,30 @@ def _strains(shape: Shape, pair: Pair, start: Moment, end: Moment, found: QuickR
     ]
     if shape.is_circle_cover:
         flatness = jnp.maximum(early, late) / narrowest
-        strains.append(_notch(Cover.of_sizes(shape.circles, sizes)) / narrowest * (2 + flatness) / _MOST_NOTCH)
+        strains.append(
+            _notch(Cover.of_sizes(shape.circles, sizes)) / narrowest * (2 + flatness) / _MOST_NOTCH
+        )
     return strains
 
 
 @jax.named_scope("doubts")
 def is_in_doubt(
-    shape: Shape, pair: Pair, moments: tuple[Moment, Moment], distances: jax.Array, found: QuickResult, folds_ego: bool
+    shape: Shape,
+    pair: Pair,
+    moments: tuple[Moment, Moment],
+    distances: jax.Array,
+    found: QuickResult,
+    folds_ego: bool,
 ) -> jax.Array:
     """[pairs] From the sweeps' distances by `reach`. With `folds_ego`, an unsure ego raises no doubt."""
     total = summed(found.probability, 0)
     # Those distances hold only at `REACH` for a body that turns far, and it may be much nearer.
-    nearer = jnp.maximum(distances - _TURN_STDS * jnp.minimum(_stray(shape, pair.sizes, *moments), 1), 0)
-    nearer *= WIDEST_SWING / jnp.maximum(jnp.maximum(*(at.heading_std for at in moments)), WIDEST_SWING)
+    nearer = jnp.maximum(
+        distances - _TURN_STDS * jnp.minimum(_stray(shape, pair.sizes, *moments), 1), 0
+    )
+    nearer *= WIDEST_SWING / jnp.maximum(
+        jnp.maximum(*(at.heading_std for at in moments)), WIDEST_SWING
+    )
     furthest = _COULD_MATTER - 2 * jnp.log(jnp.maximum(total, _LEAST_PROBABILITY))
     could_matter = (distances < REACH) & (nearer**2 < furthest)
     strains = _strains(shape, pair, *moments, found)

@@ -35,7 +35,9 @@ def _sampled_place(added: Added, quantile: jax.Array) -> jax.Array:
     for index, own_side in ((0, -1), (2, -1), (3, 1), (1, 1)):
         mass = added.mass[index]
         is_here = (left >= 0) & (mass > _NO_MASS)
-        tail = jnp.where(is_here, added.beyond[index] + (left if own_side < 0 else mass - left), tail)
+        tail = jnp.where(
+            is_here, added.beyond[index] + (left if own_side < 0 else mass - left), tail
+        )
         side = jnp.where(is_here, own_side, side)
         left -= mass
     return barrier(side * rough_inverse_tail(jnp.log(jnp.clip(barrier(tail), _NO_MASS, 0.5))))
@@ -44,26 +46,45 @@ def _sampled_place(added: Added, quantile: jax.Array) -> jax.Array:
 def _shares(cover: Cover, at: PoseLine) -> jax.Array:
     """[circle pairs, pairs, lines]"""
     x, y = pair_offsets(cover, jax.tree.map(barrier, at))
-    softest = jnp.minimum(_SOFTEST, _OF_SPACING * jnp.minimum(cover.ego_spacing, cover.object_spacing))
-    softness = jax.lax.stop_gradient(jnp.clip(_SOFTNESS * jnp.sqrt(at.dx**2 + at.dy**2), 1e-4, softest))
+    softest = jnp.minimum(
+        _SOFTEST, _OF_SPACING * jnp.minimum(cover.ego_spacing, cover.object_spacing)
+    )
+    softness = jax.lax.stop_gradient(
+        jnp.clip(_SOFTNESS * jnp.sqrt(at.dx**2 + at.dy**2), 1e-4, softest)
+    )
     outside = barrier((x * x + y * y - cover.joint_radius**2) / (2 * cover.joint_radius * softness))
     # The pair that is nearest to touching does touch, whatever the rounding.
-    touching = barrier(jax.nn.sigmoid(jnp.maximum(barrier(jnp.maximum(unrolled_min(outside), 0)) - outside, -30)))
+    touching = barrier(
+        jax.nn.sigmoid(jnp.maximum(barrier(jnp.maximum(unrolled_min(outside), 0)) - outside, -30))
+    )
     return touching / barrier(unrolled_sum(touching))
 
 
 @jax.named_scope("piece_risk")
 def piece_risk(
-    shape: Shape, severity: Severity, sizes: Sizes, reduced_mass: jax.Array, lines: Lines, piece: Piece, added: Added
+    shape: Shape,
+    severity: Severity,
+    sizes: Sizes,
+    reduced_mass: jax.Array,
+    lines: Lines,
+    piece: Piece,
+    added: Added,
 ) -> jax.Array:
     """[pairs] The added mass of each line, times the severity at one point of it."""
-    s, mass = _sampled_place(added, lines.quantile), barrier(lines.weight * unrolled_sum(added.mass))
+    s, mass = (
+        _sampled_place(added, lines.quantile),
+        barrier(lines.weight * unrolled_sum(added.mass)),
+    )
     early, late = piece.start_line.at(s), piece.end_line.at(s)
     entry = shape.entry(sizes, *jax.lax.stop_gradient((early, late)))
-    time = piece.with_gradient(entry.time, jax.tree.map(lambda leaf: leaf[None], entry), lines, s)[0]
+    time = piece.with_gradient(entry.time, jax.tree.map(lambda leaf: leaf[None], entry), lines, s)[
+        0
+    ]
     # The point s moves with the added mass, and its time with it.
     line = piece.start_line.towards(piece.end_line, entry.time)
-    time = barrier(time + barrier(entry.by_x * line.dx + entry.by_y * line.dy) * (s - jax.lax.stop_gradient(s)))
+    time = barrier(
+        time + barrier(entry.by_x * line.dx + entry.by_y * line.dy) * (s - jax.lax.stop_gradient(s))
+    )
     start, end = spread(piece.ends, mass.shape[-1])
     at = start.towards(end, time)
     speed = at.speed_at(*lines.point(s), lines.u, lines.ego)
@@ -73,20 +94,28 @@ def piece_risk(
     masses = (
         mass[None]
         if parts == 1
-        else barrier(mass * _shares(Cover.of_sizes(shape.circles, sizes), pose_line(at, lines).at(s)))
+        else barrier(
+            mass * _shares(Cover.of_sizes(shape.circles, sizes), pose_line(at, lines).at(s))
+        )
     )
 
     def total(values: jax.Array) -> jax.Array:
         return lines.total(barrier(masses * values))
 
     if severity.uses_heading:
-        return unrolled_sum(total(jnp.moveaxis(severity._expected(impact, at.speed_std, shape.circles), -1, 0)))
+        return unrolled_sum(
+            total(jnp.moveaxis(severity._expected(impact, at.speed_std, shape.circles), -1, 0))
+        )
     # Without the heading, the moments of the speeds over each share will do, and the severity is read once.
     shares, usual = total(jnp.ones_like(mass)), jax.lax.stop_gradient(start.speed)
     ego_speed, change, squared = (
         total(values) / jnp.maximum(shares, _NO_MASS)
         for values in (at.ego_speed, speed - usual, (speed - usual) ** 2 + at.speed_std**2)
     )
-    impact = Impact(*jnp.broadcast_arrays(heading[:, 0], ego_speed, usual[:, 0] + change, reduced_mass[:, 0]))
-    own = jnp.diagonal(severity._expected(impact, root(squared - change**2), shape.circles), axis1=0, axis2=2)
+    impact = Impact(
+        *jnp.broadcast_arrays(heading[:, 0], ego_speed, usual[:, 0] + change, reduced_mass[:, 0])
+    )
+    own = jnp.diagonal(
+        severity._expected(impact, root(squared - change**2), shape.circles), axis1=0, axis2=2
+    )
     return unrolled_sum(shares * own.T)

@@ -33,11 +33,15 @@ PairScore: TypeAlias = Callable[[Model, Pair, bool], PyTree]
 _BLOCK = 256
 
 
-def make_track(vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int) -> tuple[Track, jax.Array]:
+def make_track(
+    vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int
+) -> tuple[Track, jax.Array]:
     """With the leaves [steps, trajectories], and whether each trajectory is well formed."""
     valid = jnp.ones(states.shape, bool) if states.valid is None else states.valid
     states = states if states.valid is None else states._zero_unless(valid)
-    vehicle = jax.tree.map(lambda leaf: jnp.where(valid.any(steps_axis, keepdims=True), leaf, 1), vehicle)
+    vehicle = jax.tree.map(
+        lambda leaf: jnp.where(valid.any(steps_axis, keepdims=True), leaf, 1), vehicle
+    )
     columns, well_formed = Columns.of(states), states._is_well_formed() & vehicle._is_well_formed()
     # Nothing differentiates in a vehicle's size, and a zero would pass for an answer.
     columns = columns._replace(x=columns.x + zero_with_nan_gradient(vehicle.length + vehicle.width))
@@ -46,7 +50,12 @@ def make_track(vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int
         return jnp.moveaxis(leaf, steps_axis, 0).reshape(leaf.shape[steps_axis], -1)
 
     columns, valid, sizes = jax.tree.map(
-        flat, (columns, valid.astype(columns.x.dtype), jax.lax.stop_gradient((vehicle.length, vehicle.width)))
+        flat,
+        (
+            columns,
+            valid.astype(columns.x.dtype),
+            jax.lax.stop_gradient((vehicle.length, vehicle.width)),
+        ),
     )
     axis_angle = None if columns.xx is None else axis_angles(columns, valid)
     track = Track(columns, valid, sizes[0][0], sizes[1][0], flat(vehicle.mass)[0], axis_angle)
@@ -54,22 +63,44 @@ def make_track(vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int
 
 
 @functools.partial(wide_jit, static_argnums=1)
-def _compiled(score: PairScore, one_to_one: bool, model: Model, ego: EgoState, modes: ObjectState) -> PyTree:
+def _compiled(
+    score: PairScore, one_to_one: bool, model: Model, ego: EgoState, modes: ObjectState
+) -> PyTree:
     """The values [pairs, ...], which are NaN unless the pair is well formed; and whether it is."""
-    (own, own_verdict), (other, other_verdict) = make_track(model.ego, ego, -1), make_track(model.obj, modes, 1)
-    well_formed = own_verdict & other_verdict if one_to_one else (own_verdict[:, None] & other_verdict).ravel()
+    (own, own_verdict), (other, other_verdict) = (
+        make_track(model.ego, ego, -1),
+        make_track(model.obj, modes, 1),
+    )
+    well_formed = (
+        own_verdict & other_verdict
+        if one_to_one
+        else (own_verdict[:, None] & other_verdict).ravel()
+    )
     found = score(model, Pair(own, other), one_to_one)
     # A caller's own loops would otherwise compute the values again, for each of their tangents.
-    return jax.tree.map(lambda leaf: barrier(checks.nan_unless(well_formed, leaf)), found), well_formed
+    return jax.tree.map(
+        lambda leaf: barrier(checks.nan_unless(well_formed, leaf)), found
+    ), well_formed
 
 
-def _in_blocks(score: PairScore, model: Model, ego: EgoState, modes: ObjectState, shape: tuple[int, ...]) -> PyTree:
+def _in_blocks(
+    score: PairScore, model: Model, ego: EgoState, modes: ObjectState, shape: tuple[int, ...]
+) -> PyTree:
     def kernel(is_real: np.ndarray, ego: EgoState, modes: ObjectState, *sizes: jax.Array) -> PyTree:
         vehicle = jax.tree.unflatten(layout, [size[:, None] for size in sizes])
-        return _compiled(score, True, unchecked_replace(model, obj=vehicle), ego._masked(is_real), modes._masked())
+        return _compiled(
+            score,
+            True,
+            unchecked_replace(model, obj=vehicle),
+            ego._masked(is_real),
+            modes._masked(),
+        )
 
     sizes, layout = jax.tree.flatten(model.obj)
-    batches = [Batch(ego, (*shape[:-2], 1, 1), tuple(range(len(shape) - 2))), Batch(modes, shape[-2:], (0, 2))]
+    batches = [
+        Batch(ego, (*shape[:-2], 1, 1), tuple(range(len(shape) - 2))),
+        Batch(modes, shape[-2:], (0, 2)),
+    ]
     batches += [Batch(size, size.shape[:2], tuple(range(size.ndim))) for size in sizes]
     return in_blocks(kernel, batches, shape, chunk_size(_BLOCK))
 
@@ -79,7 +110,9 @@ def without_engine(model: Model) -> Model:
     return unchecked_replace(model, _engine=None)
 
 
-def score_pairs(score: PairScore, models: Model | Sequence[Model], ego: EgoState, modes: ObjectState) -> PyTree:
+def score_pairs(
+    score: PairScore, models: Model | Sequence[Model], ego: EgoState, modes: ObjectState
+) -> PyTree:
     """The values [..., objects, modes, ...] for the ego [..., steps] and modes [objects, steps, modes]."""
 
     def with_model(model: Model, modes: ObjectState, _: Numeric) -> PyTree:
@@ -88,10 +121,14 @@ def score_pairs(score: PairScore, models: Model | Sequence[Model], ego: EgoState
             values, well_formed = _in_blocks(score, model, ego, modes, shape)
         else:
             found = _compiled(score, False, model, ego, modes)
-            values, well_formed = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
+            values, well_formed = jax.tree.map(
+                lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found
+            )
         if not is_traced(values):
             for each in jax.tree.leaves(values):
                 model._blame_severity(each, well_formed)
         return values
 
-    return for_each_model(with_model, models, modes, axis=len(ego.shape) - 1, other_inputs=ego, used=without_engine)
+    return for_each_model(
+        with_model, models, modes, axis=len(ego.shape) - 1, other_inputs=ego, used=without_engine
+    )

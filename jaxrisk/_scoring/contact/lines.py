@@ -64,7 +64,10 @@ class Piece(NamedTuple):
     @classmethod
     def between(cls, ends: tuple[Moment, Moment], lines: Lines) -> Self:
         """Only the moments carry derivatives, not the lines of poses."""
-        both = pose_line(jax.tree.map(lambda *each: jnp.stack(each)[..., None], *jax.lax.stop_gradient(ends)), lines)
+        both = pose_line(
+            jax.tree.map(lambda *each: jnp.stack(each)[..., None], *jax.lax.stop_gradient(ends)),
+            lines,
+        )
         return cls(ends, *map(PoseLine, *both))
 
     def bounded(self, sensitivity: Sensitivity) -> Sensitivity:
@@ -76,13 +79,20 @@ class Piece(NamedTuple):
         factor = barrier(jnp.minimum(_STEEPEST * jax.lax.rsqrt(by_a**2 + by_b**2 + 1e-12), 1))
         return Sensitivity(sensitivity.time, *(factor * each for each in sensitivity[1:]))
 
-    def with_gradient(self, value: jax.Array, sensitivity: Sensitivity, lines: Lines, s: jax.Array) -> jax.Array:
+    def with_gradient(
+        self, value: jax.Array, sensitivity: Sensitivity, lines: Lines, s: jax.Array
+    ) -> jax.Array:
         """The value [limits, pairs, lines], with the derivative that its sensitivity gives, not a traced one."""
         a, b = lines.point(jax.lax.stop_gradient(s))
         start, end = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.stop_gradient(self.ends))
         x, y = start.towards(end, sensitivity.time).position(a, b, lines.u, lines.ego)
-        gradients = {"heading": sensitivity.by_heading, "heading_std": sensitivity.by_heading * lines.u}
-        gradients["ego_heading"] = sensitivity.by_x * y - sensitivity.by_y * x - sensitivity.by_heading
+        gradients = {
+            "heading": sensitivity.by_heading,
+            "heading_std": sensitivity.by_heading * lines.u,
+        }
+        gradients["ego_heading"] = (
+            sensitivity.by_x * y - sensitivity.by_y * x - sensitivity.by_heading
+        )
         factors: dict[str, Real] = {"{}": 1, "{}a": a, "{}b": b}
         factors |= {} if start.regression_x is None else {"regression_{}": lines.u}
         for axis, gradient in (("x", sensitivity.by_x), ("y", sensitivity.by_y)):
@@ -94,13 +104,19 @@ class Piece(NamedTuple):
                 errors = moment.ego_errors
                 assert errors is not None
                 own += [errors.xc, errors.yc, errors.xd, errors.yd, errors.heading_std]
-            slopes += [by * draw for draw in (lines.ego.c, lines.ego.d) for by in (sensitivity.by_x, sensitivity.by_y)]
+            slopes += [
+                by * draw
+                for draw in (lines.ego.c, lines.ego.d)
+                for by in (sensitivity.by_x, sensitivity.by_y)
+            ]
             slopes.append(gradients["ego_heading"] * lines.ego.e)
         return value + _zero_with_gradients(fields, sensitivity.time, slopes)
 
 
 @jax.custom_vjp
-def _zero_with_gradients(fields: list[list[jax.Array]], time: jax.Array, gradients: list[jax.Array]) -> jax.Array:
+def _zero_with_gradients(
+    fields: list[list[jax.Array]], time: jax.Array, gradients: list[jax.Array]
+) -> jax.Array:
     """Zero, with these gradients in the fields at this time between two ends. JAX would take a loop for each field."""
     return jnp.zeros_like(time)
 
@@ -115,7 +131,9 @@ def _pull_to_fields(
     return [list(each) for each in sums], None, None
 
 
-_zero_with_gradients.defvjp(lambda _, time, gradients: (jnp.zeros_like(time), (time, gradients)), _pull_to_fields)
+_zero_with_gradients.defvjp(
+    lambda _, time, gradients: (jnp.zeros_like(time), (time, gradients)), _pull_to_fields
+)
 
 
 class Added(NamedTuple):
@@ -135,10 +153,15 @@ class Run(NamedTuple):
         return (self.outer <= other.inner) & (other.outer <= self.inner) & (self.outer < self.inner)
 
     def joined(self, other: Self) -> Self:
-        return type(self)(unrolled_min([self.outer, other.outer]), unrolled_max([self.inner, other.inner]))
+        return type(self)(
+            unrolled_min([self.outer, other.outer]), unrolled_max([self.inner, other.inner])
+        )
 
     def unless(self, condition: jax.Array, other: Self) -> Self:
-        return type(self)(jnp.where(condition, other.outer, self.outer), jnp.where(condition, other.inner, self.inner))
+        return type(self)(
+            jnp.where(condition, other.outer, self.outer),
+            jnp.where(condition, other.inner, self.inner),
+        )
 
 
 class Union(NamedTuple):
@@ -148,8 +171,12 @@ class Union(NamedTuple):
     def mass(self) -> jax.Array:
         """[pairs, lines]"""
         present, earlier = self
-        shared = jnp.minimum(present.inner, earlier.inner) - jnp.maximum(present.outer, earlier.outer)
-        return unrolled_sum(present.inner - present.outer + earlier.inner - earlier.outer - jnp.maximum(shared, 0))
+        shared = jnp.minimum(present.inner, earlier.inner) - jnp.maximum(
+            present.outer, earlier.outer
+        )
+        return unrolled_sum(
+            present.inner - present.outer + earlier.inner - earlier.outer - jnp.maximum(shared, 0)
+        )
 
 
 @jax.named_scope("place_lines")
@@ -161,7 +188,10 @@ def place_lines(proposal: LineProposal, count: int) -> Lines:
     low, u, high = heading_quantile(proposal.fractions[..., None], SPAN, fractions)
     heading_mass = cdf(jnp.where(u > 0, -low, high)) - cdf(jnp.where(u > 0, -high, low))
     weight = (
-        heading_mass * WIDENING * proposal.z_scale[:, None] * bell(z**2 - jnp.asarray(nodes.z / WIDENING, dtype) ** 2)
+        heading_mass
+        * WIDENING
+        * proposal.z_scale[:, None]
+        * bell(z**2 - jnp.asarray(nodes.z / WIDENING, dtype) ** 2)
     )
     quantile = jnp.asarray((np.arange(count) + 0.5) * GOLDEN % 1, dtype)
     return Lines(proposal.cos[:, None], proposal.sin[:, None], z, u, weight, quantile)
@@ -169,7 +199,10 @@ def place_lines(proposal: LineProposal, count: int) -> Lines:
 
 def pose_line(moment: Moment, lines: Lines) -> PoseLine:
     position = moment.position(-lines.sin * lines.z, lines.cos * lines.z, lines.u, lines.ego)
-    direction = moment.xa * lines.cos + moment.xb * lines.sin, moment.ya * lines.cos + moment.yb * lines.sin
+    direction = (
+        moment.xa * lines.cos + moment.xb * lines.sin,
+        moment.ya * lines.cos + moment.yb * lines.sin,
+    )
     ego_axis = cos_and_sin(moment.ego_heading_at(lines.ego))
     object_axis = cos_and_sin(moment.heading + moment.heading_std * lines.u)
     return PoseLine(*map(barrier, (*position, *direction, *ego_axis, *object_axis)))
@@ -184,10 +217,16 @@ def extended(union: Union, ends: jax.Array) -> tuple[Union, Added]:
     (low, high), (low_tail, high_tail) = ends, tails
     outer = jnp.stack([jnp.where(low < 0, low_tail, 0.5), jnp.where(high > 0, high_tail, 0.5)])
     inner = jnp.stack([jnp.where(high < 0, high_tail, 0.5), jnp.where(low > 0, low_tail, 0.5)])
-    touches, own, (present, earlier) = (ends[0] < ends[1]) & (outer < inner), Run(barrier(outer), barrier(inner)), union
+    touches, own, (present, earlier) = (
+        (ends[0] < ends[1]) & (outer < inner),
+        Run(barrier(outer), barrier(inner)),
+        union,
+    )
     is_new = touches & ~present.meets(own)
     heavier = earlier.unless(present.inner - present.outer > earlier.inner - earlier.outer, present)
-    kept = heavier.unless(present.meets(earlier) & (earlier.outer < earlier.inner), earlier.joined(present))
+    kept = heavier.unless(
+        present.meets(earlier) & (earlier.outer < earlier.inner), earlier.joined(present)
+    )
     earlier, old = jax.tree.map(
         barrier, (earlier.unless(is_new, kept), present.unless(is_new, Run(own.outer, own.outer)))
     )

@@ -122,19 +122,31 @@ class Moment(NamedTuple):
             # The speed's regression on u, and then on (a, b).
             with_x, with_y, with_heading = speed.with_pose
             by_u = per_std(with_heading, pose.heading_std, left)
-            x, y, left = with_x - by_u * pose.regression_x, with_y - by_u * pose.regression_y, left - by_u**2
+            x, y, left = (
+                with_x - by_u * pose.regression_x,
+                with_y - by_u * pose.regression_y,
+                left - by_u**2,
+            )
             # A ridge keeps an axis that only rounding has left from explaining any of the speed.
             variance = xa**2 + ya**2 + xb**2 + yb**2
-            ridge = _RIDGE * (variance + pose.regression_x**2 + pose.regression_y**2) + (10 * SMALLEST_STD) ** 2
+            ridge = (
+                _RIDGE * (variance + pose.regression_x**2 + pose.regression_y**2)
+                + (10 * SMALLEST_STD) ** 2
+            )
             scale = jax.lax.rsqrt(variance + ridge)
             flatness = area * scale**2
             slack = ridge * scale**2
             by_a, by_b = (
                 (flatness * solved + slack * projected) * scale**2 / (flatness**2 + slack)
-                for solved, projected in ((yb * x - xb * y, xa * x + ya * y), (xa * y - ya * x, xb * x + yb * y))
+                for solved, projected in (
+                    (yb * x - xb * y, xa * x + ya * y),
+                    (xa * y - ya * x, xb * x + yb * y),
+                )
             )
             # Where the covariance is singular, rounding could explain more than there is.
-            fit = jax.lax.stop_gradient(jnp.minimum(root(left) / (root(by_a**2 + by_b**2) + 1e-12), 1))
+            fit = jax.lax.stop_gradient(
+                jnp.minimum(root(left) / (root(by_a**2 + by_b**2) + 1e-12), 1)
+            )
             by_a, by_b = fit * by_a, fit * by_b
             left -= by_a**2 + by_b**2
         position = pose.x, pose.y, xa, ya, xb, yb, pose.regression_x, pose.regression_y
@@ -149,7 +161,9 @@ class Moment(NamedTuple):
     def relative_heading(self, u: jax.Array, ego: EgoDraw | None = None) -> jax.Array:
         return self.heading + self.heading_std * u - self.ego_heading_at(ego)
 
-    def position(self, a: Real, b: Real, u: jax.Array, ego: EgoDraw | None = None) -> tuple[jax.Array, jax.Array]:
+    def position(
+        self, a: Real, b: Real, u: jax.Array, ego: EgoDraw | None = None
+    ) -> tuple[jax.Array, jax.Array]:
         x = self.x + a * self.xa + b * self.xb
         y = self.y + a * self.ya + b * self.yb
         if self.regression_x is not None and self.regression_y is not None:
@@ -160,7 +174,9 @@ class Moment(NamedTuple):
             y += ego.c * self.ego_errors.yc + ego.d * self.ego_errors.yd
         return x, y
 
-    def speed_at(self, a: jax.Array, b: jax.Array, u: jax.Array, ego: EgoDraw | None = None) -> jax.Array:
+    def speed_at(
+        self, a: jax.Array, b: jax.Array, u: jax.Array, ego: EgoDraw | None = None
+    ) -> jax.Array:
         if self.speed_a is None or self.speed_b is None or self.speed_u is None:
             return self.speed
         speed = self.speed + a * self.speed_a + b * self.speed_b + u * self.speed_u
@@ -172,7 +188,9 @@ class Moment(NamedTuple):
         return jax.tree.map(lambda early, late: early + fraction * (late - early), self, end)
 
 
-def error_axes(xx: jax.Array, xy: jax.Array, yy: jax.Array, cos: jax.Array, sin: jax.Array) -> tuple[jax.Array, ...]:
+def error_axes(
+    xx: jax.Array, xy: jax.Array, yy: jax.Array, cos: jax.Array, sin: jax.Array
+) -> tuple[jax.Array, ...]:
     """(xa, ya, xb, yb) and their determinant: a covariance's symmetric root, turned by the angle of `course`.
 
     An error along the track then stays along it through a turn.
@@ -187,7 +205,9 @@ def error_axes(xx: jax.Array, xy: jax.Array, yy: jax.Array, cos: jax.Array, sin:
     return *(scale * entry for entry in axes), area
 
 
-def _axes_at(xx: jax.Array, xy: jax.Array, yy: jax.Array, angle: jax.Array) -> tuple[jax.Array, ...]:
+def _axes_at(
+    xx: jax.Array, xy: jax.Array, yy: jax.Array, angle: jax.Array
+) -> tuple[jax.Array, ...]:
     xx, yy = (jnp.maximum(each, 0) + SMALLEST_STD**2 for each in (xx, yy))
     return error_axes(xx, xy, yy, *cos_and_sin(angle))
 
@@ -216,7 +236,9 @@ def ego_errors(ego: Track) -> EgoErrors | None:
 def at_sweep_starts(values: Tree, present: jax.Array) -> Tree:
     """From values at the steps, those at which the sweeps begin."""
     follows = present & jnp.concatenate([jnp.zeros_like(present[:1]), present[:-1]])
-    return jax.tree.map(lambda leaf: jnp.where(follows, jnp.concatenate([leaf[:1], leaf[:-1]]), leaf), values)
+    return jax.tree.map(
+        lambda leaf: jnp.where(follows, jnp.concatenate([leaf[:1], leaf[:-1]]), leaf), values
+    )
 
 
 @jax.named_scope("sweeps")
@@ -242,6 +264,7 @@ def _with_starts(end: Moment, pair: Pair) -> tuple[Moment, Moment]:
         return early + 2 * math.pi * jnp.round((late - early) / (2 * math.pi))
 
     start = start._replace(
-        heading=near(start.heading, end.heading), ego_heading=near(start.ego_heading, end.ego_heading)
+        heading=near(start.heading, end.heading),
+        ego_heading=near(start.ego_heading, end.ego_heading),
     )
     return start, end

@@ -51,7 +51,9 @@ class Ends:
 
     def stacked(self) -> Moment:
         """With the leaves [start or end, pieces, pairs]."""
-        return jax.tree.unflatten(self.structure, jnp.unstack(barrier(self.values.transpose(2, 1, 0, 3))))
+        return jax.tree.unflatten(
+            self.structure, jnp.unstack(barrier(self.values.transpose(2, 1, 0, 3)))
+        )
 
 
 class Pieces(NamedTuple):
@@ -85,19 +87,26 @@ class Swept(NamedTuple):
 
 def _taken(tree: Tree, index: jax.Array) -> Tree:
     return jax.tree.map(
-        lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False), tree
+        lambda leaf: jax.lax.dynamic_index_in_dim(
+            leaf, index, keepdims=False, allow_negative_indices=False
+        ),
+        tree,
     )
 
 
 def _with_row(tables: Tree, index: jax.Array, rows: Tree) -> Tree:
-    update = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+    update = functools.partial(
+        jax.lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
+    )
     return jax.tree.map(update, tables, rows)
 
 
 @jax.named_scope("swept_limits")
 def _limits(shape: Shape, fixed: _Fixed, piece: Piece, index: jax.Array) -> jax.Array:
     near = _taken(fixed.near, index)[:, None]
-    limits = shape.swept_limits(fixed.sizes, piece.start_line, piece.end_line, near, fixed.lines.segment or WHOLE_LINE)
+    limits = shape.swept_limits(
+        fixed.sizes, piece.start_line, piece.end_line, near, fixed.lines.segment or WHOLE_LINE
+    )
     return jnp.where((index < fixed.pieces)[:, None], limits, FARTHEST_LIMIT)
 
 
@@ -106,10 +115,22 @@ def _added(
 ) -> tuple[Union, list[jax.Array]]:
     """The new union, and the probability and perhaps the risk [pairs]; apart, so that XLA drops one that is unread."""
     lines = fixed.lines
-    union, added = extended(union, limits if lines.segment is None else clamped(limits, *lines.segment))
+    union, added = extended(
+        union, limits if lines.segment is None else clamped(limits, *lines.segment)
+    )
     found = [lines.total(barrier(lines.weight * unrolled_sum(added.mass)))]
     if moving.severity is not None:
-        found.append(piece_risk(shape, moving.severity, fixed.sizes, moving.reduced_mass[:, None], lines, piece, added))
+        found.append(
+            piece_risk(
+                shape,
+                moving.severity,
+                fixed.sizes,
+                moving.reduced_mass[:, None],
+                lines,
+                piece,
+                added,
+            )
+        )
     return union, found
 
 
@@ -124,7 +145,9 @@ def blank_tape(pieces: int, pairs: int, lines: int, dtype: DTypeLike) -> Tape:
 
 
 @jax.named_scope("sweep_forwards")
-def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape | None) -> tuple[list[jax.Array], Swept]:
+def _forward(
+    shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape | None
+) -> tuple[list[jax.Array], Swept]:
     """The probability and perhaps the risk [pieces, pairs]. The tape is written over."""
 
     def one_piece(index: jax.Array, carry: PyTree) -> PyTree:
@@ -135,7 +158,9 @@ def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape | None) ->
         return new, *_with_row(tables, index, [found, tape and Tape(union, limits)])
 
     blanks = [jnp.zeros_like(fixed.near)] * (1 + (moving.severity is not None))
-    start = like_each_of((_empty_union((2, *fixed.lines.z.shape), fixed.near.dtype), blanks, tape), fixed, moving)
+    start = like_each_of(
+        (_empty_union((2, *fixed.lines.z.shape), fixed.near.dtype), blanks, tape), fixed, moving
+    )
     union, found, tape = jax.lax.fori_loop(jnp.int32(0), fixed.pieces.max(), one_piece, start)
     return found, Swept(union, tape)
 
@@ -143,7 +168,9 @@ def _forward(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape | None) ->
 _swept = jax.custom_vjp(_forward, nondiff_argnums=(0,))
 
 
-def _swept_for_gradient(shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape) -> tuple[PyTree, PyTree]:
+def _swept_for_gradient(
+    shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape
+) -> tuple[PyTree, PyTree]:
     found, swept = _forward(shape, fixed, moving, tape)
     return (found, swept), (fixed, moving, swept.tape)
 
@@ -159,10 +186,20 @@ def _backward(shape: Shape, saved: PyTree, cotangents: PyTree) -> tuple[None, _M
 
         def again(union: Union, moving: _Moving) -> tuple[Union, list[jax.Array]]:
             piece = Piece.between(moving.ends.moments(fixed.lines), fixed.lines)
-            pose_lines, near = (piece.start_line, piece.end_line), _taken(fixed.near, index)[:, None]
-            sensitivities = piece.bounded(shape.limit_sensitivities(fixed.sizes, *pose_lines, near, limits))
+            pose_lines, near = (
+                (piece.start_line, piece.end_line),
+                _taken(fixed.near, index)[:, None],
+            )
+            sensitivities = piece.bounded(
+                shape.limit_sensitivities(fixed.sizes, *pose_lines, near, limits)
+            )
             return _added(
-                shape, fixed, moving, piece, union, piece.with_gradient(limits, sensitivities, fixed.lines, limits)
+                shape,
+                fixed,
+                moving,
+                piece,
+                union,
+                piece.with_gradient(limits, sensitivities, fixed.lines, limits),
             )
 
         pull_back = jax.vjp(again, union, moving._replace(ends=_taken(moving.ends, index)))[1]
@@ -184,14 +221,29 @@ def even_pieces(proposal: LineProposal, start: Moment, end: Moment) -> Pieces:
     sweep = summed((last[:, None] <= place).astype(last.dtype), 0).astype(jnp.int32)
     by_sweep = jnp.stack(jax.tree.leaves((last, proposal.pieces, proposal.near, start, end)), 1)
     taken = jnp.take_along_axis(by_sweep, sweep[:, None], 0, mode="clip")
-    (last, count, near), (first, second) = jnp.unstack(taken[:, :3], axis=1), jnp.split(taken[:, 3:], 2, 1)
+    (last, count, near), (first, second) = (
+        jnp.unstack(taken[:, :3], axis=1),
+        jnp.split(taken[:, 3:], 2, 1),
+    )
     times = (jnp.clip(1 + (place + edge - last) / jnp.maximum(count, 1), 0, 1) for edge in (0, 1))
-    ends = jnp.stack([first + jax.lax.stop_gradient(time)[:, None] * (second - first) for time in times], 1)
-    return Pieces(sweep, Ends(ends, jax.tree.structure(start)), near, summed(proposal.pieces, 0).astype(jnp.int32))
+    ends = jnp.stack(
+        [first + jax.lax.stop_gradient(time)[:, None] * (second - first) for time in times], 1
+    )
+    return Pieces(
+        sweep,
+        Ends(ends, jax.tree.structure(start)),
+        near,
+        summed(proposal.pieces, 0).astype(jnp.int32),
+    )
 
 
 def first_contact_sums(
-    shape: Shape, severity: Severity | None, pair: Pair, lines: Lines, pieces: Pieces, tape: Tape | None
+    shape: Shape,
+    severity: Severity | None,
+    pair: Pair,
+    lines: Lines,
+    pieces: Pieces,
+    tape: Tape | None,
 ) -> tuple[list[jax.Array], Swept]:
     """The probability and, given a severity, the risk [steps, pairs]. A gradient needs a tape.
 
@@ -204,7 +256,9 @@ def first_contact_sums(
     if len(lines.z) != pairs:
         by_piece = [summed(each, 1)[:, None] for each in by_piece]
     blank = jnp.zeros_like(by_piece[0], shape=(steps, pairs))
-    return [blank.at[pieces.sweep, jnp.arange(pairs)].add(each, mode="drop") for each in by_piece], swept
+    return [
+        blank.at[pieces.sweep, jnp.arange(pairs)].add(each, mode="drop") for each in by_piece
+    ], swept
 
 
 def normalised(sums: list[jax.Array], weight: jax.Array) -> list[jax.Array]:
@@ -212,5 +266,7 @@ def normalised(sums: list[jax.Array], weight: jax.Array) -> list[jax.Array]:
     total = summed(sums[0], 0)
     divisor = 1 + (weight - 1) * total / weight
     # Rounding, or a contact that was counted twice, could still carry the total past 1.
-    excess = jax.lax.stop_gradient(jnp.maximum(total / divisor * (1 + 4 * jnp.finfo(total.dtype).eps), 1))
+    excess = jax.lax.stop_gradient(
+        jnp.maximum(total / divisor * (1 + 4 * jnp.finfo(total.dtype).eps), 1)
+    )
     return [each / (divisor * excess) for each in sums]

@@ -56,7 +56,9 @@ def _holding_both(start: _Step, end: _Step) -> tuple[jax.Array, jax.Array, jax.A
 
 def sweep_distances(shape: Shape, pair: Pair) -> jax.Array:
     """[steps, pairs] Negative inside. All that turning can do is counted as a wider position."""
-    pose = jax.tree.map(barrier, relative(pair.ego.states._replace(heading_std=None), pair.obj.states))
+    pose = jax.tree.map(
+        barrier, relative(pair.ego.states._replace(heading_std=None), pair.obj.states)
+    )
     sizes = pair.sizes
     lever, (regression_x, regression_y) = (
         shape.lever(sizes),
@@ -66,7 +68,10 @@ def sweep_distances(shape: Shape, pair: Pair) -> jax.Array:
     swung = swing * (swing + 2 * root(regression_x**2 + regression_y**2))
     if pair.ego.states.heading_std is not None:
         swung += (sizes.ego_lever * jnp.minimum(pair.ego.states.heading_std, WIDEST_SWING)) ** 2
-    (ego_cos, ego_sin), (cos, sin) = cos_and_sin(pair.ego.states.heading), cos_and_sin(pair.obj.states.heading)
+    (ego_cos, ego_sin), (cos, sin) = (
+        cos_and_sin(pair.ego.states.heading),
+        cos_and_sin(pair.obj.states.heading),
+    )
     x, y = (jnp.clip(part, -FARTHEST, FARTHEST) for part in (pose.x, pose.y))
     xx, xy, yy = (
         pose.xx + regression_x**2 + swung,
@@ -84,7 +89,9 @@ def sweep_distances(shape: Shape, pair: Pair) -> jax.Array:
     whitening = jax.tree.map(barrier, Whitening.of(xx + turned, xy, yy + turned))
 
     sides = shape.half_sides(sizes, (end.ego_cos, end.ego_sin), (end.cos, end.sin))
-    side_x, side_y = map(jnp.stack, zip(*sides, ((end.x - start.x) / 2, (end.y - start.y) / 2), strict=True))
+    side_x, side_y = map(
+        jnp.stack, zip(*sides, ((end.x - start.x) / 2, (end.y - start.y) / 2), strict=True)
+    )
     middle = map(barrier, whitening.whiten((start.x + end.x) / 2, (start.y + end.y) / 2))
     distance = gap_to_zonogon(*middle, *whitening.whiten(side_x, side_y)).distance
     return jnp.where(pair.present, jnp.minimum(distance, LARGEST_MARGIN), LARGEST_MARGIN)

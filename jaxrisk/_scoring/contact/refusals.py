@@ -9,9 +9,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxrisk._base.arrays import PyTree
 
-_ADVICE = (
-    "first_contact gives only first derivatives, in reverse mode: use jaxrisk.separation for jvp, jacfwd or hessian"
-)
+_ADVICE = "first_contact gives only first derivatives, in reverse mode: use jaxrisk.separation for jvp, jacfwd or hessian"
 
 
 @jax.custom_jvp
@@ -29,7 +27,9 @@ def _refuse_forward_mode(*_: object) -> NoReturn:
     raise TypeError(_ADVICE)
 
 
-def _batched(arguments: tuple[jax.Array, ...], axes: tuple[int | None, ...]) -> tuple[PyTree, PyTree]:
+def _batched(
+    arguments: tuple[jax.Array, ...], axes: tuple[int | None, ...]
+) -> tuple[PyTree, PyTree]:
     count = len(axes) // 2
     # Many tangents of one value are `jacfwd` at work.
     if all(axis is None for axis in axes[:count]):
@@ -40,7 +40,8 @@ def _batched(arguments: tuple[jax.Array, ...], axes: tuple[int | None, ...]) -> 
 def _transposed(cotangents: list[PyTree], *arguments: jax.Array) -> list[PyTree]:
     tangents = arguments[len(cotangents) :]
     kept = (
-        each if ad.is_undefined_primal(tangent) else None for each, tangent in zip(cotangents, tangents, strict=True)
+        each if ad.is_undefined_primal(tangent) else None
+        for each, tangent in zip(cotangents, tangents, strict=True)
     )
     return [*len(cotangents) * [None], *kept]
 
@@ -64,8 +65,12 @@ def reverse_only(values: PyTree) -> PyTree:
 
 def _guarded(primals: PyTree, tangents: PyTree) -> PyTree:
     values, (gradients, structure) = jax.tree.leaves(primals[0]), jax.tree.flatten(tangents[0])
-    moving = [place for place, gradient in enumerate(gradients) if not isinstance(gradient, SymbolicZero)]
-    guarded = _transposed_only.bind(*(values[place] for place in moving), *(gradients[place] for place in moving))
+    moving = [
+        place for place, gradient in enumerate(gradients) if not isinstance(gradient, SymbolicZero)
+    ]
+    guarded = _transposed_only.bind(
+        *(values[place] for place in moving), *(gradients[place] for place in moving)
+    )
     for place, gradient in zip(moving, guarded, strict=True):
         gradients[place] = gradient
     return primals[0], jax.tree.unflatten(structure, gradients)

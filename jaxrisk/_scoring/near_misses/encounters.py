@@ -78,26 +78,39 @@ class Found(NamedTuple):
     risk: np.ndarray
 
 
-def encounters_of(recording: Recording, found: Found, stride: int, measure: Measurer, progress: bool) -> list[NearMiss]:
+def encounters_of(
+    recording: Recording, found: Found, stride: int, measure: Measurer, progress: bool
+) -> list[NearMiss]:
     """From the least margin on."""
     order = np.lexsort((found.step, found.second, found.first))
     found = Found(*(field[order] for field in found))
-    goes_on = (np.diff(found.first) == 0) & (np.diff(found.second) == 0) & (np.diff(found.step) == stride)
+    goes_on = (
+        (np.diff(found.first) == 0) & (np.diff(found.second) == 0) & (np.diff(found.step) == stride)
+    )
     starts = np.flatnonzero(np.r_[True, ~goes_on])
     ends = np.r_[starts[1:], len(found.step)] - 1
     worst = np.lexsort((found.margin, np.cumsum(np.r_[True, ~goes_on])))[starts]
-    peaks = (np.maximum.reduceat(values, starts).tolist() for values in (found.probability, found.risk))
+    peaks = (
+        np.maximum.reduceat(values, starts).tolist() for values in (found.probability, found.risk)
+    )
 
     encounters, pair, reason = [], None, ""
-    for *rows, probability, risk in counted(list(zip(starts, ends, worst, *peaks, strict=True)), progress, "encounter"):
-        first, second = users = recording.road_users[found.first[rows[0]]], recording.road_users[found.second[rows[0]]]
+    for *rows, probability, risk in counted(
+        list(zip(starts, ends, worst, *peaks, strict=True)), progress, "encounter"
+    ):
+        first, second = users = (
+            recording.road_users[found.first[rows[0]]],
+            recording.road_users[found.second[rows[0]]],
+        )
         start, end, step = steps = found.step[rows].tolist()
         if pass_apart(first, second, step, step + round(2 * measure.horizon / recording.dt)):
             continue
         if pair is None or pair.users != users:
             pair = Together.of(first, second)
             reason = reason_to_set_aside(pair, recording.dt)
-        start_time, end_time, time = (round(recording.start_time + recording.dt * each, 6) for each in steps)
+        start_time, end_time, time = (
+            round(recording.start_time + recording.dt * each, 6) for each in steps
+        )
         encounters.append(
             NearMiss(
                 first.id,

@@ -55,8 +55,16 @@ def _spread_of(mean: np.ndarray, cov: np.ndarray) -> Spread:
     xx, xy, yy = cov[..., 0, 0], cov[..., 0, 1], cov[..., 1, 1]
     # The difference of the variances along and across, and their covariance, as one complex number.
     turned = ((xx - yy) / 2 + 1j * xy) / heading**2
-    along, across = (np.sqrt(abs((xx + yy) / 2 + side * turned.real) + abs(turned.imag)) for side in (1, -1))
-    fields = mean[..., POSITION] @ np.array([1, 1j]), heading, along, across, np.sqrt(cov[..., HEADING, HEADING])
+    along, across = (
+        np.sqrt(abs((xx + yy) / 2 + side * turned.real) + abs(turned.imag)) for side in (1, -1)
+    )
+    fields = (
+        mean[..., POSITION] @ np.array([1, 1j]),
+        heading,
+        along,
+        across,
+        np.sqrt(cov[..., HEADING, HEADING]),
+    )
     return Spread(*(field.T for field in fields))
 
 
@@ -68,17 +76,28 @@ class StraightOn:
 
     def modes(self, rows: Traffic) -> Modes:
         """The gap is concave in time, so its two ends bound it."""
-        time, heading, speed = self.times[[0, -1], None], np.exp(1j * rows.mean[:, HEADING]), rows.mean[:, SPEED]
+        time, heading, speed = (
+            self.times[[0, -1], None],
+            np.exp(1j * rows.mean[:, HEADING]),
+            rows.mean[:, SPEED],
+        )
         own, turn = np.trace(rows.position_cov, axis1=1, axis2=2), np.minimum(rows.heading_std, 1)
         pushed = [
-            (each * time**2 / 2) ** 2 + own + std**2 for each, std in zip(_ACCELERATION_STD, self.std, strict=False)
+            (each * time**2 / 2) ** 2 + own + std**2
+            for each, std in zip(_ACCELERATION_STD, self.std, strict=False)
         ]
         # An unsure heading also shortens the mean's way, by less than this.
         along = np.sqrt((rows.speed_std * time) ** 2 + pushed[0]) + abs(speed) * time * turn**2
         across = np.sqrt((speed**2 + rows.speed_std**2) * (turn * time) ** 2 + pushed[1])
         position = rows.mean[:, POSITION] @ np.array([1, 1j]) + speed * heading * time
-        spread = Spread(*np.broadcast_arrays(position, heading, along, across, np.hypot(turn, _YAW_RATE_STD * time[1])))
-        return Modes(np.arange(len(speed)), np.ones(len(speed)), spread, rows.mean, rows.cov(self.std))
+        spread = Spread(
+            *np.broadcast_arrays(
+                position, heading, along, across, np.hypot(turn, _YAW_RATE_STD * time[1])
+            )
+        )
+        return Modes(
+            np.arange(len(speed)), np.ones(len(speed)), spread, rows.mean, rows.cov(self.std)
+        )
 
     def states(self, mean: np.ndarray, cov: np.ndarray) -> ObjectState:
         now = ObjectState.from_cov(mean, cov)
@@ -101,7 +120,9 @@ class AlongPaths:
         speed = np.maximum(gear * rows.mean[:, SPEED, None], 0)
         acceleration = self.paths.acceleration[rows.place, None].clip(-_HARDEST, _HARDEST)
         lasts = np.where(
-            self.paths.stops_calmly[rows.place, None], np.inf, np.where(acceleration < 0, _BRAKING, _SPEEDING_UP)
+            self.paths.stops_calmly[rows.place, None],
+            np.inf,
+            np.where(acceleration < 0, _BRAKING, _SPEEDING_UP),
         )
         to_rest = speed / np.maximum(-acceleration, 1e-9)
         moving = np.minimum(time, np.where((acceleration < 0) & (to_rest < lasts), to_rest, np.inf))
@@ -112,19 +133,28 @@ class AlongPaths:
 
         # A Gaussian error would move one that stands backwards too, into the queue behind it.
         share = (fastest := speeds.max(1, keepdims=True)) / (fastest + _CRAWL)
-        by_speed, by_acceleration = rows.speed_std[:, None] * np.sqrt(share), _PATH_ACCELERATION_STD * share
+        by_speed, by_acceleration = (
+            rows.speed_std[:, None] * np.sqrt(share),
+            _PATH_ACCELERATION_STD * share,
+        )
         along = self.std[0] ** 2 + (by_speed * moving) ** 2 + (by_acceleration * moving**2 / 2) ** 2
         astray = np.minimum(rows.heading_std, 1)[:, None] * poses.beyond
         across = self.std[1] ** 2 + (_DRIFT_STD * share * time) ** 2 + astray**2
         cov = np.zeros((*along.shape, 4, 4))
-        cov[..., POSITION, POSITION] = rows.position_cov[:, None] + along_and_across(along, across, poses.heading)
+        cov[..., POSITION, POSITION] = rows.position_cov[:, None] + along_and_across(
+            along, across, poses.heading
+        )
         cov[..., HEADING, HEADING] = rows.heading_std[:, None] ** 2
         goes_on = moving == time
-        cov[..., SPEED, SPEED] = (rows.speed_std[:, None] ** 2 + (by_acceleration * time) ** 2) * goes_on + 1e-4
+        cov[..., SPEED, SPEED] = (
+            rows.speed_std[:, None] ** 2 + (by_acceleration * time) ** 2
+        ) * goes_on + 1e-4
         with_speed = (by_speed**2 * moving + by_acceleration**2 * time * moving**2 / 2) * goes_on
         ahead = np.stack([np.cos(poses.heading), np.sin(poses.heading)], -1)
         cov[..., POSITION, SPEED] = cov[..., SPEED, POSITION] = with_speed[..., None] * ahead
-        mean = np.stack([poses.position.real, poses.position.imag, poses.heading, gear * speeds], -1)
+        mean = np.stack(
+            [poses.position.real, poses.position.imag, poses.heading, gear * speeds], -1
+        )
         return Modes(np.arange(len(mean)), np.ones(len(mean)), _spread_of(mean, cov), mean, cov)
 
     def never_meet(
@@ -143,12 +173,19 @@ class AlongPaths:
             corridors = []
             for side in pairs[:, part]:
                 poses = self.paths.ahead(
-                    rows.place[side], rows.mean[side], way[side, None] * np.linspace(0, 1, _POINTS_OF_A_CORRIDOR)
+                    rows.place[side],
+                    rows.mean[side],
+                    way[side, None] * np.linspace(0, 1, _POINTS_OF_A_CORRIDOR),
                 )
                 # Independent errors add in squares.
                 own = room[side] ** 2 / np.hypot(*room[pairs[:, part]]).clip(1e-9)
-                half = (outlines[side, 0] + way[side] / _POINTS_OF_A_CORRIDOR) / 2, outlines[side, 1] / 2 + own
-                corridors.append((poses.position, np.exp(1j * poses.heading), *(each[:, None] for each in half)))
+                half = (
+                    (outlines[side, 0] + way[side] / _POINTS_OF_A_CORRIDOR) / 2,
+                    outlines[side, 1] / 2 + own,
+                )
+                corridors.append(
+                    (poses.position, np.exp(1j * poses.heading), *(each[:, None] for each in half))
+                )
             one, other = (
                 Boxes(*(each[..., None] for each in corridors[0])),
                 Boxes(*(each[:, None] for each in corridors[1])),
@@ -164,7 +201,11 @@ class FromThePast:
     states = staticmethod(ObjectState.from_cov)
 
     def __init__(
-        self, times: np.ndarray, std: Sequence[float], recording: Recording, forecaster: KinematicForecaster
+        self,
+        times: np.ndarray,
+        std: Sequence[float],
+        recording: Recording,
+        forecaster: KinematicForecaster,
     ) -> None:
         self.times, self.std, self.recording, self.forecaster = times, std, recording, forecaster
         self.dt, self.back = past_step(recording) * recording.dt, past_offsets(recording)
@@ -175,9 +216,14 @@ class FromThePast:
         """[rows, past, 4] NaN where a road user was absent."""
         found = np.empty((len(rows.step), len(self.back), 4))
         for index in np.unique(rows.user):
-            own, wanted = self.recording.road_users[index]._rows, rows.step[rows.user == index, None] + self.back
+            own, wanted = (
+                self.recording.road_users[index]._rows,
+                rows.step[rows.user == index, None] + self.back,
+            )
             places = np.searchsorted(own.steps, wanted)
-            found[rows.user == index] = np.where((own.steps[places] == wanted)[..., None], own.mean[places], np.nan)
+            found[rows.user == index] = np.where(
+                (own.steps[places] == wanted)[..., None], own.mean[places], np.nan
+            )
         return found
 
     def _forecast(self, history: np.ndarray, cov: np.ndarray, kinds: np.ndarray) -> Any:
@@ -188,11 +234,27 @@ class FromThePast:
 
     def modes(self, rows: Traffic) -> Modes:
         count, origin, now = len(rows.step), rows.mean * [1, 1, 0, 0], rows.cov(self.std)
-        inputs = self._histories(rows) - origin[:, None], now[:, POSITION, POSITION], self.kinds[rows.user]
-        batches = np.minimum(np.arange(count + -count % _ROWS_TO_FORECAST), count - 1).reshape(-1, _ROWS_TO_FORECAST)
+        inputs = (
+            self._histories(rows) - origin[:, None],
+            now[:, POSITION, POSITION],
+            self.kinds[rows.user],
+        )
+        batches = np.minimum(np.arange(count + -count % _ROWS_TO_FORECAST), count - 1).reshape(
+            -1, _ROWS_TO_FORECAST
+        )
         parts = [self._forecast(*(each[batch] for each in inputs)) for batch in batches]
-        weight, mean, cov = (np.concatenate(each, dtype=float)[:count] for each in zip(*parts, strict=True))
-        mean, cov, stands = mean.swapaxes(1, 2) + origin[:, None, None], cov.swapaxes(1, 2), self.is_static[rows.user]
+        weight, mean, cov = (
+            np.concatenate(each, dtype=float)[:count] for each in zip(*parts, strict=True)
+        )
+        mean, cov, stands = (
+            mean.swapaxes(1, 2) + origin[:, None, None],
+            cov.swapaxes(1, 2),
+            self.is_static[rows.user],
+        )
         mean[stands], cov[stands] = rows.mean[stands, None, None], now[stands, None, None]
-        row, mean, cov = np.arange(count).repeat(weight.shape[1]), np.concatenate(mean), np.concatenate(cov)
+        row, mean, cov = (
+            np.arange(count).repeat(weight.shape[1]),
+            np.concatenate(mean),
+            np.concatenate(cov),
+        )
         return Modes(row, weight.ravel(), _spread_of(mean, cov), mean, cov)

@@ -39,35 +39,65 @@ def _at_times(user: RoadUser, steps: np.ndarray) -> Boxes:
     rows = user._rows.taken(slice(max(first - 1, 0), stop + 1))
     boxes = boxes_of(user, rows.mean)
     axis = np.interp(steps, rows.steps, boxes.axis)
-    return boxes._replace(centre=np.interp(steps, rows.steps, boxes.centre), axis=np.exp(1j * np.angle(axis)))
+    return boxes._replace(
+        centre=np.interp(steps, rows.steps, boxes.centre), axis=np.exp(1j * np.angle(axis))
+    )
 
 
-def _soonest_on_the_same_ground(users: tuple[RoadUser, RoadUser], steps: list[np.ndarray]) -> tuple[float, ...] | None:
+def _soonest_on_the_same_ground(
+    users: tuple[RoadUser, RoadUser], steps: list[np.ndarray]
+) -> tuple[float, ...] | None:
     """The steps, one of each list, that are the least apart among those at which the two cover the same ground."""
     steps = [each.clip(*user._rows.steps[[0, -1]]) for each, user in zip(steps, users, strict=True)]
     one, other = map(_at_times, users, steps)
-    radii = np.hypot(one.half_length, one.half_width) + np.hypot(other.half_length, other.half_width)
+    radii = np.hypot(one.half_length, one.half_width) + np.hypot(
+        other.half_length, other.half_width
+    )
     own, others = np.nonzero(abs(one.centre[:, None] - other.centre) <= radii)
-    apart = np.where(overlap(one.at(own), other.at(others)), abs(steps[0][own] - steps[1][others]), np.inf)
-    return (steps[0][own[apart.argmin()]], steps[1][others[apart.argmin()]]) if np.isfinite(apart).any() else None
+    apart = np.where(
+        overlap(one.at(own), other.at(others)), abs(steps[0][own] - steps[1][others]), np.inf
+    )
+    return (
+        (steps[0][own[apart.argmin()]], steps[1][others[apart.argmin()]])
+        if np.isfinite(apart).any()
+        else None
+    )
 
 
-def _post_encroachment_time(users: tuple[RoadUser, RoadUser], step: int, horizon: float, dt: float) -> float:
+def _post_encroachment_time(
+    users: tuple[RoadUser, RoadUser], step: int, horizon: float, dt: float
+) -> float:
     steps = step + np.arange(-_LONGEST_PET, horizon + _LONGEST_PET, _PET_SPACING) / dt
     if (rough := _soonest_on_the_same_ground(users, [steps, steps])) is None:
         return np.inf
-    first, second = _soonest_on_the_same_ground(users, [each + _FINER * _PET_SPACING / dt for each in rough]) or rough
+    first, second = (
+        _soonest_on_the_same_ground(users, [each + _FINER * _PET_SPACING / dt for each in rough])
+        or rough
+    )
     return seconds if (seconds := dt * abs(first - second)) <= _LONGEST_PET else np.inf
 
 
 def _conflict(pair: Together, worst: int, angle: float, dt: float) -> str:
     if angle >= _SAME_WAY:
         walks = "pedestrian" in (user.kind for user in pair.users)
-        return "head-on" if angle > _HEAD_ON else "crossing" if angle >= _MERGING or walks else "lane change"
-    (one, other), recent = pair.boxes, slice(np.searchsorted(pair.steps, pair.steps[worst] - _CUT_IN / dt), worst + 1)
+        return (
+            "head-on"
+            if angle > _HEAD_ON
+            else "crossing"
+            if angle >= _MERGING or walks
+            else "lane change"
+        )
+    (one, other), recent = (
+        pair.boxes,
+        slice(np.searchsorted(pair.steps, pair.steps[worst] - _CUT_IN / dt), worst + 1),
+    )
     # In a bend, the line between two who follow each other has the mean of their headings.
-    aside = (pair.offset[recent] * np.exp(-1j * np.angle(one.axis[recent] + other.axis[recent]))).imag
-    in_line = abs(aside) < one.half_width + other.half_width + _HEADING_ERROR * abs(pair.offset[recent])
+    aside = (
+        pair.offset[recent] * np.exp(-1j * np.angle(one.axis[recent] + other.axis[recent]))
+    ).imag
+    in_line = abs(aside) < one.half_width + other.half_width + _HEADING_ERROR * abs(
+        pair.offset[recent]
+    )
     return "rear-end" if in_line.all() else "lane change"
 
 
@@ -84,7 +114,9 @@ class Measurer:
         boxes = boxes_of(user, mean[:, None])
         if self.paths is None:
             centre = boxes.centre + boxes.axis * mean[:, SPEED, None] * self.times
-            return boxes._replace(centre=centre, axis=np.exp(1j * mean[:, HEADING, None] + 0 * self.times))
+            return boxes._replace(
+                centre=centre, axis=np.exp(1j * mean[:, HEADING, None] + 0 * self.times)
+            )
         places = self.paths.first_place[user] + rows
         travel = np.maximum(self.paths.gear[places] * mean[:, SPEED], 0)[:, None] * self.times
         poses = self.paths.ahead(places, mean, travel)
@@ -92,12 +124,23 @@ class Measurer:
 
     def __call__(self, pair: Together, start: int, end: int, step: int) -> Measures:
         """For the encounter from the step `start` to `end`, which is worst at `step`. What follows it counts too."""
-        first, worst, stop = np.searchsorted(pair.steps, [start, step, end + self.horizon / self.dt + 0.5])
+        first, worst, stop = np.searchsorted(
+            pair.steps, [start, step, end + self.horizon / self.dt + 0.5]
+        )
         frames = np.union1d(np.arange(first, stop, max(round(0.1 / self.dt), 1)), [worst])
-        one, other = (self._kept_speed(user, rows[frames]) for user, rows in zip(pair.users, pair.rows, strict=True))
+        one, other = (
+            self._kept_speed(user, rows[frames])
+            for user, rows in zip(pair.users, pair.rows, strict=True)
+        )
         offset = other.centre - one.centre
-        motion, radii = np.diff(offset), sum(np.hypot(each.half_length, each.half_width) for each in (one, other))
-        near, shares = np.nonzero(abs(offset[:, :-1]) <= radii + abs(motion)), np.full(motion.shape, np.inf)
+        motion, radii = (
+            np.diff(offset),
+            sum(np.hypot(each.half_length, each.half_width) for each in (one, other)),
+        )
+        near, shares = (
+            np.nonzero(abs(offset[:, :-1]) <= radii + abs(motion)),
+            np.full(motion.shape, np.inf),
+        )
         after = near[0], near[1] + 1
         halfway = (
             each.at(near)._replace(axis=np.exp(1j * np.angle(each.axis[near] + each.axis[after])))
@@ -106,11 +149,18 @@ class Measurer:
         shares[near] = first_touch(next(halfway), next(halfway), motion[near])
         sweep = np.isfinite(shares).argmax(1)
         at = np.arange(len(frames)), sweep
-        to_collision, closing = (sweep + shares[at]) * self.times[1], abs(motion[at]) / self.times[1]
+        to_collision, closing = (
+            (sweep + shares[at]) * self.times[1],
+            abs(motion[at]) / self.times[1],
+        )
         # Once they touch there is nothing left to avoid.
         needed = closing / np.where(to_collision > 0, 2 * to_collision, np.inf)
 
-        frame = to_collision.argmin() if np.isfinite(to_collision).any() else np.searchsorted(frames, worst)
+        frame = (
+            to_collision.argmin()
+            if np.isfinite(to_collision).any()
+            else np.searchsorted(frames, worst)
+        )
         meet = (
             frame,
             sweep[frame] + round(shares[at][frame])

@@ -18,7 +18,9 @@ def _half_size(user: RoadUser) -> tuple[float, float]:
 
 def boxes_of(user: RoadUser, mean: np.ndarray) -> Boxes:
     """For states [..., 4]."""
-    return Boxes(mean[..., POSITION] @ np.array([1, 1j]), np.exp(1j * mean[..., HEADING]), *_half_size(user))
+    return Boxes(
+        mean[..., POSITION] @ np.array([1, 1j]), np.exp(1j * mean[..., HEADING]), *_half_size(user)
+    )
 
 
 class Together(NamedTuple):
@@ -34,10 +36,18 @@ class Together(NamedTuple):
 
     @classmethod
     def of(cls, first: RoadUser, second: RoadUser) -> Self:
-        steps, own, others = np.intersect1d(first._rows.steps, second._rows.steps, True, return_indices=True)
+        steps, own, others = np.intersect1d(
+            first._rows.steps, second._rows.steps, True, return_indices=True
+        )
         means = first._rows.mean[own], second._rows.mean[others]
         one, other = boxes_of(first, means[0]), boxes_of(second, means[1])
         velocity = means[1][:, SPEED] * other.axis - means[0][:, SPEED] * one.axis
         return cls(
-            (first, second), steps, (own, others), (one, other), other.centre - one.centre, velocity, gap(one, other)
+            (first, second),
+            steps,
+            (own, others),
+            (one, other),
+            other.centre - one.centre,
+            velocity,
+            gap(one, other),
         )

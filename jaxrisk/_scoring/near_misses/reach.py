@@ -44,13 +44,27 @@ def _overlapping(step: np.ndarray, bodies: _Body) -> Iterator[np.ndarray]:
         highs.append((place + room + np.sqrt(variance)).max(0))
     apart = np.unique(step, return_inverse=True)[1] * (highs[0].max() - lows[0].min() + 1)
     order = np.argsort(lows[0] + apart)
-    later = np.searchsorted((lows[0] + apart)[order], (highs[0] + apart)[order], "right") - np.arange(len(order)) - 1
-    cuts = np.searchsorted(np.cumsum(later), np.arange(_PAIRS_AT_A_TIME, later.sum(), _PAIRS_AT_A_TIME))
+    later = (
+        np.searchsorted((lows[0] + apart)[order], (highs[0] + apart)[order], "right")
+        - np.arange(len(order))
+        - 1
+    )
+    cuts = np.searchsorted(
+        np.cumsum(later), np.arange(_PAIRS_AT_A_TIME, later.sum(), _PAIRS_AT_A_TIME)
+    )
     for places in np.split(np.arange(len(order)), cuts):
         counts = later[places]
         first = np.repeat(places, counts)
         pairs = order[
-            np.stack([first, first + 1 + np.arange(len(first)) - np.repeat(np.cumsum(counts) - counts, counts)])
+            np.stack(
+                [
+                    first,
+                    first
+                    + 1
+                    + np.arange(len(first))
+                    - np.repeat(np.cumsum(counts) - counts, counts),
+                ]
+            )
         ]
         yield pairs[:, (lows[1][pairs] <= highs[1][pairs[::-1]]).all(0)]
 
@@ -58,7 +72,9 @@ def _overlapping(step: np.ndarray, bodies: _Body) -> Iterator[np.ndarray]:
 def _extent(body: _Body, normal: Any, times: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
     """Along a unit vector: that of the outline, and the square of how far it may stray."""
     turned = body.heading[times] * np.conj(normal)
-    room = body.half_length * abs(turned.real) + body.half_width * abs(turned.imag) + body.swing[times]
+    room = (
+        body.half_length * abs(turned.real) + body.half_width * abs(turned.imag) + body.swing[times]
+    )
     return room, (body.along[times] * turned.real) ** 2 + (body.across[times] * turned.imag) ** 2
 
 
@@ -66,18 +82,25 @@ def _is_clear(one: _Body, other: _Body, normal: np.ndarray) -> np.ndarray:
     """[sweeps, pairs] Whether a line with this normal parts the two at both ends, and so in between."""
     ahead, behind = True, True
     for end in (slice(-1), slice(1, None)):
-        (room, variance), (other_room, other_variance) = _extent(one, normal, end), _extent(other, normal, end)
+        (room, variance), (other_room, other_variance) = (
+            _extent(one, normal, end),
+            _extent(other, normal, end),
+        )
         needed = room + other_room + np.sqrt(variance + other_variance)
         offset = ((other.position[end] - one.position[end]) * np.conj(normal)).real
         ahead, behind = ahead & (offset > needed), behind & (offset < -needed)
     return np.asarray(ahead | behind)
 
 
-def pairs_within_reach(spread: Spread, step: np.ndarray, outlines: np.ndarray, reach: Any) -> Iterator[np.ndarray]:
+def pairs_within_reach(
+    spread: Spread, step: np.ndarray, outlines: np.ndarray, reach: Any
+) -> Iterator[np.ndarray]:
     """[2, pairs] The forecasts that may come within `reach` stds. `outlines` is [forecasts, length or width]."""
     half_length, half_width = outlines.T / 2
     swing = np.hypot(half_length, half_width) * np.minimum(reach * spread.heading_std, 1)
-    bodies = _Body(*spread[:2], reach * spread.along, reach * spread.across, swing, half_length, half_width)
+    bodies = _Body(
+        *spread[:2], reach * spread.along, reach * spread.across, swing, half_length, half_width
+    )
     for pairs in _overlapping(step, bodies):
         is_clear = np.zeros((len(spread.position) - 1, pairs.shape[1]), bool)
         for axis in ("along", "across", "across the motion"):

@@ -53,8 +53,13 @@ def gap(one: Boxes, other: Boxes) -> np.ndarray:
     """[steps] Apart, the nearest point of one of the two is a corner."""
     distances = []
     for own, rest in ((one, other), (other, one)):
-        corners = rest.centre + rest.axis * (_CORNERS @ [rest.half_length, 1j * rest.half_width])[:, None]
+        corners = (
+            rest.centre + rest.axis * (_CORNERS @ [rest.half_length, 1j * rest.half_width])[:, None]
+        )
         seen = (corners - own.centre) * np.conj(own.axis)
-        outside = np.maximum(abs(seen.real) - own.half_length, 0), np.maximum(abs(seen.imag) - own.half_width, 0)
+        outside = (
+            np.maximum(abs(seen.real) - own.half_length, 0),
+            np.maximum(abs(seen.imag) - own.half_width, 0),
+        )
         distances.append(np.hypot(*outside).min(0))
     return np.where(overlap(one, other), 0, np.minimum(*distances))

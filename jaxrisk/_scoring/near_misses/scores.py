@@ -35,10 +35,14 @@ class Scores(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _score(shape: Shape, severity: Severity, own: ObjectState, other: ObjectState, bodies: tuple[Any, Any]) -> Scores:
+def _score(
+    shape: Shape, severity: Severity, own: ObjectState, other: ObjectState, bodies: tuple[Any, Any]
+) -> Scores:
     heading_std = jnp.minimum(own.heading_std, _WIDEST_EGO_HEADING)
     states: list[Any] = [
-        EgoState(own.mean[..., POSE], own.mean[..., SPEED], own.position_cov, heading_std=heading_std),
+        EgoState(
+            own.mean[..., POSE], own.mean[..., SPEED], own.position_cov, heading_std=heading_std
+        ),
         other,
     ]
     sides = (
@@ -48,12 +52,16 @@ def _score(shape: Shape, severity: Severity, own: ObjectState, other: ObjectStat
     probability, risk, distance = score_one_to_one(shape, severity, *sides)
     total = jnp.minimum(summed(probability, -1), 1)
     return Scores(
-        blended_margin(total, distance), total, checks.nan_unless(severity._is_well_formed(), summed(risk, -1))
+        blended_margin(total, distance),
+        total,
+        checks.nan_unless(severity._is_well_formed(), summed(risk, -1)),
     )
 
 
 class Scorer:
-    def __init__(self, recording: Recording, shape: str, severity: Severity, future: Future) -> None:
+    def __init__(
+        self, recording: Recording, shape: str, severity: Severity, future: Future
+    ) -> None:
         vehicles = [user.vehicle for user in recording.road_users]
         self.bodies = np.array([[each.length, each.width, each.mass] for each in vehicles], float)
         self.circles = np.array([each.circles for each in vehicles])
@@ -72,8 +80,13 @@ class Scorer:
         # The ego's heading counts only to first order, so the one that is surer of it takes that part. The other
         # keys make the choice independent of the ids and of the order in the file.
         x, y = rows.mean[:, POSITION].T
-        rank = np.argsort(np.lexsort((y, x, self.bodies[rows.user, 0].round(1), rows.heading_std.round(2))))[modes.row]
-        pairs, users = np.where(rank[pairs[0]] < rank[pairs[1]], pairs, pairs[::-1]), rows.user[modes.row]
+        rank = np.argsort(
+            np.lexsort((y, x, self.bodies[rows.user, 0].round(1), rows.heading_std.round(2)))
+        )[modes.row]
+        pairs, users = (
+            np.where(rank[pairs[0]] < rank[pairs[1]], pairs, pairs[::-1]),
+            rows.user[modes.row],
+        )
         covers, found = self.circles[users[pairs]], np.empty((3, pairs.shape[1]))
         for cover in np.unique(covers, axis=1).T:
             alike = np.flatnonzero((covers == cover[:, None]).all(0))
@@ -82,7 +95,9 @@ class Scorer:
                 found[:, batch] = np.array(scores)[:, : len(batch)]
         return Scores(*found)
 
-    def _batch(self, modes: Modes, users: np.ndarray, pairs: np.ndarray, circles: tuple[int, int]) -> Scores:
+    def _batch(
+        self, modes: Modes, users: np.ndarray, pairs: np.ndarray, circles: tuple[int, int]
+    ) -> Scores:
         count = pairs.shape[1]
         pairs = np.pad(pairs, ((0, 0), (0, _PAIRS_AT_A_TIME - count)), mode="edge")
         means = modes.mean[pairs]
@@ -92,6 +107,15 @@ class Scorer:
         # Spare places are put out of reach, where they cost next to nothing.
         by_time[1, count:, :, POSITION] = 1e4
         # The forecasts stay out of the compiled part, as XLA would copy them into each of its loops.
-        own, other = (self.future.states(mean, modes.cov[side]) for mean, side in zip(means, pairs, strict=True))
+        own, other = (
+            self.future.states(mean, modes.cov[side])
+            for mean, side in zip(means, pairs, strict=True)
+        )
         self.severity._check(circles)
-        return _score(shape_named(self.shape, circles), self.severity, own, other, tuple(self.bodies[users[pairs]]))
+        return _score(
+            shape_named(self.shape, circles),
+            self.severity,
+            own,
+            other,
+            tuple(self.bodies[users[pairs]]),
+        )

@@ -43,22 +43,37 @@ def _score_block(rows: Traffic, scorer: Scorer, is_asked: np.ndarray, least: flo
     # The half std covers contacts that can come about in several ways.
     reach = -normal.inv_cdf(min(least, 0.1)) + 0.5
     parts = []
-    for pairs in pairs_within_reach(modes.spread, rows.step[modes.row], scorer.outlines[users], reach):
-        matters = (users[pairs[0]] != users[pairs[1]]) & (modes.weight[pairs].prod(0) > _NEGLIGIBLE * least)
+    for pairs in pairs_within_reach(
+        modes.spread, rows.step[modes.row], scorer.outlines[users], reach
+    ):
+        matters = (users[pairs[0]] != users[pairs[1]]) & (
+            modes.weight[pairs].prod(0) > _NEGLIGIBLE * least
+        )
         parts.append(pairs[:, matters & is_asked[users[pairs]].any(0)])
     pairs = np.concatenate(parts, 1)
-    (margin, probability, risk), both = scorer.scored(rows, modes, pairs), np.sort(modes.row[pairs], 0)
+    (margin, probability, risk), both = (
+        scorer.scored(rows, modes, pairs),
+        np.sort(modes.row[pairs], 0),
+    )
     if has_modes:
         both, index = np.unique(both, axis=1, return_inverse=True)
         weight, count = modes.weight[pairs].prod(0), both.shape[1]
-        probability, risk = (np.bincount(index.ravel(), weight * each, count) for each in (probability, risk))
+        probability, risk = (
+            np.bincount(index.ravel(), weight * each, count) for each in (probability, risk)
+        )
         probability = np.minimum(probability, 1)
-        margin = -np.vectorize(normal.inv_cdf, [float])(np.nan_to_num(probability, nan=0.5).clip(1e-12, 1 - 1e-6))
+        margin = -np.vectorize(normal.inv_cdf, [float])(
+            np.nan_to_num(probability, nan=0.5).clip(1e-12, 1 - 1e-6)
+        )
     if isinstance(scorer.future, AlongPaths):
         # Only a small probability can come from the tangents alone.
         small = np.flatnonzero((probability >= least) & (margin > 0.5))
         probability[
-            small[scorer.future.never_meet(rows, modes, pairs[:, small], scorer.outlines[users], reach - 0.5)]
+            small[
+                scorer.future.never_meet(
+                    rows, modes, pairs[:, small], scorer.outlines[users], reach - 0.5
+                )
+            ]
         ] = 0
     first, second = np.sort(rows.user[both], 0)
     return Found(first, second, rows.step[both[0]], margin, probability, risk)
@@ -101,7 +116,9 @@ def near_misses(
         The encounters, from the least margin on.
     """
     if isinstance(recording, str | os.PathLike):
-        raise ValueError("recording must be of type Recording, not a path: pass jaxrisk.recordings.read(path)")
+        raise ValueError(
+            "recording must be of type Recording, not a path: pass jaxrisk.recordings.read(path)"
+        )
     checks.instance("recording", recording, Recording)
     severity = ImpactEnergy() if severity is None else severity
     checks.instance("severity", severity, Severity)
@@ -115,9 +132,13 @@ def near_misses(
     stride = max(round(checks.setting("every", every, checks.NON_NEGATIVE) / recording.dt), 1)
     stds = [checks.setting("std", each, checks.NON_NEGATIVE) for each in read("std", std, (4,))]
     users = recording.road_users
-    is_asked = np.array([not user.is_static if ego is None else user.id == ego for user in users], bool)
+    is_asked = np.array(
+        [not user.is_static if ego is None else user.id == ego for user in users], bool
+    )
     if ego is not None and not is_asked.any():
-        raise ValueError(f"ego {ego!r} is not the id of any of the recording's {len(users)} road users")
+        raise ValueError(
+            f"ego {ego!r} is not the id of any of the recording's {len(users)} road users"
+        )
     if len(users) < 2:
         return []
 
@@ -128,7 +149,11 @@ def near_misses(
         forecaster = future if isinstance(future, KinematicForecaster) else KinematicForecaster()
         ahead = FromThePast(times, stds, recording, forecaster)
 
-    traffic, scorer, parts = Traffic.of(recording, stride, stds), Scorer(recording, shape, severity, ahead), []
+    traffic, scorer, parts = (
+        Traffic.of(recording, stride, stds),
+        Scorer(recording, shape, severity, ahead),
+        [],
+    )
     for block in counted(list(traffic.blocks(ahead.rows_at_a_time)), progress, "block"):
         found = _score_block(traffic.taken(block), scorer, is_asked, least)
         if (spoilt := np.isnan(found.margin + found.risk)).any():
@@ -141,5 +166,7 @@ def near_misses(
     if not sum(len(part.step) for part in parts):
         return []
     found = Found(*map(np.concatenate, zip(*parts, strict=True)))
-    encounters = encounters_of(recording, found, stride, Measurer(paths, horizon, recording.dt), progress)
+    encounters = encounters_of(
+        recording, found, stride, Measurer(paths, horizon, recording.dt), progress
+    )
     return [each for each in encounters if keep_all or future == "straight" or not each.set_aside]

@@ -23,7 +23,9 @@ class Traffic(NamedTuple):
 
     @classmethod
     def of(cls, recording: Recording, stride: int, std: Sequence[float]) -> Self:
-        place = np.flatnonzero(np.concatenate([user._rows.steps for user in recording.road_users]) % stride == 0)
+        place = np.flatnonzero(
+            np.concatenate([user._rows.steps for user in recording.road_users]) % stride == 0
+        )
         parts = [user._rows.taken(user._rows.steps % stride == 0) for user in recording.road_users]
         step, mean, cov, heading_std, speed_std = map(np.concatenate, zip(*parts, strict=True))
         user = np.repeat(np.arange(len(parts)), [len(part.steps) for part in parts])

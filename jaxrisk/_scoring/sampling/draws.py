@@ -26,7 +26,9 @@ _SAMPLES_AT_A_TIME = 10_000
 def sampling_rounds(samples: int, seed: int) -> tuple[jax.Array, int]:
     """A key for each round, and the number of samples in one."""
     rounds = math.ceil(checks.count("samples", samples, least=2) / _SAMPLES_AT_A_TIME)
-    key = jax.random.key(seed if is_traced(seed) else checks.count("seed", seed, least=0, most=2**32 - 1))
+    key = jax.random.key(
+        seed if is_traced(seed) else checks.count("seed", seed, least=0, most=2**32 - 1)
+    )
     return jax.random.split(key, rounds), math.ceil(samples / rounds)
 
 
@@ -53,7 +55,12 @@ def touching_pairs(shape: Shape, sizes: Sizes, at: Moment, samples: Samples) -> 
 
 
 def shared_severity(
-    severity: Severity, shape: Shape, reduced_mass: jax.Array, at: Moment, samples: Samples, shares: jax.Array
+    severity: Severity,
+    shape: Shape,
+    reduced_mass: jax.Array,
+    at: Moment,
+    samples: Samples,
+    shares: jax.Array,
 ) -> jax.Array:
     """Σ share · severity, over the circle pairs."""
     speed = at.speed_at(samples.a, samples.b, samples.u) + at.speed_std * samples.speed

@@ -17,7 +17,12 @@ from jaxrisk._scoring.contact.inputs import make_track, without_engine
 from jaxrisk._scoring.contact.motion import Moment, Pair, Track, exact_sweeps
 from jaxrisk._scoring.contact.reach import REACH, sweep_distances
 from jaxrisk._scoring.models import for_each_model
-from jaxrisk._scoring.sampling.draws import Samples, sampling_rounds, shared_severity, touching_pairs
+from jaxrisk._scoring.sampling.draws import (
+    Samples,
+    sampling_rounds,
+    shared_severity,
+    touching_pairs,
+)
 from jaxrisk._scoring.tracks import read_tracks
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
@@ -56,7 +61,9 @@ class _Sampled(NamedTuple):
     well_formed: jax.Array
 
 
-def _sample_pair(model: Model, pair: Pair, samples: Samples, substeps: int) -> tuple[jax.Array, jax.Array]:
+def _sample_pair(
+    model: Model, pair: Pair, samples: Samples, substeps: int
+) -> tuple[jax.Array, jax.Array]:
     """Sums [contact, severity or its square; steps], and which samples touch, for a pair with leaves [steps, 1]."""
     start, end = exact_sweeps(pair)
     steps = len(pair.present)
@@ -70,7 +77,9 @@ def _sample_pair(model: Model, pair: Pair, samples: Samples, substeps: int) -> t
 
     def search(sweep: jax.Array, first: jax.Array) -> jax.Array:
         def look(substep: jax.Array, first: jax.Array) -> jax.Array:
-            touches = touching_pairs(model._shape, pair.sizes, moment(sweep, (substep + 1) / substeps), samples).any(0)
+            touches = touching_pairs(
+                model._shape, pair.sizes, moment(sweep, (substep + 1) / substeps), samples
+            ).any(0)
             return jnp.where(touches, jnp.minimum(first, sweep * substeps + substep), first)
 
         return jax.lax.fori_loop(0, jnp.where(matters[sweep], substeps, 0), look, first)
@@ -82,10 +91,14 @@ def _sample_pair(model: Model, pair: Pair, samples: Samples, substeps: int) -> t
     def halve(level: jax.Array, fraction: jax.Array) -> jax.Array:
         earlier = fraction - 0.5 ** (level + 1.0) / substeps
         return jnp.where(
-            touching_pairs(model._shape, pair.sizes, early.towards(late, earlier), samples).any(0), earlier, fraction
+            touching_pairs(model._shape, pair.sizes, early.towards(late, earlier), samples).any(0),
+            earlier,
+            fraction,
         )
 
-    at = early.towards(late, jax.lax.fori_loop(0, _BISECTIONS, halve, ((substep + 1) / substeps).astype(dtype)))
+    at = early.towards(
+        late, jax.lax.fori_loop(0, _BISECTIONS, halve, ((substep + 1) / substeps).astype(dtype))
+    )
     # A sample that only grazes may have lost its contact to rounding; its pairs then count alike.
     touching = touching_pairs(model._shape, pair.sizes, at, samples).astype(dtype) + 1e-9
     severity = shared_severity(
@@ -97,7 +110,13 @@ def _sample_pair(model: Model, pair: Pair, samples: Samples, substeps: int) -> t
 
 @functools.partial(wide_jit, static_argnums=(0, 1))
 def _sample_objects(
-    per_round: int, substeps: int, keys: jax.Array, model: Model, ego: EgoState, modes: ObjectState, places: jax.Array
+    per_round: int,
+    substeps: int,
+    keys: jax.Array,
+    model: Model,
+    ego: EgoState,
+    modes: ObjectState,
+    places: jax.Array,
 ) -> _Sampled:
     """Each object has random numbers of its own, by its place among all. The ego has the same for all of them."""
     egos, ego_well_formed = make_track(model.ego, ego, -1)
@@ -110,7 +129,9 @@ def _sample_objects(
 
         def one_round(key: jax.Array) -> tuple[jax.Array, jax.Array]:
             object_key = jax.random.fold_in(key, 1 + places[other // modes.shape[2]])
-            samples = Samples.draw(object_key, jax.random.fold_in(key, 0), per_round, others.valid.dtype)
+            samples = Samples.draw(
+                object_key, jax.random.fold_in(key, 0), per_round, others.valid.dtype
+            )
             sums, hits = _sample_pair(model, pair, samples, substeps)
             return sums / per_round, jnp.packbits(hits)
 
@@ -119,7 +140,9 @@ def _sample_objects(
 
     means, hits = jax.lax.map(one_pair, jnp.arange(len(well_formed)))
     probability, *risks = jnp.unstack(checks.nan_unless(well_formed, means), axis=1)
-    risk, squared_risk = (checks.nan_unless(model.severity._is_well_formed(), each) for each in risks)
+    risk, squared_risk = (
+        checks.nan_unless(model.severity._is_well_formed(), each) for each in risks
+    )
     shape = (*ego.shape[:-1], *modes.shape[::2])
     found = _Sampled(probability, risk, squared_risk, hits, well_formed)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
@@ -130,7 +153,9 @@ def _one_of(tracks: Track, place: jax.Array) -> Track:
 
 
 @functools.partial(wide_jit, static_argnums=0)
-def _any_contact(per_round: int, hits: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _any_contact(
+    per_round: int, hits: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The mean and the mean square over the samples, of the chance that an object is in a mode that is hit."""
 
     def one_round(bits: jax.Array) -> jax.Array:
@@ -139,7 +164,9 @@ def _any_contact(per_round: int, hits: jax.Array, weights: jax.Array) -> tuple[j
         chance = -jnp.expm1(summed(jnp.log1p(-by_object), -2))
         return summed(jnp.stack([chance, chance**2]), -1) / per_round
 
-    mean, mean_square = summed(jax.lax.map(one_round, jnp.moveaxis(hits, -2, 0)), 0) / hits.shape[-2]
+    mean, mean_square = (
+        summed(jax.lax.map(one_round, jnp.moveaxis(hits, -2, 0)), 0) / hits.shape[-2]
+    )
     return mean, mean_square
 
 
@@ -180,7 +207,9 @@ def monte_carlo_first_contact(
         return found
 
     axis = len(ego.shape) - 1
-    found = for_each_model(with_model, models, tracks.modes, axis=axis, other_inputs=ego, used=without_engine)
+    found = for_each_model(
+        with_model, models, tracks.modes, axis=axis, other_inputs=ego, used=without_engine
+    )
     mode_weights = jnp.broadcast_to(tracks.lasting_weights(), found.well_formed.shape)
 
     def error(mean: jax.Array, mean_square: jax.Array) -> jax.Array:

@@ -15,7 +15,12 @@ from jaxrisk._geometry.shapes import shape_named
 from jaxrisk._model import Model
 from jaxrisk._scene import Scene
 from jaxrisk._scoring.contact.motion import EgoErrors, Moment, Speed
-from jaxrisk._scoring.sampling.draws import Samples, sampling_rounds, shared_severity, touching_pairs
+from jaxrisk._scoring.sampling.draws import (
+    Samples,
+    sampling_rounds,
+    shared_severity,
+    touching_pairs,
+)
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
@@ -85,13 +90,19 @@ def _moments(scene: Scene) -> Moment:
     """In the ego's frame."""
     pose, impact, shift = scene.poses.encounter.pose, scene.impact, scene.speed_shift
     spread = Relative(**{name: getattr(pose, name) for name in Relative._fields})
-    speed = Speed(impact.object_speed, scene.speed_std, shift and tuple(each * scene.speed_std for each in shift))
+    speed = Speed(
+        impact.object_speed,
+        scene.speed_std,
+        shift and tuple(each * scene.speed_std for each in shift),
+    )
     zero = jnp.zeros_like(pose.heading)
     at = Moment.of(spread, pose.heading, pose.heading, speed, zero, impact.ego_speed)
     if scene.ego_heading_std is None:
         return at
     # At one moment, the ego's error in position is part of the spread.
-    return at._replace(ego_errors=EgoErrors(zero, zero, zero, zero, scene.ego_heading_std, zero, zero))
+    return at._replace(
+        ego_errors=EgoErrors(zero, zero, zero, zero, scene.ego_heading_std, zero, zero)
+    )
 
 
 def _mean_and_variance(values: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:
@@ -101,10 +112,17 @@ def _mean_and_variance(values: jax.Array, axis: int) -> tuple[jax.Array, jax.Arr
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _estimate(
-    model: Model, ego: EgoState, obj: ObjectState | Mixture, keys: jax.Array, per_round: int, shape: Shape
+    model: Model,
+    ego: EgoState,
+    obj: ObjectState | Mixture,
+    keys: jax.Array,
+    per_round: int,
+    shape: Shape,
 ) -> tuple[MonteCarloEstimate, jax.Array]:
     scene = model._scene(ego, obj)
-    states = jax.tree.map(jnp.ravel, (_moments(scene), scene.poses.encounter.sizes, scene.impact.reduced_mass))
+    states = jax.tree.map(
+        jnp.ravel, (_moments(scene), scene.poses.encounter.sizes, scene.impact.reduced_mass)
+    )
 
     def one_round(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         samples = Samples.draw(key, jax.random.fold_in(key, 1), per_round, scene.speed_std.dtype)
@@ -116,9 +134,20 @@ def _estimate(
 
     means, variances = jax.lax.map(one_round, keys)
     mean, between_rounds = _mean_and_variance(means, 0)
-    squared_error = (summed(variances, 0) / len(keys) + between_rounds) / (len(keys) * per_round - 1.0)
+    squared_error = (summed(variances, 0) / len(keys) + between_rounds) / (
+        len(keys) * per_round - 1.0
+    )
     mean = scene.combine(mean.reshape(scene.present.shape + mean.shape[1:]))
-    error = jnp.sqrt(scene.combine(squared_error.reshape(scene.present.shape + squared_error.shape[1:]), power=2))
-    risk, risk_error = (checks.nan_unless(model.severity._is_well_formed(), values[..., 1]) for values in (mean, error))
-    shares, shares_error = (values[..., 2:].reshape(mean.shape[:-1] + model._circles) for values in (mean, error))
-    return MonteCarloEstimate(mean[..., 0], error[..., 0], risk, risk_error, shares, shares_error), scene.well_formed
+    error = jnp.sqrt(
+        scene.combine(squared_error.reshape(scene.present.shape + squared_error.shape[1:]), power=2)
+    )
+    risk, risk_error = (
+        checks.nan_unless(model.severity._is_well_formed(), values[..., 1])
+        for values in (mean, error)
+    )
+    shares, shares_error = (
+        values[..., 2:].reshape(mean.shape[:-1] + model._circles) for values in (mean, error)
+    )
+    return MonteCarloEstimate(
+        mean[..., 0], error[..., 0], risk, risk_error, shares, shares_error
+    ), scene.well_formed

@@ -43,7 +43,9 @@ class HalfSpace(NamedTuple):
 
 
 def _rounded_abs(value: jax.Array) -> jax.Array:
-    return jnp.where(abs(value) < _ROUNDING, value**2 * (0.5 / _ROUNDING) + _ROUNDING / 2, abs(value))
+    return jnp.where(
+        abs(value) < _ROUNDING, value**2 * (0.5 / _ROUNDING) + _ROUNDING / 2, abs(value)
+    )
 
 
 def _bulge(start: Vector, end: Vector) -> jax.Array:
@@ -58,11 +60,15 @@ def _padding(sweep: Sweep, at: Step) -> jax.Array:
     ego_reach = jnp.sqrt(hull.ego_length**2 + hull.ego_width**2)
     reach = jnp.sqrt(hull.object_length**2 + hull.object_width**2)
     padding = ego_reach * _bulge(start.ego_axis, end.ego_axis)
-    padding += reach * (1 - at.sharpness + at.sharpness * _bulge(start.object_axis, end.object_axis))
+    padding += reach * (
+        1 - at.sharpness + at.sharpness * _bulge(start.object_axis, end.object_axis)
+    )
     return padding if hull.radius is None else padding + hull.radius
 
 
-def _conditions(sweep: Sweep, normal: Vector, number: jax.Array | np.ndarray) -> tuple[HalfSpace, jax.Array]:
+def _conditions(
+    sweep: Sweep, normal: Vector, number: jax.Array | np.ndarray
+) -> tuple[HalfSpace, jax.Array]:
     """The half-space of the corner and the end that the number names; and β for the reversed normal."""
     hull, at = sweep.hull, pick(number >> 2 & 1, [sweep.start, sweep.end])
     along, across = normal.dot(at.object_axis), at.object_axis.cross(normal)
@@ -71,10 +77,16 @@ def _conditions(sweep: Sweep, normal: Vector, number: jax.Array | np.ndarray) ->
     corner = normal.dot(at.centre) + ahead * along + left * across
     extent = _padding(sweep, at) + hull.ego_length * _rounded_abs(normal.dot(at.ego_axis))
     extent += hull.ego_width * _rounded_abs(normal.cross(at.ego_axis))
-    a, b, u = normal.dot(at.by_a), normal.dot(at.by_b), at.heading_std * (ahead * across - left * along)
+    a, b, u = (
+        normal.dot(at.by_a),
+        normal.dot(at.by_b),
+        at.heading_std * (ahead * across - left * along),
+    )
     u = u if at.by_u is None else u + normal.dot(at.by_u)
     per_std = jax.lax.rsqrt(a**2 + b**2 + u**2 + 1e-9)
-    return HalfSpace((corner - extent) * per_std, a * per_std, b * per_std, u * per_std), -(corner + extent) * per_std
+    return HalfSpace((corner - extent) * per_std, a * per_std, b * per_std, u * per_std), -(
+        corner + extent
+    ) * per_std
 
 
 def normal_of(candidates: list[Vector], number: jax.Array) -> Vector:

@@ -33,7 +33,9 @@ _LEAST_DOUBT = 0.1
 def _mean_over_time(severity: jax.Array, by_step: jax.Array) -> jax.Array:
     """[pairs] From [steps, pairs]."""
     logs = barrier(log_tail(jnp.clip(by_step, -_FARTHEST, _FARTHEST)))
-    highest = jax.lax.associative_scan(lambda early, late: jnp.where(late > early, late, early), logs)
+    highest = jax.lax.associative_scan(
+        lambda early, late: jnp.where(late > early, late, early), logs
+    )
 
     def mean(logs: jax.Array) -> jax.Array:
         rises = jnp.maximum(jnp.diff(jnp.exp(logs - highest[-1]), axis=0, prepend=0), 0)
@@ -49,13 +51,24 @@ def _plausibility(cover: Cover, sweep: Sweep, place: Vector) -> jax.Array:
     x, y = pair_offsets(cover, PoseLine(*place, place.x, place.y, *end.ego_axis, *end.object_axis))
     gaps = barrier(jnp.sqrt(x**2 + y**2 + 1e-6) - cover.joint_radius)
     further = jnp.maximum(gaps - jnp.maximum(unrolled_min(gaps), 0), 0)
-    variance = end.by_a.dot(end.by_a) + end.by_b.dot(end.by_b) + (cover.object_arm * end.heading_std) ** 2
-    return jnp.exp(-jnp.minimum(further**2 / (variance + sweep.motion.dot(sweep.motion) / 4 + _LEAST_DOUBT**2), 40))
+    variance = (
+        end.by_a.dot(end.by_a) + end.by_b.dot(end.by_b) + (cover.object_arm * end.heading_std) ** 2
+    )
+    return jnp.exp(
+        -jnp.minimum(
+            further**2 / (variance + sweep.motion.dot(sweep.motion) / 4 + _LEAST_DOUBT**2), 40
+        )
+    )
 
 
 @jax.named_scope("severity_of_contact")
 def severity_of_contact(
-    shape: Shape, severity: Severity, pair: Pair, sweep: Sweep, nearest: HalfSpace, by_step: jax.Array
+    shape: Shape,
+    severity: Severity,
+    pair: Pair,
+    sweep: Sweep,
+    nearest: HalfSpace,
+    by_step: jax.Array,
 ) -> jax.Array:
     """[pairs] From each sweep's nearest half-space and separation [steps, pairs]."""
     flat = functools.partial(jax.tree.map, functools.partial(by_pair, pair))
@@ -68,10 +81,16 @@ def severity_of_contact(
         settled = jnp.minimum(distance, 1) * (
             end.speed_a * nearest.a + end.speed_b * nearest.b + end.speed_u * nearest.u
         )
-        speed_std = root(speed_std**2 + end.speed_a**2 + end.speed_b**2 + end.speed_u**2 - settled**2)
+        speed_std = root(
+            speed_std**2 + end.speed_a**2 + end.speed_b**2 + end.speed_u**2 - settled**2
+        )
     at = start.towards(end, 0.5)
-    impact = Impact(at.relative_heading(u), at.ego_speed, at.speed_at(a, b, u), flat(pair.reduced_mass))
-    by_circles = jnp.moveaxis(severity._expected(jax.tree.map(barrier, impact), speed_std, shape.circles), -1, 0)
+    impact = Impact(
+        at.relative_heading(u), at.ego_speed, at.speed_at(a, b, u), flat(pair.reduced_mass)
+    )
+    by_circles = jnp.moveaxis(
+        severity._expected(jax.tree.map(barrier, impact), speed_std, shape.circles), -1, 0
+    )
     if len(by_circles) > 1:
         # Which circles meet is uncertain, so it is the worst of those that may.
         cover = Cover.of_sizes(shape.circles, Sizes(*flat(pair.sizes)))

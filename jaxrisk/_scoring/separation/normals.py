@@ -32,18 +32,28 @@ class _Ellipse(NamedTuple):
 
     def solve(self, vector: Vector) -> Vector:
         """Σ⁻¹·vector, but for a factor."""
-        return Vector(self.yy * vector.x - self.xy * vector.y, self.xx * vector.y - self.xy * vector.x)
+        return Vector(
+            self.yy * vector.x - self.xy * vector.y, self.xx * vector.y - self.xy * vector.x
+        )
 
 
 def _ellipse(errors: list[Vector]) -> _Ellipse:
     """Of the sum of independent errors, with a trace of about 1."""
-    xx, xy, yy = (unrolled_sum(each[row] * each[column] for each in errors) for row, column in ((0, 0), (0, 1), (1, 1)))
+    xx, xy, yy = (
+        unrolled_sum(each[row] * each[column] for each in errors)
+        for row, column in ((0, 0), (0, 1), (1, 1))
+    )
     scale = jax.lax.stop_gradient(1 / (xx + yy))
-    return _Ellipse(*(scale * entry for entry in (xx + _THINNEST * (xx + yy), xy, yy + _THINNEST * (xx + yy))))
+    return _Ellipse(
+        *(scale * entry for entry in (xx + _THINNEST * (xx + yy), xy, yy + _THINNEST * (xx + yy)))
+    )
 
 
 def _to_edge(
-    centre: Vector, sides: list[tuple[Vector, Real]], ellipse: _Ellipse, index: jax.Array | np.ndarray
+    centre: Vector,
+    sides: list[tuple[Vector, Real]],
+    ellipse: _Ellipse,
+    index: jax.Array | np.ndarray,
 ) -> tuple[Vector, Vector]:
     """To `centre` from the nearest point of the edge along that side which faces it; and the normal there."""
     axis, half = pick(index, sides)
@@ -52,7 +62,9 @@ def _to_edge(
         # Parallel edges are laid end to end in the order of their sides.
         turn = axis.cross(other)
         side = jnp.where(
-            abs(turn) < 1e-6, jnp.sign(place - index).astype(turn.dtype) * sign(axis.dot(other)), sign(turn)
+            abs(turn) < 1e-6,
+            jnp.sign(place - index).astype(turn.dtype) * sign(axis.dot(other)),
+            sign(turn),
         )
         offset = offset.plus(other, -facing * side * other_half)
     along = offset.dot(ellipse.solve(axis)) / axis.dot(ellipse.solve(axis))
@@ -60,7 +72,9 @@ def _to_edge(
     return offset, pick(abs(along) > half, [axis.left(), ellipse.solve(offset)])
 
 
-def _nearest(centre: Vector, sides: list[tuple[Vector, Real]], ellipse: _Ellipse) -> tuple[Vector, Vector]:
+def _nearest(
+    centre: Vector, sides: list[tuple[Vector, Real]], ellipse: _Ellipse
+) -> tuple[Vector, Vector]:
     """`_to_edge` for the edge that is the fewest stds away."""
     edges = np.arange(len(sides), dtype=np.int32).reshape(-1, *[1] * centre.x.ndim)
     fixed = jax.lax.stop_gradient((centre, sides, ellipse))
@@ -74,7 +88,10 @@ def _nearest(centre: Vector, sides: list[tuple[Vector, Real]], ellipse: _Ellipse
 def candidate_normals(sweep: Sweep) -> list[Vector]:
     """Unit normals, of either sign: the four sides', that across the motion, and the nearest point's."""
     (start, end, hull), motion = sweep, sweep.motion
-    ego, obj = start.ego_axis.plus(end.ego_axis).unit(), start.object_axis.plus(end.object_axis).unit()
+    ego, obj = (
+        start.ego_axis.plus(end.ego_axis).unit(),
+        start.object_axis.plus(end.object_axis).unit(),
+    )
     middle, direction = end.centre.plus(motion, -0.5), motion.unit()
     sides = [
         (ego, hull.ego_length),
@@ -89,5 +106,7 @@ def candidate_normals(sweep: Sweep) -> list[Vector]:
         # A rounded corner has the normal (gap·Σ + radius·σ²·I)⁻¹·r, with the gap and the std σ along that normal.
         gap = jnp.maximum(abs(nearest.dot(offset)) - hull.radius, 1e-3)
         blur = jnp.sqrt(hull.radius / gap * unrolled_sum(nearest.dot(each) ** 2 for each in errors))
-        _, nearest = _nearest(middle, sides, _ellipse([*errors, Vector(blur, 0.0), Vector(0.0, blur)]))
+        _, nearest = _nearest(
+            middle, sides, _ellipse([*errors, Vector(blur, 0.0), Vector(0.0, blur)])
+        )
     return [ego, ego.left(), obj, obj.left(), direction.left(), nearest]

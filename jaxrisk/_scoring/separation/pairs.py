@@ -11,7 +11,13 @@ from jaxrisk._base.xla import first_largest
 from jaxrisk._geometry.base import Shape
 from jaxrisk._margin import LARGEST_MARGIN
 from jaxrisk._scoring.contact.motion import Pair, Track
-from jaxrisk._scoring.separation.half_spaces import HalfSpace, half_space, normal_of, search, separation_of
+from jaxrisk._scoring.separation.half_spaces import (
+    HalfSpace,
+    half_space,
+    normal_of,
+    search,
+    separation_of,
+)
 from jaxrisk._scoring.separation.impact import severity_of_contact
 from jaxrisk._scoring.separation.normals import candidate_normals
 from jaxrisk._scoring.separation.table import SweepTable, at_step
@@ -34,7 +40,9 @@ def _over_the_horizon(table: SweepTable, steps: jax.Array, numbers: jax.Array) -
     spaces = half_space(sweeps, normal_of(candidate_normals(sweeps), numbers), numbers)
     nearest, across, second = (HalfSpace(*(field[place] for field in spaces)) for place in range(3))
     least = separation_of(sweeps.squared_travel[0], nearest.margin, across.margin)
-    return log_joint_tail(jnp.where(table.present.any(0), least, LARGEST_MARGIN), added_share(nearest, second))
+    return log_joint_tail(
+        jnp.where(table.present.any(0), least, LARGEST_MARGIN), added_share(nearest, second)
+    )
 
 
 def separate(shape: Shape, severity: Severity, pair: Pair) -> Separated:
@@ -51,10 +59,16 @@ def separate(shape: Shape, severity: Severity, pair: Pair) -> Separated:
 
     # Two sweeps decide the margin. They are found without derivatives, and only they are then differentiated.
     first = first_largest(jnp.where(table.present, -by_step, -jnp.inf))
-    at_first = at_step(first, jax.lax.stop_gradient(jnp.stack([*nearest, *numbers], dtype=by_step.dtype)))
-    shares, others = search_second(*jax.lax.stop_gradient((sweeps, normal)), numbers.nearest, HalfSpace(*at_first[:4]))
+    at_first = at_step(
+        first, jax.lax.stop_gradient(jnp.stack([*nearest, *numbers], dtype=by_step.dtype))
+    )
+    shares, others = search_second(
+        *jax.lax.stop_gradient((sweeps, normal)), numbers.nearest, HalfSpace(*at_first[:4])
+    )
     second = first_largest(jnp.where(table.present, shares, -1))
-    chosen = jnp.stack([*at_first[4:], at_step(second, others.astype(by_step.dtype))]).astype(jnp.int32)
+    chosen = jnp.stack([*at_first[4:], at_step(second, others.astype(by_step.dtype))]).astype(
+        jnp.int32
+    )
 
     found = Separated(
         by_step,
@@ -75,7 +89,10 @@ def separate_all(shape: Shape, severity: Severity, tracks: Pair) -> Separated:
     size = math.ceil(max(counts) / blocks)
 
     def one_block(block: Track) -> Separated:
-        pair = jax.tree.map(lambda leaf: leaf[..., None, :], block), jax.tree.map(lambda leaf: leaf[..., None], few)
+        pair = (
+            jax.tree.map(lambda leaf: leaf[..., None, :], block),
+            jax.tree.map(lambda leaf: leaf[..., None], few),
+        )
         return separate(shape, severity, Pair(*(pair if by_ego else pair[::-1])))
 
     def split(leaf: jax.Array) -> jax.Array:
@@ -85,5 +102,9 @@ def separate_all(shape: Shape, severity: Severity, tracks: Pair) -> Separated:
     def joined(leaf: jax.Array) -> jax.Array:
         return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., : max(counts)]
 
-    found = one_block(many) if blocks == 1 else jax.tree.map(joined, jax.lax.map(one_block, jax.tree.map(split, many)))
+    found = (
+        one_block(many)
+        if blocks == 1
+        else jax.tree.map(joined, jax.lax.map(one_block, jax.tree.map(split, many)))
+    )
     return jax.tree.map(jnp.matrix_transpose, found) if by_ego else found

@@ -84,11 +84,18 @@ def _total_probability(apart: Separation) -> jax.Array:
 def _score(model: Model, tracks: Pair, one_to_one: bool) -> tuple[jax.Array, ...]:
     found = (separate if one_to_one else separate_all)(model._shape, model.severity, tracks)
     by_step = jnp.moveaxis(transpose_barrier(found.by_step), 0, -1).reshape(found.log_tail.size, -1)
-    return by_step, found.log_tail.ravel(), checks.nan_unless(model.severity._is_well_formed(), found.severity.ravel())
+    return (
+        by_step,
+        found.log_tail.ravel(),
+        checks.nan_unless(model.severity._is_well_formed(), found.severity.ravel()),
+    )
 
 
 def separation(
-    models: Model | Sequence[Model], ego: EgoState, objects: ObjectState | Mixture, weights: Numeric | None = None
+    models: Model | Sequence[Model],
+    ego: EgoState,
+    objects: ObjectState | Mixture,
+    weights: Numeric | None = None,
 ) -> Separation:
     """A surrogate for `first_contact` that an optimiser can steer by: quick, on the safe side, and with no plateau.
 
@@ -109,8 +116,12 @@ def separation(
     tracks = read_tracks(ego, objects, weights)
     shape = (*ego.shape[:-1], *tracks.modes.shape[::2])
     if math.prod(shape) * ego.shape[-1]:
-        by_step, log_tail, severity = score_pairs(jax.tree_util.Partial(_score), models, ego, tracks.modes)
+        by_step, log_tail, severity = score_pairs(
+            jax.tree_util.Partial(_score), models, ego, tracks.modes
+        )
     else:
         by_step = jnp.full((*shape, ego.shape[-1]), LARGEST_MARGIN, float_type())
-        log_tail, severity = (jnp.full(shape, value, float_type()) for value in (-(LARGEST_MARGIN**2) / 2, 0))
+        log_tail, severity = (
+            jnp.full(shape, value, float_type()) for value in (-(LARGEST_MARGIN**2) / 2, 0)
+        )
     return Separation(by_step, tracks.lasting_weights(), log_tail, severity)

@@ -48,9 +48,13 @@ class SweepTable(NamedTuple):
 
     def every_sweep(self) -> Sweep:
         """[steps, pairs]"""
-        return self._sweeps(barrier(jnp.where(self.follows, jnp.roll(self.fields, 1, 1), self.fields)), self.fields)
+        return self._sweeps(
+            barrier(jnp.where(self.follows, jnp.roll(self.fields, 1, 1), self.fields)), self.fields
+        )
 
     def sweeps_at(self, step: jax.Array) -> Sweep:
         """With the shape of `step` [..., pairs]."""
         follows = at_step(step, self.follows.astype(self.fields.dtype)).astype(step.dtype)
-        return self._sweeps(*jnp.unstack(at_step(jnp.stack([step - follows, step]), self.fields), axis=1))
+        return self._sweeps(
+            *jnp.unstack(at_step(jnp.stack([step - follows, step]), self.fields), axis=1)
+        )

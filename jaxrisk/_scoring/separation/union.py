@@ -44,15 +44,24 @@ def added_share(first: HalfSpace, other: HalfSpace) -> jax.Array:
 
 
 @jax.named_scope("search_second")
-def search_second(sweeps: Sweep, normal: Vector, number: jax.Array, first: HalfSpace) -> tuple[jax.Array, jax.Array]:
+def search_second(
+    sweeps: Sweep, normal: Vector, number: jax.Array, first: HalfSpace
+) -> tuple[jax.Array, jax.Array]:
     """[steps, pairs] The most that a half-space of each sweep's best normal adds to the first, and its number."""
     shares = []
     for corners in corner_numbers(number.ndim):
-        shares += list(numbered(added_share(first, half_space(sweeps, normal, corners)), with_corner(number, corners)))
+        shares += list(
+            numbered(
+                added_share(first, half_space(sweeps, normal, corners)),
+                with_corner(number, corners),
+            )
+        )
     most = barrier(unrolled_max(shares))
     return most, number_of(most)
 
 
 def log_joint_tail(separation: jax.Array, share: jax.Array) -> jax.Array:
     """log T of the nearest sweep together with that added share, which fades inside as little is left to add."""
-    return log_continued_tail(separation) + jnp.log1p(share * jnp.exp(_FADE * jnp.clip(separation, -20, 0)))
+    return log_continued_tail(separation) + jnp.log1p(
+        share * jnp.exp(_FADE * jnp.clip(separation, -20, 0))
+    )

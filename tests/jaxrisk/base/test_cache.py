@@ -43,7 +43,10 @@ def test_a_second_run_reads_what_the_first_wrote_and_settings_are_put_back(folde
     before = jax.config.jax_compilation_cache_dir
     assert [compile_anew(), compile_anew(), compile_anew(enabled=False)] == [False, True, False]
     assert len(list(folder.iterdir())) == 1
-    assert (jax.config.jax_compilation_cache_dir, jax.config.jax_enable_compilation_cache) == (before, True)
+    assert (jax.config.jax_compilation_cache_dir, jax.config.jax_enable_compilation_cache) == (
+        before,
+        True,
+    )
 
 
 @pytest.mark.parametrize("kept", [0, 100])
@@ -82,7 +85,11 @@ def test_the_oldest_entries_go(folder, monkeypatch):
         (folder / name).write_bytes(bytes(10))
         os.utime(folder / name, (1e9 - age, 1e9 - age))
     with compilation_cache():
-        assert sorted(entry.name for entry in folder.iterdir()) == ["new-cache", "notes", "old-cache"]
+        assert sorted(entry.name for entry in folder.iterdir()) == [
+            "new-cache",
+            "notes",
+            "old-cache",
+        ]
 
 
 @pytest.mark.parametrize("command", [score, drive], ids=["score", "drive"])

@@ -26,13 +26,23 @@ def test_bad_input_is_named(message):
         REFUSED[message]()
 
 
-GOOD = {"mean": MEAN, "std": STD, "corr": 0.0, "ego_cov": 0 * COV, "speed": 5.0, "weights": [0.5, 0.5], "severity": 1.0}
+GOOD = {
+    "mean": MEAN,
+    "std": STD,
+    "corr": 0.0,
+    "ego_cov": 0 * COV,
+    "speed": 5.0,
+    "weights": [0.5, 0.5],
+    "severity": 1.0,
+}
 
 
 @jax.jit
 @jax.value_and_grad
 def traced_risk(given, model):
-    modes = jaxrisk.ObjectState.from_std(jnp.stack([given["mean"]] * 2), given["std"], given["corr"])
+    modes = jaxrisk.ObjectState.from_std(
+        jnp.stack([given["mean"]] * 2), given["std"], given["corr"]
+    )
     ego = jaxrisk.EgoState([0, 0, 0], given["speed"], given["ego_cov"])
     return model.with_severity(jaxrisk.KineticEnergy(given["severity"])).risk(
         ego, jaxrisk.Mixture(modes, given["weights"])
@@ -59,7 +69,10 @@ def traced_risk(given, model):
     ids=str,
 )
 def test_bad_input_under_jit_is_nan(table_model, fault):
-    good, bad = ({name: jnp.asarray(value, float) for name, value in given.items()} for given in (GOOD, GOOD | fault))
+    good, bad = (
+        {name: jnp.asarray(value, float) for name, value in given.items()}
+        for given in (GOOD, GOOD | fault)
+    )
     assert traced_risk(good, table_model)[0] > 0
     value, gradient = traced_risk(bad, table_model)
     assert np.isnan(value)

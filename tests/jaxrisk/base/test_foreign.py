@@ -39,7 +39,9 @@ class Tensor:
 
 @pytest.fixture
 def frame():
-    return pytest.importorskip("pandas").DataFrame({"x": [5e6 + 0.1, 5e6], "y": 1.0, "heading": 0.0, "speed": 3})
+    return pytest.importorskip("pandas").DataFrame(
+        {"x": [5e6 + 0.1, 5e6], "y": 1.0, "heading": 0.0, "speed": 3}
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.float16, jnp.bfloat16])

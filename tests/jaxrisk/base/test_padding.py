@@ -15,11 +15,15 @@ from jaxrisk._base.padding import Batch, in_blocks
 def test_blocks_give_what_broadcasting_does_and_so_does_their_gradient(size):
     def total(rows, columns):
         batches = [Batch(rows, (3, 1), (1,)), Batch(columns, (2,))]
-        return in_blocks(lambda is_real, a, b: is_real * (a[:, 0] + a[:, 1]) * b, batches, (3, 2), size)
+        return in_blocks(
+            lambda is_real, a, b: is_real * (a[:, 0] + a[:, 1]) * b, batches, (3, 2), size
+        )
 
     rows, columns = np.arange(6.0).reshape(2, 3), np.array([1.0, 10.0])
     np.testing.assert_array_equal(total(rows, columns), np.outer(rows.sum(0), columns))
-    np.testing.assert_array_equal(jax.grad(lambda rows: total(rows, columns).sum())(rows), np.full((2, 3), 11))
+    np.testing.assert_array_equal(
+        jax.grad(lambda rows: total(rows, columns).sum())(rows), np.full((2, 3), 11)
+    )
 
 
 def neighbours(*shape):
@@ -47,7 +51,9 @@ def test_new_numbers_of_candidates_and_objects_compile_no_kernel(rectangles, sco
         offsets = np.linspace(0, 0.1, candidates)[:, None]
         ego = jaxrisk.EgoState(np.zeros((31, 3)) - offsets[..., None] * [0, 1, 0], 1.0)
         states, true = neighbours(objects)
-        return score(model, ego, states[:, None]._broadcast_to((objects, 31))).mode_margin(), true + offsets / 0.2
+        return score(
+            model, ego, states[:, None]._broadcast_to((objects, 31))
+        ).mode_margin(), true + offsets / 0.2
 
     margins(2, 2)
     lowered.clear()
@@ -65,9 +71,13 @@ def test_an_accelerator_gets_larger_chunks_and_the_same_rows(monkeypatch):
 
 @pytest.mark.parametrize("shape", ["circles", "rectangles"])
 def test_every_product_asks_for_the_highest_precision(car, shape):
-    severity = jaxrisk.CustomSeverity(lambda heading, ego_speed, speed: speed**2, uses_heading=False)
+    severity = jaxrisk.CustomSeverity(
+        lambda heading, ego_speed, speed: speed**2, uses_heading=False
+    )
     model = jaxrisk.build_model(car, car, shape=shape, severity=severity)
-    program = jax.jit(jaxrisk.Model.risk_and_grad).lower(model, jaxrisk.EgoState([0, 0, 0], 1), neighbours(2)[0])
+    program = jax.jit(jaxrisk.Model.risk_and_grad).lower(
+        model, jaxrisk.EgoState([0, 0, 0], 1), neighbours(2)[0]
+    )
     products = [line for line in program.as_text().splitlines() if "dot_general" in line]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []

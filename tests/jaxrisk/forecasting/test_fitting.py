@@ -17,7 +17,9 @@ SAVED = Path(__file__).with_name("saved_version_1.json")
 def circling(count, seed):
     """A site where all keep to one circle, at steady speeds."""
     rng, times = np.random.default_rng(seed), 0.1 * np.arange(90)
-    return recording_of([placed(driven(rng.uniform(4, 7), 0, 0.06, times), 0, 0, 0) for _ in range(count)])
+    return recording_of(
+        [placed(driven(rng.uniform(4, 7), 0, 0.06, times), 0, 0, 0) for _ in range(count)]
+    )
 
 
 @pytest.mark.slow
@@ -55,7 +57,11 @@ def test_what_cannot_be_fitted_is_named(recordings, message):
 def test_a_saved_forecaster_comes_back_exactly(tmp_path):
     changed = jax.tree.map(lambda leaf: leaf * 1.01 + 1e-3, jaxrisk.KinematicForecaster())
     changed.save(tmp_path / "site.json")
-    jax.tree.map(np.testing.assert_array_equal, jaxrisk.KinematicForecaster.load(str(tmp_path / "site.json")), changed)
+    jax.tree.map(
+        np.testing.assert_array_equal,
+        jaxrisk.KinematicForecaster.load(str(tmp_path / "site.json")),
+        changed,
+    )
     with pytest.raises(ValueError, match="not finite"):
         jax.tree.map(lambda leaf: leaf * np.nan, changed).save(tmp_path / "site.json")
     assert [path.name for path in tmp_path.iterdir()] == ["site.json"]
@@ -66,7 +72,11 @@ def test_a_saved_forecaster_comes_back_exactly(tmp_path):
 def test_a_file_of_version_1_forecasts_what_it_did(kind):
     found = jaxrisk.KinematicForecaster.load(SAVED)(driven(3, 0.5, 0.04), 0.1, TIMES, kind=kind)
     true = json.loads(SAVED.with_name("forecast_of_version_1.json").read_text())[kind]
-    for name, value in (("weights", found.weights), ("mean", found.modes.mean), ("cov", found.modes.cov)):
+    for name, value in (
+        ("weights", found.weights),
+        ("mean", found.modes.mean),
+        ("cov", found.modes.cov),
+    ):
         np.testing.assert_allclose(value[-1], true[name], rtol=2e-3, atol=2e-4)
 
 
@@ -75,7 +85,9 @@ DAMAGE = {
     "its format is not": lambda text: "[]",
     "version 2.*upgrade": lambda text: text.replace('"version":1', '"version":2'),
     "cyclist has no array": lambda text: text.replace("cyclist", "horse"),
-    "hidden_bias of vehicle must be finite": lambda text: text.replace('"hidden_bias":[', '"hidden_bias":[1,'),
+    "hidden_bias of vehicle must be finite": lambda text: text.replace(
+        '"hidden_bias":[', '"hidden_bias":[1,'
+    ),
 }
 
 

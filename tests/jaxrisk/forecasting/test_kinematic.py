@@ -16,7 +16,9 @@ FORECASTER = jaxrisk.KinematicForecaster()
 def forecast(history, dt=0.1, times=TIMES, **named):
     """The means [steps, modes, 4], the covariances and the weights [modes]."""
     found = FORECASTER(history, dt, times, **named)
-    mean = np.asarray(found.modes.mean, float) + np.pad(found.modes._remainder, ((0, 0), (0, 0), (0, 1)))
+    mean = np.asarray(found.modes.mean, float) + np.pad(
+        found.modes._remainder, ((0, 0), (0, 0), (0, 1))
+    )
     return mean, np.asarray(found.modes.cov, float), np.asarray(found.lasting_weights(), float)
 
 
@@ -41,7 +43,9 @@ def test_a_clean_history_gives_its_acceleration_and_curvature():
 
 def test_noise_is_smoothed_and_its_variance_is_honest():
     rng = np.random.default_rng(0)
-    found = [present_of(driven(10) + rng.normal(0, [0.15, 0.15, 0.03, 0.5], (11, 4))) for _ in range(200)]
+    found = [
+        present_of(driven(10) + rng.normal(0, [0.15, 0.15, 0.03, 0.5], (11, 4))) for _ in range(200)
+    ]
     for error, variance, noise in (
         ([each.speed - 10 for each in found], [each.speed_variance for each in found], 0.5),
         ([each.y for each in found], [each.position_variance for each in found], 0.15),
@@ -66,7 +70,9 @@ def test_an_abrupt_stop_is_not_taken_for_reversing(steps_at_rest):
 
 
 def test_a_rollout_follows_its_differential_equation_and_its_errors():
-    now = present_of(driven(6, 1))._replace(heading_variance=0.0, speed_variance=0.0, position_variance=0.0)
+    now = present_of(driven(6, 1))._replace(
+        heading_variance=0.0, speed_variance=0.0, position_variance=0.0
+    )
     plan = Manoeuvre(0.5, -1.5, 60.0, 0.05, -0.3, 6.0, 0.0, 0.0, 0.05, 0.0, 0.002, 0.0)
 
     def solved(more_acceleration, more_curvature):
@@ -74,7 +80,13 @@ def test_a_rollout_follows_its_differential_equation_and_its_errors():
             distance, speed = state[4], state[3]
             acceleration = (now.acceleration if time < 0.5 else -1.5) + more_acceleration
             bend = 0.05 + more_curvature - 0.3 / 6 * np.exp(-distance / 6)
-            return speed * np.cos(state[2]), speed * np.sin(state[2]), speed * bend, acceleration, speed
+            return (
+                speed * np.cos(state[2]),
+                speed * np.sin(state[2]),
+                speed * bend,
+                acceleration,
+                speed,
+            )
 
         return solve_ivp(rates, (0, 4), [0, 0, 0, now.speed, 0], max_step=0.005).y[:4, -1]
 
@@ -105,14 +117,18 @@ def test_it_expects_a_stop_a_start_and_a_turn_and_allows_for_their_ends():
     assert weights[mean[-1, :, 2] < 0.5].sum() > 0.05
 
 
-@pytest.mark.parametrize("pose", [(30, -40, 2.0), (691_234.567, 5_334_567.891, np.pi - 0.1)], ids=["near", "on a map"])
+@pytest.mark.parametrize(
+    "pose", [(30, -40, 2.0), (691_234.567, 5_334_567.891, np.pi - 0.1)], ids=["near", "on a map"]
+)
 def test_the_frame_and_a_heading_that_wraps_change_nothing(pose):
     history = driven(7, 0.5, -0.06)
     moved = placed(history, *pose)
     moved[:, 2] = np.angle(np.exp(1j * moved[:, 2]))
     (mean, cov, weights), (true, true_cov, true_weights) = forecast(moved), forecast(history)
     np.testing.assert_allclose(mean, placed(true, *pose), atol=5e-3, rtol=0)
-    np.testing.assert_allclose(np.linalg.eigvalsh(cov), np.linalg.eigvalsh(true_cov), rtol=0.01, atol=1e-4)
+    np.testing.assert_allclose(
+        np.linalg.eigvalsh(cov), np.linalg.eigvalsh(true_cov), rtol=0.01, atol=1e-4
+    )
     np.testing.assert_allclose(weights, true_weights, atol=1e-3)
 
 
@@ -120,11 +136,15 @@ def test_a_mirror_image_and_reversing_give_the_same_ways():
     history = driven(4, 0.5, 0.08)
     true = forecast(history)[0]
     np.testing.assert_allclose(
-        forecast(history * [1, -1, -1, 1])[0][:, [0, 1, 2, 3, 6, 7, 4, 5]], true * [1, -1, -1, 1], atol=2e-3
+        forecast(history * [1, -1, -1, 1])[0][:, [0, 1, 2, 3, 6, 7, 4, 5]],
+        true * [1, -1, -1, 1],
+        atol=2e-3,
     )
     turned_round = np.array([0, 0, np.pi, 0])
     np.testing.assert_allclose(
-        forecast(history * [1, 1, 1, -1] - turned_round)[0], true * [1, 1, 1, -1] - turned_round, atol=2e-3
+        forecast(history * [1, 1, 1, -1] - turned_round)[0],
+        true * [1, 1, 1, -1] - turned_round,
+        atol=2e-3,
     )
 
 
@@ -140,7 +160,8 @@ def test_gaps_are_bridged_and_less_history_is_less_sure():
     history = driven(10, -1)
     true = moments(history)
     gappy, late, alone = (
-        np.where(np.isin(np.arange(11), kept)[:, None], history, np.nan) for kept in ([0, 3, 7, 8, 10], range(8), [10])
+        np.where(np.isin(np.arange(11), kept)[:, None], history, np.nan)
+        for kept in ([0, 3, 7, 8, 10], range(8), [10])
     )
     for each in (gappy, late):
         assert (abs(moments(each)[0] - true[0]) < 0.5 * true[1]).all()
@@ -155,9 +176,9 @@ def test_the_present_states_own_uncertainty_is_carried_along(heading_std):
     found_mean, found_cov, _ = forecast(
         jaxrisk.ObjectState.from_std(history, [0.3, 0.2, heading_std, 0]), kind="pedestrian"
     )
-    turned = placed(np.tile(mean[-1, 0], (100_000, 1)), 0, 0, rng.normal(0, heading_std, 100_000)) + rng.normal(
-        0, [0.3, 0.2, 0, 0], (100_000, 4)
-    )
+    turned = placed(
+        np.tile(mean[-1, 0], (100_000, 1)), 0, 0, rng.normal(0, heading_std, 100_000)
+    ) + rng.normal(0, [0.3, 0.2, 0, 0], (100_000, 4))
     np.testing.assert_allclose(found_mean[-1, 0, :2], turned.mean(0)[:2], atol=0.03)
     np.testing.assert_allclose(
         (found_cov - cov)[-1, 0, :3, :3], np.cov(turned.T)[:3, :3], atol=0.02 * turned.var(0).max()
@@ -170,17 +191,29 @@ def test_pedestrians_and_cyclists_are_not_vehicles():
 
     assert sideways(0, "pedestrian") > 3 * sideways(0, "vehicle")
     assert sideways(0, "Person") == sideways(0, 2)
-    assert sideways(5, "bicycle") == sideways(5, "cyclist") != sideways(5, "bus") == sideways(5, "vehicle")
+    assert (
+        sideways(5, "bicycle")
+        == sideways(5, "cyclist")
+        != sideways(5, "bus")
+        == sideways(5, "vehicle")
+    )
     assert forecast(driven(1.3), kind="pedestrian")[0][..., 3].max() < 3
 
 
 @pytest.mark.slow
 def test_a_batch_has_a_kind_a_step_and_a_mask_for_each():
-    histories, valid = np.stack([driven(9), driven(1), driven(4)]), np.arange(11) > np.array([[-1], [5], [10]])
-    found = FORECASTER(histories, [0.1, 0.1, 0.2], TIMES, kind=["car", "pedestrian", "car"], valid=valid)
+    histories, valid = (
+        np.stack([driven(9), driven(1), driven(4)]),
+        np.arange(11) > np.array([[-1], [5], [10]]),
+    )
+    found = FORECASTER(
+        histories, [0.1, 0.1, 0.2], TIMES, kind=["car", "pedestrian", "car"], valid=valid
+    )
     assert found.shape == (3, len(TIMES))
     np.testing.assert_array_equal(found.modes.valid.all((1, 2)), [True, True, False])
-    np.testing.assert_allclose(found.modes.mean[1], forecast(histories[1, 6:], kind="pedestrian")[0], atol=1e-3)
+    np.testing.assert_allclose(
+        found.modes.mean[1], forecast(histories[1, 6:], kind="pedestrian")[0], atol=1e-3
+    )
 
 
 def spread_of(forecaster, history, dt=0.1, times=TIMES, kind=0):
@@ -195,9 +228,12 @@ def test_gradients_match_finite_differences_and_are_finite_at_rest(float64):
     history, change = driven(7, 0.4, 0.03) + rng.normal(0, 0.01, (11, 4)), rng.normal(size=(11, 4))
     gappy = np.where((np.arange(11) < 10)[:, None], np.nan, history)
     values, slopes = both(
-        forecaster, np.stack([history, history + 1e-7 * change, history - 1e-7 * change, driven(0), gappy])
+        forecaster,
+        np.stack([history, history + 1e-7 * change, history - 1e-7 * change, driven(0), gappy]),
     )
-    assert (slopes[1][0] * change).sum() == pytest.approx(float(values[1] - values[2]) / 2e-7, rel=1e-4)
+    assert (slopes[1][0] * change).sum() == pytest.approx(
+        float(values[1] - values[2]) / 2e-7, rel=1e-4
+    )
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
     assert any(leaf.any() for leaf in jax.tree.leaves(slopes[0]))
 

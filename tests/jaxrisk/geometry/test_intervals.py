@@ -18,7 +18,9 @@ COVERS = [
 
 
 def cover_and_points(sizes, count):
-    cover = Cover.of(*(jaxrisk.Vehicle(length, width, circles=circles) for length, width, circles in sizes))
+    cover = Cover.of(
+        *(jaxrisk.Vehicle(length, width, circles=circles) for length, width, circles in sizes)
+    )
     points = np.random.default_rng(0).uniform(-1, 1, (count, 2)) * cover.reach
     return cover, np.vstack([points, [0, 0], [cover.ego_arm, 0], [100, 0]])
 
@@ -38,7 +40,10 @@ def algorithm_one(middles, half_widths):
     """The paper's walk over all subsets of pairs, largest first. Gives (low, high, subset) for each piece."""
     circle = [(0, 2 * np.pi)]
     arcs = [
-        intersect(circle, [(middle - half + turn, middle + half + turn) for turn in (-2 * np.pi, 0, 2 * np.pi)])
+        intersect(
+            circle,
+            [(middle - half + turn, middle + half + turn) for turn in (-2 * np.pi, 0, 2 * np.pi)],
+        )
         for middle, half in zip(middles, half_widths, strict=True)
     ]
     found = []
@@ -47,7 +52,9 @@ def algorithm_one(middles, half_widths):
             common = circle
             for pair in subset:
                 common = intersect(common, arcs[pair])
-            found += [(*piece, subset) for piece in subtract(common, [piece[:2] for piece in found])]
+            found += [
+                (*piece, subset) for piece in subtract(common, [piece[:2] for piece in found])
+            ]
     return found
 
 
@@ -61,7 +68,9 @@ def test_sweep_equals_the_literal_algorithm(sizes):
         expected = np.zeros(len(middle), complex)
         for low, high, subset in algorithm_one(middle, half_width):
             expected[list(subset)] += (high - low + 1j * (high**2 - low**2)) / len(subset)
-        np.testing.assert_allclose((np.diff(cuts) + 1j * np.diff(cuts**2)) @ shares, expected, atol=1e-9)
+        np.testing.assert_allclose(
+            (np.diff(cuts) + 1j * np.diff(cuts**2)) @ shares, expected, atol=1e-9
+        )
 
 
 @pytest.mark.parametrize("sizes", COVERS)
@@ -70,7 +79,11 @@ def test_intervals_hold_exactly_the_headings_that_touch(sizes):
     ego_offsets = np.linspace(cover.ego_arm, -cover.ego_arm, cover.circles[0])
     object_offsets = np.linspace(cover.object_arm, -cover.object_arm, cover.circles[1])
     headings = np.random.default_rng(1).uniform(0, 2 * np.pi, 100)
-    for point, cuts, shares in zip(points, *disjoint_intervals(*pair_intervals(cover, *points.T)), strict=True):
+    for point, cuts, shares in zip(
+        points, *disjoint_intervals(*pair_intervals(cover, *points.T)), strict=True
+    ):
         centres = complex(*point) + np.outer(np.exp(1j * headings), object_offsets)
         touching = abs(centres[:, None] - ego_offsets[:, None]) <= cover.joint_radius
-        np.testing.assert_array_equal(shares[np.searchsorted(cuts, headings) - 1] > 0, touching.reshape(100, -1))
+        np.testing.assert_array_equal(
+            shares[np.searchsorted(cuts, headings) - 1] > 0, touching.reshape(100, -1)
+        )

@@ -39,12 +39,17 @@ def test_polar_takes_other_laws(car):
 
     polar = jaxrisk.Polar(120, 160, laplace, lambda deviation, std: jax.nn.sigmoid(deviation / std))
     model = jaxrisk.build_model(car, car, integrator=polar)
-    ego, obj = jaxrisk.EgoState([0, 0, 0.7], 0), jaxrisk.ObjectState.from_std([4.0, 1.0, 2.0, 0], [2.0, 0.8, 0.3, 0])
+    ego, obj = (
+        jaxrisk.EgoState([0, 0, 0.7], 0),
+        jaxrisk.ObjectState.from_std([4.0, 1.0, 2.0, 0], [2.0, 0.8, 0.3, 0]),
+    )
     rng, offsets = np.random.default_rng(0), np.asarray(car.offsets)
     centre = rng.laplace([4, 1], np.array([2, 0.8]) / np.sqrt(2), (400_000, 2)) @ [1, 1j]
     circles = centre[:, None] + np.outer(np.exp(1j * rng.logistic(2, 0.3, len(centre))), offsets)
     gap = abs(circles[..., None] - offsets * np.exp(0.7j)).min((1, 2))
-    assert model.probability(ego, obj) == pytest.approx((gap <= 2 * float(car.radius)).mean(), abs=3e-3)
+    assert model.probability(ego, obj) == pytest.approx(
+        (gap <= 2 * float(car.radius)).mean(), abs=3e-3
+    )
     with pytest.raises(ValueError, match="samples Gaussians"):
         jaxrisk.monte_carlo(model, ego, obj)
 
@@ -52,8 +57,12 @@ def test_polar_takes_other_laws(car):
 REFUSED = {
     "min_std must be positive": lambda: jaxrisk.Tables(0),
     "resolution must lie": lambda: jaxrisk.Slices(1000),
-    "past the limit.*raise min_std": lambda: jaxrisk.build_model(CAR, CAR, integrator=jaxrisk.Tables(1e-4)),
-    "past the limit.*fewer nodes": lambda: jaxrisk.build_model(CAR, CAR, integrator=jaxrisk.Polar(10**6, 10**6)),
+    "past the limit.*raise min_std": lambda: jaxrisk.build_model(
+        CAR, CAR, integrator=jaxrisk.Tables(1e-4)
+    ),
+    "past the limit.*fewer nodes": lambda: jaxrisk.build_model(
+        CAR, CAR, integrator=jaxrisk.Polar(10**6, 10**6)
+    ),
     "Tables needs each length": lambda: jaxrisk.build_model(
         CAR, jaxrisk.Vehicle([4.5, 5], 2), integrator=jaxrisk.Tables()
     ),
@@ -67,7 +76,11 @@ def test_bad_input_is_named(message):
 
 
 def test_a_state_too_narrow_for_a_chosen_table_is_an_error(table_model):
-    with pytest.raises(ValueError, match=r"principal std of 0\.1 m, below the table's min_std of 0\.7 m"):
+    with pytest.raises(
+        ValueError, match=r"principal std of 0\.1 m, below the table's min_std of 0\.7 m"
+    ):
         table_model.risk(EGO, jaxrisk.ObjectState.from_std(MEAN, [2, 0.1, 1, 1]))
-    with pytest.raises(ValueError, match=r"heading_std of 0\.01 rad is below.*lower min_heading_std"):
+    with pytest.raises(
+        ValueError, match=r"heading_std of 0\.01 rad is below.*lower min_heading_std"
+    ):
         table_model.risk(EGO, jaxrisk.ObjectState.from_std([1, 3, 0, 0], [2, 1, 0.01, 1]))

@@ -36,9 +36,13 @@ def test_one_circle_each_follows_the_noncentral_chi_square_law():
     ego, obj = jaxrisk.Vehicle(2.0, 1.5, circles=1), jaxrisk.Vehicle(0.6, 0.8, circles=1)
     std = np.repeat([0.003, 0.05, 0.2, 0.3, 0.5, 1.0, 4.0, 30.0], 7)
     distance = abs(1.75 + std * np.tile(np.linspace(-3, 3, 7), 8))
-    state = jaxrisk.ObjectState.from_std(np.outer(distance, [0.6, 0.8, 1, 0]), np.outer(std, [1, 1, 1, 0]))
+    state = jaxrisk.ObjectState.from_std(
+        np.outer(distance, [0.6, 0.8, 1, 0]), np.outer(std, [1, 1, 1, 0])
+    )
     found = jaxrisk.build_model(ego, obj).probability(jaxrisk.EgoState([0, 0, 0.4], 0), state)
-    np.testing.assert_allclose(found, ncx2.cdf((1.75 / std) ** 2, 2, (distance / std) ** 2), atol=5e-4)
+    np.testing.assert_allclose(
+        found, ncx2.cdf((1.75 / std) ** 2, 2, (distance / std) ** 2), atol=5e-4
+    )
 
 
 @pytest.mark.slow
@@ -52,8 +56,12 @@ def test_singular_and_zero_covariances(model, car):
 
 def test_parallel_vehicles_with_a_sure_heading(model):
     """Pairs coincide here, which a table's series in heading cannot follow."""
-    y, std, heading_std = (grid.ravel() for grid in np.meshgrid([2.3, 3.0], [0.3, 0.7, 1.3], [0, 0.02, 0.06, 0.17]))
-    states = States(np.outer(y, [0, 1, 0, 0]), std[:, None, None] ** 2 * np.eye(2), heading_std, np.ones(24))
+    y, std, heading_std = (
+        grid.ravel() for grid in np.meshgrid([2.3, 3.0], [0.3, 0.7, 1.3], [0, 0.02, 0.06, 0.17])
+    )
+    states = States(
+        np.outer(y, [0, 1, 0, 0]), std[:, None, None] ** 2 * np.eye(2), heading_std, np.ones(24)
+    )
     found, true = model.shares(*states.for_jaxrisk()), true_shares(states)
     np.testing.assert_allclose(found.sum((1, 2)), true.sum((1, 2)), atol=1e-3)
     np.testing.assert_allclose(found, true, atol=1e-3)
@@ -65,7 +73,13 @@ def test_integrators_agree_where_the_default_switches(model, car, min_std):
     variances, axes = np.linalg.eigh(states.position_cov)
     results = []
     for side in (1 - 6e-4, 1 - 4e-4):
-        cov = axes * np.stack([np.full(24, (side * min_std) ** 2), variances[:, 1] + min_std**2], -1)[:, None] @ axes.mT
+        cov = (
+            axes
+            * np.stack([np.full(24, (side * min_std) ** 2), variances[:, 1] + min_std**2], -1)[
+                :, None
+            ]
+            @ axes.mT
+        )
         results.append(model.shares(*states._replace(position_cov=cov).for_jaxrisk()))
     assert 1e-6 < abs(results[0] - results[1]).max() < 1e-3
 
@@ -73,7 +87,11 @@ def test_integrators_agree_where_the_default_switches(model, car, min_std):
 @pytest.mark.slow
 def test_sizes_may_differ_from_state_to_state(car):
     lengths, states = np.linspace(3, 9, 24), draw("forecast", 24, car, car)
-    found = jaxrisk.build_model(car, jaxrisk.Vehicle(lengths, 2.0, circles=3)).shares(*states.for_jaxrisk())
+    found = jaxrisk.build_model(car, jaxrisk.Vehicle(lengths, 2.0, circles=3)).shares(
+        *states.for_jaxrisk()
+    )
     for index in (0, 11, 23):
         one = States(*(field[index : index + 1] for field in states))
-        np.testing.assert_allclose(found[index], true_shares(one, (CAR, (lengths[index], 2.0, 3)))[0], atol=1e-3)
+        np.testing.assert_allclose(
+            found[index], true_shares(one, (CAR, (lengths[index], 2.0, 3)))[0], atol=1e-3
+        )

@@ -21,12 +21,17 @@ from tests.jaxrisk.rows import (
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("integrator", [jaxrisk.Tables(0.7), jaxrisk.Polar()], ids=["tables", "polar"])
+@pytest.mark.parametrize(
+    "integrator", [jaxrisk.Tables(0.7), jaxrisk.Polar()], ids=["tables", "polar"]
+)
 def test_smooth_integrators_match_finite_differences(integrator):
     car, model = float64_model(integrator)
     rows = flat(draw("broad", 6, car, car))
     value, gradient = value_and_gradient(model, rows)
-    found = differences(lambda moved: jax.jit(risk)(model, moved), rows, np.full(rows.shape, 1e-5)) / 1e-5
+    found = (
+        differences(lambda moved: jax.jit(risk)(model, moved), rows, np.full(rows.shape, 1e-5))
+        / 1e-5
+    )
     np.testing.assert_allclose(gradient / value[:, None], found / value[:, None], atol=2e-4)
 
 
@@ -52,8 +57,16 @@ def test_hessian_matches_differences_of_the_gradient(integrator, regime, step, t
     car, model = float64_model(integrator)
     states = draw(regime, 4, car, car, seed=1)
     rows, steps = flat(states), natural_steps(states)
-    hessian = jax.jit(jax.vmap(jax.hessian(risk, 1), (None, 0)))(model, rows) * steps[:, :, None] * steps[:, None]
-    found = differences(lambda moved: value_and_gradient(model, moved)[1], rows, step * steps) / step * steps[:, None]
+    hessian = (
+        jax.jit(jax.vmap(jax.hessian(risk, 1), (None, 0)))(model, rows)
+        * steps[:, :, None]
+        * steps[:, None]
+    )
+    found = (
+        differences(lambda moved: value_and_gradient(model, moved)[1], rows, step * steps)
+        / step
+        * steps[:, None]
+    )
     assert (abs(hessian - found).max((1, 2)) < tolerance * abs(found).max((1, 2))).all()
 
 

@@ -11,7 +11,15 @@ import jaxrisk
 from benchmarks.regimes import States, draw, join, rotation
 from benchmarks.tails import true_probabilities
 from tests.jaxrisk.oracle import CAR
-from tests.jaxrisk.rows import NAMES, awkward_rows, differences, flat, natural_steps, risk, value_and_gradient
+from tests.jaxrisk.rows import (
+    NAMES,
+    awkward_rows,
+    differences,
+    flat,
+    natural_steps,
+    risk,
+    value_and_gradient,
+)
 from tests.jaxrisk.tails import (
     COUNT,
     assert_right_down_to_the_smallest,
@@ -53,8 +61,12 @@ def test_probability_matches_the_oracle(name):
 @pytest.mark.optimized
 def test_shares_match_the_oracle_and_add_up_to_the_probability(rectangles, states):
     found, true = rectangles.shares(*states.for_jaxrisk()), true_tail_shares("rectangles", states)
-    np.testing.assert_allclose(found.sum((1, 2)), rectangles.probability(*states.for_jaxrisk()), rtol=1e-4)
-    np.testing.assert_allclose(*(each / each.sum((1, 2), keepdims=True) for each in (found, true)), atol=0.02)
+    np.testing.assert_allclose(
+        found.sum((1, 2)), rectangles.probability(*states.for_jaxrisk()), rtol=1e-4
+    )
+    np.testing.assert_allclose(
+        *(each / each.sum((1, 2), keepdims=True) for each in (found, true)), atol=0.02
+    )
 
 
 @pytest.mark.slow
@@ -63,7 +75,12 @@ def test_shares_match_the_oracle_and_add_up_to_the_probability(rectangles, state
     ("sizes", "mean", "std", "allowed"),
     [
         (((4.33, 1.98, 3), (4.45, 2.1, 3)), [4.433, -1.375, 1.24, 5], [0.776, 0.289, 0.161], 0.05),
-        (((4.54, 2.04, 3), (4.72, 1.89, 3)), [-5.903, -3.309, -0.277, 5], [4.509, 0.474, 0.212], 0.1),
+        (
+            ((4.54, 2.04, 3), (4.72, 1.89, 3)),
+            [-5.903, -3.309, -0.277, 5],
+            [4.509, 0.474, 0.212],
+            0.1,
+        ),
     ],
     ids=["side on", "a long ellipse"],
 )
@@ -75,7 +92,9 @@ def test_shares_hold_where_contacts_lie_at_two_corners(sizes, mean, std, allowed
         build("rectangles", sizes).shares(*states.for_jaxrisk()),
         true_tail_shares("rectangles", states, sizes, 14),
     )
-    np.testing.assert_allclose(*(each / each.sum((1, 2), keepdims=True) for each in (found, true)), atol=allowed)
+    np.testing.assert_allclose(
+        *(each / each.sum((1, 2), keepdims=True) for each in (found, true)), atol=allowed
+    )
 
 
 @pytest.mark.slow
@@ -90,16 +109,22 @@ def test_a_half_turn_of_either_vehicle_changes_nothing(rectangles, smooth):
     turned_ego = jaxrisk.EgoState(filled([[0, 0, np.pi]]), 10.0)
     turned_obj = smooth._replace(mean=smooth.mean + np.array([0, 0, np.pi, 0])).for_jaxrisk()[1]
     for pair in ((turned_ego, obj), (ego, turned_obj), (turned_ego, turned_obj)):
-        np.testing.assert_allclose(rectangles.probability(*pair), rectangles.probability(ego, obj), rtol=2e-3)
+        np.testing.assert_allclose(
+            rectangles.probability(*pair), rectangles.probability(ego, obj), rtol=2e-3
+        )
 
 
-@pytest.mark.parametrize("side", range(4), ids=["ego length", "ego width", "object length", "object width"])
+@pytest.mark.parametrize(
+    "side", range(4), ids=["ego length", "ego width", "object length", "object width"]
+)
 def test_probability_grows_with_size_and_no_size_recompiles(rectangles, states, side, lowered):
     found = [rectangles.probability(*states.for_jaxrisk())]
     lowered.clear()
     for growth in (0.05, 0.3, 2.0):
         first, second = np.array([CAR[:2], CAR[:2]]) + growth * np.eye(4)[side].reshape(2, 2)
-        found.append(build("rectangles", ((*first, 3), (*second, 3))).probability(*states.for_jaxrisk()))
+        found.append(
+            build("rectangles", ((*first, 3), (*second, 3))).probability(*states.for_jaxrisk())
+        )
     growths = np.array(found[1:]) / found[:-1]
     assert growths.min() > 0.999
     assert (growths.prod(0) > 1.5).sum() > COUNT / 4
@@ -122,7 +147,9 @@ def test_stds_of_zero_tell_whether_the_outlines_overlap(rectangles):
     corner = 2.5 + (2.5 + 1.1) * np.sqrt(0.5)
     touching = [[0, 0, 0], [4.99, 2.19, 0], [3.59, -3.59, np.pi / 2], [corner - 0.01, 1, np.pi / 4]]
     apart = [[5.01, 0, 0], [0, 2.21, np.pi], [3.61, 0, np.pi / 2], [corner + 0.01, 1, np.pi / 4]]
-    found = rectangles.probability(*states_of(np.c_[touching + apart, np.ones(8)], np.zeros(4)).for_jaxrisk())
+    found = rectangles.probability(
+        *states_of(np.c_[touching + apart, np.ones(8)], np.zeros(4)).for_jaxrisk()
+    )
     np.testing.assert_allclose(found[:4], 1, rtol=1e-5)
     assert found[4:8].max() < 1e-12
 
@@ -130,16 +157,22 @@ def test_stds_of_zero_tell_whether_the_outlines_overlap(rectangles):
 def test_one_std_of_zero_leaves_one_normal_interval(rectangles):
     gaps = np.linspace(-2, 4.7, COUNT)
     states = states_of(np.c_[filled([3.0]), 2.2 + 0.2 * gaps, filled([[0, 5]])], [0, 0.2, 0, 0])
-    np.testing.assert_allclose(rectangles.probability(*states.for_jaxrisk()), norm.sf(gaps), rtol=2e-3)
+    np.testing.assert_allclose(
+        rectangles.probability(*states.for_jaxrisk()), norm.sf(gaps), rtol=2e-3
+    )
 
 
 @pytest.mark.parametrize("heading_std", [5.0, 1e3])
 def test_an_unknown_heading_is_uniform(rectangles, heading_std):
-    means = [[x, y, 0.7, 5] for x, y in [(3, 2), (0, 3.5), (0, 4.4), (5.8, 0), (4.9, 3.1), (-6.2, 0.5)]]
+    means = [
+        [x, y, 0.7, 5] for x, y in [(3, 2), (0, 3.5), (0, 4.4), (5.8, 0), (4.9, 3.1), (-6.2, 0.5)]
+    ]
     # Rectangles repeat after a half turn, so a std of 2 rad is uniform to 1e-3.
     known = States(*(field[:6] for field in states_of(means, [0.25, 0.2, 2, 1])))
     found = rectangles.probability(*states_of(means, [0.25, 0.2, heading_std, 1]).for_jaxrisk())
-    np.testing.assert_allclose(found[:6], true_probabilities("rectangles", (CAR, CAR), known), rtol=0.02)
+    np.testing.assert_allclose(
+        found[:6], true_probabilities("rectangles", (CAR, CAR), known), rtol=0.02
+    )
 
 
 def test_map_coordinates_change_nothing(rectangles, smooth):
@@ -153,9 +186,13 @@ def test_map_coordinates_change_nothing(rectangles, smooth):
 
 
 @pytest.mark.slow
-def test_mixtures_masks_the_egos_covariance_and_sizes_as_arrays_work_together(car, rectangles, smooth):
+def test_mixtures_masks_the_egos_covariance_and_sizes_as_arrays_work_together(
+    car, rectangles, smooth
+):
     longer, second = np.arange(COUNT) % 2 == 1, np.arange(COUNT) % 3 > 0
-    model = jaxrisk.build_model(car, jaxrisk.Vehicle(np.where(longer, 5.3, 5), 2.2, circles=3), shape="rectangles")
+    model = jaxrisk.build_model(
+        car, jaxrisk.Vehicle(np.where(longer, 5.3, 5), 2.2, circles=3), shape="rectangles"
+    )
     moved = smooth._replace(mean=smooth.mean * [0.99, 0.99, 1, 1])
     modes = jaxrisk.ObjectState(
         np.stack([smooth.mean, np.where(second[:, None], moved.mean, np.nan)], 1),
@@ -190,9 +227,12 @@ SEVERITIES = {
     "injury": (jaxrisk.InjuryProbability("car_driver"), _injury),
     "custom": (
         jaxrisk.CustomSeverity(
-            lambda heading, ego, speed: PAIR_WEIGHTS * (2 + jnp.sin(heading)) * (ego + speed**2), speed_nodes=8
+            lambda heading, ego, speed: PAIR_WEIGHTS * (2 + jnp.sin(heading)) * (ego + speed**2),
+            speed_nodes=8,
         ),
-        lambda heading, speed: np.multiply.outer((2 + np.sin(heading)) * (10 + speed**2), PAIR_WEIGHTS),
+        lambda heading, speed: np.multiply.outer(
+            (2 + np.sin(heading)) * (10 + speed**2), PAIR_WEIGHTS
+        ),
     ),
 }
 
@@ -202,7 +242,9 @@ SEVERITIES = {
 def test_each_severity_matches_the_oracle_in_the_tail_too(rectangles, states, name):
     severity, reference = SEVERITIES[name]
     found = rectangles.with_severity(severity).risk(*states.for_jaxrisk())
-    np.testing.assert_allclose(found, true_risks("rectangles", states, reference, power=15), rtol=0.05)
+    np.testing.assert_allclose(
+        found, true_risks("rectangles", states, reference, power=15), rtol=0.05
+    )
 
 
 @pytest.mark.slow
@@ -217,7 +259,13 @@ def test_awkward_states_stay_finite(rectangles):
 
 def _states_to_differentiate(car):
     """Random ones, then parallel and perpendicular headings, where the outline has a kink, then deep inside."""
-    means = [[1, 2.5, 0, 5], [5.2, 0.5, np.pi, 5], [3.8, 1, np.pi / 2, 5], [0.5, 3, 0, 5], [0.3, 0.2, 0.4, 5]]
+    means = [
+        [1, 2.5, 0, 5],
+        [5.2, 0.5, np.pi, 5],
+        [3.8, 1, np.pi / 2, 5],
+        [0.5, 3, 0, 5],
+        [0.3, 0.2, 0.4, 5],
+    ]
     chosen = States(*(field[:5] for field in states_of(means, [0.3, 0.2, 0.05, 1])))
     drawn = (draw(regime, 2, car, car, seed=6) for regime in ("broad", "forecast", "tracked"))
     return join(*(each._replace(mean=each.mean * [0.85, 0.85, 1, 1]) for each in drawn), chosen)
@@ -251,19 +299,28 @@ def test_gradient_and_hessian_match_finite_differences(severity, finer, toleranc
         return np.concatenate([np.c_[value, gradient] for value, gradient in parts])
 
     slopes = differences(in_batches, rows, step * steps) / step
-    _assert_close_for_each_state(value_and_gradient(model, rows)[1] * steps, slopes[..., 0], tolerance)
+    _assert_close_for_each_state(
+        value_and_gradient(model, rows)[1] * steps, slopes[..., 0], tolerance
+    )
     hessian = jax.jit(jax.vmap(jax.hessian(risk, 1), (None, 0)))(model, rows)
-    _assert_close_for_each_state(hessian * steps[:, :, None] * steps[:, None], slopes[..., 1:] * steps[:, None], 0.03)
+    _assert_close_for_each_state(
+        hessian * steps[:, :, None] * steps[:, None], slopes[..., 1:] * steps[:, None], 0.03
+    )
 
 
 @pytest.mark.parametrize("integrator", [jaxrisk.Tables(), jaxrisk.Polar()], ids=["Tables", "Polar"])
 def test_an_integrator_for_circles_is_refused_by_name(car, integrator):
-    with pytest.raises(ValueError, match=f"{type(integrator).__name__} serves only circles.*rectangles"):
+    with pytest.raises(
+        ValueError, match=f"{type(integrator).__name__} serves only circles.*rectangles"
+    ):
         jaxrisk.build_model(car, car, shape="rectangles", integrator=integrator)
 
 
 def test_a_model_names_its_shape_and_an_unknown_one_is_refused(car, model, rectangles):
-    assert (model.shape, rectangles.with_severity(jaxrisk.ImpactEnergy()).shape) == ("circles", "rectangles")
+    assert (model.shape, rectangles.with_severity(jaxrisk.ImpactEnergy()).shape) == (
+        "circles",
+        "rectangles",
+    )
     assert "shape='rectangles'" in repr(rectangles)
     with pytest.raises(ValueError, match="shape must be one of"):
         jaxrisk.build_model(car, car, shape="boxes")

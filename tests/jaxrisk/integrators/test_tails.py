@@ -8,7 +8,13 @@ import jaxrisk
 from benchmarks.regimes import States
 from benchmarks.tails import true_probabilities
 from tests.jaxrisk.oracle import CAR
-from tests.jaxrisk.tails import COUNT, assert_right_down_to_the_smallest, build, states_of, tail_states
+from tests.jaxrisk.tails import (
+    COUNT,
+    assert_right_down_to_the_smallest,
+    build,
+    states_of,
+    tail_states,
+)
 
 SMALL_CAR = (4.5, 1.8, 3)
 
@@ -49,7 +55,9 @@ def test_circles_match_the_oracle_with_sizes_as_arrays(car, states_and_truth):
 def test_a_batch_of_broad_states_alone_keeps_its_tail(model):
     """Such a batch is known to suit the tables, whose ringing is larger than these probabilities."""
     states = states_of([[0, y, 0.3, 5] for y in np.linspace(6, 10.9, 8)], [1.5, 1.4, 0.6, 1])
-    true = true_probabilities("circles", (CAR, CAR), type(states)(*(field[:8] for field in states)), power=15)
+    true = true_probabilities(
+        "circles", (CAR, CAR), type(states)(*(field[:8] for field in states)), power=15
+    )
     assert true.min() < 3e-6
     np.testing.assert_allclose(model.probability(*states.for_jaxrisk())[:8], true, rtol=0.1)
 
@@ -67,7 +75,9 @@ def test_a_spinning_truck_that_only_its_tip_can_reach_keeps_its_tail():
     states = States(*map(np.array, (means, cov, [0.907, 1.264, 1.964], [1.0] * 3)))
     true = true_probabilities("circles", sizes, states, power=19)
     assert (true > 1e-6).all()
-    np.testing.assert_allclose(build("circles", sizes).probability(*states.for_jaxrisk()), true, rtol=0.05)
+    np.testing.assert_allclose(
+        build("circles", sizes).probability(*states.for_jaxrisk()), true, rtol=0.05
+    )
 
 
 @pytest.mark.slow
@@ -84,4 +94,6 @@ def test_a_graze_is_right_for_a_position_that_is_known_to_a_millimetre():
     tips = centres - 7.5 * np.exp(1j * (means[:, 2] + heading_std * u))
     true = np.trapezoid(norm.sf((abs(tips) - reach) / std) * norm.pdf(u), u, axis=0)
     assert true.min() > 1e-6
-    np.testing.assert_allclose(build("circles", sizes).probability(*states.for_jaxrisk()), true, rtol=0.05)
+    np.testing.assert_allclose(
+        build("circles", sizes).probability(*states.for_jaxrisk()), true, rtol=0.05
+    )

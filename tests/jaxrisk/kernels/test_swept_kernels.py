@@ -18,7 +18,10 @@ from jaxrisk._scoring.contact.proposal import CELLS, LineProposal
 # Squares of 2 m touch within a square of ±2 m, and their single circles within 2·√2 m.
 SQUARES = Sizes(*jnp.full(4, 2.0))
 # For a sweep along the diagonal, the band of contact is as wide for both: y − x within ±4.
-SHAPES = [pytest.param(Rectangles((1, 1)), id="rectangles"), pytest.param(Circles((1, 1)), id="circles")]
+SHAPES = [
+    pytest.param(Rectangles((1, 1)), id="rectangles"),
+    pytest.param(Circles((1, 1)), id="circles"),
+]
 
 
 def line_at(x, y):
@@ -35,7 +38,9 @@ def test_a_diagonal_sweep_has_the_limits_of_its_band(shape):
 
     limits, sensitivity = swept(line_at(-10, -9), line_at(10, 11))
     np.testing.assert_allclose(limits[:, 0], [-2.5, 1.5], rtol=1e-3)
-    np.testing.assert_allclose(np.ravel([sensitivity.by_x, sensitivity.by_y]), [0.5, 0.5, -0.5, -0.5], rtol=1e-3)
+    np.testing.assert_allclose(
+        np.ravel([sensitivity.by_x, sensitivity.by_y]), [0.5, 0.5, -0.5, -0.5], rtol=1e-3
+    )
     np.testing.assert_allclose(sensitivity.time[:, 0], [0.6, 0.4], rtol=1e-3)
 
 
@@ -65,7 +70,9 @@ def test_lines_that_follow_a_proposal_still_weigh_as_a_standard_normal():
     one, fractions = jnp.ones(1), np.linspace(1, 3, CELLS)[:, None] / (2 * CELLS)
     proposal = LineProposal(one, 0 * one, 0.5 * one, 1.2 * one, fractions, one, one)
     lines = jax.jit(place_lines, static_argnums=1)(proposal, 512)
-    moments = [(lines.weight * each).sum() for each in (1, lines.z, lines.z**2, lines.u, lines.u**2)]
+    moments = [
+        (lines.weight * each).sum() for each in (1, lines.z, lines.z**2, lines.u, lines.u**2)
+    ]
     np.testing.assert_allclose(moments, [1, 0, 1, 0, 1], atol=0.01)
 
 

@@ -27,7 +27,9 @@ def scene():
     }
     names = ("kind", "length", "width", "x", "y", "vx", "vy")
     rows = pd.concat(
-        pd.DataFrame({"id": id, "step": np.arange(STEPS), "time": t, **dict(zip(names, track, strict=True))})
+        pd.DataFrame(
+            {"id": id, "step": np.arange(STEPS), "time": t, **dict(zip(names, track, strict=True))}
+        )
         for id, track in tracks.items()
     )
     rows = rows[(rows.id != 4) | rows.step.between(10, 44)].reset_index(drop=True)
@@ -44,7 +46,12 @@ def _csv(path, **columns):
 
 def argoverse(folder):
     s, path = scene(), Path(folder) / "scenario_made_up.parquet"
-    columns = {"observed": True, "track_id": s.id.astype(str), "timestep": s.step, "scenario_id": "made-up"}
+    columns = {
+        "observed": True,
+        "track_id": s.id.astype(str),
+        "timestep": s.step,
+        "scenario_id": "made-up",
+    }
     columns |= {"object_type": s.kind.map({"car": "vehicle", "truck": "bus"}), "heading": s.heading}
     columns |= {"position_x": s.x, "position_y": s.y, "velocity_x": s.vx, "velocity_y": s.vy}
     pd.DataFrame(columns).to_parquet(path)
@@ -56,24 +63,54 @@ def highd(folder):
     each = s.drop_duplicates("id")
     _csv(folder / "01_recordingMeta.csv", id=[1], frameRate=[round(1 / DT)])
     kinds = {"class": each.kind.str.title()}
-    _csv(folder / "01_tracksMeta.csv", id=each.id, **kinds, drivingDirection=np.where(each.vx > 0, 2, 1))
+    _csv(
+        folder / "01_tracksMeta.csv",
+        id=each.id,
+        **kinds,
+        drivingDirection=np.where(each.vx > 0, 2, 1),
+    )
     box = {"x": s.x - s.length / 2, "y": -s.y - s.width / 2, "width": s.length, "height": s.width}
-    return _csv(folder / "01_tracks.csv", frame=s.step, id=s.id, **box, xVelocity=s.vx, yVelocity=-s.vy, laneId=2)
+    return _csv(
+        folder / "01_tracks.csv",
+        frame=s.step,
+        id=s.id,
+        **box,
+        xVelocity=s.vx,
+        yVelocity=-s.vy,
+        laneId=2,
+    )
 
 
 def ind(folder):
     s, folder = scene(), Path(folder)
     each = s.drop_duplicates("id")
     _csv(folder / "02_recordingMeta.csv", recordingId=[2], frameRate=[round(1 / DT)])
-    _csv(folder / "02_tracksMeta.csv", trackId=each.id, **{"class": each.kind.replace("truck", "truck_bus")})
+    _csv(
+        folder / "02_tracksMeta.csv",
+        trackId=each.id,
+        **{"class": each.kind.replace("truck", "truck_bus")},
+    )
     pose = {"xCenter": s.x, "yCenter": s.y, "heading": np.degrees(s.heading) % 360}
-    rest = {"width": s.width, "length": s.length, "xVelocity": s.vx, "yVelocity": s.vy, "laneletId": "7;8;9"}
+    rest = {
+        "width": s.width,
+        "length": s.length,
+        "xVelocity": s.vx,
+        "yVelocity": s.vy,
+        "laneletId": "7;8;9",
+    }
     return _csv(folder / "02_tracks.csv", recordingId=2, trackId=s.id, frame=s.step, **pose, **rest)
 
 
 def _interaction_like(path, s, kinds, **angles):
-    first = {"track_id": s.id, "frame_id": s.step, "timestamp_ms": s.step * 100, "agent_type": kinds}
-    return _csv(path, **first, x=s.x, y=s.y, vx=s.vx, vy=s.vy, **angles, length=s.length, width=s.width)
+    first = {
+        "track_id": s.id,
+        "frame_id": s.step,
+        "timestamp_ms": s.step * 100,
+        "agent_type": kinds,
+    }
+    return _csv(
+        path, **first, x=s.x, y=s.y, vx=s.vx, vy=s.vy, **angles, length=s.length, width=s.width
+    )
 
 
 def interaction(folder):
@@ -90,9 +127,23 @@ def sind(folder):
 
 def ngsim_table(clock=0):
     s = scene()
-    columns = {"Vehicle_ID": s.id, "Frame_ID": s.step, "Total_Frames": STEPS, "Global_Time": clock + 100 * s.step}
-    columns |= {"Local_X": -s.front_y / FOOT, "Local_Y": s.front_x / FOOT, "Global_X": 0, "Global_Y": 0}
-    columns |= {"v_length": s.length / FOOT, "v_Width": s.width / FOOT, "v_Class": s.kind.map({"car": 2, "truck": 3})}
+    columns = {
+        "Vehicle_ID": s.id,
+        "Frame_ID": s.step,
+        "Total_Frames": STEPS,
+        "Global_Time": clock + 100 * s.step,
+    }
+    columns |= {
+        "Local_X": -s.front_y / FOOT,
+        "Local_Y": s.front_x / FOOT,
+        "Global_X": 0,
+        "Global_Y": 0,
+    }
+    columns |= {
+        "v_length": s.length / FOOT,
+        "v_Width": s.width / FOOT,
+        "v_Class": s.kind.map({"car": 2, "truck": 3}),
+    }
     unused = ("v_Acc", "Lane_ID", "Preceding", "Following", "Space_Headway", "Time_Headway")
     return pd.DataFrame(columns | {"v_Vel": s.speed / FOOT} | dict.fromkeys(unused, 0))
 
@@ -127,8 +178,12 @@ def sumo(folder):
 def commonroad(folder):
     def state(tag, r):
         exact = {"orientation": r.heading, "time": r.step, "velocity": r.speed}
-        fields = "".join(f"<{name}><exact>{value}</exact></{name}>" for name, value in exact.items())
-        return f"<{tag}><position><point><x>{r.x}</x><y>{r.y}</y></point></position>{fields}</{tag}>\n"
+        fields = "".join(
+            f"<{name}><exact>{value}</exact></{name}>" for name, value in exact.items()
+        )
+        return (
+            f"<{tag}><position><point><x>{r.x}</x><y>{r.y}</y></point></position>{fields}</{tag}>\n"
+        )
 
     text = (
         f'<commonRoad commonRoadVersion="2020a" benchmarkID="ZAM_MadeUp-1_1_T-1" timeStepSize="{DT}" author="" '
@@ -148,5 +203,6 @@ def commonroad(folder):
 
 
 WRITERS = {
-    write.__name__: write for write in (commonroad, argoverse, highd, ind, interaction, sind, ngsim, ngsim_text, sumo)
+    write.__name__: write
+    for write in (commonroad, argoverse, highd, ind, interaction, sind, ngsim, ngsim_text, sumo)
 }

@@ -27,8 +27,12 @@ def test_a_shuffled_frame_or_file_gives_the_scene_and_is_left_alone(tmp_path):
     table.to_csv(tmp_path / "t.csv")
     for source in (table, table.set_index(["id", "ms"]), tmp_path / "t.csv"):
         recording = read(source, columns=named("vx", "vy") | {"time_ms": "ms"})
-        for user, (_, rows) in zip(recording.road_users, layouts.scene().groupby("id"), strict=True):
-            np.testing.assert_allclose(user.mean[user.valid], rows[["x", "y", "heading", "speed"]], atol=1e-9)
+        for user, (_, rows) in zip(
+            recording.road_users, layouts.scene().groupby("id"), strict=True
+        ):
+            np.testing.assert_allclose(
+                user.mean[user.valid], rows[["x", "y", "heading", "speed"]], atol=1e-9
+            )
     pd.testing.assert_frame_equal(table.drop(columns="ms"), before)
     np.testing.assert_array_equal(table.ms, table.time * 1000)
 
@@ -71,7 +75,9 @@ def test_the_heading_in_a_bend():
     assert error.max() < 0.001
 
 
-@pytest.mark.parametrize("given", [(), ("heading",), ("speed",), ("vx", "vy"), ("heading", "speed")])
+@pytest.mark.parametrize(
+    "given", [(), ("heading",), ("speed",), ("vx", "vy"), ("heading", "speed")]
+)
 def test_reversing_keeps_the_heading_and_makes_the_speed_negative(given):
     known = {"heading": 0.0, "speed": np.abs(7 - TIME), "vx": 7 - TIME, "vy": 0.0}
     (car,) = users_of(x=7 * TIME - TIME**2 / 2, **{name: known[name] for name in given})
@@ -100,7 +106,8 @@ def test_a_reused_id_is_a_new_road_user(pause, restart, length):
 
 
 @pytest.mark.parametrize(
-    ("ids", "expected"), [(["007", "7"], ["007", "7"]), ([2.0, 10.0], [2, 10]), (["1.0", "1.1"], ["1.0", "1.1"])]
+    ("ids", "expected"),
+    [(["007", "7"], ["007", "7"]), ([2.0, 10.0], [2, 10]), (["1.0", "1.1"], ["1.0", "1.1"])],
 )
 def test_ids(ids, expected):
     assert [user.id for user in users_of(id=np.repeat(ids, 50), x=TIME)] == expected
@@ -116,13 +123,17 @@ def test_ids(ids, expected):
     ],
 )
 def test_clocks(time, dt):
-    recording = read(pd.DataFrame({"id": 1, "time": time, "x": TIME, "y": 0}), columns=named("time"))
+    recording = read(
+        pd.DataFrame({"id": 1, "time": time, "x": TIME, "y": 0}), columns=named("time")
+    )
     assert recording.dt == pytest.approx(dt, rel=1e-4)
     assert recording.road_users[0].valid.sum() == len(recording.road_users[0].valid) == 100
 
 
 def test_every_fifth_frame():
-    recording = read(layouts.scene().query("step % 5 == 1"), columns=named() | {"frame": "step"}, dt=0.1)
+    recording = read(
+        layouts.scene().query("step % 5 == 1"), columns=named() | {"frame": "step"}, dt=0.1
+    )
     assert (recording.dt, recording.start_time) == (0.5, 0.1)
 
 
@@ -130,7 +141,10 @@ def test_every_fifth_frame():
     ("columns", "cause"),
     [
         ({"x": 13.4 + TIME * 1e-4, "y": 52.5}, "degrees of latitude"),
-        ({"x": 13.4 + TIME * 1e-2, "y": 52.5, "time": TIME * 1000, "speed": 7}, "degrees of latitude"),
+        (
+            {"x": 13.4 + TIME * 1e-2, "y": 52.5, "time": TIME * 1000, "speed": 7},
+            "degrees of latitude",
+        ),
         ({"lat": 52.5}, "degrees of latitude"),
         ({"speed": 36}, "0.278 times as fast"),
         ({"heading": 90}, "too large for radians"),

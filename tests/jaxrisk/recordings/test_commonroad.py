@@ -23,7 +23,9 @@ from tests.scenario_files import EXAMPLE, TEXT, edited
 )
 def test_files_as_people_save_them_read_alike(tmp_path, data):
     (path := tmp_path / "scénario 1.XML").write_bytes(data)
-    for found, expected in zip(read_scenario(path).road_users, read_scenario(EXAMPLE).road_users, strict=True):
+    for found, expected in zip(
+        read_scenario(path).road_users, read_scenario(EXAMPLE).road_users, strict=True
+    ):
         np.testing.assert_array_equal(found.mean, expected.mean)
     assert read_task(path).scene.goal == read_task(EXAMPLE).scene.goal
 
@@ -31,9 +33,7 @@ def test_files_as_people_save_them_read_alike(tmp_path, data):
 def test_regions_and_intervals_become_stds(tmp_path):
     def uncertain(root):
         state = root.find("dynamicObstacle/initialState")
-        rectangle = (
-            "<length>1.2</length><width>0.6</width><orientation>0</orientation><center><x>12</x><y>3</y></center>"
-        )
+        rectangle = "<length>1.2</length><width>0.6</width><orientation>0</orientation><center><x>12</x><y>3</y></center>"
         state.find("position")[:] = [ElementTree.fromstring(f"<rectangle>{rectangle}</rectangle>")]
         state.find("velocity")[:] = ElementTree.fromstring(
             "<a><intervalStart>9</intervalStart><intervalEnd>12</intervalEnd></a>"

@@ -21,15 +21,24 @@ def errors_in_stds(user, heading, speed):
     ) / user.speed_std
 
 
-@pytest.mark.parametrize(("rate", "noise"), [(30, 0.02), (30, 0.2), (10, 0.05), (25, 0.005), (2, 0.1)])
+@pytest.mark.parametrize(
+    ("rate", "noise"), [(30, 0.02), (30, 0.2), (10, 0.05), (25, 0.005), (2, 0.1)]
+)
 def test_the_stds_cover_the_errors_in_the_middle_and_at_the_ends(rate, noise):
     rng, time = np.random.default_rng(rate), np.arange(10 * rate) / rate
     way, speed = 10 * time + 2 * np.sin(0.8 * time), 10 + 1.6 * np.cos(0.8 * time)
     places = 40 * np.exp(1j * way / 40) + noise * (rng.normal(size=(40, len(time), 2)) @ [1, 1j])
-    users = read_table(*({"time": time, "x": each.real, "y": each.imag} for each in places)).road_users
+    users = read_table(
+        *({"time": time, "x": each.real, "y": each.imag} for each in places)
+    ).road_users
     errors = np.array([errors_in_stds(user, way / 40 + np.pi / 2, speed) for user in users])
     for part in (errors[..., [0, -1]], errors[..., rate:-rate]):
-        assert 0.25 < np.sqrt((part**2).mean((0, 2))).min() <= np.sqrt((part**2).mean((0, 2))).max() < 1.25
+        assert (
+            0.25
+            < np.sqrt((part**2).mean((0, 2))).min()
+            <= np.sqrt((part**2).mean((0, 2))).max()
+            < 1.25
+        )
     assert abs(errors).max() < 5
     assert np.median(users[0].speed_std) < 0.25
     assert users[0].speed_std[0] > users[0].speed_std[len(time) // 2]
@@ -44,8 +53,17 @@ def test_noise_that_lasts_for_some_frames_is_seen():
 
 def ngsim(time, front, length, speed, **more):
     frames = np.arange(len(time))
-    columns = {"Vehicle_ID": 1, "Frame_ID": frames, "Global_Time": 100 * frames, "v_Length": length / FOOT}
-    places = {"Local_X": -np.imag(front) / FOOT, "Local_Y": np.real(front) / FOOT, "v_Vel": speed / FOOT}
+    columns = {
+        "Vehicle_ID": 1,
+        "Frame_ID": frames,
+        "Global_Time": 100 * frames,
+        "v_Length": length / FOOT,
+    }
+    places = {
+        "Local_X": -np.imag(front) / FOOT,
+        "Local_Y": np.real(front) / FOOT,
+        "v_Vel": speed / FOOT,
+    }
     return read(pd.DataFrame(columns | places | {"v_Width": 6, "v_Class": 2} | more)).road_users[0]
 
 
@@ -56,7 +74,9 @@ def test_a_stray_first_point_does_not_turn_the_vehicle():
     assert car.heading_std[0] > 3 * car.heading_std[15]
 
 
-@pytest.mark.parametrize(("length", "radius", "straight"), [(4.5, 8, 0), (12, 11, 0), (4.5, 6, 15), (12, 11, 15)])
+@pytest.mark.parametrize(
+    ("length", "radius", "straight"), [(4.5, 8, 0), (12, 11, 0), (4.5, 6, 15), (12, 11, 15)]
+)
 def test_the_body_trails_its_front_through_a_turn_and_at_rest(length, radius, straight):
     """The rear axle is 0.8 of a car's length behind its front, and 0.74 of a bus's. It stops within the bend."""
     time, reach = np.arange(120) / 10, length * (0.8 if length < 7 else 0.74)
@@ -71,7 +91,9 @@ def test_the_body_trails_its_front_through_a_turn_and_at_rest(length, radius, st
     np.testing.assert_allclose(car.mean[5:, 3], speed[5:], atol=0.35)
 
 
-@pytest.mark.parametrize(("direction", "heading"), [(1, -np.pi / 2), (2, 0), (3, np.pi / 2), (4, np.pi), (np.nan, 0)])
+@pytest.mark.parametrize(
+    ("direction", "heading"), [(1, -np.pi / 2), (2, 0), (3, np.pi / 2), (4, np.pi), (np.nan, 0)]
+)
 def test_a_standing_ngsim_car_faces_its_direction(direction, heading):
     car = ngsim(np.arange(20) / 10, np.full(20, 400 + 5j), 4.5, 0, Direction=direction)
     centre = 400 + 5j - 2.25 * np.exp(1j * heading)

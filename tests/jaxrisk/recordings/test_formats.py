@@ -19,10 +19,14 @@ def test_every_layout_gives_the_scene(layout, tmp_path):
     assert not any(notice.startswith(("Its", "No ")) for notice in recording.notices)
     for user, (_, rows) in zip(recording.road_users, layouts.scene().groupby("id"), strict=True):
         np.testing.assert_array_equal(np.flatnonzero(user.valid), rows.step)
-        np.testing.assert_allclose(user.mean[user.valid], rows[["x", "y", "heading", "speed"]], atol=1e-5)
+        np.testing.assert_allclose(
+            user.mean[user.valid], rows[["x", "y", "heading", "speed"]], atol=1e-5
+        )
         size = user.vehicle.length, user.vehicle.width
         np.testing.assert_allclose(size, rows[["length", "width"]].iloc[0], atol=1e-5)
-        assert user.vehicle.mass == (1500 if user.id != 3 else 13_000 if layout == "argoverse" else 12_000)
+        assert user.vehicle.mass == (
+            1500 if user.id != 3 else 13_000 if layout == "argoverse" else 12_000
+        )
         assert np.nanmax(user.heading_std) < 0.0011
 
 
@@ -53,7 +57,9 @@ def test_ngsim_with_thousands_separators(tmp_path):
     table = layouts.ngsim_table(1118846979700)
     table["Global_Time"] = table.Global_Time.map("{:,}".format)
     table["Local_Y"] = (table.Local_Y + 1000).map("{:,.3f}".format)
-    assert read(saved(table, tmp_path / "n.csv")).road_users[0].mean[0, 0] == pytest.approx(324.8, abs=1e-3)
+    assert read(saved(table, tmp_path / "n.csv")).road_users[0].mean[0, 0] == pytest.approx(
+        324.8, abs=1e-3
+    )
 
 
 def test_other_numbers_in_18_columns_are_not_ngsim(tmp_path):
@@ -116,7 +122,13 @@ def test_a_sumo_teleport_is_not_reversing(tmp_path):
 
 def test_sind_pedestrians(tmp_path):
     time = np.arange(300, 400) * 100.1001001
-    table = {"track_id": "P0", "timestamp_ms": time, "agent_type": "pedestrian", "x": 1, "y": time / 1e3}
+    table = {
+        "track_id": "P0",
+        "timestamp_ms": time,
+        "agent_type": "pedestrian",
+        "x": 1,
+        "y": time / 1e3,
+    }
     recording = read(saved(pd.DataFrame(table).assign(vx=0, vy=1), tmp_path / "Ped.csv"))
     (walker,) = recording.road_users
     assert (walker.id, walker.vehicle.mass, walker.valid.all()) == ("P0", 75, True)
@@ -126,7 +138,9 @@ def test_sind_pedestrians(tmp_path):
 
 def test_interaction_cases_never_meet(tmp_path):
     table = pd.read_csv(layouts.interaction(tmp_path))
-    users = read(saved(pd.concat(table.assign(case_id=case) for case in (1.0, 2.0)), tmp_path / "c.csv")).road_users
+    users = read(
+        saved(pd.concat(table.assign(case_id=case) for case in (1.0, 2.0)), tmp_path / "c.csv")
+    ).road_users
     assert (users[0].id, users[4].id) == ("1/1", "2/1")
     assert not (users[0].valid & users[4].valid).any()
 
@@ -141,15 +155,23 @@ BUS = '<vehicle id="a" x="20" y="30" angle="0" type="long" speed="0"'
 
 
 def test_sumo_riders_are_left_out_and_walkers_kept(tmp_path):
-    people = [f'<person id="{id}" x="{x}" y="30" angle="0" speed="0"/>' for id, x in (("in", 21), ("by", 20), ("a", 9))]
+    people = [
+        f'<person id="{id}" x="{x}" y="30" angle="0" speed="0"/>'
+        for id, x in (("in", 21), ("by", 20), ("a", 9))
+    ]
     recording = read(fcd(tmp_path, f"{BUS}>{people[0]}</vehicle>{people[1]}{people[2]}"))
-    assert [(user.id, user.kind) for user in recording.road_users] == [("a", "car"), ("person:a", "pedestrian")]
+    assert [(user.id, user.kind) for user in recording.road_users] == [
+        ("a", "car"),
+        ("person:a", "pedestrian"),
+    ]
     assert (recording.start_time, recording.dt) == (60, 1)
     assert "No vType was found for long" in recording.notices[0]
 
 
 def test_sumo_types_come_from_the_file_that_its_header_names(tmp_path):
-    (tmp_path / "types.xml").write_text('<routes><vType id="long" vClass="coach" mass="9000"/></routes>')
+    (tmp_path / "types.xml").write_text(
+        '<routes><vType id="long" vClass="coach" mass="9000"/></routes>'
+    )
     (tmp_path / "other.rou.xml").write_text('<routes><vType id="long" length="8"/></routes>')
     path = fcd(tmp_path, f"{BUS}/>", '<route-files value="moved/types.xml"/>')
     (bus,) = read(path).road_users
@@ -162,7 +184,11 @@ def test_sumo_types_come_from_the_file_that_its_header_names(tmp_path):
     ("body", "options", "cause"),
     [
         (f"{BUS}/>", '<fcd-output.geo value="true"/>', "degrees of longitude"),
-        ('<vehicle id="a" x="13.41" y="52.5"/><vehicle id="b" x="13.4" y="52.5"/>', "", "degrees of latitude"),
+        (
+            '<vehicle id="a" x="13.41" y="52.5"/><vehicle id="b" x="13.4" y="52.5"/>',
+            "",
+            "degrees of latitude",
+        ),
         ('<vehicle id="a" x="1,5" y="2"/>', "", "line 3: x is '1,5'"),
         ('<vehicle id="a" x="1"/>', "", "line 3: the attribute y is missing"),
         (BUS, "", "not well-formed XML"),

@@ -19,7 +19,9 @@ PLAIN = {name: name for name in ("id", "x", "y")}
 def test_another_unit_of_time_is_never_taken_for_seconds(unit, ticks, epoch, speeds):
     table = layouts.scene()
     table["stamp"] = epoch * ticks + table.step * (ticks // 10)
-    with pytest.raises(ValueError, match="not seconds; name the column as time_ms, time_us or time_ns"):
+    with pytest.raises(
+        ValueError, match="not seconds; name the column as time_ms, time_us or time_ns"
+    ):
         read(table, columns=PLAIN | speeds | {"time": "stamp"})
     recording = read(table, columns=PLAIN | speeds | {f"time_{unit}": "stamp"})
     assert recording.dt == 0.1
@@ -36,17 +38,30 @@ def test_a_known_format_with_another_unit_of_time_is_refused(factor, cause, tmp_
 def test_ad4che_has_centres_and_an_axis(tmp_path):
     scene, path = layouts.scene(), layouts.highd(tmp_path)
     axis = -np.arctan(scene.vy / scene.vx)
-    pd.read_csv(path).assign(x=scene.x, y=-scene.y, angle=np.degrees(axis), orientation=axis).to_csv(path, index=False)
+    pd.read_csv(path).assign(
+        x=scene.x, y=-scene.y, angle=np.degrees(axis), orientation=axis
+    ).to_csv(path, index=False)
     for user, (_, rows) in zip(read(path).road_users, scene.groupby("id"), strict=True):
-        np.testing.assert_allclose(user.mean[user.valid], rows[["x", "y", "heading", "speed"]], atol=1e-5)
+        np.testing.assert_allclose(
+            user.mean[user.valid], rows[["x", "y", "heading", "speed"]], atol=1e-5
+        )
 
 
 LOOK_ALIKES = {
     "highD's columns, but also heading": ("highd", lambda table: table.assign(heading=0.0)),
     "does not run along x": ("highd", lambda table: table.assign(yVelocity=table.xVelocity)),
-    "headings are in radians": ("ind", lambda table: table.assign(heading=np.radians(table.heading))),
-    "lengths are in metres": ("ngsim", lambda table: table.assign(v_length=table.v_length * layouts.FOOT)),
-    "too large for radians": ("interaction", lambda table: table.assign(psi_rad=np.degrees(table.psi_rad))),
+    "headings are in radians": (
+        "ind",
+        lambda table: table.assign(heading=np.radians(table.heading)),
+    ),
+    "lengths are in metres": (
+        "ngsim",
+        lambda table: table.assign(v_length=table.v_length * layouts.FOOT),
+    ),
+    "too large for radians": (
+        "interaction",
+        lambda table: table.assign(psi_rad=np.degrees(table.psi_rad)),
+    ),
 }
 
 
@@ -58,11 +73,20 @@ def test_a_look_alike_is_refused(cause, tmp_path):
 
 
 def read_kind(label):
-    return read(layouts.scene().assign(kind=label), columns=PLAIN | {"time": "time", "kind": "kind"})
+    return read(
+        layouts.scene().assign(kind=label), columns=PLAIN | {"time": "time", "kind": "kind"}
+    )
 
 
 SPELLINGS = {
-    "pedestrian": ["ped", "Peds", "PEDESTRIANS", "people", "human.pedestrian.adult", "TYPE_PEDESTRIAN"],
+    "pedestrian": [
+        "ped",
+        "Peds",
+        "PEDESTRIANS",
+        "people",
+        "human.pedestrian.adult",
+        "TYPE_PEDESTRIAN",
+    ],
     "bicycle": ["Bikes", "cyclists", "e-bike", "vehicle.bicycle"],
     "bus": ["Buses", "bus", "vehicle.bus.rigid"],
     "truck": ["lorries", "Box Truck", "HGV"],
@@ -103,7 +127,9 @@ def zipped(path, *parts):
     return path
 
 
-@pytest.mark.parametrize("head", [b"track_id,timestamp_ms,x,y,vx,vy\n1,0,0,0,0,0\n", b'<fcd-export><a b="'])
+@pytest.mark.parametrize(
+    "head", [b"track_id,timestamp_ms,x,y,vx,vy\n1,0,0,0,0,0\n", b'<fcd-export><a b="']
+)
 def test_a_gzip_of_one_endless_line_is_refused_in_little_memory(head, tmp_path):
     path = zipped(tmp_path / "long.gz", gzip.compress(head), 64 * gzip.compress(b"1" * 2**20))
     tracemalloc.start()
@@ -129,7 +155,11 @@ def test_a_protobuf_scenario_is_refused_by_name(part, tmp_path):
     from commonroad.common.util import FileFormat
 
     recording = read("examples/two_lanes.xml")
-    writer = CommonRoadFileWriter(recording.scenario, recording.planning_problems, file_format=FileFormat.PROTOBUF)
-    getattr(writer, f"write_{part}_to_file")(str(tmp_path / "written.pb"), OverwriteExistingFile.ALWAYS)
+    writer = CommonRoadFileWriter(
+        recording.scenario, recording.planning_problems, file_format=FileFormat.PROTOBUF
+    )
+    getattr(writer, f"write_{part}_to_file")(
+        str(tmp_path / "written.pb"), OverwriteExistingFile.ALWAYS
+    )
     with pytest.raises(ValueError, match="CommonRoad protobuf"):
         read((tmp_path / "written.pb").rename(tmp_path / "renamed.bin"))

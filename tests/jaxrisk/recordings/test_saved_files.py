@@ -40,7 +40,9 @@ def test_the_same_result(variant, tmp_path):
 
 def test_text_in_a_code_page_is_kept_with_a_notice(tmp_path):
     path = layouts.interaction(tmp_path)
-    path.write_bytes(path.read_text().replace("\n3,", "\né,").replace("\n4,", "\nè,").encode("cp1252"))
+    path.write_bytes(
+        path.read_text().replace("\n3,", "\né,").replace("\n4,", "\nè,").encode("cp1252")
+    )
     recording = read(path)
     assert [user.id for user in recording.road_users] == ["1", "2", "\\xe8", "\\xe9"]
     assert "not UTF-8" in recording.notices[0]
@@ -104,5 +106,10 @@ def test_the_limits(tmp_path, monkeypatch):
 
 
 def test_only_tables_load_pandas(tmp_path):
-    program = "import sys, jaxrisk.recordings as r; r.read(sys.argv[1]); print('pandas' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", program, layouts.sumo(tmp_path)], text=True) == "False\n"
+    program = (
+        "import sys, jaxrisk.recordings as r; r.read(sys.argv[1]); print('pandas' in sys.modules)"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", program, layouts.sumo(tmp_path)], text=True)
+        == "False\n"
+    )

@@ -12,7 +12,9 @@ TIME = np.arange(40) / 10
 
 
 def rows(id, x, y=0.0, speed=10.0, type="DEFAULT_VEHTYPE", angle=90.0, z=0.0):
-    place = {"lane": None, "edge": "e"} if type == "DEFAULT_PEDTYPE" else {"lane": "e_0", "edge": None}
+    place = (
+        {"lane": None, "edge": "e"} if type == "DEFAULT_PEDTYPE" else {"lane": "e_0", "edge": None}
+    )
     motion = {"x": x, "y": y, "z": z, "angle": angle, "type": type, "speed": speed, "pos": 0.0}
     return pd.DataFrame({"time": TIME, "id": id} | motion | place)
 
@@ -27,7 +29,9 @@ def as_xml(folder, parts):
     for time, step in pd.concat(parts).groupby("time"):
         text += f'<timestep time="{time}">'
         for row in step.drop(columns="time").to_dict("records"):
-            attributes = " ".join(f'{name}="{value}"' for name, value in row.items() if pd.notna(value))
+            attributes = " ".join(
+                f'{name}="{value}"' for name, value in row.items() if pd.notna(value)
+            )
             text += f"<{'vehicle' if pd.notna(row['lane']) else 'person'} {attributes}/>"
         text += "</timestep>"
     (folder / "fcd.xml").write_text(f"<fcd-export>{text}</fcd-export>")
@@ -38,7 +42,9 @@ WALKER = rows("walker", 1.3 * TIME, 9.0, 1.3, "DEFAULT_PEDTYPE")
 SCENE = [rows("car", 10 * TIME), rows("rider", 10 * TIME, type="DEFAULT_PEDTYPE"), WALKER]
 
 
-@pytest.mark.parametrize("form", ["csv", "parquet", "plain", "readable time", "empty steps", "xml2csv"])
+@pytest.mark.parametrize(
+    "form", ["csv", "parquet", "plain", "readable time", "empty steps", "xml2csv"]
+)
 def test_a_table_gives_what_the_xml_does(form, tmp_path):
     table, path = as_table(SCENE), tmp_path / "fcd.table"
     if form == "plain":
@@ -97,7 +103,9 @@ def test_inherited_types_and_old_classes(attributes, tmp_path):
     assert "lorry" not in attributes or user.vehicle.mass == 38000
 
 
-@pytest.mark.parametrize(("parent", "cause"), [("own", "inherits from itself"), ("lost", "lost, which is not defined")])
+@pytest.mark.parametrize(
+    ("parent", "cause"), [("own", "inherits from itself"), ("lost", "lost, which is not defined")]
+)
 def test_a_type_that_cannot_inherit_is_named(parent, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
         with_type(tmp_path, f'refId="{parent}"')
@@ -107,7 +115,8 @@ def test_a_bridge_parts_two_road_users_and_a_hill_does_not(tmp_path):
     below, above = rows("a", 20 * TIME - 40), rows("b", 0.0, 20 * TIME - 40, 20.0, angle=0.0, z=6.0)
     assert pass_apart(*read(as_xml(tmp_path, [below.assign(speed=20), above])).road_users, 0, 30)
     climbing = (
-        rows(id, x, z=0.12 * x, speed=speed) for id, x, speed in (("a", 20 * TIME, 20), ("b", 150 + 0 * TIME, 0))
+        rows(id, x, z=0.12 * x, speed=speed)
+        for id, x, speed in (("a", 20 * TIME, 20), ("b", 150 + 0 * TIME, 0))
     )
     assert not pass_apart(*read(as_xml(tmp_path, list(climbing))).road_users, 0, 30)
     assert read(layouts.sumo(tmp_path)).road_users[0]._heights is None

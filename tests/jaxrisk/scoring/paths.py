@@ -17,19 +17,30 @@ SEVERITIES = {
     "rectangles": (jaxrisk.ImpactEnergy(), sampled.impact_energy, 0.03),
     "circles": (jaxrisk.KineticEnergy(), sampled.kinetic_energy, 0.1),
 }
-CORRELATIONS = np.array([[1, 0.3, 0.2, 0.7], [0.3, 1, 0.7, 0.4], [0.2, 0.7, 1, 0.5], [0.7, 0.4, 0.5, 1]])
+CORRELATIONS = np.array(
+    [[1, 0.3, 0.2, 0.7], [0.3, 1, 0.7, 0.4], [0.2, 0.7, 1, 0.5], [0.7, 0.4, 0.5, 1]]
+)
 
 
 def model_of(shape="rectangles", lengths=5.0, widths=2.2):
-    others = jaxrisk.Vehicle(np.resize(lengths, OBJECTS), np.resize(widths, OBJECTS), 1000.0, circles=3)
+    others = jaxrisk.Vehicle(
+        np.resize(lengths, OBJECTS), np.resize(widths, OBJECTS), 1000.0, circles=3
+    )
     ego = jaxrisk.Vehicle(5.0, 2.2, 1000.0, circles=3)
     return jaxrisk.build_model(ego, others, shape=shape, severity=SEVERITIES[shape][0])
 
 
 def path(x, y, heading, speed, yaw_rate=0.0, times=TIMES):
     """[steps, 4]"""
-    travel = speed * times * np.sinc(yaw_rate * times / 2 / np.pi) * np.exp(1j * (heading + yaw_rate * times / 2))
-    return np.stack([x + travel.real, y + travel.imag, heading + yaw_rate * times, speed + 0 * times], -1)
+    travel = (
+        speed
+        * times
+        * np.sinc(yaw_rate * times / 2 / np.pi)
+        * np.exp(1j * (heading + yaw_rate * times / 2))
+    )
+    return np.stack(
+        [x + travel.real, y + travel.imag, heading + yaw_rate * times, speed + 0 * times], -1
+    )
 
 
 def spread(stds, correlations=None, growth=0.5, times=TIMES):
@@ -66,7 +77,9 @@ def batch(egos=EGOS, means=MEANS, covs=COVS, valid=True):
 
 
 def states(egos, means, covs, valid):
-    return jaxrisk.EgoState(egos[..., :3], egos[..., 3]), jaxrisk.ObjectState.from_cov(means, covs, valid=valid)
+    return jaxrisk.EgoState(egos[..., :3], egos[..., 3]), jaxrisk.ObjectState.from_cov(
+        means, covs, valid=valid
+    )
 
 
 def contact(*arrays, model=None, **named):
@@ -85,11 +98,15 @@ def totals(*arrays, **named):
 
 def assert_same_course(found, true, rtol):
     """The sums up to each step agree, to a fraction of the whole."""
-    np.testing.assert_allclose((found - true).cumsum(-1) / true.sum(-1, keepdims=True), 0, atol=rtol)
+    np.testing.assert_allclose(
+        (found - true).cumsum(-1) / true.sum(-1, keepdims=True), 0, atol=rtol
+    )
 
 
 @functools.cache
 def sampled_traffic(shape):
     """[probability or risk, tracks, steps] For the second ego, which turns."""
     formula = SEVERITIES[shape][1]
-    return np.stack([sampled.first_contacts(shape, EGOS[1], *track, formula) for track in TRAFFIC.values()], 1)
+    return np.stack(
+        [sampled.first_contacts(shape, EGOS[1], *track, formula) for track in TRAFFIC.values()], 1
+    )

@@ -18,7 +18,9 @@ def junction():
     """Each track is one window long: a second straight on, and then an unforeseen acceleration."""
     rng, times, tracks = np.random.default_rng(0), 0.2 * np.arange(-5, 16), []
     for _ in range(500):
-        track = placed(driven(rng.uniform(3, 8), times=times), *rng.uniform(-15, 15, 2), rng.uniform(0, 7))
+        track = placed(
+            driven(rng.uniform(3, 8), times=times), *rng.uniform(-15, 15, 2), rng.uniform(0, 7)
+        )
         track[:, :2] += np.outer(times.clip(0) ** 2 / 2, rng.normal(0, SWERVE, 2))
         tracks.append(track + np.array([5e5, 4e6, 0, 0]))
     return recording_of(tracks, dt=0.2)
@@ -26,7 +28,9 @@ def junction():
 
 def straight_on(std, history, dt, times):
     now = jaxrisk.ObjectState.from_std(history[:, -1], np.zeros(4))
-    return jaxrisk.constant_velocity_forecast(now, times, acceleration_std=(std, std), yaw_rate_std=0)
+    return jaxrisk.constant_velocity_forecast(
+        now, times, acceleration_std=(std, std), yaw_rate_std=0
+    )
 
 
 @functools.cache
@@ -40,25 +44,35 @@ def test_the_true_law_comes_true():
     np.testing.assert_allclose(found.times, [1, 2, 3])
     np.testing.assert_allclose(found.coverage, np.tile(found.levels, (3, 1)), atol=0.05)
     np.testing.assert_allclose(
-        found.log_likelihood, -np.log(2 * np.pi * np.e * (SWERVE * found.times**2 / 2) ** 2), atol=0.12
+        found.log_likelihood,
+        -np.log(2 * np.pi * np.e * (SWERVE * found.times**2 / 2) ** 2),
+        atol=0.12,
     )
     assert (found.forecasts, found.plans.sum()) == (500, 2000)
     assert found.contacts.sum() > 100
-    assert ((found.interval[:, 0] - 0.02 < found.predicted) & (found.predicted < found.interval[:, 1] + 0.02)).all()
+    assert (
+        (found.interval[:, 0] - 0.02 < found.predicted)
+        & (found.predicted < found.interval[:, 1] + 0.02)
+    ).all()
 
 
 def test_a_forecaster_that_is_too_sure_is_found_out():
     found = judged(SWERVE / 3)
-    np.testing.assert_allclose(found.coverage[-1], chi2.cdf(chi2.ppf(found.levels, 2) / 9, 2), atol=0.06)
+    np.testing.assert_allclose(
+        found.coverage[-1], chi2.cdf(chi2.ppf(found.levels, 2) / 9, 2), atol=0.06
+    )
     assert found.predicted[0] < 1e-3 < found.interval[0, 0]
     assert found.log_score > 1.5 * judged(SWERVE).log_score
-    assert "too low" in next(line for line in str(found).splitlines() if line.startswith("0 to 0.001"))
+    assert "too low" in next(
+        line for line in str(found).splitlines() if line.startswith("0 to 0.001")
+    )
 
 
 def test_the_picture_shows_each_bin_and_time():
     ax = plot.calibration(judged(SWERVE))
     np.testing.assert_allclose(
-        ax.containers[0][0].get_ydata()[1:], (judged(SWERVE).contacts / judged(SWERVE).plans)[1:].clip(1e-4)
+        ax.containers[0][0].get_ydata()[1:],
+        (judged(SWERVE).contacts / judged(SWERVE).plans)[1:].clip(1e-4),
     )
     assert len(ax.get_legend().get_texts()) == 4
 
@@ -66,7 +80,9 @@ def test_the_picture_shows_each_bin_and_time():
 def test_the_picture_of_a_forecast_shows_each_mode():
     modes = jaxrisk.KinematicForecaster()(driven(5), 0.1, 0.2 * np.arange(16))
     ax = plot.forecast(modes, history=driven(5))
-    np.testing.assert_allclose(ax.patches[0].center, modes.modes.mean[-1, modes.weights[-1].argmax(), :2], atol=1e-4)
+    np.testing.assert_allclose(
+        ax.patches[0].center, modes.modes.mean[-1, modes.weights[-1].argmax(), :2], atol=1e-4
+    )
     assert (len(ax.patches), len(ax.lines)) == (8, 9)
 
 

@@ -19,8 +19,15 @@ SIZES = {"car": (4.5, 1.8), "trailer": (4.0, 2.0), "pedestrian": (0.5, 0.5), "bi
 def track(id, start, heading, speed, kind="car", curvature=0.0, rows=slice(None)):
     speed = np.broadcast_to(speed, TIME.shape)
     way = (np.cumsum(speed) - (speed + speed[0]) / 2) / 10
-    place = start + np.exp(1j * heading) * (np.expm1(1j * curvature * way) / (1j * curvature) if curvature else way)
-    motion = {"x": place.real, "y": place.imag, "heading": heading + curvature * way, "speed": speed}
+    place = start + np.exp(1j * heading) * (
+        np.expm1(1j * curvature * way) / (1j * curvature) if curvature else way
+    )
+    motion = {
+        "x": place.real,
+        "y": place.imag,
+        "heading": heading + curvature * way,
+        "speed": speed,
+    }
     body = {"kind": kind, "length": SIZES[kind][0], "width": SIZES[kind][1]}
     return pd.DataFrame({"id": id, "time": TIME} | motion | body)[rows]
 
@@ -31,13 +38,18 @@ def braking(speed, rate, at):
 
 def search(tracks, *future, **settings):
     table = pd.concat(tracks)
-    return jaxrisk.near_misses(read(table, columns={name: name for name in table}), 3.0, *future, **settings)
+    return jaxrisk.near_misses(
+        read(table, columns={name: name for name in table}), 3.0, *future, **settings
+    )
 
 
 # From 12 m/s at 8 m/s², to 1 m behind a standing car.
 HARD_STOP = [track("late", 900j, 0, braking(12, 8, 1)), track("stands", 26.5 + 900j, 0, 0)]
 # The second reaches the first one's lane 0.4 s after that has cleared its own, and only by braking.
-CROSSING = [track("a", -30 + 600j, 0, 10), track("b", 570j, np.pi / 2, np.maximum(braking(10, 6, 1.45), 4))]
+CROSSING = [
+    track("a", -30 + 600j, 0, 10),
+    track("b", 570j, np.pi / 2, np.maximum(braking(10, 6, 1.45), 4)),
+]
 BEND = [track(1, -16j, 0, 6, curvature=1 / 16), track(2, 19.5j, 0, 6, curvature=-1 / 19.5)]
 CALM_STOP = [track(1, 0, 0, braking(12, 3, 0)), track(2, 31, 0, 0)]
 CAR = track(1, 0, 0, 8)
@@ -56,7 +68,9 @@ def test_two_that_pass_in_a_bend_are_no_encounter():
 
 
 def test_a_calm_stop_is_far_below_a_hard_one_even_if_a_stand_is_noisy():
-    noisy = HARD_STOP[0].assign(x=HARD_STOP[0].x + np.random.default_rng(0).normal(0, 0.05, len(TIME)))
+    noisy = HARD_STOP[0].assign(
+        x=HARD_STOP[0].x + np.random.default_rng(0).normal(0, 0.05, len(TIME))
+    )
     hard, calm = search([*CALM_STOP, noisy, HARD_STOP[1]])
     assert (hard.first_id, hard.probability) == ("late", pytest.approx(1, abs=1e-3))
     assert calm.probability < 0.3
@@ -75,7 +89,10 @@ CRASHES = {
     "rear-end": [track(1, 0, 0, braking(8, 40, 2)), track(2, 20, 0, 0)],
     "a bump in a queue": [track(1, 0, 0, braking(1.5, 10, 1)), track(2, 5.8, 0, 0)],
     "into a trailer": [track(1, 0, 0, braking(2, 10, 0.6)), track(2, 5.3, 0, 0, "trailer")],
-    "a walker is carried along": [track(1, 0, 0, 5), track(2, 6, 0, 5.0 * (TIME > 0.9), "pedestrian")],
+    "a walker is carried along": [
+        track(1, 0, 0, 5),
+        track(2, 6, 0, 5.0 * (TIME > 0.9), "pedestrian"),
+    ],
     "first seen at the impact": [track(1, 0, 0, braking(10, 10, 0)), track(2, 4.4, 0, 0)],
 }
 
@@ -107,7 +124,10 @@ def test_the_post_encroachment_time_of_a_crossing():
 def test_the_type_of_a_conflict():
     drift = track(2, 12 + 3.5j, -0.12, 8)
     assert search([track(1, 0, 0, 11, rows=slice(20)), drift])[0].conflict == "lane change"
-    assert search([track(1, 0, 0, 10, rows=slice(20)), track(2, 60 + 1j, np.pi, 10)])[0].conflict == "head-on"
+    assert (
+        search([track(1, 0, 0, 10, rows=slice(20)), track(2, 60 + 1j, np.pi, 10)])[0].conflict
+        == "head-on"
+    )
     follows = [
         track(1, -15j, 0, np.maximum(braking(9, 6, 1), 3), curvature=1 / 15),
         track(2, 15 * np.exp(-0.5j), 1.07, 3, curvature=1 / 15),
@@ -118,25 +138,43 @@ def test_the_type_of_a_conflict():
 def test_gaps_against_shapely():
     x, y, heading = np.random.default_rng(0).uniform(-4, 4, (3, 2, 200))
     boxes = [
-        Boxes(x[side] + 1j * y[side], np.exp(1j * heading[side]), *half) for side, half in enumerate([(2, 1), (4, 0.3)])
+        Boxes(x[side] + 1j * y[side], np.exp(1j * heading[side]), *half)
+        for side, half in enumerate([(2, 1), (4, 0.3)])
     ]
     corners = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]])
-    points = [each.centre[:, None] + each.axis[:, None] * (corners @ [each[2], 1j * each[3]]) for each in boxes]
-    true = shapely.distance(*(shapely.polygons(np.stack([each.real, each.imag], -1)) for each in points))
+    points = [
+        each.centre[:, None] + each.axis[:, None] * (corners @ [each[2], 1j * each[3]])
+        for each in boxes
+    ]
+    true = shapely.distance(
+        *(shapely.polygons(np.stack([each.real, each.imag], -1)) for each in points)
+    )
     np.testing.assert_allclose(gap(*boxes), true, atol=1e-9)
 
 
 def test_a_forecast_uses_only_the_past_and_has_the_forecasters_probability():
     both = [track(1, 0, 0, 10, rows=slice(11)), track(2, 35 - 33j, np.pi / 2, 9, rows=slice(11))]
     (found,) = search(both, "forecast", std=np.zeros(4), every=1.0)
-    swerves = [pd.concat([each, each[-1:].assign(time=1.1, x=each.x.iloc[-1] + 1, heading=0.3)]) for each in both]
-    assert search(swerves, jaxrisk.KinematicForecaster(), std=np.zeros(4), every=1.0)[0].margin == found.margin
+    swerves = [
+        pd.concat([each, each[-1:].assign(time=1.1, x=each.x.iloc[-1] + 1, heading=0.3)])
+        for each in both
+    ]
+    assert (
+        search(swerves, jaxrisk.KinematicForecaster(), std=np.zeros(4), every=1.0)[0].margin
+        == found.margin
+    )
 
     rng, draws = np.random.default_rng(0), []
     for each in both:
-        modes = jaxrisk.KinematicForecaster()(each[["x", "y", "heading", "speed"]].to_numpy(), 0.1, TIME[:31])
-        mode = rng.choice(8, 20_000, p=(weights := np.asarray(modes.weights[0], float)) / weights.sum())
-        factor = np.linalg.cholesky(np.asarray(modes.modes.position_cov, float) + 1e-6 * np.eye(2))[:, mode]
+        modes = jaxrisk.KinematicForecaster()(
+            each[["x", "y", "heading", "speed"]].to_numpy(), 0.1, TIME[:31]
+        )
+        mode = rng.choice(
+            8, 20_000, p=(weights := np.asarray(modes.weights[0], float)) / weights.sum()
+        )
+        factor = np.linalg.cholesky(np.asarray(modes.modes.position_cov, float) + 1e-6 * np.eye(2))[
+            :, mode
+        ]
         mean = np.asarray(modes.modes.mean)[:, mode]
         place = mean[..., :2] + np.einsum("tnij,nj->tni", factor, rng.normal(size=(20_000, 2)))
         draws.append(Boxes(place @ [1, 1j], np.exp(1j * mean[..., 2]), 2.25, 0.9))
@@ -149,12 +187,26 @@ def test_the_command_counts_what_it_sets_aside(tmp_path, capsys):
 
     def listed(*flags):
         assert (
-            main([str(tmp_path / "t.csv"), "--out", str(tmp_path), "--horizon", "3", *flags, "--columns", *table]) == 0
+            main(
+                [
+                    str(tmp_path / "t.csv"),
+                    "--out",
+                    str(tmp_path),
+                    "--horizon",
+                    "3",
+                    *flags,
+                    "--columns",
+                    *table,
+                ]
+            )
+            == 0
         )
         return list(csv.DictReader((tmp_path / "encounters.csv").read_text().splitlines()))
 
     (row,) = listed()
-    assert ",".join(row).startswith("first_id,second_id,start_time,end_time,time,step,margin,probability,risk,")
+    assert ",".join(row).startswith(
+        "first_id,second_id,start_time,end_time,time,step,margin,probability,risk,"
+    )
     assert "1 set aside (trailers: 1)" in capsys.readouterr().out
     assert [row["set_aside"] for row in listed("--keep-all")] == ["", "towed"]
     assert len(listed("--future", "straight")) == 2

@@ -34,7 +34,11 @@ FAST = path(0, 0, 0, 20)
 def passed(shape, y, std, heading, heading_std):
     """The chance that a standing car reaches the way of one that passes, and its slope in y."""
     sin, cos = (abs(turn(heading + heading_std * DRAWS)) for turn in (np.sin, np.cos))
-    reach = 2 * np.hypot(5 / 6, 1.1) + 5 / 3 * sin if shape == "circles" else 1.1 + 2.5 * sin + 1.1 * cos
+    reach = (
+        2 * np.hypot(5 / 6, 1.1) + 5 / 3 * sin
+        if shape == "circles"
+        else 1.1 + 2.5 * sin + 1.1 * cos
+    )
     weights = norm.pdf(DRAWS) / norm.pdf(DRAWS).sum()
     return weights @ norm.sf(y, reach, std), -weights @ norm.pdf(y, reach, std)
 
@@ -54,7 +58,9 @@ def test_passing_a_car_of_unknown_heading(shape):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("y", "std", "heading_std"), [(3.89, 0.02, 1.81), (2.9, 0.0, 0.1), (3.6, 0.0, 1.81)])
+@pytest.mark.parametrize(
+    ("y", "std", "heading_std"), [(3.89, 0.02, 1.81), (2.9, 0.0, 0.1), (3.6, 0.0, 1.81)]
+)
 def test_the_gradient_is_right_where_the_heading_alone_decides(y, std, heading_std):
     arrays = batch(FAST, [path(20, y, 0, 0)], spread([std, std, heading_std, 0], growth=0))
     by_ego, by_mean, by_cov = gradients("probability", arrays)
@@ -77,7 +83,9 @@ def test_the_risks_gradient_counts_a_later_contact_once():
 def test_a_heading_that_jumps_leaves_a_standing_persons_error_as_it_is():
     means = np.tile(path(22.5, 2.35, 0, 0), (4, 1, 1))
     means[:, 5:, 2] = [[0], [np.pi / 2], [2.5], [np.pi]]
-    found = totals(FAST, means, spread([0.5, 0.5, 0, 0], growth=0), model=model_of(lengths=0.5, widths=0.5))[:4]
+    found = totals(
+        FAST, means, spread([0.5, 0.5, 0, 0], growth=0), model=model_of(lengths=0.5, widths=0.5)
+    )[:4]
     assert found[0] == pytest.approx(norm.sf(2), rel=0.01)
     # As they turn, their corners reach up to 0.104 m further.
     assert (found[1:] >= 0.99 * norm.sf(2)).all()
@@ -98,7 +106,9 @@ def test_a_broad_error_finds_a_small_body():
     covs = [spread([std, std, 0, 0], growth=0) for std in stds]
     found = totals(EGOS[0], means, covs, model=model_of(lengths=0.5, widths=0.5))[:4]
     along = norm.cdf(22.75, 2 * stds, stds) - norm.cdf(-2.75, 2 * stds, stds)
-    np.testing.assert_allclose(found, along * (norm.cdf(1.35, stds, stds) - norm.cdf(-1.35, stds, stds)), rtol=0.03)
+    np.testing.assert_allclose(
+        found, along * (norm.cdf(1.35, stds, stds) - norm.cdf(-1.35, stds, stds)), rtol=0.03
+    )
 
 
 @pytest.mark.slow
@@ -108,14 +118,20 @@ def test_a_thin_error_does_not_bridge_the_notch_between_two_circles():
     radius = np.hypot(5 / 6, 1.1) + np.hypot(1 / 12, 0.25)
     y = radius - 0.1
     free = 5 / 6 - 1 / 6 - np.sqrt(radius**2 - y**2)
-    found = contact(STANDING, [path(5 / 6, y, 0, 0)], spread([0.05, 0, 0, 0], growth=0), model=model)
-    assert by_track(found.probability)[0, 0].sum() == pytest.approx(2 * norm.sf(free / 0.05), rel=0.05)
+    found = contact(
+        STANDING, [path(5 / 6, y, 0, 0)], spread([0.05, 0, 0, 0], growth=0), model=model
+    )
+    assert by_track(found.probability)[0, 0].sum() == pytest.approx(
+        2 * norm.sf(free / 0.05), rel=0.05
+    )
 
 
 def turned_by(x, y, valid=True):
     zero = np.zeros((len(x), 1), np.float32)
     columns = Columns(zero + np.c_[x], zero + np.c_[y], zero, zero, zero, zero, None)
-    return np.asarray(jax.jit(axis_angles)(columns, zero + np.c_[np.broadcast_to(valid, len(x))]))[:, 0]
+    return np.asarray(jax.jit(axis_angles)(columns, zero + np.c_[np.broadcast_to(valid, len(x))]))[
+        :, 0
+    ]
 
 
 def test_an_errors_axes_turn_with_the_way_and_with_nothing_else():
@@ -125,21 +141,31 @@ def test_an_errors_axes_turn_with_the_way_and_with_nothing_else():
     np.testing.assert_allclose(turned_by(there_and_back, 0.5 * there_and_back), 0, atol=1e-5)
     jitter = np.random.default_rng(0).normal(0, 0.005, (2, STEPS))
     np.testing.assert_allclose(turned_by(*jitter), 0, atol=0.03)
-    np.testing.assert_allclose(np.diff(turned_by(*bend.T[:2], np.arange(STEPS) != 4))[3:5], 0, atol=1e-6)
+    np.testing.assert_allclose(
+        np.diff(turned_by(*bend.T[:2], np.arange(STEPS) != 4))[3:5], 0, atol=1e-6
+    )
 
 
 def unsure_ego_beside_parked_cars(position_std, heading_std, y):
     means = np.repeat([path(x, y, 0, 0) for x in (5, 10, 15, 20)], MODES, 0)
     egos, *arrays = batch(EGOS[0], means, np.zeros((4, 4)))
-    ego = jaxrisk.EgoState(egos[..., :3], egos[..., 3], position_std**2 * np.eye(2), heading_std=heading_std)
+    ego = jaxrisk.EgoState(
+        egos[..., :3], egos[..., 3], position_std**2 * np.eye(2), heading_std=heading_std
+    )
     return model_of(), ego, states(egos, *arrays)[1], WEIGHTS
 
 
 @pytest.mark.slow
 def test_monte_carlo_draws_the_egos_error_once_for_all_objects():
-    found = jaxrisk.monte_carlo_first_contact(*unsure_ego_beside_parked_cars(0.3, 0.0, 2.8), samples=40_000, substeps=4)
-    np.testing.assert_allclose(found.total_probability, norm.sf(2), atol=4 * found.total_probability_error.max())
-    np.testing.assert_allclose(found.total_probability_error, np.sqrt(norm.sf(2) * norm.cdf(2) / 40_000), rtol=0.1)
+    found = jaxrisk.monte_carlo_first_contact(
+        *unsure_ego_beside_parked_cars(0.3, 0.0, 2.8), samples=40_000, substeps=4
+    )
+    np.testing.assert_allclose(
+        found.total_probability, norm.sf(2), atol=4 * found.total_probability_error.max()
+    )
+    np.testing.assert_allclose(
+        found.total_probability_error, np.sqrt(norm.sf(2) * norm.cdf(2) / 40_000), rtol=0.1
+    )
     # Turned either way, one of the ego's corners reaches out.
     found = jaxrisk.monte_carlo_first_contact(
         *unsure_ego_beside_parked_cars(0.0, 0.05, 2.4), samples=40_000, substeps=4

@@ -17,9 +17,13 @@ CAR = jaxrisk.Vehicle(4.5, 1.8, 1500.0)
 def user(name, start, heading, speed, present=slice(None), heading_std=0.0, body=CAR):
     place = complex(*start) + speed * np.exp(1j * heading) * DT * np.arange(STEPS)
     mean = np.full((STEPS, 4), np.nan)
-    mean[present] = np.stack(np.broadcast_arrays(place.real, place.imag, heading, speed), -1)[present]
+    mean[present] = np.stack(np.broadcast_arrays(place.real, place.imag, heading, speed), -1)[
+        present
+    ]
     zeros = np.zeros(STEPS)
-    return RoadUser(name, "car", False, body, mean, np.zeros((STEPS, 2, 2)), zeros + heading_std, zeros)
+    return RoadUser(
+        name, "car", False, body, mean, np.zeros((STEPS, 2, 2)), zeros + heading_std, zeros
+    )
 
 
 def recording(*users, **fields):
@@ -29,7 +33,9 @@ def recording(*users, **fields):
 @pytest.mark.slow
 def test_a_car_that_closes_on_a_standing_one_has_the_closed_form():
     """With only the distance unsure, contact within the horizon is one normal tail."""
-    scene = recording(user("fast", (5e6, 0), 0, 10, slice(5)), user(7, (5e6 + 60, 0), 0, 0), start_time=100.0)
+    scene = recording(
+        user("fast", (5e6, 0), 0, 10, slice(5)), user(7, (5e6 + 60, 0), 0, 0), start_time=100.0
+    )
     (found,) = jaxrisk.near_misses(scene, HORIZON, "straight", std=[0.5, 0, 0, 0])
     gap, std = 60 - 4.5 - 10 * (2 + HORIZON), np.sqrt(2 * (0.5**2 + (0.5 * HORIZON**2 / 2) ** 2))
     assert (found.first_id, found.second_id, found.step) == ("fast", 7, 4)
@@ -43,14 +49,29 @@ def test_a_car_that_closes_on_a_standing_one_has_the_closed_form():
 @pytest.mark.slow
 def test_encounters_are_unordered_pairs_over_stretches_of_frames():
     twice = np.r_[0:3, 8:11]
-    users = [user("a", (0, 0), 0, 10), user("b", (0, 2.4), 0, 10, twice), user("c", (50, -30), np.pi / 2, 6)]
-    found = jaxrisk.near_misses(recording(*users, user("far", (0, 500), 0, 10)), HORIZON, "straight")
+    users = [
+        user("a", (0, 0), 0, 10),
+        user("b", (0, 2.4), 0, 10, twice),
+        user("c", (50, -30), np.pi / 2, 6),
+    ]
+    found = jaxrisk.near_misses(
+        recording(*users, user("far", (0, 500), 0, 10)), HORIZON, "straight"
+    )
     assert [each.margin for each in found] == sorted(each.margin for each in found)
-    assert (found[0].first_id, found[0].second_id, found[0].probability) == ("a", "c", pytest.approx(1, abs=1e-3))
-    assert sorted((each.start_time, each.end_time) for each in found if each.second_id == "b") == [(0, 1), (4, 5)]
+    assert (found[0].first_id, found[0].second_id, found[0].probability) == (
+        "a",
+        "c",
+        pytest.approx(1, abs=1e-3),
+    )
+    assert sorted((each.start_time, each.end_time) for each in found if each.second_id == "b") == [
+        (0, 1),
+        (4, 5),
+    ]
     assert "far" not in [each.second_id for each in found]
     backwards = jaxrisk.near_misses(recording(*users[::-1]), HORIZON, "straight")
-    np.testing.assert_allclose([each.margin for each in backwards], [each.margin for each in found], atol=1e-4)
+    np.testing.assert_allclose(
+        [each.margin for each in backwards], [each.margin for each in found], atol=1e-4
+    )
     only = jaxrisk.near_misses(recording(*users), HORIZON, "straight", ego="c", every=1.0)
     assert {each.second_id for each in only} == {"c"}
     assert all(each.step % 2 == 0 for each in only)
@@ -62,18 +83,38 @@ def test_no_pair_that_matters_is_passed_over(future, least, monkeypatch):
     rng = np.random.default_rng(0)
     bodies = CAR, jaxrisk.Vehicle(14.0, 2.5), jaxrisk.Vehicle(0.6, 0.6)
     users = [
-        user(name, rng.uniform(-40, 40, 2), rng.uniform(-4, 4), speed, slice(2), doubt, bodies[name % 3])
-        for name, (speed, doubt) in enumerate(itertools.product([-3, 0, 1.5, 10, 25], 4 * [0, 0, 0.3, 2]))
+        user(
+            name,
+            rng.uniform(-40, 40, 2),
+            rng.uniform(-4, 4),
+            speed,
+            slice(2),
+            doubt,
+            bodies[name % 3],
+        )
+        for name, (speed, doubt) in enumerate(
+            itertools.product([-3, 0, 1.5, 10, 25], 4 * [0, 0, 0.3, 2])
+        )
     ]
     counts = []
 
     def every(spread, step, *rest):
-        pairs = np.array([pair for pair in itertools.combinations(range(len(step)), 2) if np.ptp(step[[*pair]]) == 0]).T
-        counts.extend([sum(each.shape[1] for each in pairs_within_reach(spread, step, *rest)), pairs.shape[1]])
+        pairs = np.array(
+            [
+                pair
+                for pair in itertools.combinations(range(len(step)), 2)
+                if np.ptp(step[[*pair]]) == 0
+            ]
+        ).T
+        counts.extend(
+            [sum(each.shape[1] for each in pairs_within_reach(spread, step, *rest)), pairs.shape[1]]
+        )
         return [pairs]
 
     def stretches():
-        found = jaxrisk.near_misses(recording(*users), HORIZON, future, least_probability=least, keep_all=True)
+        found = jaxrisk.near_misses(
+            recording(*users), HORIZON, future, least_probability=least, keep_all=True
+        )
         return {(each.first_id, each.second_id, each.start_time, each.end_time) for each in found}
 
     sparing = stretches()
@@ -106,4 +147,6 @@ REFUSED = {
 @pytest.mark.parametrize("message", REFUSED)
 def test_bad_input_is_named(message):
     with pytest.raises(ValueError, match=message):
-        jaxrisk.near_misses(**{"recording": recording(user(1, (0, 0), 0, 1)), "horizon": HORIZON} | REFUSED[message])
+        jaxrisk.near_misses(
+            **{"recording": recording(user(1, (0, 0), 0, 1)), "horizon": HORIZON} | REFUSED[message]
+        )

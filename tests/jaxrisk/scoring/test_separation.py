@@ -43,7 +43,9 @@ def risk_of(ego, mean, cov, shape="rectangles"):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_traffic_is_on_the_safe_side_of_sampled_paths(shape):
     probability, risk = sampled_traffic(shape).sum(-1)
-    error = np.asarray(apart(model=model_of(shape)).mode_margin())[1].ravel() - norm.isf(probability)
+    error = np.asarray(apart(model=model_of(shape)).mode_margin())[1].ravel() - norm.isf(
+        probability
+    )
     assert error.max() < 0.03
     assert np.median(error) > -0.3
     ratios = [risk_of(EGOS[1], *track, shape) for track in zip(MEANS, COVS, strict=True)] / risk
@@ -66,13 +68,19 @@ def test_random_scenes_are_on_the_safe_side_of_the_first_contact():
 
 def test_passing_a_standing_car_has_a_closed_form():
     true = np.array([0.5, 1, 2, 3, 4, 5, 20, 300])
-    found = apart(EGOS[0], [path(10, 2.2 + 0.3 * each, 0, 0) for each in true], spread([0.01, 0.3, 0, 0], growth=0))
+    found = apart(
+        EGOS[0],
+        [path(10, 2.2 + 0.3 * each, 0, 0) for each in true],
+        spread([0.01, 0.3, 0, 0], growth=0),
+    )
     np.testing.assert_allclose(found.by_step[0].min(-1).ravel(), true, atol=0.02)
     np.testing.assert_allclose(found.mode_margin()[0].ravel(), true, atol=0.03)
 
 
 def test_a_corner_is_measured_in_stds_along_any_direction():
-    cov = spread([0.8, 0.2, 0, 0], [[1, 0.6, 0, 0], [0.6, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]], growth=0)
+    cov = spread(
+        [0.8, 0.2, 0, 0], [[1, 0.6, 0, 0], [0.6, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]], growth=0
+    )
     gaps = np.array([[2, 0.5], [3, 0.6], [1, -1], [-2, 0.3]])
     found = apart(STANDING, [path(*(gap + np.sign(gap) * [5, 2.2]), 0, 0) for gap in gaps], cov)
     true = np.sqrt(np.einsum("ni,ij,nj->n", gaps, np.linalg.inv(cov[0, :2, :2]), gaps))
@@ -84,7 +92,9 @@ def test_both_ends_of_a_car_alongside_count():
     scene = path(0, 3.4, 0, 10), spread([0.05, 0.05, 0.15, 0], growth=0)
     true = sampled.first_contacts("rectangles", EGOS[0], *scene, sampled.impact_energy)[0].sum()
     found = apart(EGOS[0], [scene[0]], scene[1])
-    assert norm.sf(found.mode_margin()[0, 0, 0]) == pytest.approx(2 * norm.sf(found.by_step[0, 0, 0].min()), rel=0.03)
+    assert norm.sf(found.mode_margin()[0, 0, 0]) == pytest.approx(
+        2 * norm.sf(found.by_step[0, 0, 0].min()), rel=0.03
+    )
     assert norm.sf(found.mode_margin()[0, 0, 0]) > true
 
 
@@ -99,14 +109,22 @@ def test_a_pedestrian_passed_through_between_two_steps_is_hit():
 def test_a_corner_that_swings_past_between_two_steps_is_hit():
     ego = STANDING + np.outer(np.arange(STEPS) > 3, [0, 0, 1.2, 0])
     post = path(*(2.7 * np.array([np.cos(1.0), np.sin(1.0)])), 0, 0)
-    found = apart(ego, [post], spread([0.01, 0.01, 0, 0]), model=model_of(lengths=0.05, widths=0.05))
+    found = apart(
+        ego, [post], spread([0.01, 0.01, 0, 0]), model=model_of(lengths=0.05, widths=0.05)
+    )
     np.testing.assert_array_equal(found.by_step[0, 0, 0] < 0, np.arange(STEPS) == 4)
 
 
 def test_nothing_is_swept_across_a_missing_step():
     valid = np.arange(STEPS) != np.array([[-1], [3], [4], [6]])
     means = np.where(valid[..., None], path(35, 0, 0, 0), np.nan)
-    found = apart(path(0, 0, 0, 40), means, spread([0.1, 0.1, 0.01, 0]), valid, model=model_of(lengths=1, widths=1))
+    found = apart(
+        path(0, 0, 0, 40),
+        means,
+        spread([0.1, 0.1, 0.01, 0]),
+        valid,
+        model=model_of(lengths=1, widths=1),
+    )
     np.testing.assert_array_equal(found.mode_margin()[0].ravel() < 0, [1, 0, 0, 1, 0, 0, 0, 0])
     np.testing.assert_array_equal(found.by_step[0, :2].reshape(4, STEPS) == 1e9, ~valid)
     np.testing.assert_allclose(found.mode_margin()[0, 2:], 1e9, rtol=1e-6)
@@ -120,7 +138,9 @@ def test_totals_weigh_the_modes_and_take_objects_as_independent():
     assert (found.mode_margin() <= found.by_step.min(-1) + 1e-4).all()
     assert (found.margin() <= norm.isf(found.total_probability())).all()
     remote = apart(
-        EGOS[0], [path(10, 2.2 + 0.3 * each, 0, 0) for each in (3, 4, 3.5)], spread([1, 0.3, 0, 0], growth=0)
+        EGOS[0],
+        [path(10, 2.2 + 0.3 * each, 0, 0) for each in (3, 4, 3.5)],
+        spread([1, 0.3, 0, 0], growth=0),
     )
     np.testing.assert_allclose(remote.margin(), norm.isf(remote.total_probability()), atol=1e-3)
 
@@ -145,7 +165,10 @@ def test_a_harder_second_approach_counts_in_the_risk():
 def test_each_object_has_its_own_size():
     widths = np.array([0.6, 1.8, 2.2, 2.6])
     found = margins(
-        EGOS[0], 8 * [path(10, 2.8, 0, 0)], spread([0.01, 0.4, 0, 0], growth=0), model=model_of(widths=widths)
+        EGOS[0],
+        8 * [path(10, 2.8, 0, 0)],
+        spread([0.01, 0.4, 0, 0], growth=0),
+        model=model_of(widths=widths),
     )
     np.testing.assert_allclose(found, ((1.7 - widths / 2) / 0.4).repeat(MODES), atol=0.03)
 
@@ -153,14 +176,22 @@ def test_each_object_has_its_own_size():
 @pytest.mark.slow
 def test_a_list_of_models_an_uncertain_ego_and_a_single_step(car):
     widths = np.array([2.6, 0.6, 1.8])
-    models = [jaxrisk.build_model(car, jaxrisk.Vehicle(5.0, width), shape="rectangles") for width in widths]
+    models = [
+        jaxrisk.build_model(car, jaxrisk.Vehicle(5.0, width), shape="rectangles")
+        for width in widths
+    ]
     objects = jaxrisk.ObjectState.from_std(np.tile([0, 2.8, 0, 0], (3, 1, 1)), [0.5, 0.4, 0, 0])
-    found = jaxrisk.separation(models, jaxrisk.EgoState([[0, 0, 0]], 10, 0.09 * np.eye(2), heading_std=0.0), objects)
+    found = jaxrisk.separation(
+        models, jaxrisk.EgoState([[0, 0, 0]], 10, 0.09 * np.eye(2), heading_std=0.0), objects
+    )
     np.testing.assert_allclose(found.by_step[:, 0, 0], (1.7 - widths / 2) / 0.5, atol=0.02)
 
 
 def test_map_coordinates_turns_and_the_frame_change_nothing():
-    far, turns = [691_234.567, 5_334_567.891, 0, 0], 2 * np.pi * np.outer(np.arange(STEPS) % 3 - 1, [0, 0, 1, 0])
+    far, turns = (
+        [691_234.567, 5_334_567.891, 0, 0],
+        2 * np.pi * np.outer(np.arange(STEPS) % 3 - 1, [0, 0, 1, 0]),
+    )
     turn = np.eye(4)
     turn[:2, :2] = [[np.cos(2), -np.sin(2)], [np.sin(2), np.cos(2)]]
     egos, means = (each @ turn.T + [0, 0, 2, 0] + far for each in (EGOS, MEANS))
@@ -170,16 +201,29 @@ def test_map_coordinates_turns_and_the_frame_change_nothing():
 
 
 def test_zero_stds_and_great_distances_give_finite_margins_of_the_right_sign():
-    means = [path(11, 0, 0, 0), path(11, 2.15, 0, 0), path(11, 2.25, 0, 0), path(1e9, 0, 0, 4), path(31, 0, np.pi, 10)]
+    means = [
+        path(11, 0, 0, 0),
+        path(11, 2.15, 0, 0),
+        path(11, 2.25, 0, 0),
+        path(1e9, 0, 0, 4),
+        path(31, 0, np.pi, 10),
+    ]
     found = apart(EGOS[0], means, np.zeros((4, 4)))
-    assert all(np.isfinite(each).all() for each in (found.by_step, found.margin(), found.total_risk()))
+    assert all(
+        np.isfinite(each).all() for each in (found.by_step, found.margin(), found.total_risk())
+    )
     np.testing.assert_array_equal(found.mode_margin()[0].ravel()[:5] < 0, [1, 1, 0, 0, 1])
     np.testing.assert_allclose(found.total_risk(), 250 * (10**2 + 0.1 * 20**2), rtol=1e-3)
 
 
 @pytest.mark.parametrize(
     ("mode", "axis"),
-    [(path(10, -8, np.pi / 2, 8), 0), (path(12, 0, 0, 0), 1), (path(22, 0, np.pi, 10), 1), (path(0, 0, 0, 10), 1)],
+    [
+        (path(10, -8, np.pi / 2, 8), 0),
+        (path(12, 0, 0, 0), 1),
+        (path(22, 0, np.pi, 10), 1),
+        (path(0, 0, 0, 10), 1),
+    ],
     ids=["crossing", "parked", "oncoming", "overlapping"],
 )
 def test_the_margin_rises_all_the_way_out_of_an_unlikely_modes_contact(mode, axis):
@@ -194,15 +238,21 @@ def test_the_margin_rises_all_the_way_out_of_an_unlikely_modes_contact(mode, axi
 @pytest.mark.parametrize(("egos", "objects", "steps"), [(0, 2, 3), (2, 0, 3), (2, 2, 0)])
 def test_empty_axes(rectangles, egos, objects, steps):
     ego = jaxrisk.EgoState(np.zeros((egos, steps, 3)), 0)
-    found = jaxrisk.separation(rectangles, ego, jaxrisk.ObjectState.from_std(np.zeros((objects, steps, 4)), np.ones(4)))
+    found = jaxrisk.separation(
+        rectangles, ego, jaxrisk.ObjectState.from_std(np.zeros((objects, steps, 4)), np.ones(4))
+    )
     assert found.by_step.shape == (egos, objects, 1, steps)
-    np.testing.assert_array_equal([found.total_probability(), found.total_risk()], np.zeros((2, egos)))
+    np.testing.assert_array_equal(
+        [found.total_probability(), found.total_risk()], np.zeros((2, egos))
+    )
     np.testing.assert_allclose(found.margin(), np.full(egos, 1e9), rtol=1e-6)
 
 
 REFUSED = {
     "weights must be given": lambda ego, obj: jaxrisk.separation(model_of(), ego, obj),
-    "a state for each step": lambda ego, obj: jaxrisk.separation(model_of(), ego[:, 1:], obj, WEIGHTS),
+    "a state for each step": lambda ego, obj: jaxrisk.separation(
+        model_of(), ego[:, 1:], obj, WEIGHTS
+    ),
     "a list of 4": lambda ego, obj: jaxrisk.separation([model_of()], ego, obj, WEIGHTS),
     "ego must be of type": lambda ego, obj: jaxrisk.separation(model_of(), obj, obj, WEIGHTS),
 }

@@ -51,27 +51,45 @@ def test_gradients_match_finite_differences(shape, float64):
     rng, model = np.random.default_rng(0), model_of(shape)
     for _ in range(6):
         # Off the kinks that parallel sides make, and two corners that are equally near.
-        egos, means = (each + rng.normal(0, [0.5, 0.2, 0.02, 0.2], each.shape) for each in (EGOS, MEANS))
+        egos, means = (
+            each + rng.normal(0, [0.5, 0.2, 0.02, 0.2], each.shape) for each in (EGOS, MEANS)
+        )
         *floats, valid = arguments(egos, means, COVS + spread([0.1, 0.1, 0.01, 0.1], CORRELATIONS))
         floats[3] = 0.1 + 0.8 * WEIGHTS
         for index, jacobian in enumerate(jacobians(model, *floats, valid)):
             change = rng.normal(size=floats[index].shape)
-            change = [change, change, 0.01 * (change + change.mT) if index == 2 else 0, change - change[:, ::-1]][index]
+            change = [
+                change,
+                change,
+                0.01 * (change + change.mT) if index == 2 else 0,
+                change - change[:, ::-1],
+            ][index]
             after, before = (
-                values(model, *floats[:index], floats[index] + step * change, *floats[index + 1 :], valid)
+                values(
+                    model,
+                    *floats[:index],
+                    floats[index] + step * change,
+                    *floats[index + 1 :],
+                    valid,
+                )
                 for step in (1e-7, -1e-7)
             )
-            np.testing.assert_allclose(np.tensordot(jacobian, change, change.ndim), (after - before) / 2e-7, 1e-3, 1e-7)
+            np.testing.assert_allclose(
+                np.tensordot(jacobian, change, change.ndim), (after - before) / 2e-7, 1e-3, 1e-7
+            )
 
 
 def test_gradients_are_finite_at_zero_stds_far_away_and_at_missing_steps():
     scenes = [
-        arguments(covs=COVS * np.outer(kept, kept)) for kept in ([0, 0, 0, 0], [1, 1, 0, 0], [0, 1, 0, 1], [0, 0, 1, 0])
+        arguments(covs=COVS * np.outer(kept, kept))
+        for kept in ([0, 0, 0, 0], [1, 1, 0, 0], [0, 1, 0, 1], [0, 0, 1, 0])
     ]
     valid = np.arange(STEPS) != np.arange(8)[:, None]
     scenes += [arguments(EGOS[1], 8 * [EGOS[1]]), arguments(means=MEANS + 1e4 * np.eye(4)[1])]
     for scene in [*scenes, arguments(EGOS, np.where(valid[..., None], MEANS, np.nan), COVS, valid)]:
-        by_ego, by_mean, by_cov, _ = found = [np.asarray(each) for each in jacobians(model_of(), *scene)]
+        by_ego, by_mean, by_cov, _ = found = [
+            np.asarray(each) for each in jacobians(model_of(), *scene)
+        ]
         assert all(np.isfinite(each).all() for each in found)
         assert by_ego[2].any()
         assert not by_mean[:, ~scene[-1]].any()
@@ -92,7 +110,9 @@ def test_second_derivatives_are_finite_in_float32_at_rest_at_zero_stds_and_at_mi
             found = jaxrisk.separation(model_of(), *states(egos, means, covs, valid), WEIGHTS)
             return found.margin().sum() + jnp.exp(-found.by_step.clip(-3, 20)).sum()
 
-        return jax.jvp(jax.grad(total), (egos,), (jnp.sin(jnp.arange(egos.size)).reshape(egos.shape),))[1]
+        return jax.jvp(
+            jax.grad(total), (egos,), (jnp.sin(jnp.arange(egos.size)).reshape(egos.shape),)
+        )[1]
 
     for scene in (
         batch(),
@@ -104,10 +124,15 @@ def test_second_derivatives_are_finite_in_float32_at_rest_at_zero_stds_and_at_mi
 
 
 def test_vmap_scan_and_shard_map_give_the_direct_gradient():
-    shifts, slope = np.array([[0.1, 0.2, 0.01, 0], [-1, -0.3, 0.02, 0]], np.float32), jax.value_and_grad(margin_at)
+    shifts, slope = (
+        np.array([[0.1, 0.2, 0.01, 0], [-1, -0.3, 0.02, 0]], np.float32),
+        jax.value_and_grad(margin_at),
+    )
     true = jax.jit(jax.vmap(slope))(shifts)
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], "egos"), PartitionSpec("egos")
-    looped = jax.shard_map(lambda shifts: jax.lax.map(margin_at, shifts), mesh=mesh, in_specs=split, out_specs=split)
+    looped = jax.shard_map(
+        lambda shifts: jax.lax.map(margin_at, shifts), mesh=mesh, in_specs=split, out_specs=split
+    )
     found, pull_back = jax.vjp(jax.jit(looped), shifts)
     np.testing.assert_allclose(found, true[0], rtol=1e-4)
     np.testing.assert_allclose(pull_back(jnp.ones(2))[0], true[1], rtol=1e-3, atol=1e-4)
@@ -134,7 +159,8 @@ def test_blocks_give_what_one_candidate_at_a_time_does(candidates):
     slopes = jax.jit(jax.grad(margins, (0, 2), has_aux=True))
     (by_pose, by_object), found = slopes(ego.pose, ego.speed, objects)
     parts = [
-        slopes(pose, speed, objects) for pose, speed in zip(np.asarray(ego.pose), np.asarray(ego.speed), strict=True)
+        slopes(pose, speed, objects)
+        for pose, speed in zip(np.asarray(ego.pose), np.asarray(ego.speed), strict=True)
     ]
     np.testing.assert_allclose(found, [margin for _, margin in parts], atol=2e-3)
     for whole, summed in (
@@ -148,6 +174,8 @@ def test_blocks_give_what_one_candidate_at_a_time_does(candidates):
 @pytest.mark.optimized
 def test_memory_is_bounded_for_a_planners_batch():
     paths = dense_traffic(10_000, np.random.default_rng(0))
-    compiled = jax.jit(lambda paths: jaxrisk.separation(*paths).total_probability()).lower(paths).compile()
+    compiled = (
+        jax.jit(lambda paths: jaxrisk.separation(*paths).total_probability()).lower(paths).compile()
+    )
     # One number for each candidate, object, mode and step takes 72 MB.
     assert compiled.memory_analysis().temp_size_in_bytes < 72e6

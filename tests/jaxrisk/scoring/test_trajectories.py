@@ -13,7 +13,10 @@ from tests.jaxrisk.traffic import WEIGHTS, traffic
 @pytest.fixture(scope="module")
 def models(car, table_model):
     walker, longer = jaxrisk.Vehicle(0.6, 0.6, 70), jaxrisk.Vehicle(5.1, 2.2, 2000)
-    walker, longer = (jaxrisk.build_model(car, other, integrator=jaxrisk.Tables(0.7)) for other in (walker, longer))
+    walker, longer = (
+        jaxrisk.build_model(car, other, integrator=jaxrisk.Tables(0.7))
+        for other in (walker, longer)
+    )
     return [table_model, walker, longer, walker]
 
 
@@ -23,7 +26,9 @@ def test_scores_equal_those_of_each_object_alone(models):
     ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean, std)
     scores = jaxrisk.score_trajectories(models, ego, objects, WEIGHTS)
     for index, model in enumerate(models):
-        np.testing.assert_allclose(scores.risk[:, index], model.risk(ego[:, None], objects[index]), rtol=1e-4, atol=0.1)
+        np.testing.assert_allclose(
+            scores.risk[:, index], model.risk(ego[:, None], objects[index]), rtol=1e-4, atol=0.1
+        )
         np.testing.assert_allclose(
             scores.probability[:, index], model.probability(ego[:, None], objects[index]), atol=1e-6
         )
@@ -37,9 +42,15 @@ def test_each_object_is_scored_in_its_models_shape(rectangles, table_model):
     scores = jaxrisk.score_trajectories(models, ego, objects, WEIGHTS)
     for index in (0, 2):
         alone = ego[:, None], objects[index]
-        np.testing.assert_allclose(scores.risk[:, index], models[index].risk(*alone), rtol=1e-3, atol=1e-5)
-        np.testing.assert_allclose(scores.probability[:, index], rectangles.probability(*alone), rtol=1e-3, atol=1e-9)
-    np.testing.assert_allclose(scores.probability[:, 1], table_model.probability(ego[:, None], objects[1]), atol=1e-5)
+        np.testing.assert_allclose(
+            scores.risk[:, index], models[index].risk(*alone), rtol=1e-3, atol=1e-5
+        )
+        np.testing.assert_allclose(
+            scores.probability[:, index], rectangles.probability(*alone), rtol=1e-3, atol=1e-9
+        )
+    np.testing.assert_allclose(
+        scores.probability[:, 1], table_model.probability(ego[:, None], objects[1]), atol=1e-5
+    )
 
 
 def test_totals_by_hand():
@@ -52,8 +63,12 @@ def test_totals_by_hand():
     assert scores.smooth_peak(2) == pytest.approx(np.sqrt(9 + 4 + 6.5**2))
     assert scores.discounted_sum(0.5) == 3 + 1 + 6.5 / 4
     assert scores.probability_bound() == pytest.approx(0.25 * 1 + 0.75 * 0.2 + 0.15)
-    gradient = jax.grad(lambda risk: jaxrisk.TrajectoryScores(risk, probability, scores.weights).smooth_peak(2))
-    np.testing.assert_allclose(gradient(risk)[1, 0], np.array([3, 2, 6.5]) / np.sqrt(9 + 4 + 6.5**2), rtol=1e-5)
+    gradient = jax.grad(
+        lambda risk: jaxrisk.TrajectoryScores(risk, probability, scores.weights).smooth_peak(2)
+    )
+    np.testing.assert_allclose(
+        gradient(risk)[1, 0], np.array([3, 2, 6.5]) / np.sqrt(9 + 4 + 6.5**2), rtol=1e-5
+    )
     assert not gradient(0 * risk).any()
 
 
@@ -69,10 +84,15 @@ def test_masked_nan_touches_neither_values_nor_gradients(models):
         poses, mean, std, weights = inputs
         objects = jaxrisk.ObjectState.from_std(mean, std, frame="object", valid=valid)
         scores = jaxrisk.score_trajectories(models, jaxrisk.EgoState(poses, 5.0), objects, weights)
-        return (scores.smooth_peak() + scores.discounted_sum(0.9) + 1e5 * scores.probability_bound()).sum()
+        return (
+            scores.smooth_peak() + scores.discounted_sum(0.9) + 1e5 * scores.probability_bound()
+        ).sum()
 
     holes = [np.where(valid[..., None], array, np.nan) for array in (mean, std)]
-    clean, holed = total((poses, mean, std, WEIGHTS)), total((poses, *holes, WEIGHTS * [[1], [1], [1], [np.nan]]))
+    clean, holed = (
+        total((poses, mean, std, WEIGHTS)),
+        total((poses, *holes, WEIGHTS * [[1], [1], [1], [np.nan]])),
+    )
     for expected, found in zip(jax.tree.leaves(clean), jax.tree.leaves(holed), strict=True):
         assert np.isfinite(found).all()
         assert found.any()
@@ -83,20 +103,31 @@ def test_masked_nan_touches_neither_values_nor_gradients(models):
 @pytest.mark.slow
 def test_one_model_with_a_size_for_each_object(car, models):
     poses, mean, std = traffic()
-    ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean[:2, 0], std[:2, 0])
+    ego, objects = (
+        jaxrisk.EgoState(poses, 5.0),
+        jaxrisk.ObjectState.from_std(mean[:2, 0], std[:2, 0]),
+    )
     both = jaxrisk.build_model(car, jaxrisk.Vehicle([5.0, 5.1], 2.2, [1000, 2000]))
-    found, expected = (jaxrisk.score_trajectories(each, ego, objects) for each in (both, models[::2]))
+    found, expected = (
+        jaxrisk.score_trajectories(each, ego, objects) for each in (both, models[::2])
+    )
     np.testing.assert_allclose(found.probability, expected.probability, atol=1e-3)
     np.testing.assert_allclose(found.peak(), expected.peak(), rtol=5e-3)
-    np.testing.assert_array_equal(jaxrisk.score_trajectories([], ego, objects[:0]).peak(), np.zeros(3))
+    np.testing.assert_array_equal(
+        jaxrisk.score_trajectories([], ego, objects[:0]).peak(), np.zeros(3)
+    )
 
 
 REFUSED = {
-    "ego must have shape": lambda: jaxrisk.score_trajectories(jaxrisk.build_model(CAR, CAR), EGO, TWO[None]),
+    "ego must have shape": lambda: jaxrisk.score_trajectories(
+        jaxrisk.build_model(CAR, CAR), EGO, TWO[None]
+    ),
     "weights must be given": lambda: jaxrisk.score_trajectories(
         jaxrisk.build_model(CAR, CAR), EGO[None], TWO[None, :, None]
     ),
-    "a list of 2": lambda: jaxrisk.score_trajectories([jaxrisk.build_model(CAR, CAR)], EGO[None], TWO[:, None]),
+    "a list of 2": lambda: jaxrisk.score_trajectories(
+        [jaxrisk.build_model(CAR, CAR)], EGO[None], TWO[:, None]
+    ),
 }
 
 
@@ -123,7 +154,9 @@ def test_weights_that_differ_between_steps_are_refused(table_model):
     modes = jaxrisk.ObjectState.from_std(mean.swapaxes(1, 2), std.swapaxes(1, 2))
     with pytest.raises(ValueError, match=r"weights.*step"):
         jaxrisk.score_trajectories(
-            table_model, jaxrisk.EgoState(poses, 5.0), jaxrisk.Mixture(modes, np.c_[first, 1 - first])
+            table_model,
+            jaxrisk.EgoState(poses, 5.0),
+            jaxrisk.Mixture(modes, np.c_[first, 1 - first]),
         )
 
 
@@ -131,4 +164,6 @@ def test_scores_that_vmap_stacked_keep_each_one_s_weights():
     rng = np.random.default_rng(0)
     risk, weights = rng.random((2, 2, 1, 2, 3)), np.array([[[0.1, 0.9]], [[0.8, 0.2]]])
     stacked = jaxrisk.TrajectoryScores(risk, risk, weights)
-    np.testing.assert_allclose(stacked.step_risk, np.einsum("veoms,vom->ves", risk, weights), rtol=1e-5)
+    np.testing.assert_allclose(
+        stacked.step_risk, np.einsum("veoms,vom->ves", risk, weights), rtol=1e-5
+    )

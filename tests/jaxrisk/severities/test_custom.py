@@ -17,10 +17,13 @@ def by_angle(heading, ego_speed, object_speed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("integrator", "regimes"), [(None, ("forecast", "tracked", "spinning")), (jaxrisk.Polar(70, 90), ("broad",))]
+    ("integrator", "regimes"),
+    [(None, ("forecast", "tracked", "spinning")), (jaxrisk.Polar(70, 90), ("broad",))],
 )
 def test_heading_dependent_severity_against_monte_carlo(car, integrator, regimes):
-    model = jaxrisk.build_model(car, car, severity=jaxrisk.CustomSeverity(by_angle), integrator=integrator)
+    model = jaxrisk.build_model(
+        car, car, severity=jaxrisk.CustomSeverity(by_angle), integrator=integrator
+    )
     states = join(*(draw(regime, 5, car, car) for regime in regimes)).for_jaxrisk()
     sampled = jaxrisk.monte_carlo(model, *states, samples=400_000)
     np.testing.assert_array_less(
@@ -30,7 +33,10 @@ def test_heading_dependent_severity_against_monte_carlo(car, integrator, regimes
 
 @pytest.mark.slow
 def test_heading_dependent_gradient_against_differences(table_model):
-    model, ego = table_model.with_severity(jaxrisk.CustomSeverity(by_angle)), jaxrisk.EgoState([0, 0, 0], 10)
+    model, ego = (
+        table_model.with_severity(jaxrisk.CustomSeverity(by_angle)),
+        jaxrisk.EgoState([0, 0, 0], 10),
+    )
     means = np.array([4.0, 2.0, 1.0, 5.0]) + 0.01 * np.vstack([np.zeros(4), np.eye(4), -np.eye(4)])
     risk, gradient = model.risk_and_grad(ego, jaxrisk.ObjectState.from_std(means, [1, 1, 0.3, 1]))
     np.testing.assert_allclose(gradient.object_mean[0], (risk[1:5] - risk[5:]) / 0.02, rtol=3e-3)
@@ -40,9 +46,13 @@ def test_heading_dependent_gradient_against_differences(table_model):
 def test_custom_severity_without_heading_equals_the_closed_form(table_model, car):
     custom = jax.tree_util.Partial(lambda mass, _, ego, obj: mass * (ego**2 + obj**2), 250.0)
     states = draw("broad", 3, car, car).for_jaxrisk()
-    found = table_model.with_severity(jaxrisk.CustomSeverity(custom, uses_heading=False)).risk(*states)
+    found = table_model.with_severity(jaxrisk.CustomSeverity(custom, uses_heading=False)).risk(
+        *states
+    )
     np.testing.assert_allclose(
-        found, table_model.with_severity(jaxrisk.KineticEnergy(1, "head_on")).risk(*states), rtol=1e-5
+        found,
+        table_model.with_severity(jaxrisk.KineticEnergy(1, "head_on")).risk(*states),
+        rtol=1e-5,
     )
 
 
@@ -57,7 +67,10 @@ def test_custom_severity_without_heading_equals_the_closed_form(table_model, car
 )
 def test_a_negative_severity_or_a_false_promise_is_never_a_number(discs, function):
     model = discs.with_severity(jaxrisk.CustomSeverity(function, uses_heading=False))
-    states = jaxrisk.EgoState([0, 0, 0], 5), jaxrisk.ObjectState.from_std([1, 0, 0, 5], [1, 1, 1, 1])
+    states = (
+        jaxrisk.EgoState([0, 0, 0], 5),
+        jaxrisk.ObjectState.from_std([1, 0, 0, 5], [1, 1, 1, 1]),
+    )
     with pytest.raises(ValueError, match="severity function returned"):
         model.risk(*states)
     with pytest.raises(ValueError, match="severity function returned"):

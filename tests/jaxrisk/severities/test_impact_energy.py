@@ -19,15 +19,21 @@ def energy(heading, speed, ego_speed=10.0):
 def test_one_motion_has_one_energy(shape):
     car = jaxrisk.Vehicle(4.5, 1.8, 1500.0, circles=3)
     model = jaxrisk.build_model(car, car, shape=shape, severity=ENERGY)
-    obj = states_of([[0, 1.7, 0, 30], [4.4, 0, 0, -5], [4.4, 0, np.pi, 5], [4.4, 0, 0, 0]], np.zeros(4))
-    found = model.risk(jaxrisk.EgoState(np.zeros((COUNT, 3)), filled([30, 0, 0, -5])), obj.for_jaxrisk()[1])
+    obj = states_of(
+        [[0, 1.7, 0, 30], [4.4, 0, 0, -5], [4.4, 0, np.pi, 5], [4.4, 0, 0, 0]], np.zeros(4)
+    )
+    found = model.risk(
+        jaxrisk.EgoState(np.zeros((COUNT, 3)), filled([30, 0, 0, -5])), obj.for_jaxrisk()[1]
+    )
     np.testing.assert_allclose(found[:4], [0, 9375, 9375, 9375], rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.slow
 def test_the_default_stays_the_papers_kinetic_energy():
     car = jaxrisk.Vehicle(4.5, 1.8, 1500.0, circles=3)
-    obj = states_of([[0, 1.7, 0, 30], [4.4, 0, 0, -5], [4.4, 0, np.pi, 5]], np.zeros(4)).for_jaxrisk()[1]
+    obj = states_of(
+        [[0, 1.7, 0, 30], [4.4, 0, 0, -5], [4.4, 0, np.pi, 5]], np.zeros(4)
+    ).for_jaxrisk()[1]
     model = jaxrisk.build_model(car, car, integrator=jaxrisk.Slices())
     found = model.risk(jaxrisk.EgoState([0, 0, 0], filled([30, 0, 0])), obj)
     np.testing.assert_allclose(found[:3], [2.8e6, 0, 47e3], rtol=0.02, atol=1e-3)
@@ -35,10 +41,21 @@ def test_the_default_stays_the_papers_kinetic_energy():
 
 def test_a_sure_contact_has_the_mean_energy_over_heading_and_speed(rectangles):
     rng = np.random.default_rng(0)
-    heading, speed, heading_std, speed_std = rng.uniform([-4, -15, 0, 0], [4, 15, 3, 4], (COUNT, 4)).T
-    states = States(np.c_[np.zeros((COUNT, 2)), heading, speed], filled([1e-3 * np.eye(2)]), heading_std, speed_std)
-    expected = 250 * (100 + speed**2 + speed_std**2 - 20 * speed * np.cos(heading) * np.exp(-(heading_std**2) / 2))
-    np.testing.assert_allclose(rectangles.with_severity(ENERGY).risk(*states.for_jaxrisk()), expected, rtol=1e-3)
+    heading, speed, heading_std, speed_std = rng.uniform(
+        [-4, -15, 0, 0], [4, 15, 3, 4], (COUNT, 4)
+    ).T
+    states = States(
+        np.c_[np.zeros((COUNT, 2)), heading, speed],
+        filled([1e-3 * np.eye(2)]),
+        heading_std,
+        speed_std,
+    )
+    expected = 250 * (
+        100 + speed**2 + speed_std**2 - 20 * speed * np.cos(heading) * np.exp(-(heading_std**2) / 2)
+    )
+    np.testing.assert_allclose(
+        rectangles.with_severity(ENERGY).risk(*states.for_jaxrisk()), expected, rtol=1e-3
+    )
 
 
 def test_rectangles_match_the_oracle_in_the_tail_too(rectangles):

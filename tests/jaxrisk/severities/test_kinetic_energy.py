@@ -17,7 +17,9 @@ SQUARED_SPEEDS = {
     "object_into_rear": lambda ego, obj: max(obj**2 - ego**2, 0),
 }
 # Ego speed, and the mean and std of the object's.
-SPEEDS = np.array([[15, 5, 1.5], [5, 5, 2], [-4, 1, 3], [0, 9, 0.5], [3, -6, 1], [8, 2, 0], [8, 10, 0]])
+SPEEDS = np.array(
+    [[15, 5, 1.5], [5, 5, 2], [-4, 1, 3], [0, 9, 0.5], [3, -6, 1], [8, 2, 0], [8, 10, 0]]
+)
 
 
 @pytest.mark.parametrize("speed_range", [None, pytest.param((2, 10), marks=pytest.mark.slow)])
@@ -30,7 +32,11 @@ def test_kinetic_energy_against_quadrature(discs, case, speed_range):
             return SQUARED_SPEEDS[case](ego, mean)
         kinks = np.clip([-ego, ego, mean], low, high)
         return quad(
-            lambda v: SQUARED_SPEEDS[case](ego, v) * norm.pdf(v, mean, std), low, high, points=kinks, limit=200
+            lambda v: SQUARED_SPEEDS[case](ego, v) * norm.pdf(v, mean, std),
+            low,
+            high,
+            points=kinks,
+            limit=200,
         )[0]
 
     model = discs.with_severity(jaxrisk.KineticEnergy(3.0, case, speed_range))
@@ -41,9 +47,14 @@ def test_kinetic_energy_against_quadrature(discs, case, speed_range):
 def test_default_tables_spread_over_circles_by_section():
     bus, car = jaxrisk.Vehicle(9, 2.4, circles=4), jaxrisk.Vehicle(4, 2, circles=2)
     model = jaxrisk.build_model(bus, car, integrator=jaxrisk.Tables(1.0))
-    states = jaxrisk.EgoState([0, 0, 0], 3), jaxrisk.ObjectState.from_std([1, 3, 1, 4], [2, 2, 1, 0])
+    states = (
+        jaxrisk.EgoState([0, 0, 0], 3),
+        jaxrisk.ObjectState.from_std([1, 3, 1, 4], [2, 2, 1, 0]),
+    )
     joules = 250 * np.array([[5 * 25, 0], [20 * 16, 25], [20 * 16, 25], [7, 25]])
-    assert model.risk(*states) == pytest.approx(float((model.shares(*states) * joules).sum()), rel=1e-5)
+    assert model.risk(*states) == pytest.approx(
+        float((model.shares(*states) * joules).sum()), rel=1e-5
+    )
 
 
 REFUSED = {

@@ -44,7 +44,10 @@ class ByHeading(jaxrisk.Severity):
     scale: float = 2.0
 
     def __call__(self, impact):
-        assert all(jnp.shape(field) == () for field in (impact.heading, impact.object_speed, impact.reduced_mass))
+        assert all(
+            jnp.shape(field) == ()
+            for field in (impact.heading, impact.object_speed, impact.reduced_mass)
+        )
         return self.scale * (1 + jnp.sin(impact.heading)) * squared_speeds(impact)
 
 
@@ -64,20 +67,29 @@ BOTH_STYLES = pytest.mark.parametrize("kind", [AsDataclass, WithInit])
 @BOTH_STYLES
 def test_risk_matches_the_closed_form(discs, kind):
     model = discs.with_severity(kind())
-    assert model.risk(EGO, OBJ) == pytest.approx(2 * EXPECTED * float(discs.probability(EGO, OBJ)), rel=1e-4)
+    assert model.risk(EGO, OBJ) == pytest.approx(
+        2 * EXPECTED * float(discs.probability(EGO, OBJ)), rel=1e-4
+    )
 
 
 def test_heading_is_used_unless_the_class_says_otherwise(discs):
     assert ByHeading().uses_heading
     # Discs touch at any heading, so the mean of the sine factors out.
-    expected = 2 * (1 + np.sin(0.8) * np.exp(-(0.4**2) / 2)) * EXPECTED * float(discs.probability(EGO, OBJ))
+    expected = (
+        2
+        * (1 + np.sin(0.8) * np.exp(-(0.4**2) / 2))
+        * EXPECTED
+        * float(discs.probability(EGO, OBJ))
+    )
     assert discs.with_severity(ByHeading()).risk(EGO, OBJ) == pytest.approx(expected, rel=2e-3)
 
 
 def test_a_value_for_each_pair_weighs_its_share(table_model):
     table = jnp.arange(1.0, 10).reshape(3, 3)
     expected = float((table_model.shares(EGO, OBJ) * table * 5).sum())
-    assert table_model.with_severity(ByPair(table)).risk(EGO, OBJ) == pytest.approx(expected, rel=1e-4)
+    assert table_model.with_severity(ByPair(table)).risk(EGO, OBJ) == pytest.approx(
+        expected, rel=1e-4
+    )
     with pytest.raises(ValueError, match=r"scalar or shape \[3, 3\]"):
         table_model.with_severity(ByPair(jnp.ones(2)))
 
@@ -90,7 +102,9 @@ def test_monte_carlo_samples_it(discs):
 
 @BOTH_STYLES
 def test_gradients_reach_its_numbers(discs, kind):
-    gradient = jax.jit(jax.grad(lambda severity: discs.with_severity(severity).risk(EGO, OBJ)))(kind())
+    gradient = jax.jit(jax.grad(lambda severity: discs.with_severity(severity).risk(EGO, OBJ)))(
+        kind()
+    )
     assert isinstance(gradient, kind)
     assert gradient.scale == pytest.approx(EXPECTED * float(discs.probability(EGO, OBJ)), rel=1e-4)
 

@@ -16,9 +16,13 @@ from tests.jaxrisk.tails import COUNT, filled, states_of
 
 from_cov = jaxrisk.ObjectState.from_cov
 SHAPES = ["rectangles", pytest.param("circles", marks=pytest.mark.slow)]
-CORRELATIONS = np.array([[1, 0.3, 0.2, 0.7], [0.3, 1, 0.7, 0.4], [0.2, 0.7, 1, 0.5], [0.7, 0.4, 0.5, 1]])
+CORRELATIONS = np.array(
+    [[1, 0.3, 0.2, 0.7], [0.3, 1, 0.7, 0.4], [0.2, 0.7, 1, 0.5], [0.7, 0.4, 0.5, 1]]
+)
 COV = sampled.covariance([1.0, 0.6, 0.2, 3.0], CORRELATIONS)
-MEANS = np.array([[5.5, 1, 0.2, 4], [1, 3.2, 0.1, 9], [-5.5, -1, 0, 12], [4, -3.5, 1.4, 6], [6, 2, 3, 5]])
+MEANS = np.array(
+    [[5.5, 1, 0.2, 4], [1, 3.2, 0.1, 9], [-5.5, -1, 0, 12], [4, -3.5, 1.4, 6], [6, 2, 3, 5]]
+)
 NOT_SYMMETRIC, NOT_DEFINITE = np.eye(4) + 0.1 * np.eye(4, k=2), 1.5 * np.eye(4) - 0.5
 
 
@@ -35,13 +39,21 @@ def probabilities(model, means, covs, pose=(0, 0, 0), ego_heading_std=0.0, valid
 
 def oracle(shape, means, covs, power=16):
     laws = zip(means, covs, strict=True)
-    return np.array([tail_oracle.probability(shape, CAR, CAR, mean, cov[:3, :3], power) for mean, cov in laws])
+    return np.array(
+        [tail_oracle.probability(shape, CAR, CAR, mean, cov[:3, :3], power) for mean, cov in laws]
+    )
 
 
 def by_sampling(shape, mean, cov, severity=None):
-    x, y, heading, speed = np.asarray(mean)[:, None] + sampled.symmetric_root(cov) @ sampled.normals(4, 17)
+    x, y, heading, speed = np.asarray(mean)[:, None] + sampled.symmetric_root(
+        cov
+    ) @ sampled.normals(4, 17)
     hit = sampled.touches(shape, x + 1j * y, heading)
-    return severity((x + 1j * y)[hit], heading[hit], 10.0, speed[hit]).sum() / len(hit) if severity else hit.mean()
+    return (
+        severity((x + 1j * y)[hit], heading[hit], 10.0, speed[hit]).sum() / len(hit)
+        if severity
+        else hit.mean()
+    )
 
 
 def moved_out(shape, covs, targets, rng):
@@ -86,7 +98,9 @@ def test_singular_covariances(models, shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("correlations", [np.eye(4), CORRELATIONS], ids=["independent", "correlated"])
+@pytest.mark.parametrize(
+    "correlations", [np.eye(4), CORRELATIONS], ids=["independent", "correlated"]
+)
 def test_an_unknown_heading(models, shape, correlations):
     covs = [sampled.covariance([1.0, 0.6, std, 1.0], correlations) for std in (2, 3, 5, 8, 20)]
     true = [by_sampling(shape, *law) for law in zip(MEANS, covs, strict=True)]
@@ -95,7 +109,9 @@ def test_an_unknown_heading(models, shape, correlations):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_diagonal_covariance_is_the_independent_state(models, shape):
-    stds = np.array([[1, 0.6, 0.2, 3], [0.3, 0.2, 0.02, 1], [0.2, 0.2, 0, 0], [2, 2, 1, 1], [0.3, 0.3, 0.1, 1]])
+    stds = np.array(
+        [[1, 0.6, 0.2, 3], [0.3, 0.2, 0.02, 1], [0.2, 0.2, 0, 0], [2, 2, 1, 1], [0.3, 0.3, 0.1, 1]]
+    )
     independent = models[shape].probability(*states_of(MEANS, stds).for_jaxrisk())[: len(MEANS)]
     found = probabilities(models[shape], MEANS, stds[:, None] ** 2 * np.eye(4))
     np.testing.assert_allclose(found, independent, rtol=0.01)
@@ -113,15 +129,24 @@ def test_the_egos_heading_std_matches_sampling(rectangles, ego_std):
     for mean in MEANS[:4]:
         (x, y, heading, _), turn = mean[:, None] + stds[:, None] * normal, ego_std * normal[3]
         seen = (x + 1j * y) * np.exp(-1j * turn)
-        true.append(sampled.touches("rectangles", seen * np.exp(-0.3j), heading - turn - 0.3).mean())
-    found, sure = (probabilities(rectangles, means, [np.diag(stds**2)], (10, -5, 0.3), std) for std in (ego_std, 0))
+        true.append(
+            sampled.touches("rectangles", seen * np.exp(-0.3j), heading - turn - 0.3).mean()
+        )
+    found, sure = (
+        probabilities(rectangles, means, [np.diag(stds**2)], (10, -5, 0.3), std)
+        for std in (ego_std, 0)
+    )
     assert not np.allclose(sure, true, rtol=0.03)
     np.testing.assert_allclose(found, true, rtol=0.03)
 
 
 def test_missing_states_may_hold_nan(rectangles):
-    found = probabilities(rectangles, [MEAN, 4 * [np.nan]], [COV, COV * np.nan], valid=[True, False])
-    np.testing.assert_allclose(found, [oracle("rectangles", [np.array(MEAN)], [COV])[0], 0], rtol=0.02)
+    found = probabilities(
+        rectangles, [MEAN, 4 * [np.nan]], [COV, COV * np.nan], valid=[True, False]
+    )
+    np.testing.assert_allclose(
+        found, [oracle("rectangles", [np.array(MEAN)], [COV])[0], 0], rtol=0.02
+    )
 
 
 @pytest.mark.slow
@@ -136,9 +161,15 @@ def test_missing_states_may_hold_nan(rectangles):
 )
 def test_risk_with_a_correlated_speed(models, shape, severity, formula):
     apart = COV * (np.equal.outer(*2 * [np.arange(4) == 3]))
-    true, without = (np.array([by_sampling(shape, mean, cov, formula) for mean in MEANS]) for cov in (COV, apart))
+    true, without = (
+        np.array([by_sampling(shape, mean, cov, formula) for mean in MEANS]) for cov in (COV, apart)
+    )
     assert not np.allclose(without, true, rtol=0.1)
-    found = models[shape].with_severity(severity).risk(jaxrisk.EgoState([0, 0, 0], 10), from_cov(MEANS, COV))
+    found = (
+        models[shape]
+        .with_severity(severity)
+        .risk(jaxrisk.EgoState([0, 0, 0], 10), from_cov(MEANS, COV))
+    )
     np.testing.assert_allclose(found, true, rtol=0.03)
 
 
@@ -156,15 +187,24 @@ def test_monte_carlo_draws_all_the_correlations(model):
 @pytest.mark.slow
 def test_the_gradient_in_the_covariance_matches_finite_differences(rectangles):
     model, ego = rectangles.with_severity(jaxrisk.ImpactEnergy()), jaxrisk.EgoState([0, 0, 0], 10)
-    gradient = jax.jit(jax.grad(lambda covs: model.risk(ego, from_cov(MEANS, covs)).sum()))(np.tile(COV, (5, 1, 1)))
-    risk, scale = functools.partial(model.risk, ego), np.sqrt(np.outer(COV.diagonal(), COV.diagonal()))
+    gradient = jax.jit(jax.grad(lambda covs: model.risk(ego, from_cov(MEANS, covs)).sum()))(
+        np.tile(COV, (5, 1, 1))
+    )
+    risk, scale = (
+        functools.partial(model.risk, ego),
+        np.sqrt(np.outer(COV.diagonal(), COV.diagonal())),
+    )
     value = np.asarray(risk(from_cov(MEANS, COV)))
     for row, column in zip(*np.triu_indices(4), strict=True):
         change = np.zeros((4, 4))
         change[row, column] = change[column, row] = scale[row, column]
-        true = (risk(from_cov(MEANS, COV + 0.04 * change)) - risk(from_cov(MEANS, COV - 0.04 * change))) / 0.08
+        true = (
+            risk(from_cov(MEANS, COV + 0.04 * change)) - risk(from_cov(MEANS, COV - 0.04 * change))
+        ) / 0.08
         off = abs((np.asarray(gradient) * change).sum((1, 2)) - true)
-        np.testing.assert_array_less(off, 0.03 * (abs(true) + value), err_msg=f"entry {row}, {column}")
+        np.testing.assert_array_less(
+            off, 0.03 * (abs(true) + value), err_msg=f"entry {row}, {column}"
+        )
 
 
 def test_rounding_is_accepted():
@@ -199,9 +239,14 @@ def test_bad_input_is_named(message):
 
 
 @pytest.mark.parametrize(
-    "states", [(EGO, from_cov(MEAN, COV)), (jaxrisk.EgoState([0, 0, 0], 5, heading_std=0.05), OBJ)], ids=["obj", "ego"]
+    "states",
+    [(EGO, from_cov(MEAN, COV)), (jaxrisk.EgoState([0, 0, 0], 5, heading_std=0.05), OBJ)],
+    ids=["obj", "ego"],
 )
 def test_tables_and_polar_refuse_correlations_by_name(table_model, car, states):
-    for name, model in [("Tables", table_model), ("Polar", jaxrisk.build_model(car, car, integrator=jaxrisk.Polar()))]:
+    for name, model in [
+        ("Tables", table_model),
+        ("Polar", jaxrisk.build_model(car, car, integrator=jaxrisk.Polar())),
+    ]:
         with pytest.raises(ValueError, match=f"{name} .*independent"):
             model.probability(*states)

@@ -17,7 +17,9 @@ def sampled_motion(cov):
     x, y, heading, speed = MEAN[:, None] + sampled.symmetric_root(cov) @ normal[:4]
     acceleration = (0.5 * normal[4] + 0.2j * normal[5]) * np.exp(1j * MEAN[2])
     position = x + 1j * y + 3 * speed * np.exp(1j * heading) + 4.5 * acceleration
-    states = np.stack([position.real, position.imag, heading + 0.3 * normal[6], speed + 1.5 * normal[4]])
+    states = np.stack(
+        [position.real, position.imag, heading + 0.3 * normal[6], speed + 1.5 * normal[4]]
+    )
     return states.mean(1), np.cov(states)
 
 
@@ -41,8 +43,12 @@ def test_an_independent_state_moves_as_sampled_motion_does_and_stays_independent
 @pytest.mark.parametrize("heading_std", [0.0, 0.1, 0.6, 1.5])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_full_covariance_moves_as_sampled_motion_does(heading_std, seed):
-    cov = sampled.covariance([1.5, 0.8, heading_std, 2.0], sampled.random_correlations(np.random.default_rng(seed)))
-    later = jaxrisk.constant_velocity_forecast(jaxrisk.ObjectState.from_cov(MEAN, cov), TIMES, **NOISE)
+    cov = sampled.covariance(
+        [1.5, 0.8, heading_std, 2.0], sampled.random_correlations(np.random.default_rng(seed))
+    )
+    later = jaxrisk.constant_velocity_forecast(
+        jaxrisk.ObjectState.from_cov(MEAN, cov), TIMES, **NOISE
+    )
     assert_same_law(later[1], *sampled_motion(cov))
     np.testing.assert_allclose(later.cov[0], cov, atol=1e-6)
 
@@ -64,7 +70,9 @@ def test_a_pedestrian_with_an_unknown_heading_is_expected_where_they_stand():
 
 def test_the_forecast_of_an_independent_state_runs_on_tables(table_model):
     later = jaxrisk.constant_velocity_forecast(OBJ, [0, 0.5])[1]
-    rebuilt = jaxrisk.ObjectState(later.mean, later.position_cov, later.heading_std, later.speed_std)
+    rebuilt = jaxrisk.ObjectState(
+        later.mean, later.position_cov, later.heading_std, later.speed_std
+    )
     found = table_model.probability(EGO, later)
     assert found > 0.01
     np.testing.assert_allclose(found, table_model.probability(EGO, rebuilt), rtol=1e-4)

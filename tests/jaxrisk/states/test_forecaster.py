@@ -22,7 +22,9 @@ def single(positions, now=ORIGIN, times=TIMES, **given):
 
 
 def exact_means(states):
-    return np.asarray(states.mean, float) + np.pad(states._remainder, [(0, 0)] * len(states.shape) + [(0, 1)])
+    return np.asarray(states.mean, float) + np.pad(
+        states._remainder, [(0, 0)] * len(states.shape) + [(0, 1)]
+    )
 
 
 def contact(states, weights=(1.0,), shape="circles"):
@@ -40,13 +42,20 @@ def output():
     rng = np.random.default_rng(0)
     positions = arc(rng.uniform(0.1, 0.5, (2, 3, 1)) * TIMES)
     now = ObjectState.from_std([[5e6 + 0.3, 4e5, 1.0, 5], [5e6, 4e5 + 9.1, -2.0, 5]], STD)
-    given = {"std": rng.uniform(0.2, 1, positions.shape), "weights": np.array([[0.2, 0.3, 0.5], [0.6, 0.4, 0.0]])}
+    given = {
+        "std": rng.uniform(0.2, 1, positions.shape),
+        "weights": np.array([[0.2, 0.3, 0.5], [0.6, 0.4, 0.0]]),
+    }
     return {"positions": positions, "times": TIMES, "now": now, "frame": "now"} | given
 
 
 def assert_same(found, expected, tolerance=1e-5):
-    np.testing.assert_allclose(exact_means(found.modes), exact_means(expected.modes), rtol=0, atol=tolerance * 10)
-    np.testing.assert_allclose(found.modes.cov, expected.modes.cov, rtol=tolerance * 10, atol=tolerance)
+    np.testing.assert_allclose(
+        exact_means(found.modes), exact_means(expected.modes), rtol=0, atol=tolerance * 10
+    )
+    np.testing.assert_allclose(
+        found.modes.cov, expected.modes.cov, rtol=tolerance * 10, atol=tolerance
+    )
     np.testing.assert_allclose(found.weights, expected.weights, rtol=tolerance)
 
 
@@ -61,10 +70,14 @@ def test_a_laplace_law_keeps_the_tail_that_a_gaussian_loses():
 def test_laplace_tails_hold_on_both_axes_and_diagonally(scale):
     found = single(np.zeros((30, 2)), laplace_scale=scale)
     stds = np.sqrt(np.diagonal(found.modes.position_cov[0, 0], axis1=1, axis2=2))
-    gaps = np.stack(np.meshgrid(*[np.linspace(0, 25, 100) * each for each in scale]), -1).reshape(-1, 2)
+    gaps = np.stack(np.meshgrid(*[np.linspace(0, 25, 100) * each for each in scale]), -1).reshape(
+        -1, 2
+    )
     low, high = gaps - [4.5, 1.8], gaps + np.array([4.5, 1.8])
     true = (laplace.sf(low, scale=scale) - laplace.sf(high, scale=scale)).prod(-1)
-    mass = (norm.sf(low[:, None] / stds) - norm.sf(high[:, None] / stds)).prod(-1) @ np.asarray(found.weights[0, 0])
+    mass = (norm.sf(low[:, None] / stds) - norm.sf(high[:, None] / stds)).prod(-1) @ np.asarray(
+        found.weights[0, 0]
+    )
     assert abs(np.log(mass / true)[true > 1e-4]).max() < np.log(1.4)
 
 
@@ -101,7 +114,9 @@ def test_heading_and_speed_follow_a_curve_in_reverse_too(speed):
 
 def test_a_car_that_stops_holds_its_last_heading():
     angles = 0.6 * (1 - np.maximum(1 - TIMES / 1.5, 0) ** 2)
-    found = single(arc(angles) + np.random.default_rng(0).normal(0, 0.01, (30, 2)), std=[0.3, 0.3]).modes[0, 15:, 0]
+    found = single(
+        arc(angles) + np.random.default_rng(0).normal(0, 0.01, (30, 2)), std=[0.3, 0.3]
+    ).modes[0, 15:, 0]
     np.testing.assert_allclose(found.mean[:, 2], 0.6, atol=0.06)
     np.testing.assert_allclose(found.mean[:, 3], 0, atol=0.3)
 
@@ -120,7 +135,9 @@ def test_positions_and_correlated_spreads_turn_into_the_world(output):
         cov = turn @ (np.outer(std, std) * [[1, 0.6], [0.6, 1]]) @ turn.T
         np.testing.assert_allclose(found.modes.position_cov[index, 7, 1], cov, rtol=1e-4)
         position = turn @ output["positions"][index, 1, 7] + [x, y]
-        np.testing.assert_allclose(exact_means(found.modes)[index, 7, 1, :2], position, rtol=0, atol=1e-5)
+        np.testing.assert_allclose(
+            exact_means(found.modes)[index, 7, 1, :2], position, rtol=0, atol=1e-5
+        )
 
 
 def test_every_form_of_the_same_forecast_agrees(output):
@@ -146,11 +163,18 @@ def test_every_form_of_the_same_forecast_agrees(output):
 
 def test_what_is_missing_may_hold_nan_and_leaves_the_rest_alone():
     valid = (TIMES < 1) | ((TIMES > 1.5) & (TIMES < 2.5))
-    positions = np.where(valid[:, None], TIMES[:, None] * [3, 4], np.nan) * np.array([1, np.nan])[:, None, None]
+    positions = (
+        np.where(valid[:, None], TIMES[:, None] * [3, 4], np.nan)
+        * np.array([1, np.nan])[:, None, None]
+    )
     now = ObjectState.from_std([[0, 0, 0.9, 5], [np.nan] * 4], STD, valid=[True, False])
-    found = single(positions, now, frame="world", axes="objects steps", std=[1, 1], valid=valid[None]).modes
+    found = single(
+        positions, now, frame="world", axes="objects steps", std=[1, 1], valid=valid[None]
+    ).modes
     np.testing.assert_array_equal(found.valid[..., 0], [valid, valid & False])
-    np.testing.assert_allclose(found.mean[0, valid, 0, 2:], [[np.arctan2(4, 3), 5]] * valid.sum(), rtol=1e-5)
+    np.testing.assert_allclose(
+        found.mean[0, valid, 0, 2:], [[np.arctan2(4, 3), 5]] * valid.sum(), rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("times", [[0.0], [1.0], [0.0, 2.0]])
@@ -162,11 +186,20 @@ def test_few_steps_and_a_step_at_time_0(times):
 
 def test_jit_gives_the_same_and_spoils_only_a_bad_mode(output):
     def make(positions, scale, now):
-        return Mixture.from_forecast(**output | {"positions": positions, "std": None, "now": now}, laplace_scale=scale)
+        return Mixture.from_forecast(
+            **output | {"positions": positions, "std": None, "now": now}, laplace_scale=scale
+        )
 
-    positions, scale, now, compiled = output["positions"], output["std"], output["now"], jax.jit(make)
+    positions, scale, now, compiled = (
+        output["positions"],
+        output["std"],
+        output["now"],
+        jax.jit(make),
+    )
     assert_same(compiled(positions, scale, now), make(positions, scale, now), 1e-4)
-    spoiled = np.isnan(compiled(positions, scale * np.array([1, -1])[:, None, None, None], now).modes.mean)
+    spoiled = np.isnan(
+        compiled(positions, scale * np.array([1, -1])[:, None, None, None], now).modes.mean
+    )
     assert spoiled[1].all()
     assert not spoiled[0].any()
 
@@ -177,7 +210,10 @@ def test_gradients_are_finite_at_rest():
         modes = single(positions, std=std).modes
         return modes.mean.sum() + modes.cov.sum()
 
-    assert all(np.isfinite(each).all() for each in jax.jit(jax.grad(total, (0, 1)))(np.zeros((30, 2)), np.ones(2)))
+    assert all(
+        np.isfinite(each).all()
+        for each in jax.jit(jax.grad(total, (0, 1)))(np.zeros((30, 2)), np.ones(2))
+    )
 
 
 @pytest.mark.parametrize(

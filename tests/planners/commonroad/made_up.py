@@ -31,7 +31,9 @@ CAR = rectangle(4, 2)
 
 def state(time, position, **fields):
     where = position if isinstance(position, str) else _xy("point", *position)
-    return f"<position>{where}</position>" + "".join(_value(*each) for each in {"time": time, **fields}.items())
+    return f"<position>{where}</position>" + "".join(
+        _value(*each) for each in {"time": time, **fields}.items()
+    )
 
 
 def standing(shape, initial, id=50):
@@ -54,9 +56,18 @@ def lanelet(id, centre, kinds=("urban",), predecessor=None, successor=None, **us
     """A straight one."""
     line = np.array(centre) @ [1, 1j]
     side = 2j * (line[-1] - line[0]) / abs(line[-1] - line[0])
-    left, right = ("".join(_xy("point", at.real, at.imag) for at in line + sign * side) for sign in (1, -1))
-    links = [f'<{tag} ref="{ref}"/>' for tag, ref in (("predecessor", predecessor), ("successor", successor)) if ref]
-    tags = [f"<{tag}>{text}</{tag}>" for tag, text in (*(("laneletType", kind) for kind in kinds), *users.items())]
+    left, right = (
+        "".join(_xy("point", at.real, at.imag) for at in line + sign * side) for sign in (1, -1)
+    )
+    links = [
+        f'<{tag} ref="{ref}"/>'
+        for tag, ref in (("predecessor", predecessor), ("successor", successor))
+        if ref
+    ]
+    tags = [
+        f"<{tag}>{text}</{tag}>"
+        for tag, text in (*(("laneletType", kind) for kind in kinds), *users.items())
+    ]
     bounds = f"<leftBound>{left}</leftBound><rightBound>{right}</rightBound>"
     return f'<lanelet id="{id}">{bounds}{"".join(links + tags)}</lanelet>'
 

@@ -7,7 +7,15 @@ import pytest
 
 import planners
 from planners.commonroad import read_task
-from tests.planners.commonroad.made_up import circle, goal, lanelet, moving, rectangle, state, written
+from tests.planners.commonroad.made_up import (
+    circle,
+    goal,
+    lanelet,
+    moving,
+    rectangle,
+    state,
+    written,
+)
 
 BOX = rectangle(10, 3, 35)
 GOALS = {
@@ -43,8 +51,12 @@ def test_the_goal_is_met(tmp_path, name):
 @pytest.mark.optimized
 def test_the_end_of_a_recording_does_not_cost_the_goal(tmp_path):
     # Carried straight on, the car behind would run into an ego that slows for its goal.
-    behind = moving(*(state(step, (step - 22, 0), orientation=0, velocity=10) for step in range(41)))
-    task, run = driven(written(tmp_path, behind, goals=goal((39, 40), rectangle(6, 3, 30), velocity=(0, 4))))
+    behind = moving(
+        *(state(step, (step - 22, 0), orientation=0, velocity=10) for step in range(41))
+    )
+    task, run = driven(
+        written(tmp_path, behind, goals=goal((39, 40), rectangle(6, 3, 30), velocity=(0, 4)))
+    )
     assert task.judge(run) == ((), True, True)
     assert max(plan.usage for plan in run.plans) <= 1
 
@@ -54,7 +66,9 @@ def test_the_end_of_a_recording_does_not_cost_the_goal(tmp_path):
 @pytest.mark.parametrize("heading", [4.0, -4.6])
 def test_the_solution_begins_at_the_heading_that_was_given(tmp_path, heading):
     ends = np.outer([-10, 100], [np.cos(heading), np.sin(heading)])
-    task, run = driven(written(tmp_path, lanes=lanelet(1, ends), goals=goal((2, 3)), heading=heading))
+    task, run = driven(
+        written(tmp_path, lanes=lanelet(1, ends), goals=goal((2, 3)), heading=heading)
+    )
     written_headings = re.findall(r"<orientation>(.*?)<", task.solution_xml(run))
     assert list(map(float, written_headings)) == pytest.approx(4 * [heading], abs=1e-3)
 

@@ -29,7 +29,9 @@ def edges_at(task, x):
     ],
 )
 def test_a_lane_that_a_car_may_not_use_is_not_road(tmp_path, kinds, users, is_road):
-    task = read_task(written(tmp_path, lanes=OWN + lanelet(2, [(-10, 4), (110, 4)], kinds, **users)))
+    task = read_task(
+        written(tmp_path, lanes=OWN + lanelet(2, [(-10, 4), (110, 4)], kinds, **users))
+    )
     assert edges_at(task, 30) == pytest.approx((6 if is_road else 2, 2, 0), abs=0.11)
 
 
@@ -45,13 +47,17 @@ def test_a_lane_for_both_ways_is_driven_against_its_points(tmp_path):
     lanes = lanelet(1, [(20, 0), (-10, 0)], predecessor=2, **both) + lanelet(
         2, [(110, 0), (20, 0)], successor=1, **both
     )
-    path = read_task(written(tmp_path, lanes=lanes, goals=goal((30, 40), rectangle(10, 3, 35)))).scene.path
+    path = read_task(
+        written(tmp_path, lanes=lanes, goals=goal((30, 40), rectangle(10, 3, 35)))
+    ).scene.path
     np.testing.assert_allclose(path.points[[0, -1]], [[-10, 0], [110, 0]], atol=1e-6)
 
 
 def test_a_repeated_point_has_no_direction(tmp_path):
     lanes = lanelet(1, [(0, -10), (0, 0), (0, 0), (0, 100)])
-    assert read_task(written(tmp_path, lanes=lanes, heading=np.pi / 2)).scene.path.heading == pytest.approx(np.pi / 2)
+    assert read_task(
+        written(tmp_path, lanes=lanes, heading=np.pi / 2)
+    ).scene.path.heading == pytest.approx(np.pi / 2)
 
 
 @pytest.mark.parametrize(

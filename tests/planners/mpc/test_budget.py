@@ -28,7 +28,11 @@ BINDING = {
     "parked": lambda: (10, [parked(20, -0.9)], TWO_LANES),
     "following": lambda: (12, [moving(16, 0, 0, 7)], LANE),
     "crossing": lambda: (10, [moving(22, -31, np.pi / 2, 14)], LANE),
-    "truck and walker": lambda: (9, [parked(20, 2.5, TRUCK), moving(18, -4.5, np.pi / 2, 1, WALKER)], LANE),
+    "truck and walker": lambda: (
+        9,
+        [parked(20, 2.5, TRUCK), moving(18, -4.5, np.pi / 2, 1, WALKER)],
+        LANE,
+    ),
     "a row of cars": lambda: (10, [parked(x, -1.9) for x in range(12, 40, 5)], TWO_LANES),
     "correlated": lambda: (10, [leaning()], TWO_LANES),
 }
@@ -50,8 +54,12 @@ def test_a_plan_uses_much_of_its_budget_and_says_how_much(case):
 def test_a_parked_car_is_passed_at_the_distance_that_the_budget_gives(budget):
     wall = parked(22, -2.2, jaxrisk.Vehicle(12.0, 2.5), std=(0, 0.25, 0, 0))
     found = plan(10, [wall], TWO_LANES, budget=Budget(budget), room=0)
-    x, y, heading = (np.interp(np.linspace(0, 30, 601), np.arange(31), each) for each in found.states[:, :3].T)
-    side = (x + 1j * y)[:, None] + np.exp(1j * heading)[:, None] * (np.linspace(-2.254, 2.254, 200) - 0.805j)
+    x, y, heading = (
+        np.interp(np.linspace(0, 30, 601), np.arange(31), each) for each in found.states[:, :3].T
+    )
+    side = (x + 1j * y)[:, None] + np.exp(1j * heading)[:, None] * (
+        np.linspace(-2.254, 2.254, 200) - 0.805j
+    )
     true = norm.sf((side.imag[abs(side.real - 22) <= 6].min() + 0.95) / 0.25)
     assert found.states[-1, 0] > 28
     assert 0.3 * budget < true < 1.1 * budget
@@ -82,7 +90,9 @@ def test_a_mode_counts_by_its_weight(weight, is_avoided):
 def test_a_contact_between_the_present_and_the_first_step_counts():
     track = np.array([[0, 20 * step - 10, np.pi / 2, 200] for step in range(1, 31)])
     found = plan(
-        0, [planners.Forecast(CAR, jaxrisk.ObjectState.from_std(track, [0.1, 0.1, 0.01, 0]))], budget=Budget(0.1)
+        0,
+        [planners.Forecast(CAR, jaxrisk.ObjectState.from_std(track, [0.1, 0.1, 0.01, 0]))],
+        budget=Budget(0.1),
     )
     assert found.status is Status.BOUNDS_EXCEEDED
     assert found.probability[0] == pytest.approx(1, abs=0.01)
@@ -92,7 +102,9 @@ def test_an_unavoidable_crash_is_as_soft_as_the_brakes_allow():
     found = plan(20, [parked(24)], budget=Budget(1e-3))
     assert found.status is Status.BOUNDS_EXCEEDED
     assert found.usage == pytest.approx(1000, rel=0.01)
-    assert found.risk.sum() == pytest.approx(750 / 2 * (20**2 - 2 * 7 * (24 - 2.3 - 2.254)), rel=0.06)
+    assert found.risk.sum() == pytest.approx(
+        750 / 2 * (20**2 - 2 * 7 * (24 - 2.3 - 2.254)), rel=0.06
+    )
 
 
 def test_a_plan_leads_out_of_a_contact():
@@ -109,13 +121,20 @@ def test_a_plan_ends_where_the_ego_can_still_stop(distance):
 
 
 def test_a_heavy_cost_does_not_outweigh_the_budget():
-    found = plan(10, [parked(26), moving(-14, 0, 0, 4)], budget=Budget(1e-3), weights=planners.Weights(speed=50))
+    found = plan(
+        10,
+        [parked(26), moving(-14, 0, 0, 4)],
+        budget=Budget(1e-3),
+        weights=planners.Weights(speed=50),
+    )
     assert found.status is Status.WITHIN_BOUNDS
 
 
 def test_room_is_left_where_there_is_some_and_not_where_there_is_none():
     def gap(road, **settings):
-        states = plan(10, [parked(20, -1.2, std=(0.2, 0.05, 0, 0))], road, budget=Budget(1e-3), **settings).states
+        states = plan(
+            10, [parked(20, -1.2, std=(0.2, 0.05, 0, 0))], road, budget=Budget(1e-3), **settings
+        ).states
         assert states[-1, 0] > 27
         return states[abs(states[:, 0] - 20) < 4, 1].min() + 1.2 - (1.9 + 1.61) / 2
 
@@ -126,7 +145,9 @@ def test_room_is_left_where_there_is_some_and_not_where_there_is_none():
 
 def test_it_does_not_slam_the_brakes_before_a_follower_for_a_remote_risk():
     mean = np.stack([np.tile([22, y, 0, 0], (30, 1)) for y in (0, 30)])
-    remote = planners.Forecast(CAR, jaxrisk.ObjectState.from_std(mean, [0.3, 0.2, 0.03, 0]), [0.003, 0.997])
+    remote = planners.Forecast(
+        CAR, jaxrisk.ObjectState.from_std(mean, [0.3, 0.2, 0.03, 0]), [0.003, 0.997]
+    )
     found = plan(12, [remote, moving(-16, 0, 0, 12)], budget=Budget(1e-3))
     assert found.status is Status.BOUNDS_EXCEEDED
     assert found.probability.sum() < 0.01
@@ -135,25 +156,44 @@ def test_it_does_not_slam_the_brakes_before_a_follower_for_a_remote_risk():
 
 def test_an_emergency_stop_is_made_for_a_likely_crash_and_not_for_a_remote_one():
     def hardest_braking(weight, **settings):
-        modes = jaxrisk.ObjectState.from_std([np.tile([37, y, 0, 0], (30, 1)) for y in (0, 30)], [0.3, 0.2, 0.03, 0])
-        found = plan(20, [planners.Forecast(CAR, modes, [weight, 1 - weight])], budget=Budget(1e-3), **settings)
+        modes = jaxrisk.ObjectState.from_std(
+            [np.tile([37, y, 0, 0], (30, 1)) for y in (0, 30)], [0.3, 0.2, 0.03, 0]
+        )
+        found = plan(
+            20,
+            [planners.Forecast(CAR, modes, [weight, 1 - weight])],
+            budget=Budget(1e-3),
+            **settings,
+        )
         return -np.diff(found.states[:, 3]).min() / 0.1, found.status
 
     assert hardest_braking(0.003) == (pytest.approx(7, abs=0.1), Status.WITHIN_BOUNDS)
-    assert hardest_braking(0.003, emergency_braking=5) == (pytest.approx(0, abs=1), Status.BOUNDS_EXCEEDED)
+    assert hardest_braking(0.003, emergency_braking=5) == (
+        pytest.approx(0, abs=1),
+        Status.BOUNDS_EXCEEDED,
+    )
     assert hardest_braking(0.9, emergency_braking=5)[0] == pytest.approx(7, abs=0.1)
 
 
 @pytest.mark.parametrize("weight", np.linspace(0.48, 0.52, 9))
 def test_the_search_does_not_stall_at_a_limit_of_the_controls(weight):
-    found = plan(10, [moving(22, -31, np.pi / 2, 14)], budget=Budget(1e-3), weights=planners.Weights(speed=weight))
+    found = plan(
+        10,
+        [moving(22, -31, np.pi / 2, 14)],
+        budget=Budget(1e-3),
+        weights=planners.Weights(speed=weight),
+    )
     assert 0.3 < found.usage <= 1
 
 
 def test_the_oncoming_lane_costs():
     def offset(**oncoming):
         road = planners.Path([[-10, 0], [200, 0]], left=5.25, **oncoming)
-        return Planner(budget=Budget(1e-3)).plan([0, 3.5, 0, 10, 0], road, 10, costs=NO_GOAL).states[15, 1]
+        return (
+            Planner(budget=Budget(1e-3))
+            .plan([0, 3.5, 0, 10, 0], road, 10, costs=NO_GOAL)
+            .states[15, 1]
+        )
 
     assert offset(oncoming=(3.5, 0)) < offset() - 0.1
     assert offset(oncoming=(0, 0.5)) == pytest.approx(offset(), abs=0.01)
@@ -181,8 +221,14 @@ REFUSED = {
     "needs a probability or a risk": {"budget": Budget()},
     "from 1e-08 to 1, not 5": {"budget": Budget(5)},
     "from 1e-08 to 1, not 1e-12": {"budget": Budget(1e-12)},
-    "risk of injury must be at most 1": {"budget": Budget(risk=50), "severity": jaxrisk.InjuryProbability("cyclist")},
-    "bounds is for a planner without": {"budget": Budget(0.1), "bounds": planners.Bounds(probability=0.01)},
+    "risk of injury must be at most 1": {
+        "budget": Budget(risk=50),
+        "severity": jaxrisk.InjuryProbability("cyclist"),
+    },
+    "bounds is for a planner without": {
+        "budget": Budget(0.1),
+        "bounds": planners.Bounds(probability=0.01),
+    },
     "integrator is for a planner without": {"budget": Budget(0.1), "integrator": jaxrisk.Tables()},
     "room must not be negative": {"room": -1},
     "emergency_braking must be a positive": {"emergency_braking": 0},

@@ -11,11 +11,17 @@ from planners._mpc.dynamics import roll_out
 
 def test_bicycle_follows_its_differential_equation():
     bicycle = planners.KinematicBicycle()
-    states = roll_out(bicycle, jnp.array([0, 0, 0, 2.0, 0]), jnp.tile(jnp.array([0.5, 0.1]), (30, 1)), 0.1)[0]
+    states = roll_out(
+        bicycle, jnp.array([0, 0, 0, 2.0, 0]), jnp.tile(jnp.array([0.5, 0.1]), (30, 1)), 0.1
+    )[0]
 
     def rear_axle(time, pose):
         speed = 2 + 0.5 * time
-        return speed * np.cos(pose[2]), speed * np.sin(pose[2]), speed * np.tan(0.1 * time) / bicycle.wheelbase
+        return (
+            speed * np.cos(pose[2]),
+            speed * np.sin(pose[2]),
+            speed * np.tan(0.1 * time) / bicycle.wheelbase,
+        )
 
     x, y, heading = solve_ivp(rear_axle, (0, 3), [-bicycle.rear_axle, 0, 0], rtol=1e-9).y[:, -1]
     centre = x + bicycle.rear_axle * np.cos(heading), y + bicycle.rear_axle * np.sin(heading)
@@ -27,7 +33,11 @@ def test_one_long_step_of_hard_steering_is_right_to_a_millimetre():
 
     def rear_axle(time, pose):
         speed = 9 + 11 * time
-        return speed * np.cos(pose[2]), speed * np.sin(pose[2]), speed * np.tan(0.3 + 0.4 * time) / bicycle.wheelbase
+        return (
+            speed * np.cos(pose[2]),
+            speed * np.sin(pose[2]),
+            speed * np.tan(0.3 + 0.4 * time) / bicycle.wheelbase,
+        )
 
     x, y, heading = solve_ivp(rear_axle, (0, 0.2), [-bicycle.rear_axle, 0, 0], rtol=1e-10).y[:, -1]
     centre = x + bicycle.rear_axle * np.cos(heading), y + bicycle.rear_axle * np.sin(heading)
@@ -40,7 +50,9 @@ def test_no_control_breaks_a_limit():
         planners.KinematicBicycle(max_speed=12),
         np.random.default_rng(0).normal([2, 0], [9, 2], (60, 2)),
     )
-    states, applied = map(np.asarray, roll_out(bicycle, jnp.array([0, 0, 0, 1.0, 0]), np.repeat(controls, 20, 0), 0.1))
+    states, applied = map(
+        np.asarray, roll_out(bicycle, jnp.array([0, 0, 0, 1.0, 0]), np.repeat(controls, 20, 0), 0.1)
+    )
     lateral = abs(states[:, 3] ** 2 * np.tan(states[:, 4])) / bicycle.wheelbase
     reached = [
         states[:, 3].min(),

@@ -26,7 +26,9 @@ class Flat(jaxrisk.Severity):
 def test_the_planner_uses_it_and_takes_new_numbers_without_recompiling():
     compiled = []
     for cost in (2.0, 300.0):
-        found = plan(20, [parked(24)], severity=Flat(cost), bounds=planners.Bounds(risk=0.05 * cost))
+        found = plan(
+            20, [parked(24)], severity=Flat(cost), bounds=planners.Bounds(risk=0.05 * cost)
+        )
         assert found.status is planners.Status.BOUNDS_EXCEEDED
         assert found.risk.max() == pytest.approx(cost * found.probability.max(), rel=1e-3)
         compiled.append(compilations())

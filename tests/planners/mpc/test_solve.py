@@ -34,8 +34,12 @@ def test_a_problem_can_be_changed_and_bad_numbers_give_nan():
     assert PLANNER.solve(keen).states[:, 1].max() < PLANNER.solve(problem).states[:, 1].max() - 0.1
     for spoiled in (
         dataclasses.replace(problem, state=np.nan * problem.state),
-        dataclasses.replace(problem, forecasts=problem.forecasts._replace(cov=-problem.forecasts.cov)),
-        dataclasses.replace(problem, forecasts=problem.forecasts._replace(weight=-problem.forecasts.weight)),
+        dataclasses.replace(
+            problem, forecasts=problem.forecasts._replace(cov=-problem.forecasts.cov)
+        ),
+        dataclasses.replace(
+            problem, forecasts=problem.forecasts._replace(weight=-problem.forecasts.weight)
+        ),
     ):
         solution = PLANNER.solve(spoiled)
         assert np.isnan(solution.states).all()
@@ -115,7 +119,9 @@ def test_a_plan_names_the_forecast_that_went_wrong_under_jit(bad, part):
         lambda value: PLANNER.plan([0, 0, 0, value, 0], LANE, 1),
         lambda value: PLANNER.plan([0, 0, 0, 1, 0], LANE, value),
         lambda value: Planner(weights=planners.Weights(offset=value)),
-        lambda value: planners.Forecast(parked(0).vehicle, jax.tree.map(lambda leaf: value * leaf, parked(0).states)),
+        lambda value: planners.Forecast(
+            parked(0).vehicle, jax.tree.map(lambda leaf: value * leaf, parked(0).states)
+        ),
     ],
 )
 def test_traced_values_are_sent_to_solve(call):
@@ -126,25 +132,39 @@ def test_traced_values_are_sent_to_solve(call):
 @pytest.mark.slow
 def test_gradients_match_finite_differences():
     def outcome(changes, problem):
-        weights, table = problem.weights._replace(speed=problem.weights.speed + changes[0]), problem.forecasts
-        table = table._replace(mean=table.mean + changes[1] * jnp.eye(4)[0], cov=table.cov * (1 + changes[2]))
+        weights, table = (
+            problem.weights._replace(speed=problem.weights.speed + changes[0]),
+            problem.forecasts,
+        )
+        table = table._replace(
+            mean=table.mean + changes[1] * jnp.eye(4)[0], cov=table.cov * (1 + changes[2])
+        )
         state = problem.state + changes[3] * jnp.eye(5)[3]
         changed = dataclasses.replace(problem, weights=weights, forecasts=table, state=state)
         states = PLANNER.solve(changed).states
         return states[10, 0] + states[-1, 3]
 
-    value_and_gradient, steps = jax.jit(jax.value_and_grad(outcome)), jnp.diag(jnp.array([0.05, 0.1, 0.015, 0.1]))
+    value_and_gradient, steps = (
+        jax.jit(jax.value_and_grad(outcome)),
+        jnp.diag(jnp.array([0.05, 0.1, 0.015, 0.1])),
+    )
     for other in (moving(16, -0.3, 0, 6), moving(22, -27, np.pi / 2, 12)):
         problem = PLANNER.problem([0, 0, 0, 10, 0], LANE, 10, [other])
-        ahead, behind = ([value_and_gradient(side * step, problem)[0] for step in steps] for side in (1, -1))
+        ahead, behind = (
+            [value_and_gradient(side * step, problem)[0] for step in steps] for side in (1, -1)
+        )
         true = (np.array(ahead) - behind) / (2 * np.diag(steps))
-        np.testing.assert_allclose(value_and_gradient(jnp.zeros(4), problem)[1], true, rtol=0.05, atol=0.02)
+        np.testing.assert_allclose(
+            value_and_gradient(jnp.zeros(4), problem)[1], true, rtol=0.05, atol=0.02
+        )
         assert abs(true).min() > 0.05
 
 
 @pytest.mark.slow
 def test_a_budget_is_kept_by_an_optax_optimiser():
     settings = {"budget": Budget(1e-3), "room": 0}
-    found = plan(10, [parked(20, -0.9)], TWO_LANES, optimizer=optax.adam(0.3), iterations=60, **settings)
+    found = plan(
+        10, [parked(20, -0.9)], TWO_LANES, optimizer=optax.adam(0.3), iterations=60, **settings
+    )
     assert found.status is planners.Status.WITHIN_BOUNDS
     assert found.cost < 1.5 * plan(10, [parked(20, -0.9)], TWO_LANES, **settings).cost

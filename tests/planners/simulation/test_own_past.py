@@ -13,7 +13,9 @@ ROAD = planners.Path([[-50, 0], [300, 0]], left=5.25, oncoming=(3.5, 0))
 
 
 def seen(track):
-    exact = StatedUncertainty(np.zeros((len(track), 2, 2)), np.zeros(len(track)), np.zeros(len(track)))
+    exact = StatedUncertainty(
+        np.zeros((len(track), 2, 2)), np.zeros(len(track)), np.zeros(len(track))
+    )
     return from_its_past(CAR, "vehicle", track, np.zeros((0, 4)), 0.1, 1.0, exact)
 
 
@@ -23,13 +25,17 @@ def turning_left(x, radius=8):
     way = 0.1 * (np.cumsum(speed) - speed[:16].sum())
     angle = np.clip(way / radius, 0, np.pi / 2)
     y = 3.5 - radius * (1 - np.cos(angle)) - np.maximum(way - radius * np.pi / 2, 0)
-    return np.column_stack([x - np.minimum(way, 0) - radius * np.sin(angle), y, np.pi + angle, speed])
+    return np.column_stack(
+        [x - np.minimum(way, 0) - radius * np.sin(angle), y, np.pi + angle, speed]
+    )
 
 
 def test_a_forecast_does_not_know_the_future():
     track = turning_left(40)
     other = np.where((TIMES > 1.05)[:, None], 0, track)
-    first, second = (seen(each).forecast(10, TIMES[1:31]).states.modes.mean for each in (track, other))
+    first, second = (
+        seen(each).forecast(10, TIMES[1:31]).states.modes.mean for each in (track, other)
+    )
     np.testing.assert_array_equal(first, second)
 
 
@@ -38,8 +44,12 @@ def test_a_car_that_turns_across_is_not_hit_though_a_follower_makes_braking_look
     speed = np.clip(12 - 4 * (TIMES - 2.6), 0, 12)
     follower = np.column_stack([0.1 * np.cumsum(speed) - 24, 0 * TIMES, 0 * TIMES, speed])
     actors = [seen(turning_left(x)), seen(follower)]
-    scene = planners.Scene(name="", path=ROAD, start=[0, 0, 0, 12, 0], target_speed=12, steps=STEPS, actors=actors)
-    run = planners.simulate(planners.Planner(budget=planners.Budget(0.05), emergency_braking=5), scene)
+    scene = planners.Scene(
+        name="", path=ROAD, start=[0, 0, 0, 12, 0], target_speed=12, steps=STEPS, actors=actors
+    )
+    run = planners.simulate(
+        planners.Planner(budget=planners.Budget(0.05), emergency_braking=5), scene
+    )
     assert run.clearance.min() > 0.2
     assert run.on_road
     assert run.states[-1, 3] > 3

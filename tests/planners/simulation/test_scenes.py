@@ -12,7 +12,9 @@ from tests.planners.simulation.rectangles import clearance
 
 def drive(name, steps=None, uncertainty=1.0, **settings):
     scene = planners.built_in_scene(name, uncertainty=uncertainty)
-    return planners.simulate(planners.Planner(**settings), dataclasses.replace(scene, steps=steps or scene.steps))
+    return planners.simulate(
+        planners.Planner(**settings), dataclasses.replace(scene, steps=steps or scene.steps)
+    )
 
 
 @pytest.mark.slow
@@ -32,7 +34,10 @@ def test_scene_is_driven_without_contact_within_limits_and_with_progress(name, b
     assert np.diff(speed).max() / 0.1 <= limits.max_acceleration * slack
     assert abs(steering).max() <= limits.max_steering * slack
     assert abs(np.diff(steering)).max() / 0.1 <= limits.max_steering_rate * slack
-    assert abs(speed**2 * np.tan(steering)).max() / limits.wheelbase <= limits.max_lateral_acceleration * slack
+    assert (
+        abs(speed**2 * np.tan(steering)).max() / limits.wheelbase
+        <= limits.max_lateral_acceleration * slack
+    )
 
     if name == "blocked":
         assert run.states[-1, 0] > 35
@@ -42,7 +47,9 @@ def test_scene_is_driven_without_contact_within_limits_and_with_progress(name, b
 
 
 def test_it_does_not_chatter_when_the_budget_cannot_be_kept():
-    scene = dataclasses.replace(planners.built_in_scene("blocked"), start=(22, 0, 0, 20, 0), steps=14)
+    scene = dataclasses.replace(
+        planners.built_in_scene("blocked"), start=(22, 0, 0, 20, 0), steps=14
+    )
     run = planners.simulate(planners.Planner(budget=planners.Budget(1e-3)), scene)
     assert all(plan.status is planners.Status.BOUNDS_EXCEEDED for plan in run.plans)
     np.testing.assert_allclose(np.diff(run.states[:, 3]), -0.7, rtol=0.1)
@@ -50,7 +57,9 @@ def test_it_does_not_chatter_when_the_budget_cannot_be_kept():
 
 
 def test_without_risk_the_demo_hits_the_parked_car():
-    run = drive("passing", 55, weights=planners.Weights(risk=0), bounds=planners.Bounds(math.inf, math.inf))
+    run = drive(
+        "passing", 55, weights=planners.Weights(risk=0), bounds=planners.Bounds(math.inf, math.inf)
+    )
     assert clearance(run) == 0
     assert run.collided
 

@@ -31,7 +31,9 @@ def blur_for_gradient(found: Subdivision) -> jax.Array:
     slack = unrolled_sum(nearest.slacks)
     width = slack + nearest.std
     lacking = jnp.sqrt(jnp.maximum(slack**2 - nearest.std**2, 0))
-    at_edge = mass * bell((nearest.gap / width) ** 2) / width * jnp.where(lacking > 0, 1, _SOFT_EDGE)
+    at_edge = (
+        mass * bell((nearest.gap / width) ** 2) / width * jnp.where(lacking > 0, 1, _SOFT_EDGE)
+    )
     wanted = summed(at_edge * lacking, 0) / (summed(at_edge, 0) + 1e-30)
 
     blurs = wanted * jnp.asarray(np.append(_SHARES, 0), mass.dtype)

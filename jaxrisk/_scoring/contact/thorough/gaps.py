@@ -76,7 +76,9 @@ class _Scene(NamedTuple):
     centre: Vector  # the object's body, from the ego's
     by_a: Vector
     by_b: Vector
-    shifts: list[Vector]  # how far each held variable moves the centre, from the middle of a box to its edge
+    shifts: list[
+        Vector
+    ]  # how far each held variable moves the centre, from the middle of a box to its edge
     ego: _Body
     obj: _Body
     radius: Real
@@ -95,15 +97,25 @@ def _convex_parts(shape: Shape, sizes: Sizes) -> tuple[Hull, jax.Array, jax.Arra
         centred = jnp.zeros((1, 1, 1), sizes.ego_length.dtype)
         return shape.hull(sizes), centred, centred
     cover = Cover.of_sizes(shape.circles, sizes)
-    ego_slots, slots = jnp.asarray(pair_slots(shape.circles), sizes.ego_length.dtype)[..., None, None]
-    return Hull(0.0, 0.0, 0.0, 0.0, cover.joint_radius), ego_slots * cover.ego_spacing, slots * cover.object_spacing
+    ego_slots, slots = jnp.asarray(pair_slots(shape.circles), sizes.ego_length.dtype)[
+        ..., None, None
+    ]
+    return (
+        Hull(0.0, 0.0, 0.0, 0.0, cover.joint_radius),
+        ego_slots * cover.ego_spacing,
+        slots * cover.object_spacing,
+    )
 
 
 def _scene(shape: Shape, sizes: Sizes, ends: Moment, middle: jax.Array, half: jax.Array) -> _Scene:
     hull, ego_arm, arm = _convex_parts(shape, sizes)
     u, draw = held_values(middle)
     zero = jnp.zeros_like(ends.x)
-    regression = Vector(zero, zero) if ends.regression_x is None else Vector(ends.regression_x, ends.regression_y)
+    regression = (
+        Vector(zero, zero)
+        if ends.regression_x is None
+        else Vector(ends.regression_x, ends.regression_y)
+    )
     rates = [regression]
     ego_turn: Real = 0.0
     if (errors := ends.ego_errors) is not None:
@@ -117,7 +129,9 @@ def _scene(shape: Shape, sizes: Sizes, ends: Moment, middle: jax.Array, half: ja
         centre=Vector(*map(barrier, centre)),
         by_a=Vector(ends.xa, ends.ya),
         by_b=Vector(ends.xb, ends.yb),
-        shifts=[Vector(rate.x * width, rate.y * width) for rate, width in zip(rates, half, strict=True)],
+        shifts=[
+            Vector(rate.x * width, rate.y * width) for rate, width in zip(rates, half, strict=True)
+        ],
         ego=_Body(ego_axis, ego_arm, hull.ego_length, hull.ego_width, ego_turn),
         obj=_Body(axis, arm, hull.object_length, hull.object_width, ends.heading_std * half[0]),
         radius=0.0 if hull.radius is None else hull.radius,
@@ -150,7 +164,13 @@ def _normals(scene: _Scene, has_sides: bool) -> Vector:
     normals = [_towards_the_way(scene, spreads)]
     if has_sides:
         motion = Vector(*(part[1] - part[0] for part in scene.centre))
-        normals += [motion.unit().left(), scene.ego.axis, scene.ego.axis.left(), scene.obj.axis, scene.obj.axis.left()]
+        normals += [
+            motion.unit().left(),
+            scene.ego.axis,
+            scene.ego.axis.left(),
+            scene.obj.axis,
+            scene.obj.axis.left(),
+        ]
     else:
         normals.append(_towards_the_way(scene, [Vector(one, 0.0), Vector(0.0, one)]))
 
@@ -197,11 +217,15 @@ def _nearest(gaps: Gaps) -> Gaps:
 
 
 @jax.named_scope("gaps")
-def gaps_of(shape: Shape, sizes: Sizes, ends: Moment, bend: jax.Array, middle: jax.Array, half: jax.Array) -> Gaps:
+def gaps_of(
+    shape: Shape, sizes: Sizes, ends: Moment, bend: jax.Array, middle: jax.Array, half: jax.Array
+) -> Gaps:
     """For the ends [2, pieces, 1] of pieces that bend by so many metres, and boxes [held variables, boxes]."""
     scene = _scene(shape, sizes, jax.tree.map(lambda leaf: leaf[:, None], ends), middle, half)
     normals = _normals(scene, not shape.is_circle_cover)
     estimates = _along(scene, normals, bend).estimate
-    normal = jax.tree.map(barrier, at_least(-barrier(jnp.minimum(estimates[:, :1], estimates[:, 1:])), normals))
+    normal = jax.tree.map(
+        barrier, at_least(-barrier(jnp.minimum(estimates[:, :1], estimates[:, 1:])), normals)
+    )
     by_part = jax.tree.map(barrier, _nearest(_along(scene, normal, bend)))
     return _nearest(by_part)

@@ -24,10 +24,14 @@ _CUTS = 3
 _RESHUFFLE = 29
 
 
-def _notches(cover: Cover, ends: Moment, found: Subdivision, lines: Lines, near: jax.Array) -> tuple[jax.Array, ...]:
+def _notches(
+    cover: Cover, ends: Moment, found: Subdivision, lines: Lines, near: jax.Array
+) -> tuple[jax.Array, ...]:
     """The middle and the mass of the stretch from each pair's interval to the next, or a mass of −1 for none."""
     piece = found.gaps.estimate.argmin(0)
-    start, end = (pose_line(jax.tree.map(lambda leaf, at=at: leaf[at, piece], ends), lines) for at in (0, 1))
+    start, end = (
+        pose_line(jax.tree.map(lambda leaf, at=at: leaf[at, piece], ends), lines) for at in (0, 1)
+    )
     own_near = jnp.take_along_axis(near, piece[None], 0).T
     reaches = barrier(swept_circles.reaches(cover, start, end, own_near))
     low = reaches[:, 0]
@@ -35,13 +39,17 @@ def _notches(cover: Cover, ends: Moment, found: Subdivision, lines: Lines, near:
     touches = low < high
     # Where another interval holds this one's end, the least low lies before that end.
     following = jnp.where(touches[:, None] & (high[:, None] > high), low[:, None], jnp.inf).min(0)
-    is_notch = touches & (following > high) & (following < WHOLE_LINE.high) & (high > WHOLE_LINE.low)
+    is_notch = (
+        touches & (following > high) & (following < WHOLE_LINE.high) & (high > WHOLE_LINE.low)
+    )
     middle = jnp.where(is_notch, (high + following) / 2, 0)
     half = jnp.where(is_notch, (following - high) / 2, 0)
     return middle, jnp.where(is_notch, cdf(half - abs(middle)) - cdf(-half - abs(middle)), -1)
 
 
-def in_segments(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, lines: Lines, near: jax.Array) -> Lines:
+def in_segments(
+    shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, lines: Lines, near: jax.Array
+) -> Lines:
     """Each line once for each of its segments."""
     places, masses = _notches(Cover.of_sizes(shape.circles, sizes), ends, found, lines, near)
     # Other pieces have notches elsewhere. So spare cuts lie at s = 0, and a little beyond the contact on both sides.
@@ -53,5 +61,9 @@ def in_segments(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, li
 
     low = jnp.concatenate([jnp.full_like(beyond, WHOLE_LINE.low), *cuts], 1)
     high = jnp.concatenate([*cuts, jnp.full_like(beyond, WHOLE_LINE.high)], 1)
-    repeated = jax.tree.map(lambda leaf: leaf if leaf.shape[1] == 1 else jnp.tile(leaf, _CUTS + 1), lines)
-    return repeated._replace(segment=Segment(barrier(low), barrier(high)), quantile=repeated.quantile * _RESHUFFLE % 1)
+    repeated = jax.tree.map(
+        lambda leaf: leaf if leaf.shape[1] == 1 else jnp.tile(leaf, _CUTS + 1), lines
+    )
+    return repeated._replace(
+        segment=Segment(barrier(low), barrier(high)), quantile=repeated.quantile * _RESHUFFLE % 1
+    )

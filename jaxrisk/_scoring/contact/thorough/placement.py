@@ -60,7 +60,10 @@ def _spans(reach: jax.Array, ends: Moment, boxes: Boxes, direction: Vector) -> t
     if ends.regression_x is not None and ends.regression_y is not None:
         reach += jnp.hypot(ends.regression_x, ends.regression_y) * boxes.half[0]
     if (errors := ends.ego_errors) is not None:
-        reach += jnp.hypot(errors.xc, errors.yc) * boxes.half[2] + jnp.hypot(errors.xd, errors.yd) * boxes.half[3]
+        reach += (
+            jnp.hypot(errors.xc, errors.yc) * boxes.half[2]
+            + jnp.hypot(errors.xd, errors.yd) * boxes.half[3]
+        )
     by_s, by_z = (
         Vector(ends.xa * way.x + ends.xb * way.y, ends.ya * way.x + ends.yb * way.y)
         for way in (direction, direction.left())
@@ -78,7 +81,9 @@ def _spans(reach: jax.Array, ends: Moment, boxes: Boxes, direction: Vector) -> t
     return span(by_s, by_z), span(by_z, by_s)
 
 
-def _shares_of_cells(found: Subdivision, direction: Vector, offsets: _Span, edges: jax.Array) -> jax.Array:
+def _shares_of_cells(
+    found: Subdivision, direction: Vector, offsets: _Span, edges: jax.Array
+) -> jax.Array:
     """[cells, boxes]"""
     normal = Vector(found.gaps.normal_a, found.gaps.normal_b)
     distance = jnp.clip(found.gaps.estimate, 0, REACH)
@@ -86,8 +91,12 @@ def _shares_of_cells(found: Subdivision, direction: Vector, offsets: _Span, edge
     low = jnp.maximum(edges[:-1, None], offsets.low)
     high = jnp.minimum(edges[1:, None], offsets.high)
     z = jnp.clip(-distance * across, low, high)
-    squared = z**2 + jnp.maximum(found.gaps.estimate + z * across, 0) ** 2 / (direction.dot(normal) ** 2 + 1e-3)
-    squared = barrier(jnp.where(found.matters & (low <= high), jnp.minimum(squared, 1e3), 1e4)).min(1)
+    squared = z**2 + jnp.maximum(found.gaps.estimate + z * across, 0) ** 2 / (
+        direction.dot(normal) ** 2 + 1e-3
+    )
+    squared = barrier(jnp.where(found.matters & (low <= high), jnp.minimum(squared, 1e3), 1e4)).min(
+        1
+    )
     return _TEMPERING.of_cells(squared)[0]
 
 
@@ -108,13 +117,17 @@ def _within_boxes(boxes: Boxes, count: int) -> jax.Array:
 
 
 @jax.named_scope("place_rows")
-def place_rows(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, count: int) -> Placement:
+def place_rows(
+    shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, count: int
+) -> Placement:
     """With so many lines in each row, for the pieces' ends [2, pieces, 1]."""
     dtype = ends.x.dtype
     nearest = found.nearest
     normal = Vector(nearest.normal_a, nearest.normal_b).unit()
     cos, sin = cos_and_sin(jnp.asarray(_TILTS, dtype))
-    direction = Vector(barrier(cos * normal.x - sin * normal.y), barrier(sin * normal.x + cos * normal.y))
+    direction = Vector(
+        barrier(cos * normal.x - sin * normal.y), barrier(sin * normal.x + cos * normal.y)
+    )
 
     places, offsets = _spans(shape.hull(sizes).reach(), ends, found.boxes, direction)
     normals = Vector(found.gaps.normal_a, found.gaps.normal_b)
@@ -130,7 +143,9 @@ def place_rows(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, cou
     middle = ((low + high) / 2)[:, None]
     half = ((high - low) / 2)[:, None]
     z = middle + heading_quantile(shares[..., None], half, jnp.asarray(fractions, dtype))
-    cell = jnp.clip(_CELLS * (z - low[:, None]) / (2 * half + 1e-12), 0, _CELLS - 1).astype(jnp.int32)
+    cell = jnp.clip(_CELLS * (z - low[:, None]) / (2 * half + 1e-12), 0, _CELLS - 1).astype(
+        jnp.int32
+    )
     stretch = 2 * half / (_CELLS * count * jnp.take_along_axis(shares.T, cell, 1))
 
     mass = found.boxes.mass()
@@ -140,7 +155,9 @@ def place_rows(shape: Shape, sizes: Sizes, ends: Moment, found: Subdivision, cou
     quantile = jnp.asarray((numbers + 0.5) * _QUANTILE_STEP % 1, dtype)
     lines = Lines(direction.x[:, None], direction.y[:, None], z, u, weight, quantile, draw)
     return Placement(
-        lines=in_segments(shape, sizes, ends, found, lines, near) if shape.is_circle_cover else lines,
+        lines=in_segments(shape, sizes, ends, found, lines, near)
+        if shape.is_circle_cover
+        else lines,
         near=near,
         weight=summed(weight, (0, 1)) + 1 - summed(mass * (cdf(high) - cdf(low)), 0),
     )

@@ -34,9 +34,13 @@ def _mixed(sweeps: tuple[Moment, Moment], step: jax.Array) -> tuple[Moment, Mome
     turn, _ = jnp.linalg.qr(jax.lax.stop_gradient(rates(sweeps[1])[step, 0, :2]).T, mode="complete")
 
     def turned(at: Moment) -> Moment:
-        x, y, speed = (jnp.unstack(row, axis=-1) for row in jnp.unstack(matmul(rates(at), turn), axis=-2))
+        x, y, speed = (
+            jnp.unstack(row, axis=-1) for row in jnp.unstack(matmul(rates(at), turn), axis=-2)
+        )
         assert at.ego_errors is not None
-        errors = at.ego_errors._replace(xc=x[2], yc=y[2], xd=x[3], yd=y[3], speed_c=speed[2], speed_d=speed[3])
+        errors = at.ego_errors._replace(
+            xc=x[2], yc=y[2], xd=x[3], yd=y[3], speed_c=speed[2], speed_d=speed[3]
+        )
         at = at._replace(xa=x[0], ya=y[0], xb=x[1], yb=y[1], ego_errors=errors)
         return at if at.speed_a is None else at._replace(speed_a=speed[0], speed_b=speed[1])
 
@@ -45,7 +49,13 @@ def _mixed(sweeps: tuple[Moment, Moment], step: jax.Array) -> tuple[Moment, Mome
 
 @jax.named_scope("thorough")
 def thorough_sums(
-    shape: Shape, count: int, severity: Severity | None, pair: Pair, nearest: jax.Array, *, for_gradient: bool = False
+    shape: Shape,
+    count: int,
+    severity: Severity | None,
+    pair: Pair,
+    nearest: jax.Array,
+    *,
+    for_gradient: bool = False,
 ) -> list[jax.Array]:
     """From `count` lines in each box, for a pair that comes closest at the step `nearest`.
 

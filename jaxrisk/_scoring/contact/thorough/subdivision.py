@@ -28,7 +28,10 @@ from jaxrisk._scoring.contact.thorough.gaps import Gaps, at_least, gaps_of
 BOXES = 128
 _SPARE_PIECES = 80
 # The share of the places that each round may fill, for one held variable and for four.
-_FILLED = {1: np.array([2, 4, 6, 9, 12, 16]) / 16, 4: np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16]) / 16}
+_FILLED = {
+    1: np.array([2, 4, 6, 9, 12, 16]) / 16,
+    4: np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16]) / 16,
+}
 # With several variables, a box is cut into no more parts at once, so that the next cut can be along another.
 _MOST_PARTS = 4
 # What holds less than this share of the probability is dropped. The estimate of that can be far too high, so it counts
@@ -63,7 +66,10 @@ class Times(NamedTuple):
 
     def ends(self, start: Moment, end: Moment) -> Ends:
         """From the ends [steps, 1] of the sweeps."""
-        first, last = (jnp.stack(jax.tree.leaves(each), 1).at[self.sweep].get(mode="clip") for each in (start, end))
+        first, last = (
+            jnp.stack(jax.tree.leaves(each), 1).at[self.sweep].get(mode="clip")
+            for each in (start, end)
+        )
         times = jnp.stack([self.start, self.end], 1)[..., None, None]
         return Ends(first[:, None] + times * (last - first)[:, None], jax.tree.structure(start))
 
@@ -114,7 +120,12 @@ def _parts(demand: _Demand, filled: jax.Array, most: float = np.inf) -> _Parts:
     last = jnp.cumsum(counts)
     whole = summed((last[:, None] <= places).astype(places.dtype), 0).astype(jnp.int32)
     count, end = jnp.stack([counts, last]).at[:, whole].get(mode="clip")
-    return _Parts(jnp.minimum(whole, len(places) - 1), places - end + count, jnp.maximum(count, 1), places < last[-1])
+    return _Parts(
+        jnp.minimum(whole, len(places) - 1),
+        places - end + count,
+        jnp.maximum(count, 1),
+        places < last[-1],
+    )
 
 
 def _cut_boxes(last: _Round, filled: jax.Array) -> Boxes:
@@ -124,7 +135,11 @@ def _cut_boxes(last: _Round, filled: jax.Array) -> Boxes:
     middle = boxes.middle[:, parts.whole]
     half = boxes.half[:, parts.whole]
     offset = half * ((2 * parts.number + 1) / parts.among - 1)
-    return Boxes(jnp.where(is_cut, middle + offset, middle), jnp.where(is_cut, half / parts.among, half), parts.is_used)
+    return Boxes(
+        jnp.where(is_cut, middle + offset, middle),
+        jnp.where(is_cut, half / parts.among, half),
+        parts.is_used,
+    )
 
 
 def _cut_pieces(last: _Round, filled: jax.Array) -> Times:
@@ -140,7 +155,12 @@ def _shares(values: jax.Array) -> jax.Array:
 
 
 def _assess(
-    shape: Shape, sizes: Sizes, sweeps: tuple[Moment, Moment], boxes: Boxes, times: Times, room: float
+    shape: Shape,
+    sizes: Sizes,
+    sweeps: tuple[Moment, Moment],
+    boxes: Boxes,
+    times: Times,
+    room: float,
 ) -> _Round:
     ends = times.ends(*sweeps).stacked()
     start, end = (jax.tree.map(lambda leaf, place=place: leaf[place], ends) for place in (0, 1))
@@ -161,7 +181,9 @@ def _assess(
     unsettled = _SURE_CONTACT + cdf(nearest.estimate)
     box_need = len(mass) * (_shares(unsettled * likely) + _shares(unsettled * at_most.max(0)))
     # Where no variable has any slack, cutting along u still gives more lines.
-    variable = (jnp.stack(nearest.slacks) + 1e-7 * boxes.half * (jnp.arange(len(boxes.half)) == 0)[:, None]).argmax(0)
+    variable = (
+        jnp.stack(nearest.slacks) + 1e-7 * boxes.half * (jnp.arange(len(boxes.half)) == 0)[:, None]
+    ).argmax(0)
 
     tolerance = _BEND * jnp.clip(narrowest_std(end), *_STD_RANGE)
     piece_need = jnp.clip(bend.parts_for(tolerance)[:, 0] - 1, 0, 1e4)
@@ -180,7 +202,9 @@ def _first_round(present: jax.Array, variables: int, dtype: np.dtype) -> _Round:
     """One box that holds all, and a piece for each sweep."""
     places = piece_places(len(present))
     is_first = jnp.arange(BOXES) == 0
-    boxes = Boxes(jnp.zeros((variables, BOXES), dtype), jnp.full((variables, BOXES), REACH, dtype), is_first)
+    boxes = Boxes(
+        jnp.zeros((variables, BOXES), dtype), jnp.full((variables, BOXES), REACH, dtype), is_first
+    )
     is_sweep = jnp.pad(present, (0, places - len(present)))
     zeros = jnp.zeros(places, dtype)
     times = Times(jnp.arange(places, dtype=jnp.int32), zeros, zeros + 1, is_sweep)
@@ -188,7 +212,9 @@ def _first_round(present: jax.Array, variables: int, dtype: np.dtype) -> _Round:
     gaps = Gaps._make([blank] * 6 + [(blank,) * variables])
     found = Subdivision(boxes, times, gaps, jax.tree.map(lambda leaf: leaf[0], gaps), blank > 0)
     whole_need = jnp.full(BOXES, BOXES, dtype)
-    return _Round(found, _Demand(is_first, whole_need), _Demand(is_sweep, zeros), jnp.zeros(BOXES, jnp.int32))
+    return _Round(
+        found, _Demand(is_first, whole_need), _Demand(is_sweep, zeros), jnp.zeros(BOXES, jnp.int32)
+    )
 
 
 @jax.named_scope("subdivide")
