@@ -1,17 +1,13 @@
 """Differentiable collision risk between an automated vehicle and uncertain road users."""
 
+from jaxrisk._analysis.calibration.calibration import Calibration, calibration
+from jaxrisk._analysis.dataset import score_dataset
+from jaxrisk._analysis.near_misses.encounters import NearMiss
+from jaxrisk._analysis.near_misses.search import near_misses
 from jaxrisk._forecasting.forecaster import KinematicForecaster
 from jaxrisk._integrators.choices import Polar, Slices, Tables
 from jaxrisk._model import Model, RiskGradient, build_model
-from jaxrisk._scoring.calibration.calibration import Calibration, calibration
-from jaxrisk._scoring.contact.first_contact import FirstContact, first_contact
-from jaxrisk._scoring.dataset import score_dataset
-from jaxrisk._scoring.near_misses.encounters import NearMiss
-from jaxrisk._scoring.near_misses.search import near_misses
-from jaxrisk._scoring.sampling.paths import FirstContactEstimate, monte_carlo_first_contact
-from jaxrisk._scoring.sampling.states import MonteCarloEstimate, monte_carlo
-from jaxrisk._scoring.separation.separation import Separation, separation
-from jaxrisk._scoring.trajectories import TrajectoryScores, score_trajectories
+from jaxrisk._monte_carlo import MonteCarloEstimate, monte_carlo
 from jaxrisk._severities.base import Impact, Severity
 from jaxrisk._severities.custom import CustomSeverity
 from jaxrisk._severities.impact_energy import ImpactEnergy
@@ -22,6 +18,10 @@ from jaxrisk._states.forecast import constant_velocity_forecast
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 from jaxrisk._states.vehicle import Vehicle
+from jaxrisk._trajectories.contact.first_contact import FirstContact, first_contact
+from jaxrisk._trajectories.sampling.paths import FirstContactEstimate, monte_carlo_first_contact
+from jaxrisk._trajectories.separation.separation import Separation, separation
+from jaxrisk._trajectories.steps import TrajectoryScores, score_trajectories
 
 __version__ = "0.1.0"
 

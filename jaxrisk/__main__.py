@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxrisk import __version__, recordings
+from jaxrisk._analysis.near_misses.search import FUTURES, TRACKER_STD, near_misses
+from jaxrisk._analysis.pairs import SEVERITIES, Measure
 from jaxrisk._base import checks
 from jaxrisk._base.extras import require_extra
 from jaxrisk._command import encounters, steps
@@ -14,8 +16,6 @@ from jaxrisk._command.output import described, printable
 from jaxrisk._forecasting.forecaster import KinematicForecaster
 from jaxrisk._geometry.shapes import SHAPES
 from jaxrisk._integrators.choices import Tables
-from jaxrisk._scoring.near_misses.search import FUTURES, TRACKER_STD, near_misses
-from jaxrisk._scoring.pairs import SEVERITIES, Measure
 from jaxrisk.commandline import compilation_cache, exit_status, result_folder
 
 _STD_FLAGS = {

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk._analysis.near_misses.companions import REASONS
+from jaxrisk._analysis.near_misses.encounters import NearMiss
 from jaxrisk._command.output import SHOWN, printable, rounded, write_table
-from jaxrisk._scoring.near_misses.companions import REASONS
-from jaxrisk._scoring.near_misses.encounters import NearMiss
 from jaxrisk.recordings import Recording
 
 FILES = ("encounters.csv", "encounters.png")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxrisk._analysis.pairs import Measure, PairScores, score_pairs
 from jaxrisk._command.output import SHOWN, described, printable, rounded, write_table
-from jaxrisk._scoring.pairs import Measure, PairScores, score_pairs
 from jaxrisk._states.base import POSE, POSITION
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState

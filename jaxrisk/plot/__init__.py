@@ -15,10 +15,10 @@ from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 from jaxrisk._model import Model
-from jaxrisk._scoring.contact.first_contact import FirstContact
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
+from jaxrisk._trajectories.contact.first_contact import FirstContact
 
 require_extra("plot", "matplotlib")
 

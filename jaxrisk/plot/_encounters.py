@@ -7,9 +7,9 @@ from matplotlib import patches
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from jaxrisk._analysis.near_misses.encounters import NearMiss
+from jaxrisk._analysis.near_misses.pair import Together
 from jaxrisk._base import checks
-from jaxrisk._scoring.near_misses.encounters import NearMiss
-from jaxrisk._scoring.near_misses.pair import Together
 from jaxrisk._states.base import POSE, POSITION, SPEED
 from jaxrisk._states.ego import EgoState
 from jaxrisk.plot._shared import COLORS, map_axes, text_legend

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib import patches
 from matplotlib.axes import Axes
 
+from jaxrisk._analysis.calibration.calibration import Calibration
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, read
-from jaxrisk._scoring.calibration.calibration import Calibration
 from jaxrisk._states.base import POSITION
 from jaxrisk._states.mixture import Mixture
 from jaxrisk.plot._shared import COLORS, axes_or_new, exact_pose, map_axes

@@ -11,9 +11,9 @@ from jaxrisk._geometry.circles import Circles
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.rectangles import Rectangles
 from jaxrisk._geometry.zonogon import gap_to_zonogon
-from jaxrisk._scoring.contact.lines import Run, Union, extended, place_lines
-from jaxrisk._scoring.contact.motion import error_axes
-from jaxrisk._scoring.contact.proposal import CELLS, LineProposal
+from jaxrisk._trajectories.contact.lines import Run, Union, extended, place_lines
+from jaxrisk._trajectories.contact.proposal import CELLS, LineProposal
+from jaxrisk._trajectories.motion import error_axes
 
 # Squares of 2 m touch within a square of ±2 m, and their single circles within 2·√2 m.
 SQUARES = Sizes(*jnp.full(4, 2.0))

@@ -1,0 +1,1 @@
+"""What works through recordings and data sets on the host: near misses, calibration, pairs."""

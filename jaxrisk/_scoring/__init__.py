@@ -1,1 +1,0 @@
-"""Uses of a model beyond one call: trajectories, data sets, recordings and Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Scores of whole trajectories: by step, by the first contact, by separation and by sampling."""
