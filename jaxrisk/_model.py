@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import PyTree, is_traced
+from jaxrisk._base.arrays import PyTree
 from jaxrisk._base.compiling import chunk_size, wide_jit
-from jaxrisk._base.padding import Batch, in_blocks, runs_eagerly
+from jaxrisk._base.internals import is_traced
+from jaxrisk._base.padding import Batch, run_score
 from jaxrisk._base.pytree import assign, pytree, static, unchecked_replace
 from jaxrisk._ego_heading import over_ego_heading, to_first_order
 from jaxrisk._expectation import integrals_per_state, risk_and_total, total_probability
@@ -146,21 +147,9 @@ class Model:
     ) -> PyTree:
         checks.instance("ego", ego, EgoState)
         checks.instance("obj", obj, ObjectState, Mixture)
-        sure_ego = ego.position_cov is None and ego.heading_std is None
-        setting = (
-            quantity,
-            isinstance(obj, ObjectState)
-            and obj._known_broad
-            and sure_ego
-            and self._engine.has_tables,
-        )
         # What does not read the severity has one program for all of them.
         model = self if with_severity else unchecked_replace(self, severity=None)
-        shape = leading_shape((self.ego, self.obj), ego, obj)
-        if shape and 0 not in shape and runs_eagerly(self, ego, obj):
-            result = _in_blocks(setting, model, ego, obj, shape)
-        else:
-            result = _compiled(setting, model, ego, obj)
+        result = _evaluate(quantity, model, ego, obj)
         if self._may_fail and not is_traced(result):
             self._name_faults(jax.tree.leaves(result)[0], ego, obj)
         return result
@@ -169,7 +158,7 @@ class Model:
         """Raise on what shows only when model and states meet."""
         if self._engine.resolves_all and not np.isnan(values).any():
             return
-        scene = _compiled((Model._scene, False), self, ego, obj)
+        scene = _compiled(Model._scene, self, ego, obj)
         self._engine.report_unresolved(scene.poses)
         self._blame_severity(values, scene.well_formed)
 
@@ -295,38 +284,36 @@ def risk_and_gradient(
 
 @functools.partial(wide_jit, static_argnums=0)
 def _compiled(
-    setting: tuple[Quantity, bool], model: Model, ego: EgoState, obj: ObjectState | Mixture
+    quantity: Quantity, model: Model, ego: EgoState, obj: ObjectState | Mixture
 ) -> PyTree:
-    quantity, broad = setting
-    return quantity(
-        unchecked_replace(model, _engine=model._engine.for_broad_states()) if broad else model,
-        ego,
-        obj,
-    )
+    return quantity(model, ego, obj)
 
 
-def _in_blocks(
-    setting: tuple[Quantity, bool],
-    model: Model,
-    ego: EgoState,
-    obj: ObjectState | Mixture,
-    shape: tuple[int, ...],
+def _evaluate(
+    quantity: Quantity, model: Model, ego: EgoState, obj: ObjectState | Mixture
 ) -> PyTree:
-    def kernel(
+    """The quantity for a batch of any shape, through the scores' entry point."""
+    vehicles = model.ego, model.obj
+    sizes, layout = jax.tree.flatten(vehicles)
+
+    def on_block(
         is_real: np.ndarray, ego: EgoState, obj: ObjectState | Mixture, *sizes: jax.Array
     ) -> PyTree:
-        obj = (
-            unchecked_replace(obj, modes=obj.modes._masked())
-            if isinstance(obj, Mixture)
-            else obj._masked()
-        )
-        first, second = jax.tree.unflatten(layout, sizes)
-        return _compiled(
-            setting, unchecked_replace(model, ego=first, obj=second), ego._masked(is_real), obj
-        )
+        if isinstance(obj, Mixture):
+            obj = unchecked_replace(obj, modes=obj.modes._masked())
+        else:
+            obj = obj._masked()
+        ego_vehicle, object_vehicle = jax.tree.unflatten(layout, sizes)
+        sized = unchecked_replace(model, ego=ego_vehicle, obj=object_vehicle)
+        return _compiled(quantity, sized, ego._masked(is_real), obj)
 
-    sizes, layout = jax.tree.flatten((model.ego, model.obj))
-    work = obj.weights.shape[-1] if isinstance(obj, Mixture) else 1
-    work *= integrals_per_state(model._engine, model.severity)
-    size = max(chunk_size(model._engine.block) // work, 1)
-    return in_blocks(kernel, [Batch(each, each.shape) for each in (ego, obj, *sizes)], shape, size)
+    modes = obj.weights.shape[-1] if isinstance(obj, Mixture) else 1
+    integrals = modes * integrals_per_state(model._engine, model.severity)
+    return run_score(
+        on_block,
+        [Batch(each, each.shape) for each in (ego, obj, *sizes)],
+        leading_shape(vehicles, ego, obj),
+        block_size=max(chunk_size(model._engine.block) // integrals, 1),
+        unpadded=lambda: _compiled(quantity, model, ego, obj),
+        other_inputs=model,
+    )

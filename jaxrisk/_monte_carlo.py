@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import is_traced
 from jaxrisk._base.compiling import usual_promotion
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.shapes import shape_named

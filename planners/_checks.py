@@ -4,10 +4,10 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxrisk
+from jaxrisk._base.internals import is_traced
 
 
 def require_positive(**values: Any) -> None:
@@ -60,7 +60,7 @@ def finite_array(name: str, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
 
 
 def refuse_traced(*values: Any) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+    if is_traced(values):
         raise ValueError(
             "a plan and a problem are made from plain values, not under jit, vmap or grad: make planner.problem(...) "
             "outside, and inside call planner.solve on it, with any fields changed by dataclasses.replace"

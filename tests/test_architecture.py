@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGES = ("jaxrisk", "planners")
 # The names that a package exports. They come from every part, so only a part that may import all may use them.
 EXPORTS = "__init__"
+INTERNALS = ("_base", "internals")
 
 
 def part_of(path, package):
@@ -96,7 +97,8 @@ def test_each_part_imports_only_what_the_table_allows(package):
 
 
 def test_planners_uses_only_public_names_of_jaxrisk():
-    uses = list(imports_of("planners", "jaxrisk"))
+    """But for the one module that wraps JAX's internals."""
+    uses = [use for use in imports_of("planners", "jaxrisk") if use[2][:2] != INTERNALS]
     for path in files_of("planners"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and re.fullmatch(
@@ -113,6 +115,20 @@ def test_planners_uses_only_public_names_of_jaxrisk():
     ]
     assert uses
     assert private == []
+
+
+def test_only_one_module_leans_on_the_internals_of_jax():
+    signs = re.compile(
+        r"jax\.(_src|core|extend|experimental|interpreters)|\.mat\.|to_concrete_value"
+        r"|\"primal\"|\.primal\b|showwarning|compiler_options"
+    )
+    leaning = [
+        path.relative_to(ROOT).as_posix()
+        for package in PACKAGES
+        for path in files_of(package)
+        if signs.search(path.read_text(encoding="utf-8"))
+    ]
+    assert leaning == ["jaxrisk/_base/internals.py"]
 
 
 def test_jaxrisk_never_imports_planners():

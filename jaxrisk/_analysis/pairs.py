@@ -18,8 +18,6 @@ from jaxrisk.recordings import RoadUser
 from jaxrisk.recordings._levels import apart_at
 
 SEVERITIES = {"kinetic-energy": KineticEnergy, "impact-energy": ImpactEnergy}
-# Batches are padded to one size, so that they share compiled code.
-_ROWS_AT_A_TIME = 2048
 
 
 class Measure(NamedTuple):
@@ -92,22 +90,15 @@ def _vehicles(bodies: np.ndarray, circles: int) -> Vehicle:
 def _score_group(
     pairs: list[tuple[RoadUser, RoadUser]], std: Sequence[float], measure: Measure
 ) -> Iterator[PairScores]:
-    columns = _Rows(*map(np.concatenate, zip(*(_rows(*pair, std) for pair in pairs), strict=True)))
-    (first, second), count, found = (user.vehicle for user in pairs[0]), len(columns.ego_mean), []
-    for start in range(0, count, _ROWS_AT_A_TIME):
-        places = np.arange(start, start + _ROWS_AT_A_TIME)
-        rows = _Rows(*(column[np.minimum(places, count - 1)] for column in columns))
-        if measure.tables is None:
-            first, second = (
-                _vehicles(rows.ego_body, first.circles),
-                _vehicles(rows.object_body, second.circles),
-            )
-        ego = EgoState(
-            rows.ego_mean[:, POSE], rows.ego_mean[:, SPEED], rows.ego_cov, valid=places < count
-        )
-        obj = ObjectState(rows.object_mean, rows.object_cov, rows.heading_std, rows.speed_std)
-        found.append(measure.model(first, second)._run(risk_and_probability, ego, obj))
-    risk, probability = np.concatenate(found, axis=1)
+    rows = _Rows(*map(np.concatenate, zip(*(_rows(*pair, std) for pair in pairs), strict=True)))
+    ego_vehicle, object_vehicle = (user.vehicle for user in pairs[0])
+    if measure.tables is None:
+        ego_vehicle = _vehicles(rows.ego_body, ego_vehicle.circles)
+        object_vehicle = _vehicles(rows.object_body, object_vehicle.circles)
+    model = measure.model(ego_vehicle, object_vehicle)
+    ego = EgoState(rows.ego_mean[:, POSE], rows.ego_mean[:, SPEED], rows.ego_cov)
+    obj = ObjectState(rows.object_mean, rows.object_cov, rows.heading_std, rows.speed_std)
+    risk, probability = np.asarray(model._run(risk_and_probability, ego, obj))
     start = 0
     for ego_user, object_user in pairs:
         steps, *places_of_both = _together(ego_user, object_user)

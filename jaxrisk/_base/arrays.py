@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.foreign import plain, typed_parts
+from jaxrisk._base.internals import is_traced
 
 # Arrays, numbers and nested lists of them, traced or not.
 Numeric: TypeAlias = Any
@@ -18,10 +19,6 @@ Real: TypeAlias = jax.Array | float
 
 # From here on float32 steps are 2 mm or more, which is no longer small against a tracker's error.
 FLOAT32_REACH = 16384.0
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def float_type() -> np.dtype:

@@ -10,31 +10,30 @@ result is read several times.
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from jaxrisk._base.internals import identity_lowered_as
 
 
 def _over_one(value: jax.Array, never: jax.Array) -> jax.Array:
     return value / jax.lax.select(never, jnp.full_like(value, 2), jnp.ones_like(value))
 
 
-# A primitive, so that it is linear: its tangent and its cotangent get a barrier too, and nothing is saved for them.
-_barrier = Primitive("fusion_barrier")
-_barrier.def_impl(jnp.asarray)
-_barrier.def_abstract_eval(lambda value: value)
-ad.deflinear2(_barrier, lambda cotangent, _: [_barrier.bind(cotangent)])
-batching.defvectorized(_barrier)
-mlir.register_lowering(
-    _barrier, mlir.lower_fun(lambda value: _over_one(value, value < value), multiple_results=False)
-)
+_barrier = identity_lowered_as("fusion_barrier", lambda value: _over_one(value, value < value))
 
 
 def barrier(value: jax.Array) -> jax.Array:
     """The same value, computed once and kept in memory."""
     value = jnp.asarray(value)
-    return _barrier.bind(
-        value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
-    )
+    return _barrier(value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float))
+
+
+def precision_barrier(value: jax.Array) -> jax.Array:
+    """The same value, rounded at this point: XLA may not regroup the sums on its two sides.
+
+    It would otherwise add a small remainder to a constant map coordinate first, and lose it. Unlike
+    a barrier for speed, this one changes results if it is taken out.
+    """
+    return barrier(value)
 
 
 def mask_barrier(mask: jax.Array) -> jax.Array:

@@ -1,22 +1,20 @@
 """JAX's persistent compilation cache, set up for one run of a command, and kept from where it hangs."""
 
 import contextlib
+import functools
 import glob
 import math
 import os
-import re
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+from jaxrisk._base.internals import CACHE_ENTRY_ENDING, cache_settings, catching_cache_failures
 
 _MOST_BYTES = 2**29
-# JAX warns in these words, and then compiles. It names an entry's file after the program.
-_FAILURE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 
 def _users_cache() -> Path:
@@ -32,7 +30,7 @@ def _users_cache() -> Path:
 
 def _drop_oldest(folder: Path) -> None:
     room = _MOST_BYTES
-    for entry in sorted(folder.glob("*-cache"), key=os.path.getmtime, reverse=True):
+    for entry in sorted(folder.glob(f"*{CACHE_ENTRY_ENDING}"), key=os.path.getmtime, reverse=True):
         if (room := room - entry.stat().st_size) < 0:
             entry.unlink()
 
@@ -54,21 +52,6 @@ def _safe_folder(given: str | None) -> Path | None:
     return folder
 
 
-@contextlib.contextmanager
-def _settings(**values: Any) -> Iterator[None]:
-    def apply(values: dict[str, Any]) -> None:
-        for name, value in values.items():
-            jax.config.update(name, value)
-        reset_cache()
-
-    before = {name: jax.config.values[name] for name in values}
-    apply(values)
-    try:
-        yield
-    finally:
-        apply(before)
-
-
 def unwritten_across_processes() -> contextlib.AbstractContextManager[None]:
     """Keeps a program that spans processes out of the cache.
 
@@ -77,26 +60,16 @@ def unwritten_across_processes() -> contextlib.AbstractContextManager[None]:
     """
     if jax.process_count() == 1:
         return contextlib.nullcontext()
-    return _settings(jax_persistent_cache_min_compile_time_secs=math.inf)
+    return cache_settings(jax_persistent_cache_min_compile_time_secs=math.inf)
 
 
-@contextlib.contextmanager
-def _mending(folder: Path | None) -> Iterator[None]:
+def _remove_entries(folder: Path | None, program: str) -> None:
     """JAX never overwrites an entry, so one that it cannot read is removed, to be written anew."""
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def mend(message: Warning | str, *details: Any, **named: Any) -> None:
-            if not (failure := _FAILURE.match(str(message))):
-                show(message, *details, **named)
-            elif folder and failure[1] == "reading":
-                with contextlib.suppress(OSError):
-                    for entry in folder.glob(f"{glob.escape(failure[2])}-*-cache"):
-                        entry.unlink()
-
-        warnings.filterwarnings("always", _FAILURE.pattern)
-        warnings.showwarning = mend
-        yield
+    if folder is None:
+        return
+    with contextlib.suppress(OSError):
+        for entry in folder.glob(f"{glob.escape(program)}-*{CACHE_ENTRY_ENDING}"):
+            entry.unlink()
 
 
 @contextlib.contextmanager
@@ -123,5 +96,6 @@ def compilation_cache(enabled: bool = True) -> Iterator[None]:
             "jax_compilation_cache_dir": folder and str(folder),
             "jax_persistent_cache_min_compile_time_secs": 0,
         }
-    with _settings(**settings), _mending(folder):
+    remove_entries = functools.partial(_remove_entries, folder)
+    with cache_settings(**settings), catching_cache_failures(remove_entries):
         yield

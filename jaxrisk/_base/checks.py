@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._base.arrays import Numeric, is_traced, read, to_jax
+from jaxrisk._base.arrays import Numeric, read, to_jax
 from jaxrisk._base.barriers import barrier
+from jaxrisk._base.internals import is_traced
 
 # Covariances often pass through float32 on their way here, whatever type they arrive in.
 _COVARIANCE_ROUNDING = 1e-5

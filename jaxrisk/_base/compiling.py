@@ -1,26 +1,17 @@
 """How our programs are traced and compiled, whatever the caller's settings."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import get_opaque_trace_state
+
+from jaxrisk._base.internals import jit_with_options
 
 # XLA keeps to 256 bits unless it is told otherwise. A processor without wider vectors ignores this.
-_WIDE_VECTORS: Any = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # A guess, since none was measured: chunks then have a million elements or so, which fills a GPU.
 _WIDER_ON_ACCELERATORS = 32
-
-with jax.ensure_compile_time_eval():
-    _TOP_LEVEL = get_opaque_trace_state()
-
-
-def at_top_level() -> bool:
-    """Whether no transformation of JAX's is under way."""
-    return get_opaque_trace_state() == _TOP_LEVEL
 
 
 def chunk_size(on_cpu: int) -> int:
@@ -35,25 +26,6 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-@functools.cache
-def _knows_wide_vectors() -> bool:
-    """XLA's options come and go between versions."""
-    try:
-        jax.jit(lambda value: value).lower(np.float32(0)).compile(_WIDE_VECTORS)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
 def wide_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    """`jax.jit` with the processor's widest vectors. JAX takes that option only for the outermost `jit`."""
-    plain, wide = (
-        jax.jit(function, **settings),
-        jax.jit(function, compiler_options=_WIDE_VECTORS, **settings),
-    )
-
-    @usual_promotion()
-    def call(*arguments: Any) -> Any:
-        return (wide if at_top_level() and _knows_wide_vectors() else plain)(*arguments)
-
-    return call
+    """`jax.jit` with the processor's widest vectors, where it is the outermost one."""
+    return usual_promotion()(jit_with_options(function, _WIDE_VECTORS, **settings))

@@ -1,7 +1,8 @@
-"""Batches of any size through one compiled program.
+"""The one entry point of the scores, which runs batches of any size through one compiled program.
 
-JAX compiles for each shape. So outside a user's `jit`, a batch is flattened into rows, padded, and run in blocks of
-one size. A single row keeps a program of its own, since a whole block would take many times as long.
+JAX compiles for each shape. So outside a user's `jit`, a batch is flattened into rows, padded on
+the host, and run in blocks of one size. Inside, the user's program fixes the shapes anyway, and
+the score is called as it is.
 """
 
 import functools
@@ -13,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._base.arrays import PyTree, is_traced
-from jaxrisk._base.compiling import at_top_level
+from jaxrisk._base.arrays import PyTree
+from jaxrisk._base.internals import at_top_level, is_traced, known_value
 
 
 class Batch(NamedTuple):
@@ -25,90 +26,120 @@ class Batch(NamedTuple):
     axes: tuple[int, ...] | None = None  # by default, the leading ones
 
 
+def run_score(
+    on_block: Callable[..., PyTree],
+    batches: Sequence[Batch],
+    shape: tuple[int, ...],
+    block_size: int,
+    *,
+    unpadded: Callable[[], PyTree] | None = None,
+    other_inputs: PyTree = (),
+) -> PyTree:
+    """A score's results [*shape, ...], by padded blocks or by the plain call.
+
+    Args:
+        on_block: `on_block(is_real, *trees)` takes a block of each batch's rows, and gives arrays
+            [block_size, ...]. `is_real` is False for the padding, which repeats the last row.
+        batches: The inputs that differ from row to row.
+        shape: That of the whole batch.
+        block_size: The number of rows in a block.
+        unpadded: The plain call on the whole batch, for traced inputs, a single state or none. It
+            is left out by those who work on the host alone, and whose batches must not be empty.
+        other_inputs: What else the score reads, and which may be traced too.
+    """
+    if unpadded is None:
+        return _in_blocks(on_block, batches, shape, block_size)
+    trees = [batch.tree for batch in batches]
+    if not shape or 0 in shape or not runs_eagerly(trees, other_inputs):
+        return unpadded()
+    # A single row keeps a program of its own, since a whole block would take many times as long.
+    is_single = math.prod(shape) == 1
+    return _in_blocks(on_block, batches, shape, 1 if is_single else block_size)
+
+
 def runs_eagerly(*trees: PyTree) -> bool:
     """Whether these are plain arrays on the default device, or are only being differentiated."""
     leaves = jax.tree.leaves(trees)
-    if not (is_traced(leaves) or at_top_level()):
+    if not is_traced(leaves) and not at_top_level():
         return False
-    values = (
-        leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves
-    )
-    usual = {jax.local_devices()[0]}
-    return all(
-        value.devices() == usual if isinstance(value, jax.Array) else value is not None
-        for value in values
-    )
+    default_device = {jax.local_devices()[0]}
+    for value in map(known_value, leaves):
+        if value is None:
+            return False
+        if isinstance(value, jax.Array) and value.devices() != default_device:
+            return False
+    return True
 
 
-def _on_host(*arrays: jax.Array) -> bool:
-    """NumPy needs no compiling, but it cannot be differentiated, and an accelerator's arrays would have to travel."""
-    return jax.default_backend() == "cpu" and not any(
-        isinstance(each, jax.core.Tracer) for each in arrays
-    )
+def _in_blocks(
+    on_block: Callable[..., PyTree], batches: Sequence[Batch], shape: tuple[int, ...], size: int
+) -> PyTree:
+    count = math.prod(shape)
+    readers = [_block_reader(batch, shape, size) for batch in batches]
+    results = []
+    for block, start in enumerate(range(0, count, size)):
+        is_real = np.arange(size) < count - start
+        trees = [read(block) for read in readers]
+        results.append(on_block(is_real, *trees))
+    joined = jax.tree.map(lambda *blocks: _joined(blocks, shape), *results)
+    # What came from the host stays there, and so keeps its precision.
+    is_from_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(results[0]))
+    return jax.device_put(joined) if is_from_jax else joined
+
+
+def _suit_numpy(*arrays: np.ndarray | jax.Array) -> bool:
+    """NumPy needs no compiling, but has no derivatives, and a GPU's arrays would have to travel."""
+    if is_traced(arrays):
+        return False
+    return jax.default_backend() == "cpu" or all(isinstance(each, np.ndarray) for each in arrays)
+
+
+def _block_reader(batch: Batch, shape: tuple[int, ...], size: int) -> Callable[[int], PyTree]:
+    """From a block's number to the batch's rows in it."""
+    count = math.prod(shape)
+    axes = tuple(range(len(batch.shape))) if batch.axes is None else batch.axes
+    own_rows = np.arange(math.prod(batch.shape), dtype=np.int32).reshape(batch.shape)
+    broadcast_rows = (own_rows + np.zeros(shape, np.int32)).ravel()
+    padding = broadcast_rows[-1:].repeat(-count % size)
+    rows_by_block = np.concatenate([broadcast_rows, padding]).reshape(-1, size)
+
+    def leaf_reader(leaf: jax.Array) -> Callable[[int], PyTree]:
+        if not _suit_numpy(leaf):
+            return _split_on_device(leaf, axes, rows_by_block, count).__getitem__
+        rows = _as_rows(np.asarray(leaf), axes)
+        return lambda block: rows.take(rows_by_block[block], 0, mode="clip")
+
+    leaves, structure = jax.tree.flatten(batch.tree)
+    readers = [leaf_reader(leaf) for leaf in leaves]
+    return lambda block: jax.tree.unflatten(structure, [read(block) for read in readers])
 
 
 def _as_rows(leaf: np.ndarray | jax.Array, axes: tuple[int, ...]) -> np.ndarray | jax.Array:
-    rest = [axis for axis in range(leaf.ndim) if axis not in axes]
-    return leaf.transpose((*axes, *rest)).reshape(-1, *(leaf.shape[axis] for axis in rest))
+    """With the `axes` joined into the first."""
+    other_axes = [axis for axis in range(leaf.ndim) if axis not in axes]
+    row_shape = [leaf.shape[axis] for axis in other_axes]
+    return leaf.transpose((*axes, *other_axes)).reshape(-1, *row_shape)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 3))
 def _split_on_device(
-    leaf: jax.Array, axes: tuple[int, ...], rows: jax.Array, count: int
+    leaf: jax.Array, axes: tuple[int, ...], rows_by_block: jax.Array, count: int
 ) -> tuple[jax.Array, ...]:
-    taken = jnp.asarray(_as_rows(leaf, axes))[rows.ravel()]
-    taken = jnp.concatenate([taken[:count], jax.lax.stop_gradient(taken[count:])])
-    return jnp.unstack(taken.reshape(rows.shape + taken.shape[1:]))
+    rows = jnp.asarray(_as_rows(leaf, axes))[rows_by_block.ravel()]
+    # The padding must add nothing to the gradient of the row that it repeats.
+    rows = jnp.concatenate([rows[:count], jax.lax.stop_gradient(rows[count:])])
+    return jnp.unstack(rows.reshape(rows_by_block.shape + rows.shape[1:]))
+
+
+def _joined(blocks: Sequence[jax.Array], shape: tuple[int, ...]) -> np.ndarray | jax.Array:
+    """[*shape, ...] The blocks' rows, without the padding."""
+    if not _suit_numpy(*blocks):
+        return _joined_on_device(blocks, shape)
+    rows = np.asarray(blocks[0]) if len(blocks) == 1 else np.concatenate(blocks)
+    return rows[: math.prod(shape)].reshape(shape + rows.shape[1:])
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _joined_on_device(blocks: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
-    return jnp.concatenate(blocks)[: math.prod(shape)].reshape(shape + blocks[0].shape[1:])
-
-
-def _blocks_of(batch: Batch, shape: tuple[int, ...], size: int) -> Callable[[int], PyTree]:
-    """From a block's number to the batch's rows in it. The last row is repeated to fill the last block."""
-    count, axes = (
-        math.prod(shape),
-        tuple(range(len(batch.shape))) if batch.axes is None else batch.axes,
-    )
-    own = (
-        np.arange(math.prod(batch.shape), dtype=np.int32).reshape(batch.shape)
-        + np.zeros(shape, np.int32)
-    ).ravel()
-    rows = np.concatenate([own, own[-1:].repeat(-count % size)]).reshape(-1, size)
-
-    def reader(leaf: jax.Array) -> Callable[[int], PyTree]:
-        if not _on_host(leaf):
-            return _split_on_device(leaf, axes, rows, count).__getitem__
-        on_host = _as_rows(np.asarray(leaf), axes)
-        return lambda block: on_host.take(rows[block], 0, mode="clip")
-
-    leaves, structure = jax.tree.flatten(batch.tree)
-    readers = list(map(reader, leaves))
-    return lambda block: jax.tree.unflatten(structure, [read(block) for read in readers])
-
-
-def in_blocks(
-    kernel: Callable[..., PyTree], batches: Sequence[Batch], shape: tuple[int, ...], size: int
-) -> PyTree:
-    """The results [*shape, ...] of `kernel(is_real, *trees)`, which takes and gives arrays [size, ...].
-
-    `is_real` is False for the padding. The batch must not be empty.
-    """
-    count = math.prod(shape)
-    size = 1 if count == 1 else size
-    readers = [_blocks_of(batch, shape, size) for batch in batches]
-    found = [
-        kernel(np.arange(size) < count - start, *(read(block) for read in readers))
-        for block, start in enumerate(range(0, count, size))
-    ]
-
-    def joined(*blocks: jax.Array) -> np.ndarray | jax.Array:
-        if not _on_host(*blocks):
-            return _joined_on_device(blocks, shape)
-        rows = np.asarray(blocks[0]) if len(blocks) == 1 else np.concatenate(blocks)
-        return rows[:count].reshape(shape + rows.shape[1:])
-
-    results = jax.tree.map(joined, *found)
-    return jax.device_put(results)
+    rows = jnp.concatenate(blocks)
+    return rows[: math.prod(shape)].reshape(shape + rows.shape[1:])

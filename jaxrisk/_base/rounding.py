@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, is_traced, read
+from jaxrisk._base.arrays import Numeric, read
 from jaxrisk._base.foreign import columns_of, typed_parts
+from jaxrisk._base.internals import is_traced
 
 # A position's steps must be at most this many metres, or this share of its std.
 _FINE_STEP, _FINE_SHARE = 1 / 32, 1 / 4

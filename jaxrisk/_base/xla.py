@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base.arrays import PyTree, Real, Tree
 from jaxrisk._base.barriers import barrier
+from jaxrisk._base.internals import is_being_differentiated, varying_axes
 
 _COS_SERIES, _SIN_SERIES = (
     [(-1) ** k / math.factorial(2 * k + odd) for k in range(7, -1, -1)] for odd in (0, 1)
@@ -94,7 +95,7 @@ def keeps_its_rule(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     def call(*arguments: PyTree) -> PyTree:
         # Where the rule is about to be used, a checkpoint would trace the function's body in vain.
-        is_differentiated = any(hasattr(leaf, "primal") for leaf in jax.tree.leaves(arguments))
+        is_differentiated = is_being_differentiated(arguments)
         return (function if is_differentiated else shielded)(*arguments)
 
     return call
@@ -102,12 +103,10 @@ def keeps_its_rule(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def like_each_of(value: Tree, *others: PyTree) -> Tree:
     """The same value, varying over every axis of a `shard_map` that the others do, as a loop's carry must."""
-    axes = frozenset().union(
-        *(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves((value, others)))
-    )
+    axes = frozenset().union(*(varying_axes(leaf) for leaf in jax.tree.leaves((value, others))))
 
     def widened(leaf: jax.Array) -> jax.Array:
-        missing = tuple(axes - jax.typeof(leaf).mat.varying)
+        missing = tuple(axes - varying_axes(leaf))
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(widened, value)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, is_traced, read, read_mask, to_jax
+from jaxrisk._base.arrays import Numeric, read, read_mask, to_jax
 from jaxrisk._base.compiling import usual_promotion
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import Replaceable, assign, pytree, unchecked_replace
 from jaxrisk._forecasting import fitting, storage
 from jaxrisk._forecasting.kinds import KINDS, read_kinds, unfitted

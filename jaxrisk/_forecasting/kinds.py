@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.internals import is_traced
 from jaxrisk._forecasting.network import SHAPES, Network, Outputs
 from jaxrisk.recordings._kinds import KNOWN_KINDS, kind_of
 

@@ -84,10 +84,6 @@ class Engine(Protocol):
     def is_gaussian(self) -> bool: ...
 
     @property
-    def has_tables(self) -> bool:
-        """Whether `for_broad_states` may leave something out."""
-
-    @property
     def resolves_all(self) -> bool:
         """False if `report_unresolved` may have something to say."""
 
@@ -107,9 +103,6 @@ class Engine(Protocol):
 
     def for_correlated_states(self) -> "Engine":
         """The same engine, less what cannot take a position that is correlated with the heading."""
-
-    def for_broad_states(self) -> "Engine":
-        """The same engine, less what no state needs if all stds are at least `BROAD_STD` and `BROAD_HEADING_STD`."""
 
     def report_unresolved(self, poses: Poses) -> None:
         """Raise or warn if concrete poses are too narrow for the integrator."""

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import jax
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import is_traced
 from jaxrisk._base.checks import Rule
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import assign, function_leaf
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.cover import Cover

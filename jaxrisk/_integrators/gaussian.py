@@ -20,7 +20,6 @@ from jaxrisk._integrators.cascade import Cascade
 from jaxrisk._integrators.cells import split_into_cells, sum_of_cells
 from jaxrisk._integrators.derivatives import final_stage, weighted_sums
 from jaxrisk._integrators.slices.rule import SliceRule
-from jaxrisk._states.base import BROAD_HEADING_STD, BROAD_STD
 
 # A table's error would show in the complement of a larger probability.
 _LARGEST_FOR_MARGIN = 0.98
@@ -43,10 +42,6 @@ class GaussianEngine:
     @property
     def is_gaussian(self) -> bool:
         return True
-
-    @property
-    def has_tables(self) -> bool:
-        return len(self.cascade.rules) > 1
 
     @property
     def resolves_all(self) -> bool:
@@ -79,7 +74,8 @@ class GaussianEngine:
             return sum_of_cells(self.weighted_sums(poses, summed(weights, 0))[None])
         # The cells together are as wide as the state. A table resolves them only together, so all use its rule.
         stage = self.cascade.stage(poses)
-        if self.has_tables:
+        has_tables = len(self.cascade.rules) > 1
+        if has_tables:
             stage = final_stage(self.cascade, stage, poses.encounter, self.shares)
         stage = jnp.broadcast_to(stage, cells.wanted.shape)
         if self.resolves_all:
@@ -111,12 +107,6 @@ class GaussianEngine:
         if not self.resolves_all:
             raise ValueError(f"Tables {ONLY_INDEPENDENT}")
         return self._with_rules(self.cascade.rules[-1])
-
-    def for_broad_states(self) -> "GaussianEngine":
-        for index, rule in enumerate(self.cascade.rules):
-            if rule.min_std <= BROAD_STD and rule.min_heading_std <= BROAD_HEADING_STD:
-                return self._with_rules(*self.cascade.rules[: index + 1])
-        return self
 
     def report_unresolved(self, poses: Poses) -> None:
         table, unresolved = (

@@ -90,10 +90,6 @@ class PolarEngine:
         return _BLOCK
 
     @property
-    def has_tables(self) -> bool:
-        return False
-
-    @property
     def resolves_all(self) -> bool:
         return False
 
@@ -185,9 +181,6 @@ class PolarEngine:
 
     def for_correlated_states(self) -> "PolarEngine":
         raise ValueError(f"Polar {ONLY_INDEPENDENT}")
-
-    def for_broad_states(self) -> "PolarEngine":
-        return self
 
     def report_unresolved(self, poses: Poses) -> None:
         std = jnp.sqrt(poses.encounter.pose.principal_variances()[0])

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, brief, is_traced, read, to_jax
+from jaxrisk._base.arrays import Numeric, brief, read, to_jax
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import assign
 from jaxrisk._base.xla import reduction_barrier
 from jaxrisk._severities.base import BuiltInSeverity, Impact

@@ -14,23 +14,20 @@ from jaxrisk._base.arrays import (
     brief,
     broadcast,
     float_type,
-    is_traced,
     read,
     read_mask,
     to_jax,
 )
 from jaxrisk._base.checks import Rule
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import Replaceable, assign, unchecked_replace
 from jaxrisk._base.rounding import fine_positions
 
 # The columns of a pose and of a mean.
 POSITION, HEADING, SPEED = slice(0, 2), 2, 3
 POSE = slice(0, 3)
-_INDEPENDENT = {"mean", "position_cov", "heading_std", "speed_std", "_remainder"}
 # From here on float32 steps are 1e-4 rad or more.
 _FLOAT32_TURNS = 1024.0
-# States that are known to be at least this uncertain in every direction get a program that compiles in half the time.
-BROAD_STD, BROAD_HEADING_STD = 0.7, 0.17
 
 
 def rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
@@ -57,21 +54,6 @@ def rounding_remainder(name: str, pose: Any, valid: Any) -> Any:
     return np.zeros(pose.shape)
 
 
-def _is_broad(cov: Any, heading_std: Any, valid: Any) -> bool:
-    if is_traced(cov, heading_std, valid):
-        return False
-    cov, heading_std = (each if valid is None else each[valid] for each in (cov, heading_std))
-    xx, yy = cov[..., 0, 0] - BROAD_STD**2, cov[..., 1, 1] - BROAD_STD**2
-    # The margin covers the rounding of a very long ellipse as it is turned.
-    return bool(
-        (
-            (heading_std >= BROAD_HEADING_STD)
-            & (xx > 0)
-            & (xx * yy - cov[..., 0, 1] ** 2 >= 1e-5 * (xx + yy) ** 2)
-        ).all()
-    )
-
-
 class State(Replaceable):
     """Array fields that share their leading axes."""
 
@@ -80,8 +62,6 @@ class State(Replaceable):
     _OPTIONAL: ClassVar[tuple[str, ...]]
     valid: jax.Array | None
     _remainder: jax.Array
-    # Not a leaf, so it is forgotten whenever JAX rebuilds the state with other values.
-    _known_broad = False
 
     def _fill(self, valid: Numeric | None, **given: Numeric) -> None:
         assign(self, **dict.fromkeys(self._LAYOUT))
@@ -114,11 +94,6 @@ class State(Replaceable):
         arrays["_remainder"] = rounding_remainder(first, arrays[first], valid)
         assign(self, **{name: to_jax(array) for name, array in arrays.items()})
         assign(self, valid=None if valid is None else to_jax(valid))
-        assign(
-            self,
-            _known_broad=set(arrays) == _INDEPENDENT
-            and _is_broad(arrays["position_cov"], arrays["heading_std"], valid),
-        )
 
     def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
         name = next(iter(self._LAYOUT))
@@ -149,10 +124,9 @@ class State(Replaceable):
         # JAX would clamp an index that is out of range, and would let a surplus one reach the trailing axes.
         if not is_traced(index):
             np.broadcast_to(False, self.shape)[index]
-        part = jax.tree.map(
+        return jax.tree.map(
             lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - len(self.shape))], self
         )
-        return assign(part, _known_broad=self._known_broad)
 
     def __iter__(self) -> Iterator[Self]:
         if not self.shape:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, is_traced
+from jaxrisk._base.arrays import Numeric
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import pytree
 from jaxrisk._states.base import State
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, read
-from jaxrisk._base.barriers import barrier
+from jaxrisk._base.barriers import precision_barrier
 from jaxrisk._base.covariance import root, turn_covariance
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._states.base import HEADING, POSE, POSITION, SPEED
@@ -61,10 +61,11 @@ def constant_velocity_forecast(
 
 def moved_by(mean: jax.Array, remainder: jax.Array, travel: jax.Array) -> dict[str, jax.Array]:
     """A state's fields for mean + travel. At map coordinates the sum rounds; what it drops joins the remainder."""
-    moved = barrier(mean + travel)
+    moved = precision_barrier(mean + travel)
     return {
         "mean": moved,
-        "_remainder": remainder + jax.lax.stop_gradient(travel - barrier(moved - mean))[..., POSE],
+        "_remainder": remainder
+        + jax.lax.stop_gradient(travel - precision_barrier(moved - mean))[..., POSE],
     }
 
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, broadcast, is_traced, read, read_mask
-from jaxrisk._base.barriers import barrier
+from jaxrisk._base.arrays import Numeric, broadcast, read, read_mask
+from jaxrisk._base.barriers import precision_barrier
 from jaxrisk._base.covariance import turn_covariance
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._base.rounding import fine_positions
 from jaxrisk._states.base import HEADING, POSE, POSITION, SPEED, rounding_remainder
@@ -38,7 +39,7 @@ class _Present(NamedTuple):
         mean, own_rest = self.state.mean[..., POSITION], self.state._remainder[..., POSITION]
         if self.xp is np:
             return pose[..., POSITION] - mean - own_rest
-        return barrier(jnp.asarray(pose[..., POSITION]) - mean) + (rest - own_rest)
+        return precision_barrier(jnp.asarray(pose[..., POSITION]) - mean) + (rest - own_rest)
 
     def frame(self, name: str, frame: Any) -> tuple[Any, Any]:
         """A frame's origin, from the present position, and its angle. The world's has no origin."""
@@ -66,8 +67,8 @@ class _Present(NamedTuple):
             mean = mean + origin + np.pad(rest, [(0, 0)] * 3 + [(0, 1)])
             return ObjectState(mean, cov, course.heading_std, course.speed_std, valid=valid)
         local = ObjectState(mean, cov, course.heading_std, course.speed_std, valid=valid)
-        moved = barrier(origin + local.mean)
-        dropped = jax.lax.stop_gradient(local.mean - barrier(moved - origin))[..., POSE]
+        moved = precision_barrier(origin + local.mean)
+        dropped = jax.lax.stop_gradient(local.mean - precision_barrier(moved - origin))[..., POSE]
         return unchecked_replace(local, mean=moved, _remainder=local._remainder + rest + dropped)
 
 

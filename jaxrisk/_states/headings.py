@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.internals import is_traced
 from jaxrisk._states.base import HEADING, SPEED
 from jaxrisk._states.course import latest_flagged
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, brief, broadcast, is_traced, read_mask, to_jax
+from jaxrisk._base.arrays import Numeric, brief, broadcast, read_mask, to_jax
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import assign, pytree, unchecked_replace
 from jaxrisk._base.rounding import read_weights
 from jaxrisk._states.forecaster import forecast_modes

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, broadcast, is_traced, read
+from jaxrisk._base.arrays import Numeric, broadcast, read
 from jaxrisk._base.checks import Rule
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.rounding import read_weights, short_epsilon
 
 _AXES = ("objects", "modes", "steps")

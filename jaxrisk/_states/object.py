@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, broadcast, is_traced, read, read_mask
+from jaxrisk._base.arrays import Numeric, broadcast, read, read_mask
 from jaxrisk._base.covariance import root, turn_covariance
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import assign, pytree
 from jaxrisk._states.base import HEADING, POSITION, SPEED, State
 from jaxrisk._states.trackers import filter_moments, ros_covariance
@@ -139,7 +140,6 @@ class ObjectState(State):
                 f"a correlated state must keep its shape {list(original.shape)} in a replace: "
                 "index it, or make a new one with from_cov"
             )
-        assign(self, _known_broad=False)
         xp: Any = jnp if is_traced(self, original) else np
         new, old = jax.tree.map(xp.asarray, (self, original))
         self._keep(**_rescaled_correlations(old, new, xp))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.barriers import barrier
+from jaxrisk._base.barriers import precision_barrier
 from jaxrisk._base.covariance import per_std, root, turn_covariance
 from jaxrisk._states.base import HEADING, SPEED
 from jaxrisk._states.ego import EgoState
@@ -155,9 +155,8 @@ class JointCovariance(NamedTuple):
 
 
 def relative(ego: Columns, obj: Columns) -> Relative:
-    # Without the barriers, XLA would fold a constant position into the remainders and round them away.
-    x = barrier(obj.x - ego.x) + (obj.x_remainder - ego.x_remainder)
-    y = barrier(obj.y - ego.y) + (obj.y_remainder - ego.y_remainder)
+    x = precision_barrier(obj.x - ego.x) + (obj.x_remainder - ego.x_remainder)
+    y = precision_barrier(obj.y - ego.y) + (obj.y_remainder - ego.y_remainder)
     xx, xy, yy, std = obj.xx, obj.xy, obj.yy, obj.heading_std
     if ego.xx is not None:
         xx, xy, yy = xx + ego.xx, xy + ego.xy, yy + ego.yy

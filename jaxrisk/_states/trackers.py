@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, broadcast, is_traced, read
+from jaxrisk._base.arrays import Numeric, broadcast, read
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.rounding import fine_positions
 
 _NAMES = ("x", "y", "vx", "vy")

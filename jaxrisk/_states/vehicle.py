@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, brief, is_traced, read
+from jaxrisk._base.arrays import Numeric, brief, read
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import assign, pytree, static
 
 MOST_CIRCLES = 16

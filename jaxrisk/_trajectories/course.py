@@ -9,7 +9,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.barriers import barrier
+from jaxrisk._base.barriers import barrier, precision_barrier
 from jaxrisk._base.covariance import root
 from jaxrisk._states.relative import Columns
 
@@ -22,8 +22,7 @@ _STANDING = 1e-8
 
 
 def _moves(position: jax.Array, remainder: jax.Array) -> jax.Array:
-    # The barrier keeps XLA from rounding the remainders away.
-    return barrier(jnp.diff(position, axis=0)) + jnp.diff(remainder, axis=0)
+    return precision_barrier(jnp.diff(position, axis=0)) + jnp.diff(remainder, axis=0)
 
 
 def axis_angles(states: Columns, valid: jax.Array) -> jax.Array:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, PyTree, is_traced
+from jaxrisk._base.arrays import Numeric, PyTree
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.padding import runs_eagerly
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._model import Model

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, PyTree, is_traced
+from jaxrisk._base.arrays import Numeric, PyTree
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.compiling import chunk_size, wide_jit
-from jaxrisk._base.padding import Batch, in_blocks, runs_eagerly
+from jaxrisk._base.internals import is_traced
+from jaxrisk._base.padding import Batch, run_score
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._model import Model
 from jaxrisk._states.ego import EgoState
@@ -49,26 +50,32 @@ def _compiled(
     ), well_formed
 
 
-def _in_blocks(
-    score: PairScore, model: Model, ego: EgoState, modes: ObjectState, shape: tuple[int, ...]
-) -> PyTree:
-    def kernel(is_real: np.ndarray, ego: EgoState, modes: ObjectState, *sizes: jax.Array) -> PyTree:
-        vehicle = jax.tree.unflatten(layout, [size[:, None] for size in sizes])
-        return _compiled(
-            score,
-            True,
-            unchecked_replace(model, obj=vehicle),
-            ego._masked(is_real),
-            modes._masked(),
-        )
-
+def _evaluate(score: PairScore, model: Model, ego: EgoState, modes: ObjectState) -> PyTree:
+    """`_compiled`'s results [..., objects, modes, ...], through the scores' entry point."""
+    candidates = ego.shape[:-1]
+    objects, _, modes_of_each = modes.shape
+    shape = (*candidates, objects, modes_of_each)
     sizes, layout = jax.tree.flatten(model.obj)
+
+    def on_block(
+        is_real: np.ndarray, ego: EgoState, modes: ObjectState, *sizes: jax.Array
+    ) -> PyTree:
+        vehicle = jax.tree.unflatten(layout, [size[:, None] for size in sizes])
+        sized = unchecked_replace(model, obj=vehicle)
+        return _compiled(score, True, sized, ego._masked(is_real), modes._masked())
+
+    def all_against_all() -> PyTree:
+        by_pair = _compiled(score, False, model, ego, modes)
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), by_pair)
+
     batches = [
-        Batch(ego, (*shape[:-2], 1, 1), tuple(range(len(shape) - 2))),
-        Batch(modes, shape[-2:], (0, 2)),
+        Batch(ego, (*candidates, 1, 1), axes=tuple(range(len(candidates)))),
+        Batch(modes, (objects, modes_of_each), axes=(0, 2)),
+        *(Batch(size, size.shape[:2], axes=tuple(range(size.ndim))) for size in sizes),
     ]
-    batches += [Batch(size, size.shape[:2], tuple(range(size.ndim))) for size in sizes]
-    return in_blocks(kernel, batches, shape, chunk_size(_BLOCK))
+    return run_score(
+        on_block, batches, shape, chunk_size(_BLOCK), unpadded=all_against_all, other_inputs=model
+    )
 
 
 def without_engine(model: Model) -> Model:
@@ -82,14 +89,7 @@ def score_pairs(
     """The values [..., objects, modes, ...] for the ego [..., steps] and modes [objects, steps, modes]."""
 
     def with_model(model: Model, modes: ObjectState, _: Numeric) -> PyTree:
-        shape = (*ego.shape[:-1], *modes.shape[::2])
-        if runs_eagerly(model, ego, modes):
-            values, well_formed = _in_blocks(score, model, ego, modes, shape)
-        else:
-            found = _compiled(score, False, model, ego, modes)
-            values, well_formed = jax.tree.map(
-                lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found
-            )
+        values, well_formed = _evaluate(score, model, ego, modes)
         if not is_traced(values):
             for each in jax.tree.leaves(values):
                 model._blame_severity(each, well_formed)

@@ -4,15 +4,14 @@ At the solution u, the gradient g(u, problem) of what was lowered is zero. So du
 Hessian. The choice among the starts, the price, and which controls are at their limits are held fixed.
 """
 
-import contextlib
 import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import get_opaque_trace_state
 
+from jaxrisk._base.internals import jit_with_options
 from planners._mpc.costs import FIRM_EDGES, FIRST_PRICE, SOFT_EDGES
 from planners._mpc.dynamics import MOTION, POSITION
 from planners._mpc.objective import (
@@ -35,9 +34,6 @@ _QUICK_TO_COMPILE: Any = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
-
-with jax.ensure_compile_time_eval():
-    _TOP_LEVEL = get_opaque_trace_state()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -114,15 +110,8 @@ def _solve(method: Method, problem: Problem) -> Solution:
     )
 
 
-@functools.cache
-def _compiled(is_outermost: bool) -> Any:
-    """JAX takes a compiler's options only for the outermost `jit`, and they come and go between versions."""
-    with contextlib.suppress(jax.errors.JaxRuntimeError):
-        if is_outermost:
-            jax.jit(jnp.negative).lower(1.0).compile(_QUICK_TO_COMPILE)
-            return jax.jit(_solve, static_argnums=0, compiler_options=_QUICK_TO_COMPILE)
-    return jax.jit(_solve, static_argnums=0)
+_compiled = jit_with_options(_solve, _QUICK_TO_COMPILE, static_argnums=0)
 
 
 def solve(method: Method, problem: Problem) -> Solution:
-    return _compiled(get_opaque_trace_state() == _TOP_LEVEL)(method, problem)
+    return _compiled(method, problem)

@@ -1,10 +1,10 @@
 """A straight lane with parked cars, in the shapes that the planner's tests share."""
 
+import jax
 import numpy as np
 
 import jaxrisk
 import planners
-from planners._mpc.solve import _compiled
 from planners._simulation.goal import pursue
 
 TWO_LANES = planners.Path([[-10, 0], [200, 0]], left=5.25)
@@ -34,5 +34,18 @@ def plan(speed, forecasts, path=LANE, **settings):
     )
 
 
+_searches_lowered = []
+
+
+def _note_a_search(event, _, fun_name="", **__):
+    if event.endswith("jaxpr_to_mlir_module_duration") and fun_name == "jit(_solve)":
+        _searches_lowered.append(fun_name)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_a_search)
+
+
 def compilations():
-    return _compiled(True)._cache_size()
+    """How often the search has been made anew. Call it after a first plan."""
+    assert _searches_lowered, "no search was seen, so this count could not tell of a second one"
+    return len(_searches_lowered)

@@ -1,7 +1,7 @@
 """Any forecaster's output for recorded pasts, in one form."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,6 @@ from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 
 Forecaster = Callable[..., ObjectState | Mixture]
-# Batches are padded to one size, so that they share compiled code.
-BATCH = 128
-
-
-def batches(count: int) -> Iterator[np.ndarray]:
-    """Indices, of which the last is repeated at the end."""
-    return (np.minimum(start + np.arange(BATCH), count - 1) for start in range(0, count, BATCH))
 
 
 def _takes_kind(forecaster: Forecaster) -> bool:

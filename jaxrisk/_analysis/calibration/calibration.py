@@ -1,15 +1,18 @@
 """Holding a forecaster against what happened."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk._analysis.calibration.asking import Forecaster, ask, batches
+from jaxrisk._analysis.calibration.asking import Forecaster, ask
 from jaxrisk._analysis.calibration.coverage import place_in_forecast
 from jaxrisk._analysis.calibration.trials import contact_probability, draw_trials, is_hit
 from jaxrisk._base import checks
+from jaxrisk._base.padding import Batch, run_score
 from jaxrisk._base.progress import counted
 from jaxrisk._forecasting.windows import Windows, cut, past_step, read_recordings
 from jaxrisk.recordings import Recording
@@ -19,6 +22,7 @@ _EDGES = np.array([0, 1e-3, 1e-2, 0.1, 0.5, 1])
 # In seconds: about that between the steps of a forecast.
 _STEP = 0.2
 _MOST_WINDOWS = 100_000
+_WINDOWS_AT_A_TIME = 128
 # A log score counts no probability as surer than this, or one miss would make it infinite.
 _SUREST = 1e-6
 # In stds: the reach of a 95% interval.
@@ -159,32 +163,69 @@ def calibration(
             f"no road user is recorded for long enough: it takes a second of past and {horizon:g} s ahead"
         )
 
-    total, work = sum(len(windows.user) for windows, _ in sites), []
+    total = sum(len(windows.user) for windows, _ in sites)
+    places: list[np.ndarray] = []
+    outcomes = [np.zeros((0, 2))]
+    work = []
     for windows, dt in sites:
+        site = _Site(forecaster, windows, dt, times)
         count = math.ceil(trials * len(windows.user) / total)
-        for chosen in (
-            rng.permutation(len(windows.user))[None, :count],
-            draw_trials(windows, times, count, rng),
-        ):
-            work += [
-                (windows, dt, chosen[:, batch], len(set(batch)))
-                for batch in batches(chosen.shape[1])
-            ]
-    places, outcomes = [], [np.zeros((2, 0))]
-    for windows, dt, chosen, count in counted(work, progress, "batch"):
-        objects = windows.taken(chosen[-1])
-        forecast = ask(forecaster, objects, dt, times)
-        if len(chosen) == 1:
-            true = objects.in_place(objects.future)[:, judged, :2]
-            places.append(place_in_forecast(forecast, judged, true, rng)[:, :count])
-        else:
-            plans = windows.taken(chosen[0])
-            outcomes.append(
-                np.stack([contact_probability(plans, objects, forecast), is_hit(plans, objects)])[
-                    :, :count
-                ]
-            )
-    return _summary(times[judged], np.concatenate(places, 1), np.concatenate(outcomes, 1))
+        objects = rng.permutation(len(windows.user))[:count]
+        judge = functools.partial(site.judge_positions, judged, rng)
+        work += [_Task(judge, rows, places) for rows in _split(objects)]
+        pairs = draw_trials(windows, times, count, rng).T
+        work += [_Task(site.try_plans, rows, outcomes) for rows in _split(pairs)]
+    for task in counted(work, progress, "batch"):
+        task.run()
+    return _summary(
+        times[judged], np.moveaxis(np.concatenate(places), -1, 0), np.concatenate(outcomes).T
+    )
+
+
+class _Site(NamedTuple):
+    """A forecaster at work on the windows of one recording."""
+
+    forecaster: Forecaster
+    windows: Windows
+    dt: float
+    times: np.ndarray
+
+    def judge_positions(
+        self, steps: np.ndarray, rng: np.random.Generator, rows: np.ndarray
+    ) -> np.ndarray:
+        """[rows, steps, 2] The true position's place in the forecast, and its log density."""
+        objects = self.windows.taken(rows)
+        forecast = ask(self.forecaster, objects, self.dt, self.times)
+        true = objects.in_place(objects.future)[:, steps, :2]
+        return np.moveaxis(place_in_forecast(forecast, steps, true, rng), 0, -1)
+
+    def try_plans(self, pairs: np.ndarray) -> np.ndarray:
+        """[pairs, 2] The predicted probability of a contact, and whether there was one."""
+        plans = self.windows.taken(pairs[:, 0])
+        objects = self.windows.taken(pairs[:, 1])
+        forecast = ask(self.forecaster, objects, self.dt, self.times)
+        predicted = contact_probability(plans, objects, forecast)
+        return np.stack([predicted, is_hit(plans, objects)], -1)
+
+
+class _Task(NamedTuple):
+    """One tick of the progress bar: a block of rows, and the list that its results join."""
+
+    score: Callable[[np.ndarray], np.ndarray]
+    rows: np.ndarray
+    results: list[np.ndarray]
+
+    def run(self) -> None:
+        batch = Batch(self.rows, self.rows.shape[:1])
+        found = run_score(
+            lambda _, rows: self.score(rows), [batch], batch.shape, _WINDOWS_AT_A_TIME
+        )
+        self.results.append(found)
+
+
+def _split(rows: np.ndarray) -> list[np.ndarray]:
+    starts = range(0, len(rows), _WINDOWS_AT_A_TIME)
+    return [rows[start : start + _WINDOWS_AT_A_TIME] for start in starts]
 
 
 def _summary(times: np.ndarray, places: np.ndarray, outcomes: np.ndarray) -> Calibration:

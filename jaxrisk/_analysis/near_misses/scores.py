@@ -10,6 +10,7 @@ import numpy as np
 from jaxrisk._analysis.near_misses.futures import Future, Modes
 from jaxrisk._analysis.near_misses.traffic import Traffic
 from jaxrisk._base import checks
+from jaxrisk._base.padding import Batch, run_score
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.shapes import shape_named
@@ -24,7 +25,6 @@ from jaxrisk.recordings import Recording
 
 # The ego's heading std turns its outline only to first order. Its full effect on the position is in the forecast.
 _WIDEST_EGO_HEADING = 0.1
-# Batches are padded to one size, so that they share compiled code.
 _PAIRS_AT_A_TIME = 4096
 
 
@@ -90,22 +90,28 @@ class Scorer:
         covers, found = self.circles[users[pairs]], np.empty((3, pairs.shape[1]))
         for cover in np.unique(covers, axis=1).T:
             alike = np.flatnonzero((covers == cover[:, None]).all(0))
-            for batch in np.split(alike, range(_PAIRS_AT_A_TIME, len(alike), _PAIRS_AT_A_TIME)):
-                scores = self._batch(modes, users, pairs[:, batch], (int(cover[0]), int(cover[1])))
-                found[:, batch] = np.array(scores)[:, : len(batch)]
+            circles = int(cover[0]), int(cover[1])
+            on_block = functools.partial(self._on_block, modes, users, circles)
+            batch = Batch(pairs[:, alike].T, alike.shape)
+            found[:, alike] = run_score(on_block, [batch], alike.shape, _PAIRS_AT_A_TIME)
         return Scores(*found)
 
-    def _batch(
-        self, modes: Modes, users: np.ndarray, pairs: np.ndarray, circles: tuple[int, int]
+    def _on_block(
+        self,
+        modes: Modes,
+        users: np.ndarray,
+        circles: tuple[int, int],
+        is_real: np.ndarray,
+        block: np.ndarray,
     ) -> Scores:
-        count = pairs.shape[1]
-        pairs = np.pad(pairs, ((0, 0), (0, _PAIRS_AT_A_TIME - count)), mode="edge")
+        """For a `block` [pairs, 2] of the modes."""
+        pairs = block.T
         means = modes.mean[pairs]
         by_time = means.reshape(*pairs.shape, -1, 4)
         by_time[..., POSITION] -= by_time[0, :, :1, POSITION].copy()
         by_time[..., HEADING] -= 2 * np.pi * np.round(by_time[:, :, :1, HEADING] / (2 * np.pi))
         # Spare places are put out of reach, where they cost next to nothing.
-        by_time[1, count:, :, POSITION] = 1e4
+        by_time[1, ~is_real, :, POSITION] = 1e4
         # The forecasts stay out of the compiled part, as XLA would copy them into each of its loops.
         own, other = (
             self.future.states(mean, modes.cov[side])

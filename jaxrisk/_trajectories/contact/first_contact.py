@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, brief, float_type, is_traced
+from jaxrisk._base.arrays import Numeric, brief, float_type
 from jaxrisk._base.checks import Rule
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import pytree
 from jaxrisk._base.xla import summed
 from jaxrisk._margin import LARGEST_MARGIN, blended_margin, margin_of_any, margin_of_mixture

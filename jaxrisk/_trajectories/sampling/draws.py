@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import is_traced
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.encounter import Sizes

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, is_traced
+from jaxrisk._base.arrays import Numeric
 from jaxrisk._base.compiling import wide_jit
+from jaxrisk._base.internals import is_traced
 from jaxrisk._base.xla import summed
 from jaxrisk._model import Model
 from jaxrisk._states.ego import EgoState

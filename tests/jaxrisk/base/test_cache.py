@@ -16,7 +16,10 @@ from planners.__main__ import main as drive
 def folder(request, tmp_path, monkeypatch):
     given = None if request.param == "our own folder" else str(tmp_path / "given")
     monkeypatch.setattr(cache, "_users_cache", lambda: tmp_path)
-    with cache._settings(jax_compilation_cache_dir=given), warnings.catch_warnings(action="error"):
+    with (
+        cache.cache_settings(jax_compilation_cache_dir=given),
+        warnings.catch_warnings(action="error"),
+    ):
         yield Path(given or tmp_path / "jaxrisk")
 
 

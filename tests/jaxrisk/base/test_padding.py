@@ -8,14 +8,14 @@ from scipy.stats import norm
 
 import jaxrisk
 from jaxrisk._base import compiling
-from jaxrisk._base.padding import Batch, in_blocks
+from jaxrisk._base.padding import Batch, run_score
 
 
 @pytest.mark.parametrize("size", [4, 6, 50])
 def test_blocks_give_what_broadcasting_does_and_so_does_their_gradient(size):
     def total(rows, columns):
         batches = [Batch(rows, (3, 1), (1,)), Batch(columns, (2,))]
-        return in_blocks(
+        return run_score(
             lambda is_real, a, b: is_real * (a[:, 0] + a[:, 1]) * b, batches, (3, 2), size
         )
 
@@ -65,7 +65,7 @@ def test_new_numbers_of_candidates_and_objects_compile_no_kernel(rectangles, sco
 def test_an_accelerator_gets_larger_chunks_and_the_same_rows(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert compiling.chunk_size(100) > 1000
-    found = in_blocks(lambda _, values: 2 * values, [Batch(jnp.arange(5.0), (5,))], (5,), 2)
+    found = run_score(lambda _, values: 2 * values, [Batch(jnp.arange(5.0), (5,))], (5,), 2)
     np.testing.assert_array_equal(found, 2 * np.arange(5))
 
 

@@ -53,7 +53,7 @@ def test_circles_match_the_oracle_with_sizes_as_arrays(car, states_and_truth):
 
 @pytest.mark.slow
 def test_a_batch_of_broad_states_alone_keeps_its_tail(model):
-    """Such a batch is known to suit the tables, whose ringing is larger than these probabilities."""
+    """Such a batch suits the tables, whose ringing is larger than these probabilities."""
     states = states_of([[0, y, 0.3, 5] for y in np.linspace(6, 10.9, 8)], [1.5, 1.4, 0.6, 1])
     true = true_probabilities(
         "circles", (CAR, CAR), type(states)(*(field[:8] for field in states)), power=15

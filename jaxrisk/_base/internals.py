@@ -1,0 +1,179 @@
+"""All that leans on parts of JAX which may change with any version.
+
+Both packages reach those parts only through this module. `tests/jaxrisk/base/test_internals.py`
+has a test for each, so it shows at once what a new JAX has broken.
+"""
+
+import contextlib
+import functools
+import re
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from jax.extend.core import Primitive, get_opaque_trace_state
+from jax.interpreters import ad, batching, mlir
+
+# Tracers
+
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
+def at_top_level() -> bool:
+    """Whether no transformation of JAX's is under way."""
+    return get_opaque_trace_state() == _TOP_LEVEL
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def known_value(leaf: Any) -> Any:
+    """The array behind a tracer of `grad` or `jvp`, and None for one of `jit` or `vmap`."""
+    return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def is_being_differentiated(*values: Any) -> bool:
+    """Whether the innermost transformation of any leaf is a derivative."""
+    return any(hasattr(leaf, "primal") for leaf in jax.tree.leaves(values))
+
+
+def varying_axes(leaf: jax.Array) -> frozenset:
+    """The axes of a `shard_map` along which the value differs between devices."""
+    return jax.typeof(leaf).mat.varying
+
+
+# The compiler's options
+
+
+def _are_known(options: Any) -> bool:
+    try:
+        jax.jit(lambda value: value).lower(np.float32(0)).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def jit_with_options(
+    function: Callable[..., Any], options: Mapping[str, Any], **settings: Any
+) -> Callable[..., Any]:
+    """`jax.jit` with XLA's `options`, or without them where they would be refused.
+
+    JAX takes them only for the outermost `jit`, and they come and go between versions.
+    """
+    plain = jax.jit(function, **settings)
+    tuned = jax.jit(function, compiler_options=dict(options), **settings)
+    are_known = functools.cache(lambda: _are_known(dict(options)))
+
+    def call(*arguments: Any) -> Any:
+        compiled = tuned if at_top_level() and are_known() else plain
+        return compiled(*arguments)
+
+    return call
+
+
+# Primitives
+
+
+def identity_lowered_as(
+    name: str, lowering: Callable[[jax.Array], jax.Array]
+) -> Callable[[jax.Array], jax.Array]:
+    """An identity that XLA sees as `lowering`.
+
+    It is linear, so tangents and cotangents pass through it too, and nothing is saved for them.
+    """
+    primitive = Primitive(name)
+    primitive.def_impl(jnp.asarray)
+    primitive.def_abstract_eval(lambda value: value)
+    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(lowering, multiple_results=False))
+    return primitive.bind
+
+
+def forward_mode_guard(
+    message: str,
+) -> Callable[[Sequence[jax.Array], Sequence[jax.Array]], Sequence[jax.Array]]:
+    """A function from values and their tangents to those tangents, for a `custom_jvp` rule.
+
+    Reverse mode transposes it away. Forward mode runs it, and it then raises a `TypeError` with the
+    message. It takes all leaves at once, since JAX would run it on a tangent that is known to be 0.
+    """
+    primitive = Primitive("reverse_mode_only")
+    primitive.multiple_results = True
+
+    def refuse(*_: object) -> NoReturn:
+        raise TypeError(message)
+
+    def batched(arguments: tuple[jax.Array, ...], axes: tuple[int | None, ...]) -> tuple[Any, Any]:
+        count = len(axes) // 2
+        # Many tangents of one value are `jacfwd` at work.
+        if all(axis is None for axis in axes[:count]):
+            refuse()
+        return primitive.bind(*arguments), axes[count:]
+
+    def transposed(cotangents: list[Any], *arguments: jax.Array) -> list[Any]:
+        tangents = arguments[len(cotangents) :]
+        for_values = [None] * len(cotangents)
+        for_tangents = [
+            cotangent if ad.is_undefined_primal(tangent) else None
+            for cotangent, tangent in zip(cotangents, tangents, strict=True)
+        ]
+        return [*for_values, *for_tangents]
+
+    primitive.def_abstract_eval(lambda *arguments: arguments[len(arguments) // 2 :])
+    primitive.def_impl(refuse)
+    mlir.register_lowering(primitive, refuse)
+    batching.primitive_batchers[primitive] = batched
+    ad.primitive_transposes[primitive] = transposed
+    return lambda values, tangents: primitive.bind(*values, *tangents)
+
+
+# The persistent cache
+
+# JAX warns in these words, and then compiles.
+_CACHE_FAILURE = re.compile(
+    r"Error (?P<action>reading|writing) persistent compilation cache entry for '(?P<program>.*?)'"
+)
+# JAX names an entry's file after the program, with a key and this ending.
+CACHE_ENTRY_ENDING = "-cache"
+
+
+@contextlib.contextmanager
+def cache_settings(**values: Any) -> Iterator[None]:
+    """JAX's settings for a while. Its cache reads them only once, unless it is reset."""
+
+    def apply(values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    before = {name: jax.config.values[name] for name in values}
+    apply(values)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+@contextlib.contextmanager
+def catching_cache_failures(on_unreadable: Callable[[str], None]) -> Iterator[None]:
+    """Silence JAX's warnings of its cache, and report each program whose entry it cannot read."""
+    with warnings.catch_warnings():
+        show_as_usual = warnings.showwarning
+
+        def show(message: Warning | str, *details: Any, **named: Any) -> None:
+            failure = _CACHE_FAILURE.match(str(message))
+            if not failure:
+                show_as_usual(message, *details, **named)
+            elif failure["action"] == "reading":
+                on_unreadable(failure["program"])
+
+        warnings.filterwarnings("always", _CACHE_FAILURE.pattern)
+        warnings.showwarning = show
+        yield
