@@ -4,6 +4,7 @@ Errors persist, so one standard normal ξ = (a, b, u) gives the object's pose at
 are in contact at time t, the probability of a first contact in a stretch of time is the mass that it adds to ∪ C(t).
 That is integrated exactly along lines through ξ, and by a lattice rule across them.
 
-Read `motion`, `proposal`, `lines`, `impact` and `pieces` in that order. `reach` and `batches` decide what to work on.
-That is the quick rule. `doubts` says where it cannot be trusted, and `thorough` then places other lines and pieces.
+`forward` has the order of the work, and `backward` its gradient. For the quick rule, read `motion`
+one level up, and then `proposal`, `lines`, `impact` and `pieces`. `doubts` says where it cannot be
+trusted, and `thorough` then places other lines and pieces.
 """

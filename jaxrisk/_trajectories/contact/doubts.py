@@ -44,6 +44,8 @@ _MOST_EGO_CHANGE, _MOST_EGO_ARC = 0.2, 0.15
 _MOST_EGO_VARIANCE = 0.2
 # The lines' effective number, (Σ part)² / Σ part², must be at least this.
 _FEWEST_LINES = 9.5
+# More is asked of the finer lattice, since the proposal has then been seen to fit badly.
+_FEWEST_FINER_LINES = 14.0
 # A smaller probability is worth the thorough rule only if the pair is strained.
 _LEAST_PROBABILITY = 1e-6
 # A sweep could matter if it is within this many squared stds more than −2·log(probability).
@@ -55,7 +57,6 @@ _TURN_STDS = 4.6
 class QuickResult(NamedTuple):
     pieces: jax.Array
     probability: jax.Array
-    by_line: jax.Array  # [pairs, lines] each one's part in the probability
 
 
 def _in_stds(at: Moment, vectors: list[Vector]) -> list[jax.Array]:
@@ -170,7 +171,7 @@ def _strains(
 
 
 @jax.named_scope("doubts")
-def is_in_doubt(
+def is_strained(
     shape: Shape,
     pair: Pair,
     moments: tuple[Moment, Moment],
@@ -192,7 +193,11 @@ def is_in_doubt(
     strains = _strains(shape, pair, *moments, found)
     if not folds_ego:
         strains += _ego_strains(shape, pair, moments[1], distances, found)
-    is_strained = barrier(could_matter & (unrolled_max(strains) > 1)).max(0) > 0
-    squares = summed((found.by_line / (total[:, None] + 1e-30)) ** 2, 1)
-    is_noisy = (total > _LEAST_PROBABILITY) & (squares * _FEWEST_LINES > 1)
-    return is_strained | is_noisy | jnp.isnan(total)
+    is_over_a_limit = barrier(could_matter & (unrolled_max(strains) > 1)).max(0) > 0
+    return is_over_a_limit | jnp.isnan(total)
+
+
+def is_noisy(total: jax.Array, squares: jax.Array, is_finer: jax.Array | bool) -> jax.Array:
+    """[pairs] Whether a few lines carry the probability, from the sums of their parts and squares."""
+    fewest = jnp.where(is_finer, _FEWEST_FINER_LINES, _FEWEST_LINES)
+    return (total > _LEAST_PROBABILITY) & (squares * fewest > total**2)

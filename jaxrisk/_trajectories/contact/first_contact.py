@@ -21,7 +21,8 @@ from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 from jaxrisk._trajectories.arguments import read_tracks
-from jaxrisk._trajectories.contact.batches import Setting, score_tracks
+from jaxrisk._trajectories.contact.batches import score_tracks
+from jaxrisk._trajectories.contact.setting import Setting
 from jaxrisk._trajectories.pairs import PairScore, score_pairs
 from jaxrisk._trajectories.totals import probability_of_any, weights_for
 from jaxrisk._trajectories.tracks import Pair

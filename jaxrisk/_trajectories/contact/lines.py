@@ -29,6 +29,8 @@ from jaxrisk._trajectories.motion import EgoDraw, Moment
 
 # Multiples of this spread evenly from 0 to 1, in an order that has nothing to do with the lattice.
 GOLDEN = (math.sqrt(5) - 1) / 2
+# The finer lattice has this many times the lines.
+FINER = 4
 # A limit moves by at most this many stds along its line, for each std that the edge moves.
 _STEEPEST = 30.0
 
@@ -179,21 +181,40 @@ class Union(NamedTuple):
         )
 
 
+class LatticePart(NamedTuple):
+    """Which lines each pair gets: the usual lattice, or every `FINER`-th line of the finer one."""
+
+    number: jax.Array  # [pairs] from 0 to `of` − 1
+    of: jax.Array  # 1 or `FINER`
+
+
+def _lattice_points(count: int, part: LatticePart, dtype: np.dtype) -> list[jax.Array]:
+    """[pairs, lines] Each line's z, its fraction of the headings, and its severity's quantile."""
+
+    def parts_of_lattice(parts: int) -> np.ndarray:
+        nodes = lattice(count * parts)
+        quantile = (np.arange(count * parts) + 0.5) * GOLDEN % 1
+        return np.stack([nodes.z, nodes.fraction, quantile]).reshape(3, count, parts).mT
+
+    table = jnp.asarray(np.concatenate([parts_of_lattice(1), parts_of_lattice(FINER)], 1), dtype)
+    row = jnp.where(part.of == 1, 0, 1 + part.number)
+    return list(barrier(table.at[:, row].get(mode="clip")))
+
+
 @jax.named_scope("place_lines")
-def place_lines(proposal: LineProposal, count: int) -> Lines:
-    nodes, dtype = lattice(count), proposal.cos.dtype
-    z = proposal.z_middle[:, None] + proposal.z_scale[:, None] * jnp.asarray(nodes.z, dtype)
+def place_lines(proposal: LineProposal, count: int, part: LatticePart) -> Lines:
+    """The weights of a part add up to about 1, as those of a whole lattice do."""
+    dtype = proposal.cos.dtype
+    parts = part.of.astype(dtype)
+    lattice_z, fraction, quantile = _lattice_points(count, part, dtype)
+    z = proposal.z_middle[:, None] + proposal.z_scale[:, None] * lattice_z
     # Each line stands for a stretch of headings, whose mass is exact.
-    fractions = jnp.asarray(nodes.fraction + np.array([-0.5, 0, 0.5])[:, None, None] / count, dtype)
-    low, u, high = heading_quantile(proposal.fractions[..., None], SPAN, fractions)
+    edges = jnp.asarray([-0.5, 0, 0.5], dtype)[:, None, None] / (count * parts)
+    low, u, high = heading_quantile(proposal.fractions[..., None], SPAN, fraction + edges)
     heading_mass = cdf(jnp.where(u > 0, -low, high)) - cdf(jnp.where(u > 0, -high, low))
-    weight = (
-        heading_mass
-        * WIDENING
-        * proposal.z_scale[:, None]
-        * bell(z**2 - jnp.asarray(nodes.z / WIDENING, dtype) ** 2)
-    )
-    quantile = jnp.asarray((np.arange(count) + 0.5) * GOLDEN % 1, dtype)
+    # The true density of z, over the one that the lines follow.
+    z_weight = WIDENING * proposal.z_scale[:, None] * bell(z**2 - (lattice_z / WIDENING) ** 2)
+    weight = parts * heading_mass * z_weight
     return Lines(proposal.cos[:, None], proposal.sin[:, None], z, u, weight, quantile)
 
 

@@ -11,7 +11,14 @@ from jaxrisk._geometry.circles import Circles
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._geometry.rectangles import Rectangles
 from jaxrisk._geometry.zonogon import gap_to_zonogon
-from jaxrisk._trajectories.contact.lines import Run, Union, extended, place_lines
+from jaxrisk._trajectories.contact.lines import (
+    FINER,
+    LatticePart,
+    Run,
+    Union,
+    extended,
+    place_lines,
+)
 from jaxrisk._trajectories.contact.proposal import CELLS, LineProposal
 from jaxrisk._trajectories.motion import error_axes
 
@@ -66,12 +73,17 @@ def test_an_interval_adds_only_what_the_union_lacks():
     np.testing.assert_allclose(found, norm.sf(new[:, 0]) - norm.sf(new[:, 1]), rtol=1e-4)
 
 
-def test_lines_that_follow_a_proposal_still_weigh_as_a_standard_normal():
-    one, fractions = jnp.ones(1), np.linspace(1, 3, CELLS)[:, None] / (2 * CELLS)
+@pytest.mark.parametrize("parts", [1, FINER])
+def test_lines_that_follow_a_proposal_still_weigh_as_a_standard_normal(parts):
+    one = jnp.ones(parts)
+    fractions = np.linspace(1, 3, CELLS)[:, None] / (2 * CELLS) * one
     proposal = LineProposal(one, 0 * one, 0.5 * one, 1.2 * one, fractions, one, one)
-    lines = jax.jit(place_lines, static_argnums=1)(proposal, 512)
+    part = LatticePart(jnp.arange(parts), jnp.int32(parts))
+    lines = jax.jit(place_lines, static_argnums=1)(proposal, 512 // parts, part)
+    assert len(np.unique(lines.z)) == len(np.unique(lines.u)) == 512
     moments = [
-        (lines.weight * each).sum() for each in (1, lines.z, lines.z**2, lines.u, lines.u**2)
+        (lines.weight * each).sum() / parts
+        for each in (1, lines.z, lines.z**2, lines.u, lines.u**2)
     ]
     np.testing.assert_allclose(moments, [1, 0, 1, 0, 1], atol=0.01)
 
