@@ -1,1 +1,4 @@
-"""Validation, array conversion, pytrees, compiler workarounds and extras. Nothing here knows of vehicles."""
+"""Validation, array conversion, pytrees, compiler workarounds and extras.
+
+Nothing here knows of vehicles.
+"""

@@ -15,13 +15,19 @@ _WIDER_ON_ACCELERATORS = 32
 
 
 def chunk_size(on_cpu: int) -> int:
-    """How many items a loop takes at a time. A CPU wants them in its caches, and an accelerator wants few steps."""
+    """How many items a loop takes at a time.
+
+    A CPU wants them in its caches, and an accelerator wants few steps.
+    """
     return on_cpu if jax.default_backend() == "cpu" else on_cpu * _WIDER_ON_ACCELERATORS
 
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """A caller may forbid implicit broadcasts and casts. A derivative's rule is traced later, so it needs this too."""
+    """Allow implicit broadcasts and casts, which a caller may have forbidden.
+
+    A derivative's rule is traced later than its function, so it needs this too.
+    """
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 

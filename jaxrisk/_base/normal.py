@@ -1,7 +1,9 @@
 """The standard normal distribution, with errors that are relative far into the tail.
 
-Each function is a polynomial and at most one exponential, so it vectorises. The polynomials are Chebyshev interpolants
-of the exact functions, made on first use.
+φ is its density, Φ its distribution function, Q = 1 − Φ its tail, and M = Q / φ the Mills ratio.
+
+Each function is a polynomial and at most one exponential, so it vectorises. The polynomials are
+Chebyshev interpolants of the exact functions, made on first use.
 """
 
 import functools
@@ -16,21 +18,27 @@ from jaxrisk._base.arrays import Real
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # The fits are in q = _KNEE / (_KNEE + x), for x up to _FIT_REACH.
-_KNEE, _FIT_REACH = 4.0, 12.0
+_KNEE = 4.0
+_FIT_REACH = 12.0
 _SMALLEST_Q = _KNEE / (_KNEE + _FIT_REACH)
 # The fewest that hold the errors which `mills` states.
-_MILLS_TERMS, _WEDGE_TERMS = 8, (7, 4)
+_MILLS_TERMS = 8
+_WEDGE_RADIUS_TERMS = 7
+_WEDGE_ANGLE_TERMS = 4
+# Gauss-Legendre nodes over a wedge's angle, for the exact values that its polynomial is fitted to.
+_WEDGE_QUADRATURE_NODES = 12
+# The tangent of half the widest angle, which is π/4.
 _WIDEST_WEDGE = math.tan(math.pi / 8)
 # Anything smaller would be denormal once multiplied, which is slow on many processors.
 _SMALLEST_EXPONENT = -60.0
 
 
 def _horner(coefficients: Sequence[Real], x: jax.Array) -> jax.Array:
-    return functools.reduce(
-        lambda total, term: total * x + term,
-        coefficients[2:],
-        x * coefficients[0] + coefficients[1],
-    )
+    """A polynomial in x, with the coefficient of the highest power first."""
+    total = x * coefficients[0] + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
 
 
 def _chebyshev_nodes(low: float, high: float, count: int) -> np.ndarray:
@@ -43,36 +51,44 @@ def _exact_mills(x: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _mills_fit() -> list[float]:
+    """The coefficients of M / q, as a polynomial in q."""
     q = _chebyshev_nodes(_SMALLEST_Q, 1, _MILLS_TERMS)
-    return np.linalg.solve(np.vander(q), _exact_mills(_KNEE / q - _KNEE) / q).tolist()
+    x = _KNEE / q - _KNEE
+    return np.linalg.solve(np.vander(q), _exact_mills(x) / q).tolist()
 
 
 @functools.cache
 def _wedge_fit() -> list[list[float]]:
-    q, squared = (
-        _chebyshev_nodes(_SMALLEST_Q, 1, _WEDGE_TERMS[0]),
-        _chebyshev_nodes(0, _WIDEST_WEDGE**2, _WEDGE_TERMS[1]),
-    )
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    half_angle = np.arctan(np.sqrt(squared))[:, None]
-    reach = (_KNEE / q - _KNEE) * np.cos(half_angle * (nodes + 1))[..., None]
-    exact = half_angle * np.einsum("anq,n->aq", 1 - reach * _exact_mills(reach), weights)
-    scaled = exact / np.sqrt(squared)[:, None] / q**2
-    return np.linalg.solve(np.vander(squared), np.linalg.solve(np.vander(q), scaled.T).T).tolist()
+    """The coefficients of `wedge` / (t·q²), for its half tangent t.
+
+    Each row belongs to a power of t², and is a polynomial in q.
+    """
+    q = _chebyshev_nodes(_SMALLEST_Q, 1, _WEDGE_RADIUS_TERMS)
+    t_squared = _chebyshev_nodes(0, _WIDEST_WEDGE**2, _WEDGE_ANGLE_TERMS)
+    radius = _KNEE / q - _KNEE
+    half_tangent = np.sqrt(t_squared)[:, None]
+    half_angle = np.arctan(half_tangent)
+
+    nodes, weights = np.polynomial.legendre.leggauss(_WEDGE_QUADRATURE_NODES)
+    rho = radius * np.cos(half_angle * (nodes + 1))[..., None]  # [angles, nodes, radii]
+    exact = half_angle * np.einsum("anq,n->aq", 1 - rho * _exact_mills(rho), weights)
+
+    scaled = exact / half_tangent / q**2
+    polynomials_in_q = np.linalg.solve(np.vander(q), scaled.T).T
+    return np.linalg.solve(np.vander(t_squared), polynomials_in_q).tolist()
 
 
 @jax.jit
 def bell(squared: jax.Array) -> jax.Array:
     """exp(−squared / 2), and zero where that is too small to matter."""
     exponent = -0.5 * squared
-    return jnp.where(
-        exponent < _SMALLEST_EXPONENT, 0, jnp.exp(jnp.maximum(exponent, _SMALLEST_EXPONENT))
-    )
+    is_negligible = exponent < _SMALLEST_EXPONENT
+    return jnp.where(is_negligible, 0, jnp.exp(jnp.maximum(exponent, _SMALLEST_EXPONENT)))
 
 
 @jax.jit
 def mills(x: jax.Array) -> jax.Array:
-    """The Mills ratio M(x) = Q(x) / φ(x), for x ≥ 0. It is good to 2e-6 up to 12, and to 1e-3 beyond."""
+    """The Mills ratio M(x), for x ≥ 0. It is good to 2e-6 up to 12, and to 1e-3 beyond."""
     q = _KNEE / (_KNEE + x)
     return q * _horner(_mills_fit(), q)
 
@@ -90,21 +106,23 @@ cdf.defjvps(lambda tangent, _, x: bell(x * x) / ROOT_TWO_PI * tangent)
 
 def log_tail(x: jax.Array) -> jax.Array:
     """log Q(x), whose gradient stays right however large x is."""
-    size = jnp.where(x < 0, -x, x)
-    far_side = jnp.log(mills(size) / ROOT_TWO_PI) - 0.5 * size**2
-    return jnp.where(x < 0, jnp.log1p(-jnp.exp(far_side)), far_side)
+    magnitude = jnp.where(x < 0, -x, x)
+    log_smaller_tail = jnp.log(mills(magnitude) / ROOT_TWO_PI) - 0.5 * magnitude**2
+    return jnp.where(x < 0, jnp.log1p(-jnp.exp(log_smaller_tail)), log_smaller_tail)
 
 
 @jax.jit
 def wedge(radius: jax.Array, half_tangent: jax.Array) -> jax.Array:
-    """The mass of a wedge with one side along the ray through its apex, over the plane's density at the apex.
+    """The mass of a wedge, over the plane's density at its apex.
 
-    That is ∫ (1 − ρ·M(ρ)) dψ, with ρ = radius · cos ψ, over an angle of at most π/4, given as the tangent of its half.
+    The apex is `radius` from the origin, and one side runs along the ray through it. The result is
+    ∫ (1 − ρ·M(ρ)) dψ, with ρ = radius · cos ψ, over an angle of at most π/4, which is given as the
+    tangent of its half.
     """
     q = _KNEE / (_KNEE + radius)
-    return (
-        half_tangent * q * q * _horner([_horner(row, q) for row in _wedge_fit()], half_tangent**2)
-    )
+    scale = half_tangent * q * q
+    coefficients = [_horner(row, q) for row in _wedge_fit()]
+    return scale * _horner(coefficients, half_tangent**2)
 
 
 def rough_inverse_tail(log_mass: jax.Array) -> jax.Array:

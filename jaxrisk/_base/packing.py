@@ -1,6 +1,7 @@
-"""The one place where named fields are packed into a matrix, so that a single gather or scatter moves them all.
+"""The one place where named fields are packed into a matrix, for one gather or scatter to move.
 
-A state is a column. It is moved element by element, since XLA would transpose the whole matrix to move it at once.
+A state is a column. It is moved element by element, since XLA would transpose the whole matrix to
+move it at once.
 """
 
 import math
@@ -13,32 +14,37 @@ from jaxrisk._base.arrays import Tree
 from jaxrisk._base.barriers import barrier
 
 
+def _field_count(leaf: jax.Array) -> int:
+    """How many rows of the matrix a leaf [..., states] takes."""
+    return math.prod(leaf.shape[:-1])
+
+
 def pack(tree: object) -> jax.Array:
     """[fields, states] From leaves [..., states]."""
-    leaves = jax.tree.leaves(tree)
-    return jnp.concatenate(
-        [leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves]
-    )
+    rows = [leaf.reshape(_field_count(leaf), leaf.shape[-1]) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate(rows)
 
 
 def unpack(matrix: jax.Array, like: Tree) -> Tree:
     """The inverse of `pack`, for any number of states."""
-    leaves, structure = jax.tree.flatten(like)
-    start, found = 0, []
-    for leaf in leaves:
-        width = math.prod(leaf.shape[:-1])
-        found.append(matrix[start : start + width].reshape(*leaf.shape[:-1], matrix.shape[1]))
-        start += width
-    return jax.tree.unflatten(structure, found)
+    templates, structure = jax.tree.flatten(like)
+    state_count = matrix.shape[1]
+    leaves = []
+    start = 0
+    for template in templates:
+        stop = start + _field_count(template)
+        leaves.append(matrix[start:stop].reshape(*template.shape[:-1], state_count))
+        start = stop
+    return jax.tree.unflatten(structure, leaves)
 
 
 def at_columns(matrix: jax.Array, states: jax.Array) -> Any:
     """Like `matrix.at[:, states]`."""
-    return matrix.at[jnp.arange(len(matrix), dtype=states.dtype)[:, None], states]
+    rows = jnp.arange(len(matrix), dtype=states.dtype)
+    return matrix.at[rows[:, None], states]
 
 
 def taken(matrix: jax.Array, states: jax.Array, like: Tree) -> Tree:
     """These states, unpacked. One that is past the last gives the last."""
-    return unpack(
-        barrier(at_columns(matrix, states).get(mode="clip", wrap_negative_indices=False)), like
-    )
+    columns = at_columns(matrix, states).get(mode="clip", wrap_negative_indices=False)
+    return unpack(barrier(columns), like)

@@ -11,6 +11,7 @@ Item = TypeVar("Item")
 
 
 def counted(items: Sequence[Item], progress: bool, unit: str) -> Iterable[Item]:
+    """The items, with a progress bar if one is asked for. Only the first process draws it."""
     if not progress:
         return items
     require_extra("progress", "tqdm")

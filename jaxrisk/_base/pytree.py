@@ -39,7 +39,8 @@ class Replaceable:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if (construct := vars(cls).get("__init__")) is None:
+        construct = vars(cls).get("__init__")
+        if construct is None:
             return
 
         @functools.wraps(construct)
@@ -60,36 +61,48 @@ class Replaceable:
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass and register it with JAX.
 
-    `register_dataclass` rebuilds through the constructor, so it serves only classes that have none of their own:
-    checks must not see gradients or placeholders.
+    `register_dataclass` rebuilds through the constructor, so it serves only classes that have none
+    of their own: checks must not see gradients or placeholders.
     """
-    if "__init__" not in vars(cls):
-        return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-    fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
-    fixed = tuple(field.name for field in fields if field.metadata.get("static"))
-    leaves = tuple(field.name for field in fields if field.name not in fixed)
+    has_constructor = "__init__" in vars(cls)
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    if has_constructor:
+        _register_past_constructor(cls)
+    else:
+        jax.tree_util.register_dataclass(cls)
+    return cls
 
-    def flatten(instance: T) -> tuple[list[Any], tuple[Any, ...]]:
+
+def _register_past_constructor(cls: type[Any]) -> None:
+    """Register a dataclass so that JAX rebuilds it by setting its fields."""
+    fields = dataclasses.fields(cls)
+    static_names = tuple(field.name for field in fields if field.metadata.get("static"))
+    child_names = tuple(field.name for field in fields if field.name not in static_names)
+
+    def flatten(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = vars(instance)
-        return [values[name] for name in leaves], tuple([values[name] for name in fixed])
+        children = [values[name] for name in child_names]
+        static_values = tuple([values[name] for name in static_names])
+        return children, static_values
 
-    def flatten_with_keys(instance: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children, structure = flatten(instance)
-        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), structure
+    def flatten_with_keys(instance: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, static_values = flatten(instance)
+        keys = map(jax.tree_util.GetAttrKey, child_names)
+        return list(zip(keys, children, strict=True)), static_values
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+    def unflatten(static_values: tuple[Any, ...], children: Any) -> Any:
         instance = object.__new__(cls)
-        vars(instance).update(zip(leaves + fixed, (*children, *structure), strict=True))
+        values = (*children, *static_values)
+        vars(instance).update(zip(child_names + static_names, values, strict=True))
         return instance
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-    return cls
 
 
 def function_leaf(name: str, function: Any) -> jax.tree_util.Partial:
     """Wrap a user's function so that a pytree can hold it, with any bound arrays as leaves."""
     if not callable(function):
         raise ValueError(f"{name} must be a function, not {function!r}")
-    return (
-        function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
-    )
+    if isinstance(function, jax.tree_util.Partial):
+        return function
+    return jax.tree_util.Partial(function)

@@ -20,23 +20,24 @@ def sum_over_blocks(
 ) -> jax.Array:
     """[width, states] The sum over each state's blocks, of which there are `blocks` [states].
 
-    `work` takes the inputs of the states that own some blocks, with leaves [..., blocks], and each block's number
-    within its state. It gives [width, blocks].
+    The blocks of all states stand in one line, and the loop takes `at_a_time` of them in a step.
+    `work` takes the inputs of the states that own those blocks, with leaves [..., at_a_time], and
+    each block's number within its state. It gives [width, at_a_time].
     """
-    packed, states = pack(inputs), len(blocks)
-    last = jnp.cumsum(blocks, dtype=jnp.int32)
+    packed = pack(inputs)
+    ends = jnp.cumsum(blocks, dtype=jnp.int32)
 
     def add_blocks(step: jax.Array, sums: jax.Array) -> jax.Array:
-        entry = step * at_a_time + jnp.arange(at_a_time, dtype=jnp.int32)
+        places = step * at_a_time + jnp.arange(at_a_time, dtype=jnp.int32)
         # Each state that ends at or before a block moves the owner on by one.
-        endings = (
-            jnp.zeros(at_a_time, jnp.int32).at[jnp.maximum(last - entry[0], 0)].add(1, mode="drop")
-        )
-        owner = jnp.cumsum(endings)
-        number = entry - (last - blocks).at[owner].get(mode="clip")
-        found = work(taken(packed, owner, inputs), number)
-        return at_columns(sums, owner).add(transpose_barrier(found), mode="drop")
+        endings = jnp.zeros(at_a_time, jnp.int32)
+        endings = endings.at[jnp.maximum(ends - places[0], 0)].add(1, mode="drop")
+        owners = jnp.cumsum(endings)
+        starts = ends - blocks
+        numbers = places - starts.at[owners].get(mode="clip")
+        terms = work(taken(packed, owners, inputs), numbers)
+        return at_columns(sums, owners).add(transpose_barrier(terms), mode="drop")
 
-    steps = (last[-1] + at_a_time - 1) // at_a_time
-    sums = like_each_of(jnp.zeros((width, states), packed.dtype), packed)
+    steps = (ends[-1] + at_a_time - 1) // at_a_time
+    sums = like_each_of(jnp.zeros((width, len(blocks)), packed.dtype), packed)
     return jax.lax.fori_loop(jnp.int32(0), steps, add_blocks, sums)

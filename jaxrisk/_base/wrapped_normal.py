@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxrisk._base.arrays import with_rank
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.normal import bell
 
@@ -27,20 +28,23 @@ class WrappedNormal(NamedTuple):
 def wrapped_normal(
     cos: jax.Array, sin: jax.Array, std: jax.Array, least_std: float
 ) -> WrappedNormal:
-    """From cos δ and sin δ, which broadcast with `std`. It is right where the std is at least `least_std`."""
-    orders = jnp.arange(1, math.floor(_LAST_PHASE / least_std) + 1, dtype=std.dtype).reshape(
-        -1, *[1] * std.ndim
-    )
-    density, first, second, cos_k, sin_k = (
-        jnp.ones_like(cos),
-        jnp.zeros_like(cos),
-        jnp.zeros_like(cos),
-        cos,
-        sin,
-    )
-    for order, amplitude in enumerate(barrier(2 * bell((orders * std) ** 2)), 1):
+    """From cos δ and sin δ, which broadcast with `std`. It holds for stds from `least_std` on."""
+    last_order = math.floor(_LAST_PHASE / least_std)
+    orders = jnp.arange(1, last_order + 1, dtype=std.dtype)
+    orders = with_rank(orders, 1 + std.ndim)
+    amplitudes = barrier(2 * bell((orders * std) ** 2))
+
+    density = jnp.ones_like(cos)
+    first = jnp.zeros_like(cos)
+    second = jnp.zeros_like(cos)
+    cos_k = cos
+    sin_k = sin
+    for order, amplitude in enumerate(amplitudes, 1):
         density += amplitude * cos_k
         first += amplitude * order * std * sin_k
         second -= amplitude * (order * std) ** 2 * cos_k
-        cos_k, sin_k = cos_k * cos - sin_k * sin, sin_k * cos + cos_k * sin
+        # The angle sum formulas lead from kδ to (k + 1)δ.
+        next_cos = cos_k * cos - sin_k * sin
+        sin_k = sin_k * cos + cos_k * sin
+        cos_k = next_cos
     return WrappedNormal(density, first, second)
