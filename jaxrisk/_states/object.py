@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, broadcast, read, read_mask
+from jaxrisk._base.arrays import Numeric, array_library, broadcast, read, read_mask
 from jaxrisk._base.covariance import root, turn_covariance
 from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import assign, pytree
-from jaxrisk._states.base import HEADING, POSITION, SPEED, State
+from jaxrisk._states.base import HEADING, POSITION, SPEED, FieldSpec, State
 from jaxrisk._states.trackers import filter_moments, ros_covariance
 
 _KEEPS_CORRELATIONS = (
@@ -28,14 +28,18 @@ _KEEPS_VELOCITY = (
 
 
 def covariance_fields(cov: Any, xp: Any) -> dict[str, Any]:
-    """A state's fields, from a symmetric covariance [..., 4, 4] that is semidefinite but for rounding."""
-    xx, xy, yy = cov[..., 0, 0], cov[..., 0, 1], cov[..., 1, 1]
-    # Adding what the smaller eigenvalue lacks takes the rounding out.
-    lacking = xp.maximum(root(((xx - yy) / 2) ** 2 + xy**2, xp) - (xx + yy) / 2, 0)
-    lacking = jax.lax.stop_gradient(lacking) if xp is jnp else lacking
+    """A state's fields, from a symmetric covariance [..., 4, 4], semidefinite but for rounding."""
+    xx = cov[..., 0, 0]
+    xy = cov[..., 0, 1]
+    yy = cov[..., 1, 1]
+    # Adding what the smaller eigenvalue lacks of zero takes the rounding out.
+    half_gap = root(((xx - yy) / 2) ** 2 + xy**2, xp)
+    lacking = xp.maximum(half_gap - (xx + yy) / 2, 0)
+    if xp is jnp:
+        lacking = jax.lax.stop_gradient(lacking)
+    correction = lacking[..., None, None] * xp.eye(2, dtype=cov.dtype)
     return {
-        "position_cov": cov[..., POSITION, POSITION]
-        + lacking[..., None, None] * xp.eye(2, dtype=cov.dtype),
+        "position_cov": cov[..., POSITION, POSITION] + correction,
         "heading_std": root(cov[..., HEADING, HEADING], xp),
         "speed_std": root(cov[..., SPEED, SPEED], xp),
         "_position_heading_cov": cov[..., POSITION, HEADING],
@@ -56,17 +60,40 @@ def _rescaled_correlations(old: Any, new: Any, xp: Any) -> dict[str, Any]:
     }
 
 
+def _screened_stds(std: Any, corr: Any, heading: Any, valid: Any, xp: Any) -> tuple[Any, Any, Any]:
+    """The input of `from_std`, with one leading shape: checked, and zero where it is not valid."""
+    checks.require("std", std, checks.NON_NEGATIVE, valid=valid)
+    checks.require("corr", corr, checks.CORRELATION, valid=valid)
+    if valid is not None:
+        std = xp.where(valid[..., None], std, 0)
+        corr = xp.where(valid, corr, 0)
+        heading = xp.where(valid, heading, 0)
+    if xp is jnp:
+        # Squaring would hide a negative std.
+        std = checks.nan_unless((std >= 0).all(-1) & checks.CORRELATION.holds(corr), std)
+    return std, corr, heading
+
+
 @jax.jit
 def _joint_covariance(
-    position: jax.Array, heading_std: jax.Array, speed_std: jax.Array, *crossed: Any
+    position_cov: jax.Array,
+    heading_std: jax.Array,
+    speed_std: jax.Array,
+    position_heading_cov: jax.Array | None,
+    position_speed_cov: jax.Array | None,
+    heading_speed_cov: jax.Array | None,
 ) -> jax.Array:
-    cov = jnp.zeros((*heading_std.shape, 4, 4), position.dtype)
-    for (row, column), value in zip(
-        ((POSITION, HEADING), (POSITION, SPEED), (HEADING, SPEED)), crossed, strict=True
-    ):
-        cov = cov if value is None else cov.at[..., row, column].set(value)
-    cov = (cov + cov.mT).at[..., POSITION, POSITION].set(position)
-    return cov.at[..., HEADING, HEADING].set(heading_std**2).at[..., SPEED, SPEED].set(speed_std**2)
+    upper = jnp.zeros((*heading_std.shape, 4, 4), position_cov.dtype)
+    if position_heading_cov is not None:
+        upper = upper.at[..., POSITION, HEADING].set(position_heading_cov)
+    if position_speed_cov is not None:
+        upper = upper.at[..., POSITION, SPEED].set(position_speed_cov)
+    if heading_speed_cov is not None:
+        upper = upper.at[..., HEADING, SPEED].set(heading_speed_cov)
+    cov = upper + upper.mT
+    cov = cov.at[..., POSITION, POSITION].set(position_cov)
+    cov = cov.at[..., HEADING, HEADING].set(heading_std**2)
+    return cov.at[..., SPEED, SPEED].set(speed_std**2)
 
 
 @pytree
@@ -76,12 +103,15 @@ class ObjectState(State):
     Made this way, the three are independent of each other; `from_cov` takes any covariance.
 
     Args:
-        mean: The x and y of the geometric centre in metres, the heading in radians and the speed in m/s, with shape
-            [..., 4].
-        position_cov: The covariance of x and y in m², with shape [..., 2, 2]. It may be singular or zero.
-        heading_std: The heading's std in radians, with shape [...]. From 5 on, the heading is as good as unknown.
+        mean: The x and y of the geometric centre in metres, the heading in radians and the speed in
+            m/s, with shape [..., 4].
+        position_cov: The covariance of x and y in m², with shape [..., 2, 2]. It may be singular or
+            zero.
+        heading_std: The heading's std in radians, with shape [...]. From 5 on, the heading is as
+            good as unknown.
         speed_std: The speed's std in m/s, with shape [...].
-        valid: A mask with shape [...]. An entry that is False is missing: it may hold NaN, and it scores zero.
+        valid: A mask with shape [...]. An entry that is False is missing: it may hold NaN, and it
+            scores zero.
     """
 
     mean: jax.Array
@@ -94,21 +124,21 @@ class ObjectState(State):
     _position_heading_cov: jax.Array | None = field(init=False)
     _position_speed_cov: jax.Array | None = field(init=False)
     _heading_speed_cov: jax.Array | None = field(init=False)
-    # A filter's own velocity, and its covariance with x, y, heading, speed, vx and vy. Near rest, a heading and a
-    # speed cannot hold what a forecast needs of it.
+    # A filter's own velocity, and its covariance with x, y, heading, speed, vx and vy. Near rest, a
+    # heading and a speed cannot hold what a forecast needs of it.
     _velocity: jax.Array | None = field(init=False)
     _velocity_cov: jax.Array | None = field(init=False)
 
     _LAYOUT: ClassVar = {
-        "mean": ((4,), ()),
-        "position_cov": ((2, 2), checks.COVARIANCE),
-        "heading_std": ((), (checks.NON_NEGATIVE,)),
-        "speed_std": ((), (checks.NON_NEGATIVE,)),
-        "_position_heading_cov": ((2,), ()),
-        "_position_speed_cov": ((2,), ()),
-        "_heading_speed_cov": ((), ()),
-        "_velocity": ((2,), ()),
-        "_velocity_cov": ((2, 6), ()),
+        "mean": FieldSpec((4,)),
+        "position_cov": FieldSpec((2, 2), checks.COVARIANCE),
+        "heading_std": FieldSpec((), (checks.NON_NEGATIVE,)),
+        "speed_std": FieldSpec((), (checks.NON_NEGATIVE,)),
+        "_position_heading_cov": FieldSpec((2,)),
+        "_position_speed_cov": FieldSpec((2,)),
+        "_heading_speed_cov": FieldSpec(()),
+        "_velocity": FieldSpec((2,)),
+        "_velocity_cov": FieldSpec((2, 6)),
     }
     _OPTIONAL: ClassVar = ()
     # Named here, or the dataclass would write its own, with every private field.
@@ -140,13 +170,13 @@ class ObjectState(State):
                 f"a correlated state must keep its shape {list(original.shape)} in a replace: "
                 "index it, or make a new one with from_cov"
             )
-        xp: Any = jnp if is_traced(self, original) else np
+        xp = array_library(self, original)
         new, old = jax.tree.map(xp.asarray, (self, original))
         self._keep(**_rescaled_correlations(old, new, xp))
 
         has_same_cov = (new.position_cov == old.position_cov).all((-2, -1))
-        is_apart = ((old._position_heading_cov == 0) & (old._position_speed_cov == 0)).all(-1)
-        self._refuse_unless(has_same_cov | is_apart, _KEEPS_CORRELATIONS)
+        is_uncorrelated = (old._position_heading_cov == 0) & (old._position_speed_cov == 0)
+        self._refuse_unless(has_same_cov | is_uncorrelated.all(-1), _KEEPS_CORRELATIONS)
         if old._velocity is not None:
             self._keep(_velocity=old._velocity, _velocity_cov=old._velocity_cov)
             has_same_course = (new.mean[..., HEADING:] == old.mean[..., HEADING:]).all(-1)
@@ -154,7 +184,7 @@ class ObjectState(State):
             self._refuse_unless(has_same_cov & has_same_course & has_same_stds, _KEEPS_VELOCITY)
 
     def _refuse_unless(self, holds: Any, message: str) -> None:
-        """For a state that is still being made. Traced, its mean is NaN instead."""
+        """Raise, or if traced make the mean NaN. For a state that is still being made."""
         if self.valid is not None:
             holds = holds | ~read_mask(self.valid)
         if is_traced(holds):
@@ -165,8 +195,14 @@ class ObjectState(State):
     @property
     def cov(self) -> jax.Array:
         """The covariance over x, y, heading and speed, with shape [..., 4, 4]."""
-        crossed = self._position_heading_cov, self._position_speed_cov, self._heading_speed_cov
-        return _joint_covariance(self.position_cov, self.heading_std, self.speed_std, *crossed)
+        return _joint_covariance(
+            self.position_cov,
+            self.heading_std,
+            self.speed_std,
+            self._position_heading_cov,
+            self._position_speed_cov,
+            self._heading_speed_cov,
+        )
 
     @classmethod
     def from_cov(cls, mean: Numeric, cov: Numeric, *, valid: Numeric | None = None) -> Self:
@@ -174,22 +210,24 @@ class ObjectState(State):
 
         Args:
             mean: The x, y, heading and speed in metres, radians and m/s, with shape [..., 4].
-            cov: Their covariance, with shape [..., 4, 4]. It may be singular, and may miss symmetry or definiteness by
-                the rounding of float32.
+            cov: Their covariance, with shape [..., 4, 4]. It may be singular, and may miss symmetry
+                or definiteness by the rounding of float32.
             valid: A mask with shape [...]. An entry that is False is missing.
         """
         # The mean is passed on as it came, so that its type can be checked.
-        means, cov, valid = read("mean", mean, (4,)), read("cov", cov, (4, 4)), read_mask(valid)
-        leading = {"mean": means.shape[:-1], "cov": cov.shape[:-2]} | (
-            {} if valid is None else {"valid": valid.shape}
-        )
-        shape = checks.common_shape(**leading)
-        xp: Any = jnp if is_traced(cov, valid) else np
+        mean_shape = read("mean", mean, (4,)).shape
+        cov = read("cov", cov, (4, 4))
+        valid = read_mask(valid)
+        shape = checks.common_shape_with_mask(valid, mean=mean_shape[:-1], cov=cov.shape[:-2])
+
+        xp = array_library(cov, valid)
         if valid is not None:
             cov = xp.where(broadcast(valid, shape)[..., None, None], cov, 0)
         checks.require("cov", cov, *checks.FULL_COVARIANCE)
         if xp is jnp:
-            cov = checks.nan_unless(checks.passes(cov, *checks.FULL_COVARIANCE, trailing=2), cov)
+            well_formed = checks.passes(cov, *checks.FULL_COVARIANCE, trailing=2)
+            cov = checks.nan_unless(well_formed, cov)
+
         state = object.__new__(cls)
         state._fill(valid, mean=mean, **covariance_fields((cov + cov.mT) / 2, xp))
         return state
@@ -207,25 +245,34 @@ class ObjectState(State):
     ) -> Self:
         """Make a state from a filter over position and velocity, such as a Kalman filter.
 
-        The state keeps the velocity's own moments, so `constant_velocity_forecast` gives the filter's prediction at any
-        speed. Without `heading`, the heading is the velocity's direction, and becomes unknown towards rest.
+        The state keeps the velocity's own moments, so `constant_velocity_forecast` gives the
+        filter's prediction at any speed. Without `heading`, the heading is the velocity's
+        direction, and becomes unknown towards rest.
 
         Args:
-            mean: The x, y, vx and vy along the world's axes, in metres and m/s, with shape [..., 4], or as a
-                column [..., 4, 1]. A twist in the object's own frame, such as Autoware's, must be
-                turned by its yaw first, or go to `from_ros`.
+            mean: The x, y, vx and vy along the world's axes, in metres and m/s, with shape
+                [..., 4], or as a column [..., 4, 1]. A twist in the object's own frame, such as
+                Autoware's, must be turned by its yaw first, or go to `from_ros`.
             cov: Their covariance, with shape [..., 4, 4].
-            order: The order of the four in `mean` and `cov`, such as "x y vx vy", or "x vx y vy" for filterpy.
-            heading: The body's heading in radians, with shape [...], if it is known from elsewhere. It may be off by
-                half a turn, and the speed is then negative.
-            heading_std: Its std in radians, with shape [...]. Its error is independent of the filter's.
+            order: The order of the four in `mean` and `cov`, such as "x y vx vy", or "x vx y vy"
+                for filterpy.
+            heading: The body's heading in radians, with shape [...], if it is known from elsewhere.
+                It may be off by half a turn, and the speed is then negative.
+            heading_std: Its std in radians, with shape [...]. Its error is independent of the
+                filter's.
             valid: A mask with shape [...]. An entry that is False is missing.
         """
         valid = read_mask(valid)
-        mean, velocity, joint = filter_moments(mean, cov, order, heading, heading_std, valid)
-        fields = covariance_fields(joint[..., :4, :4], jnp if is_traced(joint) else np)
+        moments = filter_moments(mean, cov, order, heading, heading_std, valid)
+        fields = covariance_fields(moments.cov[..., :4, :4], array_library(moments.cov))
         state = object.__new__(cls)
-        state._fill(valid, mean=mean, _velocity=velocity, _velocity_cov=joint[..., 4:, :], **fields)
+        state._fill(
+            valid,
+            mean=moments.mean,
+            _velocity=moments.velocity,
+            _velocity_cov=moments.cov[..., 4:, :],
+            **fields,
+        )
         return state
 
     @classmethod
@@ -236,15 +283,15 @@ class ObjectState(State):
 
         Args:
             mean: The x, y, yaw and speed in metres, radians and m/s, with shape [..., 4].
-            covariance: The covariance over x, y, z, roll, pitch and yaw, along the world's axes, with shape [..., 36]
-                or [..., 6, 6]. Only x, y and yaw are read. A variance of 0 or −1 stands for unknown: that of x or y
-                is refused, and that of the yaw allows any heading.
+            covariance: The covariance over x, y, z, roll, pitch and yaw, along the world's axes,
+                with shape [..., 36] or [..., 6, 6]. Only x, y and yaw are read. A variance of 0 or
+                −1 stands for unknown: that of x or y is refused, and that of the yaw allows any
+                heading.
             speed_std: The speed's std in m/s, with shape [...].
             valid: A mask with shape [...]. An entry that is False is missing.
         """
-        return cls.from_cov(
-            mean, ros_covariance(covariance, speed_std, read_mask(valid)), valid=valid
-        )
+        cov = ros_covariance(covariance, speed_std, read_mask(valid))
+        return cls.from_cov(mean, cov, valid=valid)
 
     @classmethod
     def from_std(
@@ -262,34 +309,32 @@ class ObjectState(State):
             mean: The x, y, heading and speed in metres, radians and m/s, with shape [..., 4].
             std: Their standard deviations, in the same order and units, with shape [..., 4].
             corr: The correlation between the two position errors, with shape [...].
-            frame: With "object", the first two entries of `std` are along and across the object's mean heading.
+            frame: With "object", the first two entries of `std` are along and across the object's
+                mean heading.
             valid: A mask with shape [...]. An entry that is False is missing.
         """
         checks.choice("frame", frame, ("world", "object"))
-        means, std, corr = read("mean", mean, (4,)), read("std", std, (4,)), read("corr", corr)
+        mean_array = read("mean", mean, (4,))
+        std = read("std", std, (4,))
+        corr = read("corr", corr)
         valid = read_mask(valid)
-        leading = {"mean": means.shape[:-1], "std": std.shape[:-1], "corr": corr.shape}
-        shape = checks.common_shape(**leading, **({} if valid is None else {"valid": valid.shape}))
-        heading = means[..., HEADING] if frame == "object" else np.zeros(())
-        xp: Any = jnp if is_traced(heading, std, corr, valid) else np
-        std, corr, heading = (
-            broadcast(std, (*shape, 4)),
-            broadcast(corr, shape),
-            broadcast(heading, shape),
+        shape = checks.common_shape_with_mask(
+            valid, mean=mean_array.shape[:-1], std=std.shape[:-1], corr=corr.shape
         )
-        keep = None if valid is None else broadcast(valid, shape)
-        checks.require("std", std, checks.NON_NEGATIVE, valid=keep)
-        checks.require("corr", corr, checks.CORRELATION, valid=keep)
-        if keep is not None:
-            std, corr, heading = (
-                xp.where(keep[..., None], std, 0),
-                xp.where(keep, corr, 0),
-                xp.where(keep, heading, 0),
-            )
-        if xp is jnp:
-            # Squaring would hide a negative std.
-            std = checks.nan_unless((std >= 0).all(-1) & checks.CORRELATION.holds(corr), std)
-        xx, xy, yy = std[..., 0] ** 2, corr * std[..., 0] * std[..., 1], std[..., 1] ** 2
+
+        heading = mean_array[..., HEADING] if frame == "object" else np.zeros(())
+        xp = array_library(heading, std, corr, valid)
+        std, corr, heading = _screened_stds(
+            std=broadcast(std, (*shape, 4)),
+            corr=broadcast(corr, shape),
+            heading=broadcast(heading, shape),
+            valid=None if valid is None else broadcast(valid, shape),
+            xp=xp,
+        )
+
+        xx = std[..., 0] ** 2
+        xy = corr * std[..., 0] * std[..., 1]
+        yy = std[..., 1] ** 2
         if frame == "object":
             with np.errstate(invalid="ignore"):
                 xx, xy, yy = turn_covariance(xx, xy, yy, xp.cos(heading), xp.sin(heading))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.barriers import precision_barrier
-from jaxrisk._base.covariance import per_std, root, turn_covariance
+from jaxrisk._base.covariance import covariance_entries, per_std, root, turn_covariance
 from jaxrisk._states.base import HEADING, SPEED
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
@@ -17,21 +17,33 @@ _FEW_TURNS = 16.0
 
 
 def _wrapped(heading: jax.Array) -> jax.Array:
-    """Sines are exact after any number of turns, but slow, so they are taken only at need."""
-    quick, is_wound = (
-        heading - 2 * math.pi * jnp.round(heading / (2 * math.pi)),
-        abs(heading) > _FEW_TURNS,
-    )
-    return jax.lax.cond(
-        is_wound.any(),
-        lambda: jnp.where(is_wound, jnp.arctan2(jnp.sin(heading), jnp.cos(heading)), quick),
-        lambda: quick,
-    )
+    """The heading within ±π.
+
+    Sines are exact after any number of turns, but slow, so they are taken only at need.
+    """
+    quick = heading - 2 * math.pi * jnp.round(heading / (2 * math.pi))
+    is_wound = abs(heading) > _FEW_TURNS
+
+    def exact() -> jax.Array:
+        return jnp.where(is_wound, jnp.arctan2(jnp.sin(heading), jnp.cos(heading)), quick)
+
+    return jax.lax.cond(is_wound.any(), exact, lambda: quick)
 
 
 def _heading(state: EgoState | ObjectState, pose: jax.Array) -> jax.Array:
-    fixed, remainder = jax.lax.stop_gradient((pose[..., HEADING], state._remainder[..., HEADING]))
+    """The wrapped heading, with what float32 had dropped of it."""
+    fixed = jax.lax.stop_gradient(pose[..., HEADING])
+    remainder = jax.lax.stop_gradient(state._remainder[..., HEADING])
+    # The last term is zero, and carries the gradient past the wrapping.
     return _wrapped(fixed) + remainder + (pose[..., HEADING] - fixed)
+
+
+def _pair_or_zeros(x: Any, y: Any, like: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """x and y, or zeros in their place if they are None."""
+    if x is None:
+        zeros = jnp.zeros_like(like)
+        return zeros, zeros
+    return x, y
 
 
 class Columns(NamedTuple):
@@ -44,11 +56,13 @@ class Columns(NamedTuple):
     heading: jax.Array
     speed: jax.Array
     heading_std: Any
+    # The position's covariance.
     xx: Any = None
     xy: Any = None
     yy: Any = None
     speed_std: Any = None
-    x_heading: Any = None  # covariances
+    # The covariances between position, heading and speed.
+    x_heading: Any = None
     y_heading: Any = None
     x_speed: Any = None
     y_speed: Any = None
@@ -56,39 +70,46 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, state: EgoState | ObjectState) -> Self:
-        pose, speed = (
-            (state.pose, state.speed)
-            if isinstance(state, EgoState)
-            else (state.mean, state.mean[..., SPEED])
-        )
-        rest, cov = jax.lax.stop_gradient(state._remainder), state.position_cov
-        own = cls(
-            pose[..., 0],
-            pose[..., 1],
-            rest[..., 0],
-            rest[..., 1],
-            _heading(state, pose),
-            speed,
-            state.heading_std,
-        )
-        if cov is not None:
-            own = own._replace(
-                xx=cov[..., 0, 0], xy=(cov[..., 0, 1] + cov[..., 1, 0]) / 2, yy=cov[..., 1, 1]
-            )
         if isinstance(state, EgoState):
-            return own
-        own = own._replace(speed_std=state.speed_std, heading_speed=state._heading_speed_cov)
+            pose = state.pose
+            speed = state.speed
+        else:
+            pose = state.mean
+            speed = state.mean[..., SPEED]
+        remainder = jax.lax.stop_gradient(state._remainder)
+        columns = cls(
+            x=pose[..., 0],
+            y=pose[..., 1],
+            x_remainder=remainder[..., 0],
+            y_remainder=remainder[..., 1],
+            heading=_heading(state, pose),
+            speed=speed,
+            heading_std=state.heading_std,
+        )
+        if state.position_cov is not None:
+            xx, xy, yy = covariance_entries(state.position_cov)
+            columns = columns._replace(xx=xx, xy=xy, yy=yy)
+        if isinstance(state, EgoState):
+            return columns
+
+        columns = columns._replace(
+            speed_std=state.speed_std, heading_speed=state._heading_speed_cov
+        )
         if state._position_heading_cov is None or state._position_speed_cov is None:
-            return own
+            return columns
         x_heading, y_heading = jnp.unstack(state._position_heading_cov, axis=-1)
         x_speed, y_speed = jnp.unstack(state._position_speed_cov, axis=-1)
-        return own._replace(
+        return columns._replace(
             x_heading=x_heading, y_heading=y_heading, x_speed=x_speed, y_speed=y_speed
         )
 
 
 class Relative(NamedTuple):
-    """With the heading u stds off, the position has the mean (x, y) + u·regression and covariance (xx, xy, yy)."""
+    """The distribution of the relative position, given the heading's error.
+
+    With the heading u stds off, the position has the mean (x, y) + u·regression and the covariance
+    (xx, xy, yy). The regression is None where the position is independent of the heading.
+    """
 
     x: jax.Array
     y: jax.Array
@@ -102,9 +123,9 @@ class Relative(NamedTuple):
     def turned(self, cos: jax.Array, sin: jax.Array) -> Self:
         """Turned anticlockwise."""
         xx, xy, yy = turn_covariance(self.xx, self.xy, self.yy, cos, sin)
-        turned = self._replace(
-            x=cos * self.x - sin * self.y, y=sin * self.x + cos * self.y, xx=xx, xy=xy, yy=yy
-        )
+        x = cos * self.x - sin * self.y
+        y = sin * self.x + cos * self.y
+        turned = self._replace(x=x, y=y, xx=xx, xy=xy, yy=yy)
         if self.regression_x is None:
             return turned
         return turned._replace(
@@ -114,7 +135,7 @@ class Relative(NamedTuple):
 
 
 class JointCovariance(NamedTuple):
-    """Of the relative position and heading."""
+    """The covariance of the relative position and heading, with neither held fixed."""
 
     xx: jax.Array
     xy: jax.Array
@@ -125,16 +146,21 @@ class JointCovariance(NamedTuple):
 
     @classmethod
     def of(cls, pose: Relative) -> Self:
-        x, y = (
-            (jnp.zeros_like(pose.x),) * 2
-            if pose.regression_x is None
-            else (pose.regression_x, pose.regression_y)
+        regression_x, regression_y = _pair_or_zeros(pose.regression_x, pose.regression_y, pose.x)
+        return cls(
+            xx=pose.xx + regression_x * regression_x,
+            xy=pose.xy + regression_x * regression_y,
+            yy=pose.yy + regression_y * regression_y,
+            x_heading=regression_x * pose.heading_std,
+            y_heading=regression_y * pose.heading_std,
+            heading_std=pose.heading_std,
         )
-        std = pose.heading_std
-        return cls(pose.xx + x * x, pose.xy + x * y, pose.yy + y * y, x * std, y * std, std)
 
     def swung(self, variance: jax.Array, x: jax.Array, y: jax.Array) -> Self:
-        """With an error δ in the ego's heading, which to first order adds δ·(y, −x, −1) to a pose at (x, y)."""
+        """With an error δ of this variance in the ego's heading.
+
+        To first order, it adds δ·(y, −x, −1) to a pose at (x, y).
+        """
         return type(self)(
             xx=self.xx + variance * y * y,
             xy=self.xy - variance * x * y,
@@ -148,22 +174,34 @@ class JointCovariance(NamedTuple):
         """The pose with this mean position."""
         regression_x = per_std(self.x_heading, self.heading_std, self.xx)
         regression_y = per_std(self.y_heading, self.heading_std, self.yy)
-        xx = self.xx - regression_x**2
-        xy = self.xy - regression_x * regression_y
-        yy = self.yy - regression_y**2
-        return Relative(x, y, xx, xy, yy, self.heading_std, regression_x, regression_y)
+        return Relative(
+            x=x,
+            y=y,
+            xx=self.xx - regression_x**2,
+            xy=self.xy - regression_x * regression_y,
+            yy=self.yy - regression_y**2,
+            heading_std=self.heading_std,
+            regression_x=regression_x,
+            regression_y=regression_y,
+        )
 
 
 def relative(ego: Columns, obj: Columns) -> Relative:
+    """The object's pose less the ego's. Their errors are independent of each other."""
     x = precision_barrier(obj.x - ego.x) + (obj.x_remainder - ego.x_remainder)
     y = precision_barrier(obj.y - ego.y) + (obj.y_remainder - ego.y_remainder)
-    xx, xy, yy, std = obj.xx, obj.xy, obj.yy, obj.heading_std
+    xx = obj.xx
+    xy = obj.xy
+    yy = obj.yy
     if ego.xx is not None:
-        xx, xy, yy = xx + ego.xx, xy + ego.xy, yy + ego.yy
+        xx = xx + ego.xx
+        xy = xy + ego.xy
+        yy = yy + ego.yy
     if obj.x_heading is None and ego.heading_std is None:
-        return Relative(x, y, xx, xy, yy, std, None, None)
-    x_heading, y_heading = (
-        (jnp.zeros_like(x),) * 2 if obj.x_heading is None else (obj.x_heading, obj.y_heading)
-    )
-    joint = JointCovariance(xx, xy, yy, x_heading, y_heading, std)
-    return (joint if ego.heading_std is None else joint.swung(ego.heading_std**2, x, y)).about(x, y)
+        return Relative(x, y, xx, xy, yy, obj.heading_std, regression_x=None, regression_y=None)
+
+    x_heading, y_heading = _pair_or_zeros(obj.x_heading, obj.y_heading, x)
+    joint = JointCovariance(xx, xy, yy, x_heading, y_heading, obj.heading_std)
+    if ego.heading_std is not None:
+        joint = joint.swung(ego.heading_std**2, x, y)
+    return joint.about(x, y)

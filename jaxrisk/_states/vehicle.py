@@ -13,20 +13,21 @@ MOST_CIRCLES = 16
 
 
 def circle_slots(circles: int) -> np.ndarray:
-    """Circle centres ahead of the vehicle's centre, in units of their spacing, front circle first."""
+    """How far each circle is ahead of the vehicle's centre, in spacings, front circle first."""
     return (circles - 1) / 2 - np.arange(circles)
 
 
 def _default_circles(length: Numeric, width: Numeric) -> int:
     if is_traced(length, width):
         raise ValueError("circles must be given when length or width is traced")
-    counts = np.unique(
-        np.ceil(read("length", length) / read("width", width) - 1e-6).clip(1, MOST_CIRCLES)
-    ).astype(int)
+    ratios = read("length", length) / read("width", width)
+    # The small term keeps a whole ratio from being rounded up.
+    counts = np.ceil(ratios - 1e-6).clip(1, MOST_CIRCLES)
+    counts = np.unique(counts).astype(int)
     if len(counts) > 1:
         raise ValueError(
-            f"circles must be given, since these sizes have different defaults, {counts.tolist()}; "
-            "or build a model for each kind"
+            "circles must be given, since these sizes have different defaults, "
+            f"{counts.tolist()}; or build a model for each kind"
         )
     return int(counts.max(initial=1))
 
@@ -36,12 +37,14 @@ class Vehicle:
     """Any road user: a rectangle, covered by equal circles along its length.
 
     Args:
-        length: The length in metres. Length, width and mass may be arrays, which broadcast with the states, and may
-            be traced.
+        length: The length in metres. Length, width and mass may be arrays, which broadcast with the
+            states, and may be traced.
         width: The width in metres.
-        mass: The mass in kilograms. It is 1000 if left out, whatever the size, and energies scale with it.
-        circles: The number of circles, from 1 to 16, for all sizes alike. By default it is length over width,
-            rounded up. It changes the risk, since it decides which circles are the front, centre and rear.
+        mass: The mass in kilograms. It is 1000 if left out, whatever the size, and energies scale
+            with it.
+        circles: The number of circles, from 1 to 16, for all sizes alike. By default it is length
+            over width, rounded up. It changes the risk, since it decides which circles are the
+            front, centre and rear.
     """
 
     length: jax.Array
@@ -52,12 +55,11 @@ class Vehicle:
     def __init__(
         self, length: Numeric, width: Numeric, mass: Numeric = 1000.0, circles: int | None = None
     ) -> None:
-        fields = {"length": length, "width": width, "mass": mass}
         assign(
             self,
-            **{
-                name: checks.checked(name, value, checks.POSITIVE) for name, value in fields.items()
-            },
+            length=checks.checked("length", length, checks.POSITIVE),
+            width=checks.checked("width", width, checks.POSITIVE),
+            mass=checks.checked("mass", mass, checks.POSITIVE),
         )
         checks.common_shape(length=self.length.shape, width=self.width.shape, mass=self.mass.shape)
         if circles is None:
@@ -73,20 +75,24 @@ class Vehicle:
     @property
     def radius(self) -> jax.Array:
         """The radius of each circle in metres: r = √((length / 2·circles)² + (width / 2)²)."""
-        return jnp.hypot(*jnp.broadcast_arrays(self.length / (2 * self.circles), self.width / 2))
+        half_spacing = self.length / (2 * self.circles)
+        half_width = self.width / 2
+        return jnp.hypot(*jnp.broadcast_arrays(half_spacing, half_width))
 
     @property
     def offsets(self) -> jax.Array:
-        """How far each circle's centre lies ahead of the vehicle's, in metres, with shape [..., circles]."""
+        """How far each circle's centre lies ahead of the vehicle's, in metres: [..., circles]."""
         slots = jnp.asarray(circle_slots(self.circles), self.length.dtype)
         return jnp.tensordot(self.length / self.circles, slots, 0, precision="highest")
 
     def _is_well_formed(self) -> jax.Array:
-        length, width, mass = (
-            checks.passes(leaf, checks.POSITIVE) for leaf in jax.tree.leaves(self)
-        )
-        return length & width & mass
+        has_length = checks.passes(self.length, checks.POSITIVE)
+        has_width = checks.passes(self.width, checks.POSITIVE)
+        has_mass = checks.passes(self.mass, checks.POSITIVE)
+        return has_length & has_width & has_mass
 
     def __repr__(self) -> str:
-        length, width, mass = map(brief, (self.length, self.width, self.mass))
-        return f"Vehicle(length={length}, width={width}, mass={mass}, circles={self.circles})"
+        return (
+            f"Vehicle(length={brief(self.length)}, width={brief(self.width)}, "
+            f"mass={brief(self.mass)}, circles={self.circles})"
+        )
