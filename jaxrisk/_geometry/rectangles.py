@@ -1,4 +1,4 @@
-"""Vehicles as their true rectangles.
+"""Vehicles as their true rectangles. `Shape` says what each method is for.
 
 At one heading they overlap where the object's centre lies in an octagon, their Minkowski sum:
 
@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._base.arrays import Real
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.covariance import Whitening
 from jaxrisk._base.xla import cos_and_sin, unrolled_max, unrolled_min, unrolled_sum
@@ -32,29 +31,35 @@ from jaxrisk._geometry.base import (
     Sensitivity,
 )
 from jaxrisk._geometry.circles import Circles
-from jaxrisk._geometry.encounter import Encounter, Sizes
+from jaxrisk._geometry.encounter import ROUNDING_ALLOWANCE, Encounter, Sizes
 from jaxrisk._geometry.slabs import slabs
+from jaxrisk._geometry.vector import Vector
 
-# [corner, side] The octagon's corners, anticlockwise and back to the first, as sums of its four half-sides.
+# [corner, side] The sign of each half-side in each corner, anticlockwise and back to the first.
 _CORNERS = np.array(
     [[1 if side < corner <= side + 4 else -1 for side in range(4)] for corner in range(9)]
 )
 # [edge, side] Each edge is twice a half-side, or its opposite.
 _EDGES = np.diff(_CORNERS, axis=0) // 2
+# Sorted by angle, the ego's half-sides alternate with the object's.
+_ALL_SIDES = (0, 1, 2, 3)
+_OBJECT_SIDES = (1, 3)
+# A line that runs along a slab is tilted by this many radians, so that it still has two ends.
+_LEAST_TILT = 1e-6
 
 
 class Octagon(NamedTuple):
-    """Whitened, with the object's mean at the origin. The first axis runs over 9 corners or over 8 edges."""
+    """Whitened, with the object's mean at the origin."""
 
-    squared_radius: jax.Array  # of each corner
-    turn_x: jax.Array  # how fast each corner moves as the object turns
+    # [9 corners, ...]
+    squared_radius: jax.Array
+    turn_x: jax.Array  # how fast the corner moves as the object turns
     turn_y: jax.Array
-    cos: jax.Array  # of each edge's direction; its outward normal is (sin, −cos)
+    # [8 edges, ...]
+    cos: jax.Array  # of the edge's direction; its outward normal is (sin, −cos)
     sin: jax.Array
-    height: (
-        jax.Array
-    )  # of the edge along its normal, so positive if the origin is on its inner side
-    start: jax.Array  # where it begins and ends along its direction
+    height: jax.Array  # along that normal, so positive if the origin is on the inner side
+    start: jax.Array  # where the edge begins and ends along its direction
     end: jax.Array
 
 
@@ -63,60 +68,86 @@ def octagon(
     sizes: Sizes, whitening: Whitening, x: jax.Array, y: jax.Array, cos: jax.Array, sin: jax.Array
 ) -> Octagon:
     """For the object's mean at (x, y) and a heading with this cosine and sine."""
-    # Of the object's two half-sides, one points into the first quadrant and the other into the second.
-    lengthwise, zero = cos * sin >= 0, jnp.zeros_like(cos)
-    first = jnp.where(lengthwise, sizes.object_length, sizes.object_width) / 2
-    second = jnp.where(lengthwise, sizes.object_width, sizes.object_length) / 2
-    cos, sin = jnp.where(lengthwise, cos, -sin), jnp.where(lengthwise, sin, cos)
-    cos, sin = (jnp.where(cos + sin < 0, -part, part) for part in (cos, sin))
-    sides = [
-        (sizes.ego_length / 2, zero),
-        (first * cos, first * sin),
-        (zero, sizes.ego_width / 2),
-        (-second * sin, second * cos),
-    ]
+    sides = _sorted_half_sides(sizes, cos, sin)
 
-    def combined(
-        signs: np.ndarray, vectors: list, which: Sequence[int] = range(4)
-    ) -> list[jax.Array]:
-        factors = jnp.asarray(signs, cos.dtype).reshape(*signs.shape, *[1] * cos.ndim)
-        return [
-            unrolled_sum(factors[:, side] * vectors[side][axis] for side in which)
-            for axis in range(2)
-        ]
-
-    sides = [(barrier(side_x + zero), barrier(side_y + zero)) for side_x, side_y in sides]
-    corner_x, corner_y = combined(_CORNERS, sides)
+    corner_x, corner_y = _signed_sums(_CORNERS, sides)
     corner_x, corner_y = whitening.whiten(corner_x - x, corner_y - y)
     # The nudge gives a direction to a corner that lies exactly on the mean.
-    corner_x, corner_y = barrier(corner_x + 1e-12), barrier(corner_y + 2e-12)
-    turn_x, turn_y = combined(
-        _CORNERS, [whitening.whiten(-side_y, side_x) for side_x, side_y in sides], (1, 3)
-    )
+    corner_x = barrier(corner_x + 1e-12)
+    corner_y = barrier(corner_y + 2e-12)
 
-    def unit(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-        length = jnp.sqrt(a * a + b * b)
-        return a / length, b / length
+    # As the object turns, the tips of its half-sides move at right angles to them.
+    velocities = [Vector(*whitening.whiten(*side.left())) for side in sides]
+    turn = _signed_sums(_CORNERS, velocities, _OBJECT_SIDES)
 
-    edge_cos, edge_sin = map(
-        barrier, combined(_EDGES, [unit(*whitening.whiten(*side)) for side in sides])
-    )
-    start, end = (
-        edge_cos * corner_x[part] + edge_sin * corner_y[part] for part in (np.s_[:-1], np.s_[1:])
-    )
-    # Taken from the nearer corner, the heights of two edges agree on which side of it the origin lies.
-    near_x, near_y = (
-        jnp.where(start + end > 0, corner[:-1], corner[1:]) for corner in (corner_x, corner_y)
-    )
+    directions = [_whitened_direction(whitening, side) for side in sides]
+    edge_cos, edge_sin = _signed_sums(_EDGES, directions)
+    edge_cos = barrier(edge_cos)
+    edge_sin = barrier(edge_sin)
+    start = edge_cos * corner_x[:-1] + edge_sin * corner_y[:-1]
+    end = edge_cos * corner_x[1:] + edge_sin * corner_y[1:]
+
+    # Taken from the nearer corner, two edges' heights agree on which side of it the origin lies.
+    start_is_nearer = start + end > 0
+    near_x = jnp.where(start_is_nearer, corner_x[:-1], corner_x[1:])
+    near_y = jnp.where(start_is_nearer, corner_y[:-1], corner_y[1:])
     height = barrier(edge_sin * near_x - edge_cos * near_y)
     return Octagon(
-        corner_x**2 + corner_y**2, turn_x, turn_y, edge_cos, edge_sin, height, start, end
+        squared_radius=corner_x**2 + corner_y**2,
+        turn_x=turn.x,
+        turn_y=turn.y,
+        cos=edge_cos,
+        sin=edge_sin,
+        height=height,
+        start=start,
+        end=end,
     )
+
+
+def _sorted_half_sides(sizes: Sizes, cos: jax.Array, sin: jax.Array) -> list[Vector]:
+    """The four half-sides in the ego's frame, by their angle from 0 to π."""
+    # One of the object's points into the first quadrant, and the other into the second.
+    length_is_first = cos * sin >= 0
+    first = jnp.where(length_is_first, sizes.object_length, sizes.object_width) / 2
+    second = jnp.where(length_is_first, sizes.object_width, sizes.object_length) / 2
+    first_cos = jnp.where(length_is_first, cos, -sin)
+    first_sin = jnp.where(length_is_first, sin, cos)
+    points_backwards = first_cos + first_sin < 0
+    first_cos = jnp.where(points_backwards, -first_cos, first_cos)
+    first_sin = jnp.where(points_backwards, -first_sin, first_sin)
+
+    zero = jnp.zeros_like(cos)
+    sides = [
+        Vector(sizes.ego_length / 2, zero),
+        Vector(first * first_cos, first * first_sin),
+        Vector(zero, sizes.ego_width / 2),
+        Vector(-second * first_sin, second * first_cos),
+    ]
+    # Adding zero gives the ego's sides the shape of the headings.
+    return [Vector(barrier(side.x + zero), barrier(side.y + zero)) for side in sides]
+
+
+def _signed_sums(
+    signs: np.ndarray, vectors: list[Vector], sides: Sequence[int] = _ALL_SIDES
+) -> Vector:
+    """[rows, ...] For each row of `signs` [rows, 4], Σ sign · vector over these sides."""
+    like = vectors[0].x
+    factors = jnp.asarray(signs, like.dtype).reshape(*signs.shape, *[1] * like.ndim)
+    return Vector(
+        unrolled_sum(factors[:, side] * vectors[side].x for side in sides),
+        unrolled_sum(factors[:, side] * vectors[side].y for side in sides),
+    )
+
+
+def _whitened_direction(whitening: Whitening, side: Vector) -> Vector:
+    a, b = whitening.whiten(*side)
+    length = jnp.sqrt(a * a + b * b)
+    return Vector(a / length, b / length)
 
 
 @dataclasses.dataclass(frozen=True)
 class Rectangles:
-    """The vehicles are in contact when their rectangles overlap. The circle pairs that touch then share it."""
+    """A contact is an overlap of the rectangles. The circle pairs that touch then share it."""
 
     circles: tuple[int, int]
     name: ClassVar[str] = "rectangles"
@@ -126,91 +157,108 @@ class Rectangles:
     def touching_pairs(
         self, sizes: Sizes, x: jax.Array, y: jax.Array, heading: jax.Array
     ) -> jax.Array:
-        inside = [
+        in_slabs = [
             abs(slab.normal_x * x + slab.normal_y * y) <= slab.reach
             for slab in slabs(sizes, 1.0, 0.0, jnp.cos(heading), jnp.sin(heading))
         ]
-        return Circles(self.circles).touching_pairs(sizes, x, y, heading) & jnp.stack(inside).all(0)
+        circles_touch = Circles(self.circles).touching_pairs(sizes, x, y, heading)
+        return circles_touch & jnp.stack(in_slabs).all(0)
 
     def lever(self, sizes: Sizes) -> jax.Array:
         return jnp.sqrt(sizes.object_length**2 + sizes.object_width**2) / 2
 
     def hull(self, sizes: Sizes) -> Hull:
-        return Hull._make([*(size / 2 for size in sizes), None])
+        return Hull(
+            ego_length=sizes.ego_length / 2,
+            ego_width=sizes.ego_width / 2,
+            object_length=sizes.object_length / 2,
+            object_width=sizes.object_width / 2,
+            radius=None,
+        )
 
     def is_out_of_reach(self, encounter: Encounter, tail: float) -> jax.Array:
-        """Whether a line along a side, or across the way between the centres, parts them far out in the tail."""
-        (pose, sizes), lever = encounter, self.lever(encounter.sizes)
+        """Whether a straight line, far out in the tail, parts the two.
+
+        The lines that are tried run along a side, or across the way between the centres.
+        """
+        pose, sizes = encounter
+        lever = self.lever(sizes)
         cos, sin = cos_and_sin(pose.heading)
         distance = jnp.sqrt(pose.x**2 + pose.y**2) + 1e-9
 
-        def exceeds(gap: jax.Array, variance: jax.Array) -> jax.Array:
+        def is_beyond_tail(gap: jax.Array, variance: jax.Array) -> jax.Array:
             return gap * abs(gap) > tail**2 * variance
 
-        def is_clear(normal_x: Real, normal_y: Real) -> jax.Array:
-            gap = abs(normal_x * pose.x + normal_y * pose.y) - 1e-4
-            gap -= (sizes.ego_length * jnp.abs(normal_x) + sizes.ego_width * jnp.abs(normal_y)) / 2
-            along, across = (
-                jnp.abs(normal_x * cos + normal_y * sin),
-                jnp.abs(normal_y * cos - normal_x * sin),
-            )
-            reach = (sizes.object_length * along + sizes.object_width * across) / 2
-            variance = jnp.maximum(
-                normal_x**2 * pose.xx + 2 * normal_x * normal_y * pose.xy + normal_y**2 * pose.yy, 0
-            )
-            regression = jnp.abs(pose.regression_along(normal_x, normal_y))
-            return exceeds(gap - lever, variance + regression**2) | exceeds(
-                gap - reach, variance + (regression + lever * pose.heading_std) ** 2
-            )
+        def is_clear(normal: Vector) -> jax.Array:
+            x, y = normal
+            ego_reach = (sizes.ego_length * jnp.abs(x) + sizes.ego_width * jnp.abs(y)) / 2
+            along = jnp.abs(x * cos + y * sin)
+            across = jnp.abs(y * cos - x * sin)
+            object_reach = (sizes.object_length * along + sizes.object_width * across) / 2
+            # From the ego's outline to the object's centre.
+            gap = abs(x * pose.x + y * pose.y) - ROUNDING_ALLOWANCE - ego_reach
 
-        normals = (
-            (1.0, 0.0),
-            (0.0, 1.0),
-            (cos, sin),
-            (-sin, cos),
-            (pose.x / distance, pose.y / distance),
-        )
-        return functools.reduce(jnp.logical_or, [is_clear(*normal) for normal in normals])
+            variance = jnp.maximum(x**2 * pose.xx + 2 * x * y * pose.xy + y**2 * pose.yy, 0)
+            regression = jnp.abs(pose.regression_along(x, y))
+            swing = regression + lever * pose.heading_std
+            at_any_heading = is_beyond_tail(gap - lever, variance + regression**2)
+            at_likely_headings = is_beyond_tail(gap - object_reach, variance + swing**2)
+            return at_any_heading | at_likely_headings
+
+        normals = [
+            Vector(1.0, 0.0),
+            Vector(0.0, 1.0),
+            Vector(cos, sin),
+            Vector(-sin, cos),
+            Vector(pose.x / distance, pose.y / distance),
+        ]
+        return functools.reduce(jnp.logical_or, [is_clear(normal) for normal in normals])
 
     def boundary(self, encounter: Encounter, deviations: jax.Array) -> Boundary:
-        edges = octagon(
-            encounter.sizes, encounter.pose.whitening(), *encounter.pose.pose_at(deviations)
-        )
+        pose, sizes = encounter
+        edges = octagon(sizes, pose.whitening(), *pose.pose_at(deviations))
+        # Where, along each edge, it is nearest to the origin.
         along = jnp.clip(0, edges.start, edges.end)
-        depth, squared = unrolled_min(edges.height), unrolled_min(edges.height**2 + along**2)
-        distance = jnp.where(
-            depth >= 0, -depth, jnp.sqrt(jnp.where(depth >= 0, 1, squared + 1e-20))
+
+        depth = unrolled_min(edges.height)
+        is_inside = depth >= 0
+        squared_distance = unrolled_min(edges.height**2 + along**2)
+        # The root's gradient must stay finite inside too, where it is not used.
+        outside = jnp.sqrt(jnp.where(is_inside, 1, squared_distance + 1e-20))
+        return Boundary(
+            distance=barrier(jnp.where(is_inside, -depth, outside)),
+            x=edges.height * edges.sin + along * edges.cos,
+            y=along * edges.sin - edges.height * edges.cos,
         )
-        x, y = (
-            edges.height * edges.sin + along * edges.cos,
-            along * edges.sin - edges.height * edges.cos,
-        )
-        return Boundary(barrier(distance), x, y)
 
     def signed_distance(self, encounter: Encounter, deviations: jax.Array) -> jax.Array:
         return self.boundary(encounter, deviations).distance
 
     def window(self, sizes: Sizes, line: Line) -> tuple[jax.Array, jax.Array]:
-        starts, ends = [], []
+        """Where the line is inside all four slabs."""
+        starts = []
+        ends = []
         for slab in slabs(sizes, line.ego_cos, line.ego_sin, line.object_cos, line.object_sin):
-            inverse = 1 / (slab.normal_x + jnp.where(slab.normal_x < 0, -1e-6, 1e-6))
-            middle, half = -line.x - slab.normal_y * line.y * inverse, slab.reach * abs(inverse)
-            starts.append(middle - half)
-            ends.append(middle + half)
+            tilt = jnp.where(slab.normal_x < 0, -_LEAST_TILT, _LEAST_TILT)
+            stretch = 1 / (slab.normal_x + tilt)
+            middle = -line.x - slab.normal_y * line.y * stretch
+            half_width = slab.reach * abs(stretch)
+            starts.append(middle - half_width)
+            ends.append(middle + half_width)
         return unrolled_max(starts), unrolled_min(ends)
 
     def half_sides(
         self, sizes: Sizes, ego: Direction, obj: Direction
     ) -> list[tuple[jax.Array, jax.Array]]:
-        bodies = (
-            (ego, sizes.ego_length, sizes.ego_width),
-            (obj, sizes.object_length, sizes.object_width),
-        )
-        return [
-            side
-            for (cos, sin), length, width in bodies
-            for side in ((cos * length / 2, sin * length / 2), (-sin * width / 2, cos * width / 2))
-        ]
+        def of_body(
+            direction: Direction, length: jax.Array, width: jax.Array
+        ) -> list[tuple[jax.Array, jax.Array]]:
+            cos, sin = direction
+            return [(cos * length / 2, sin * length / 2), (-sin * width / 2, cos * width / 2)]
+
+        ego_sides = of_body(ego, sizes.ego_length, sizes.ego_width)
+        object_sides = of_body(obj, sizes.object_length, sizes.object_width)
+        return ego_sides + object_sides
 
     def excess(self, sizes: Sizes) -> float:
         return 0.0

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.arrays import Real
+from jaxrisk._base.barriers import barrier
+from jaxrisk._base.xla import cos_and_sin
 
 
 class Vector(NamedTuple):
-    """In the plane, along the world's axes. Separate arrays vectorise, where a last axis of two would not."""
+    """Two separate arrays, which vectorise where a last axis of two would not."""
 
     x: Any
     y: Any
@@ -21,6 +23,7 @@ class Vector(NamedTuple):
         return self.x * other.y - self.y * other.x
 
     def left(self) -> "Vector":
+        """Turned anticlockwise by a right angle."""
         return Vector(-self.y, self.x)
 
     def plus(self, other: "Vector", times: Real = 1) -> "Vector":
@@ -31,6 +34,12 @@ class Vector(NamedTuple):
         x = self.x + 1e-7
         scale = jax.lax.rsqrt(x**2 + self.y**2 + 1e-20)
         return Vector(x * scale, self.y * scale)
+
+
+def heading_vector(heading: jax.Array) -> Vector:
+    """Its cosine and sine, behind barriers, for those who read them many times."""
+    cos, sin = cos_and_sin(heading)
+    return Vector(barrier(cos), barrier(sin))
 
 
 def sign(value: jax.Array) -> jax.Array:

@@ -1,4 +1,13 @@
-"""The distance to a sum of segments, which is what a shape becomes when it is swept along a straight line."""
+"""The distance to a zonogon: the set of all Σ t·side with |t| ≤ 1.
+
+That is what a shape becomes when it is swept along a straight line. Along a unit normal n, the gap
+from it to a point p is
+
+    |n·p| − Σ |n·side|
+
+The distance is the largest gap along any normal, and that normal is an edge's or points away from a
+corner. So the edge with the largest gap is found first, and then its corner on the point's side.
+"""
 
 from typing import NamedTuple
 
@@ -7,6 +16,7 @@ import jax.numpy as jnp
 
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.xla import signed_abs, unrolled_max, unrolled_sum
+from jaxrisk._geometry.vector import Vector
 
 # Sides that differ by a smaller angle count as one edge.
 _PARALLEL = 1e-4
@@ -19,53 +29,65 @@ class Gap(NamedTuple):
 
 
 def gap_to_zonogon(x: jax.Array, y: jax.Array, side_x: jax.Array, side_y: jax.Array) -> Gap:
-    """From the set of all Σ t·side with |t| ≤ 1 to the point (x, y). The sides are on the first axis.
+    """From the zonogon with the sides [sides, ...] to the point (x, y) [...]."""
+    point = Vector(x, y)
+    # The nudge gives a direction to a side of no length.
+    sides = Vector(barrier(side_x + 1e-9), barrier(side_y + 2e-9))
+    lengths = barrier(jnp.sqrt(sides.x**2 + sides.y**2))
 
-    The distance is the largest gap along any normal, and that normal is an edge's or points away from a corner.
-    """
-    side_x, side_y = barrier(side_x + 1e-9), barrier(side_y + 2e-9)
-    length = barrier(jnp.sqrt(side_x**2 + side_y**2))
-    facing = jnp.where(side_y * x < side_x * y, -length, length)
-    normal_x, normal_y = side_y / facing, -side_x / facing
+    to_edge = _gap_to_edge(point, sides, lengths)
+    corner = _nearer_corner(Vector(to_edge.x, to_edge.y), point, sides, lengths)
+    to_corner = _gap_to_corner(corner, point, sides)
 
-    def gap_along(normal_x: jax.Array, normal_y: jax.Array) -> jax.Array:
-        reach = unrolled_sum(
-            abs(normal_x * each_x + normal_y * each_y)
-            for each_x, each_y in zip(side_x, side_y, strict=True)
-        )
-        return barrier(signed_abs(normal_x * x + normal_y * y) - reach)
-
-    gaps = gap_along(normal_x, normal_y)
-    to_edge, edge_x, edge_y = barrier(unrolled_max(gaps)), normal_x[0], normal_y[0]
-    for gap, each_x, each_y in zip(gaps[1:], normal_x[1:], normal_y[1:], strict=True):
-        edge_x, edge_y = (
-            jnp.where(gap >= to_edge, each_x, edge_x),
-            jnp.where(gap >= to_edge, each_y, edge_y),
-        )
-    edge_x, edge_y = barrier(edge_x), barrier(edge_y)
-
-    # That edge's corner on the point's side. The gap is stationary in the direction from it.
-    outward, sideways = (
-        (edge_x * side_x + edge_y * side_y) / length,
-        edge_x * side_y - edge_y * side_x,
-    )
-    is_edge = abs(outward) < _PARALLEL
-    beside = (
-        edge_x * y
-        - edge_y * x
-        - unrolled_sum(barrier(jnp.where(is_edge, 0, jnp.sign(outward) * sideways)))
-    )
-    signs = barrier(jnp.where(is_edge, jnp.sign(sideways * beside), jnp.sign(outward)))
-    away_x, away_y = jax.lax.stop_gradient(
-        (x - unrolled_sum(signs * side_x), y - unrolled_sum(signs * side_y))
-    )
-    away = jnp.sqrt(away_x**2 + away_y**2) + 1e-12
-    away_x, away_y = away_x / away, away_y / away
-    to_corner = gap_along(away_x, away_y)
-    at_corner = (to_corner > to_edge) & (to_edge > 0)
+    at_corner = (to_corner.distance > to_edge.distance) & (to_edge.distance > 0)
     return Gap(
-        *(
-            barrier(jnp.where(at_corner, *each))
-            for each in ((to_corner, to_edge), (away_x, edge_x), (away_y, edge_y))
-        )
+        distance=barrier(jnp.where(at_corner, to_corner.distance, to_edge.distance)),
+        x=barrier(jnp.where(at_corner, to_corner.x, to_edge.x)),
+        y=barrier(jnp.where(at_corner, to_corner.y, to_edge.y)),
     )
+
+
+def _gap_along(normal: Vector, point: Vector, sides: Vector) -> jax.Array:
+    reach = unrolled_sum(
+        abs(normal.x * side_x + normal.y * side_y)
+        for side_x, side_y in zip(sides.x, sides.y, strict=True)
+    )
+    return barrier(signed_abs(normal.dot(point)) - reach)
+
+
+def _gap_to_edge(point: Vector, sides: Vector, lengths: jax.Array) -> Gap:
+    """The largest gap along the normal of an edge."""
+    # Each side makes two opposite edges, and the sign picks the one that faces the point.
+    signed_lengths = jnp.where(sides.y * point.x < sides.x * point.y, -lengths, lengths)
+    normals = Vector(sides.y / signed_lengths, -sides.x / signed_lengths)
+    gaps = _gap_along(normals, point, sides)
+    largest = barrier(unrolled_max(gaps))
+
+    best_x = normals.x[0]
+    best_y = normals.y[0]
+    for gap, normal_x, normal_y in zip(gaps[1:], normals.x[1:], normals.y[1:], strict=True):
+        is_largest = gap >= largest
+        best_x = jnp.where(is_largest, normal_x, best_x)
+        best_y = jnp.where(is_largest, normal_y, best_y)
+    return Gap(largest, barrier(best_x), barrier(best_y))
+
+
+def _nearer_corner(normal: Vector, point: Vector, sides: Vector, lengths: jax.Array) -> Vector:
+    """Of the two ends of the edge with this normal, the one on the point's side."""
+    outward = normal.dot(sides) / lengths
+    sideways = normal.cross(sides)
+    is_along_edge = abs(outward) < _PARALLEL
+
+    # Signed to point outwards, the other sides add up to the middle of the edge.
+    middle = unrolled_sum(barrier(jnp.where(is_along_edge, 0, jnp.sign(outward) * sideways)))
+    past_middle = normal.cross(point) - middle
+    signs = barrier(jnp.where(is_along_edge, jnp.sign(sideways * past_middle), jnp.sign(outward)))
+    return Vector(unrolled_sum(signs * sides.x), unrolled_sum(signs * sides.y))
+
+
+def _gap_to_corner(corner: Vector, point: Vector, sides: Vector) -> Gap:
+    # The gap is stationary in the direction from the corner, so that needs no derivative.
+    away = jax.lax.stop_gradient(Vector(point.x - corner.x, point.y - corner.y))
+    length = jnp.sqrt(away.x**2 + away.y**2) + 1e-12
+    normal = Vector(away.x / length, away.y / length)
+    return Gap(_gap_along(normal, point, sides), normal.x, normal.y)
