@@ -1,1 +1,1 @@
-"""Severities say how bad a contact of each circle pair is. They know nothing of how likely it is."""
+"""Severities say how bad a contact of each circle pair is, and nothing of how likely it is."""

@@ -1,8 +1,7 @@
 """The base class of all severities."""
 
-import dataclasses
 import math
-import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +11,17 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, float_type
 from jaxrisk._base.xla import matmul, reduction_barrier
+from jaxrisk._severities.attributes import register_attributes
 
 # Speeds are summed to this many stds, beyond which lies 6e-7.
 _SPEED_TAIL = 5.0
-# Where a promise to ignore the heading is checked: all round, at walking, town and motorway speeds.
+# Where a promise to ignore the heading is checked: NaN first and then all round, at walking, town
+# and motorway speeds.
 _PROBED_HEADINGS = np.append(np.nan, np.linspace(-np.pi, np.pi, 17))
 _PROBED_SPEEDS = np.array([2.0, 11.0, 30.0])
 _PROBED_MASS = 750.0
+# The attributes of `Severity` itself, which are compiled in.
 _SETTINGS = ("uses_heading", "speed_nodes", "unit", "maximum")
-# Where a severity that JAX has rebuilt notes which attributes are its leaves, as they may then hold placeholders.
-_LEAF_NAMES = "_leaf_names"
 
 
 class Impact(NamedTuple):
@@ -43,8 +43,8 @@ class Impact(NamedTuple):
 class Severity:
     """How bad a contact is. To make your own, subclass this and write `__call__`.
 
-    Attributes that hold numbers or arrays can be differentiated, and changed without recompiling. Any other attribute,
-    and one that is annotated `int`, is compiled in.
+    Attributes that hold numbers or arrays can be differentiated, and changed without recompiling.
+    Any other attribute, and one that is annotated `int`, is compiled in.
 
     ```python
     import dataclasses
@@ -61,9 +61,10 @@ class Severity:
     ```
 
     Attributes:
-        uses_heading: False promises that the severity ignores heading, which is some 50 times faster. It is then given
-            NaN for the heading, and the promise is spot-checked.
-        speed_nodes: The number of points over the object's speed. Raise it for a severity that jumps with speed.
+        uses_heading: False promises that the severity ignores heading, which is some 50 times
+            faster. It is then given NaN for the heading, and the promise is spot-checked.
+        speed_nodes: The number of points over the object's speed. Raise it for a severity that
+            jumps with speed.
         unit: The unit of the severity, and so of the risk, for labels. It is "J" for an energy.
         maximum: No contact is worse than this, so a planner refuses a bound above it.
     """
@@ -75,18 +76,18 @@ class Severity:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        jax.tree_util.register_pytree_with_keys(
-            cls, _flatten, lambda *parts: _unflatten(cls, *parts)
-        )
+        register_attributes(cls, always_static=_SETTINGS)
 
     def __call__(self, impact: Impact) -> Numeric:
         """The severity of one impact, whose fields are scalars, in JAX operations.
 
-        It is one number, or one for each circle pair with shape [ego circles, object circles]. None may be negative.
+        It is one number, or one for each circle pair with shape [ego circles, object circles]. None
+        may be negative.
         """
         raise NotImplementedError(f"{type(self).__name__} must define __call__(self, impact)")
 
-    # The rest serves the model. Results have a last axis over the pairs, ego-major, or of length 1 if all are alike.
+    # The rest serves the model. Results have a last axis over the circle pairs, ego-major, or of
+    # length 1 if all are alike.
 
     @property
     def _may_fail(self) -> bool:
@@ -95,7 +96,7 @@ class Severity:
 
     @property
     def _is_linear_in_cosine(self) -> bool:
-        """Whether it is alike for all pairs, and a + b·cos(heading), so that two headings tell all."""
+        """Whether it is one a + b·cos(heading) for all pairs, so that two headings tell all."""
         return False
 
     def _check(self, circles: tuple[int, int]) -> None:
@@ -104,99 +105,80 @@ class Severity:
             raise ValueError(
                 f"the severity {type(self).__name__} must define __call__(self, impact)"
             )
-        checks.count("speed_nodes", self.speed_nodes, least=8, most=4096)
-        scalar: Any = jax.ShapeDtypeStruct((), float_type())
-        shape = jax.eval_shape(
-            lambda own, impact: jnp.asarray(own(impact)), self, Impact(*4 * [scalar])
-        ).shape
+        checked_speed_nodes(self.speed_nodes)
+        shape = _result_shape(lambda severity, impact: jnp.asarray(severity(impact)), self)
         if shape not in ((), circles):
             raise ValueError(
-                f"the severity function must return a scalar or shape {list(circles)}, not {list(shape)}"
+                f"the severity function must return a scalar or shape {list(circles)}, "
+                f"not {list(shape)}"
             )
 
     def _parts(self, circles: tuple[int, int]) -> int:
         """The length of its results' last axis."""
-        scalar: Any = jax.ShapeDtypeStruct((), float_type())
-        return jax.eval_shape(
-            lambda own, impact: own._of(impact, circles), self, Impact(*4 * [scalar])
-        ).shape[-1]
+        return _result_shape(lambda severity, impact: severity._of(impact, circles), self)[-1]
 
     def _is_well_formed(self) -> jax.Array:
+        """What is checked while traced: here, a promise to ignore the heading."""
         if self.uses_heading:
             return jnp.ones((), bool)
         # Arithmetic passes a NaN heading on, but a comparison swallows it.
         probes = np.meshgrid(
             _PROBED_HEADINGS, _PROBED_SPEEDS, _PROBED_SPEEDS, _PROBED_MASS, indexing="ij"
         )
-        found = self._at_each(Impact(*jnp.asarray(probes, float_type())))
-        return jnp.isclose(found[1:], found[:1], atol=0, equal_nan=True).all()
+        severities = self._at_each(Impact(*jnp.asarray(probes, float_type())))
+        at_nan = severities[:1]
+        at_headings = severities[1:]
+        return jnp.isclose(at_headings, at_nan, atol=0, equal_nan=True).all()
 
     def _at_each(self, impact: Impact) -> jax.Array:
+        """`__call__` for an impact of arrays."""
+
         def one(*fields: jax.Array) -> jax.Array:
             return jnp.asarray(self(Impact(*fields)), impact.heading.dtype).ravel()
 
         return jnp.vectorize(one, signature="(),(),(),()->(pairs)")(*impact)
 
     def _of(self, impact: Impact, circles: tuple[int, int]) -> jax.Array:
+        """For an impact of arrays, at any heading. A value that is no severity becomes NaN."""
         heading = (impact.heading + jnp.pi) % (2 * jnp.pi) - jnp.pi
-        found = self._at_each(
-            impact._replace(
-                heading=heading if self.uses_heading else jnp.full_like(heading, jnp.nan)
-            )
-        )
-        return checks.nan_unless(checks.passes(found, checks.NON_NEGATIVE), found)
+        if not self.uses_heading:
+            heading = jnp.full_like(heading, jnp.nan)
+        severities = self._at_each(impact._replace(heading=heading))
+        return checks.nan_unless(checks.passes(severities, checks.NON_NEGATIVE), severities)
 
     def _expected(
         self, impact: Impact, speed_std: jax.Array, circles: tuple[int, int]
     ) -> jax.Array:
-        """The mean over a Gaussian object speed, by the trapezoid rule, which copes with kinks better than Gauss's."""
-        nodes = _SPEED_TAIL * (2 * (np.arange(self.speed_nodes) + 0.5) / self.speed_nodes - 1)
-        weights = np.exp(-0.5 * nodes**2)
-        weights /= weights.sum()
-        # Rescaling makes the rule exact for any quadratic, such as an energy.
-        nodes /= np.sqrt(weights @ nodes**2)
-        speeds = impact.object_speed[..., None] + speed_std[..., None] * jnp.asarray(
-            nodes, speed_std.dtype
-        )
-        spread = Impact(*(jnp.broadcast_to(field[..., None], speeds.shape) for field in impact))
-        severities = self._of(spread._replace(object_speed=speeds), circles)
-        return reduction_barrier(
-            matmul(jnp.asarray(weights, speeds.dtype), reduction_barrier(severities))
-        )
+        """The mean over a Gaussian object speed."""
+        nodes, weights = _speed_rule(self.speed_nodes)
+        deviations = speed_std[..., None] * jnp.asarray(nodes, speed_std.dtype)
+        speeds = impact.object_speed[..., None] + deviations
+        at_nodes = Impact(*(jnp.broadcast_to(field[..., None], speeds.shape) for field in impact))
+        severities = self._of(at_nodes._replace(object_speed=speeds), circles)
+        mean = matmul(jnp.asarray(weights, speeds.dtype), reduction_barrier(severities))
+        return reduction_barrier(mean)
 
 
-def _holds_numbers(value: Any) -> bool:
-    return isinstance(value, jax.tree_util.Partial) or all(
-        isinstance(leaf, numbers.Real | np.ndarray | jax.Array) and not isinstance(leaf, bool)
-        for leaf in jax.tree.leaves(value)
-    )
+def checked_speed_nodes(speed_nodes: int) -> int:
+    return checks.count("speed_nodes", speed_nodes, least=8, most=4096)
 
 
-def _flatten(severity: Severity) -> tuple[list[Any], Any]:
-    fields: Any = dataclasses.fields(severity) if dataclasses.is_dataclass(severity) else ()
-    values = {field.name: getattr(severity, field.name) for field in fields} | vars(severity)
-    names = values.pop(_LEAF_NAMES, None)
-    if names is None:
-        annotations = [
-            item
-            for cls in type(severity).__mro__
-            for item in getattr(cls, "__annotations__", {}).items()
-        ]
-        fixed = {*_SETTINGS, *(name for name, kind in annotations if kind in (int, "int"))}
-        names = tuple(
-            name for name, value in values.items() if name not in fixed and _holds_numbers(value)
-        )
-        # JAX cannot differentiate in a whole number.
-        values |= {name: float(values[name]) for name in names if isinstance(values[name], int)}
-    leaves = [(jax.tree_util.GetAttrKey(name), values.pop(name)) for name in names]
-    return leaves, (names, tuple(values.items()))
+def _result_shape(
+    function: Callable[[Severity, Impact], jax.Array], severity: Severity
+) -> tuple[int, ...]:
+    """For an impact of scalars, without computing anything."""
+    scalar: Any = jax.ShapeDtypeStruct((), float_type())
+    return jax.eval_shape(function, severity, Impact(scalar, scalar, scalar, scalar)).shape
 
 
-def _unflatten(cls: type[Severity], structure: Any, leaves: Any) -> Severity:
-    (names, fixed), severity = structure, object.__new__(cls)
-    for name, value in (*zip(names, leaves, strict=True), *fixed, (_LEAF_NAMES, names)):
-        object.__setattr__(severity, name, value)
-    return severity
+def _speed_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in stds, and weights: the trapezoid rule copes with kinks better than Gauss's."""
+    nodes = _SPEED_TAIL * (2 * (np.arange(count) + 0.5) / count - 1)
+    weights = np.exp(-0.5 * nodes**2)
+    weights /= weights.sum()
+    # Rescaling makes the rule exact for any quadratic, such as an energy.
+    nodes /= np.sqrt(weights @ nodes**2)
+    return nodes, weights
 
 
 class BuiltInSeverity(Severity):

@@ -3,25 +3,25 @@
 import dataclasses
 from collections.abc import Callable
 
-from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric
 from jaxrisk._base.pytree import assign, function_leaf
-from jaxrisk._severities.base import Impact, Severity
+from jaxrisk._severities.base import Impact, Severity, checked_speed_nodes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CustomSeverity(Severity):
     """Severity from a JAX function `function(heading, ego_speed, object_speed)` of three scalars.
 
-    `heading` is the object's less the ego's, from −π to π. The function returns one number, or one for each circle
-    pair as [ego circles, object circles]; none may be negative. Arguments bound with `jax.tree_util.Partial` can be
-    changed without recompiling, and differentiated.
+    `heading` is the object's less the ego's, from −π to π. The function returns one number, or one
+    for each circle pair as [ego circles, object circles]; none may be negative. Arguments bound
+    with `jax.tree_util.Partial` can be changed without recompiling, and differentiated.
 
     Args:
         function: The function that gives the severity.
-        uses_heading: False promises that it ignores heading, which is some 50 times faster. It is then given NaN,
-            and the promise is spot-checked.
-        speed_nodes: The number of points over the object's speed. Raise it for a severity that jumps with speed.
+        uses_heading: False promises that it ignores heading, which is some 50 times faster. It is
+            then given NaN, and the promise is spot-checked.
+        speed_nodes: The number of points over the object's speed. Raise it for a severity that
+            jumps with speed.
     """
 
     function: Callable[..., Numeric]
@@ -35,7 +35,7 @@ class CustomSeverity(Severity):
             self,
             function=function_leaf("function", function),
             uses_heading=bool(uses_heading),
-            speed_nodes=checks.count("speed_nodes", speed_nodes, least=8, most=4096),
+            speed_nodes=checked_speed_nodes(speed_nodes),
         )
 
     def __call__(self, impact: Impact) -> Numeric:
@@ -43,4 +43,5 @@ class CustomSeverity(Severity):
 
     def __repr__(self) -> str:
         function = getattr(self.function, "func", self.function)
-        return f"CustomSeverity({getattr(function, '__name__', type(function).__name__)})"
+        name = getattr(function, "__name__", type(function).__name__)
+        return f"CustomSeverity({name})"

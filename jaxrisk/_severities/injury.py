@@ -13,6 +13,8 @@ from jaxrisk._severities.base import BuiltInSeverity, Impact
 
 
 class _Curve(NamedTuple):
+    """The log-odds of injury, as a linear function."""
+
     intercept: float
     per_kmh: float  # of closing speed
     per_year: float  # of age
@@ -20,9 +22,9 @@ class _Curve(NamedTuple):
 
 
 _CURVES = {
-    "pedestrian": _Curve(-6.190, 0.078, 0.038, 46),
-    "cyclist": _Curve(-7.467, 0.079, 0.047, 39),
-    "car_driver": _Curve(-7.654, 0.041, 0.021, 39),
+    "pedestrian": _Curve(intercept=-6.190, per_kmh=0.078, per_year=0.038, usual_age=46),
+    "cyclist": _Curve(intercept=-7.467, per_kmh=0.079, per_year=0.047, usual_age=39),
+    "car_driver": _Curve(intercept=-7.654, per_kmh=0.041, per_year=0.021, usual_age=39),
 }
 _KMH_PER_MPS = 3.6
 
@@ -31,13 +33,15 @@ _KMH_PER_MPS = 3.6
 class InjuryProbability(BuiltInSeverity):
     """Severity as the probability that one party is seriously injured (MAIS 3 or more) or killed.
 
-    It is a logistic curve in age and in the closing speed, which is the length of the difference of the two
-    velocities. The risk is then the probability of a collision that injures that party.
+    It is a logistic curve in age and in the closing speed, which is the length of the difference of
+    the two velocities. The risk is then the probability of a collision that injures that party.
 
-    The curves are fitted on German crashes with the front of a passenger car. They do not hold for a truck or a bus.
+    The curves are fitted on German crashes with the front of a passenger car. They do not hold for
+    a truck or a bus.
 
     Args:
-        party: Whose injury counts. "car_driver" serves for the ego's occupant as for the other car's.
+        party: Whose injury counts. "car_driver" serves for the ego's occupant as for the other
+            car's.
         age: That party's age in years. By default it is 46 for a pedestrian and 39 for the others.
     """
 
@@ -52,10 +56,9 @@ class InjuryProbability(BuiltInSeverity):
         self, party: Literal["pedestrian", "cyclist", "car_driver"], age: Numeric | None = None
     ) -> None:
         checks.choice("party", party, _CURVES)
-        years = checks.scalar(
-            "age", _CURVES[party].usual_age if age is None else age, checks.NON_NEGATIVE
-        )
-        assign(self, party=party, age=years)
+        if age is None:
+            age = _CURVES[party].usual_age
+        assign(self, party=party, age=checks.scalar("age", age, checks.NON_NEGATIVE))
 
     def _is_well_formed(self) -> jax.Array:
         return checks.passes(self.age, checks.NON_NEGATIVE)
@@ -64,11 +67,11 @@ class InjuryProbability(BuiltInSeverity):
         along = impact.ego_speed - impact.object_speed * jnp.cos(impact.heading)
         across = impact.object_speed * jnp.sin(impact.heading)
         # The small term keeps the gradient finite at equal velocities.
-        closing = jnp.sqrt(along**2 + across**2 + 1e-12)
+        closing_speed = jnp.sqrt(along**2 + across**2 + 1e-12)
         curve = _CURVES[self.party]
-        return jax.nn.sigmoid(
-            curve.intercept + curve.per_kmh * _KMH_PER_MPS * closing + curve.per_year * self.age
-        )
+        by_speed = curve.per_kmh * _KMH_PER_MPS * closing_speed
+        by_age = curve.per_year * self.age
+        return jax.nn.sigmoid(curve.intercept + by_speed + by_age)
 
     def __repr__(self) -> str:
         return f"InjuryProbability({self.party!r}, age={brief(self.age)})"
