@@ -40,7 +40,8 @@ class RiskGradient(NamedTuple):
     """Derivatives of each state's risk in that state's own inputs.
 
     Attributes:
-        object_mean: The derivatives in x, y, heading and speed, with shape [..., 4], or [..., modes, 4] for a mixture.
+        object_mean: The derivatives in x, y, heading and speed, with shape [..., 4], or
+            [..., modes, 4] for a mixture.
         ego_speed: The derivative in the ego's speed, with shape [...].
         ego_pose: The derivatives in the ego's x, y and heading, with shape [..., 3].
     """
@@ -54,8 +55,8 @@ class RiskGradient(NamedTuple):
 class Model:
     """Two vehicles, their shape, a severity and a built integrator. Make one with `build_model`.
 
-    The leading axes of the states, and of vehicle sizes given as arrays, broadcast. Every method is compiled, and
-    works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+    The leading axes of the states, and of vehicle sizes given as arrays, broadcast. Every method is
+    compiled, and works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
     """
 
     ego: Vehicle = field(init=False)
@@ -83,23 +84,25 @@ class Model:
     def margin(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
         """How far the object is from contact, in standard deviations, with shape [...].
 
-        From −3 to 5 it is −Φ⁻¹(probability), so probability ≤ ε is margin ≥ Φ⁻¹(1 − ε). Beyond, it passes into the
-        signed distance to contact in stds. Its gradient therefore leads out from deep inside another vehicle, and is
-        alive far away. It is at most 1e9, which is the margin of a missing state.
+        From −3 to 5 it is −Φ⁻¹(probability), so probability ≤ ε is margin ≥ Φ⁻¹(1 − ε). Beyond, it
+        passes into the signed distance to contact in stds. Its gradient therefore leads out from
+        deep inside another vehicle, and is alive far away. It is at most 1e9, which is the margin
+        of a missing state.
         """
         return self._run(_margin, ego, obj, with_severity=False)
 
     def shares(self, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
         """The probability, with each contact split evenly among the circle pairs that touch.
 
-        share = E[1(the pair touches) / number of pairs that touch], with shape [..., ego circles, object circles].
+        share = E[1(the pair touches) / number of pairs that touch], with shape
+        [..., ego circles, object circles].
         """
         return self._run(_shares, ego, obj, with_severity=False)
 
     def risk_and_grad(
         self, ego: EgoState, obj: ObjectState | Mixture
     ) -> tuple[jax.Array, RiskGradient]:
-        """The risk, and its derivatives in the object's mean, the ego's speed and the ego's pose."""
+        """The risk, and its derivatives in the object's mean and in the ego's speed and pose."""
         return self._run(risk_and_gradient, ego, obj)
 
     def with_severity(self, severity: Severity) -> "Model":
@@ -132,9 +135,8 @@ class Model:
         return make_scene((self.ego, self.obj), ego, obj)
 
     def _engine_for(self, scene: Scene) -> Engine:
-        is_independent = (
-            scene.poses.encounter.pose.regression_x is None and scene.ego_heading_std is None
-        )
+        pose = scene.poses.encounter.pose
+        is_independent = pose.regression_x is None and scene.ego_heading_std is None
         return self._engine if is_independent else self._engine.for_correlated_states()
 
     def _run(
@@ -145,6 +147,7 @@ class Model:
         *,
         with_severity: bool = True,
     ) -> PyTree:
+        """Check the states, compute the quantity, and name any fault that its values show."""
         checks.instance("ego", ego, EgoState)
         checks.instance("obj", obj, ObjectState, Mixture)
         # What does not read the severity has one program for all of them.
@@ -163,15 +166,12 @@ class Model:
         self._blame_severity(values, scene.well_formed)
 
     def _blame_severity(self, values: jax.Array, well_formed: jax.Array) -> None:
+        """Raise if there is a NaN that the input does not explain."""
         if self.severity._may_fail and np.isnan(values).any() and np.all(well_formed):
-            raise ValueError(
-                "the severity function returned a value that is negative or not finite"
-                + (
-                    ""
-                    if self.severity.uses_heading
-                    else ", or it read the heading although uses_heading is False"
-                )
-            )
+            message = "the severity function returned a value that is negative or not finite"
+            if not self.severity.uses_heading:
+                message += ", or it read the heading although uses_heading is False"
+            raise ValueError(message)
 
     def __repr__(self) -> str:
         shape = "" if self.shape == "circles" else f", shape={self.shape!r}"
@@ -191,42 +191,46 @@ def build_model(
     Args:
         ego: The automated vehicle.
         obj: The other road user.
-        shape: With "circles", as in the paper, a contact is that of the circles which cover the vehicles. With
-            "rectangles" it is an overlap of their true outlines, and the circle pairs only divide it into shares.
+        shape: With "circles", as in the paper, a contact is that of the circles which cover the
+            vehicles. With "rectangles" it is an overlap of their true outlines, and the circle
+            pairs only divide it into shares.
         severity: Any `Severity`. By default it is the paper's `KineticEnergy`.
-        integrator: `Tables`, `Slices` or `Polar`. By default each state gets the fastest one that is accurate for it.
+        integrator: `Tables`, `Slices` or `Polar`. By default each state gets the fastest one that
+            is accurate for it.
     """
     checks.instance("ego", ego, Vehicle)
     checks.instance("obj", obj, Vehicle)
-    model = assign(
-        object.__new__(Model),
-        ego=ego,
-        obj=obj,
-        _shape=shape_named(shape, (ego.circles, obj.circles)),
-    )
+    contact_shape = shape_named(shape, (ego.circles, obj.circles))
+    model = assign(object.__new__(Model), ego=ego, obj=obj, _shape=contact_shape)
+    # The severity is checked first, since building an engine can take long.
     model = model.with_severity(KineticEnergy() if severity is None else severity)
-    return assign(model, _engine=build_engine(integrator, model._shape, ego, obj))
+    return assign(model, _engine=build_engine(integrator, contact_shape, ego, obj))
 
 
 def _risk_and_total(model: Model, scene: Scene, with_total: bool) -> list[jax.Array]:
+    """The risk, followed by the probability if that is asked for."""
     engine = model._engine_for(scene)
-    sums = over_ego_heading(
-        lambda each: risk_and_total(engine, each, model.severity, model._circles, with_total),
-        model._shape,
-        scene,
-    )
-    risk, *total = jnp.unstack(scene.combine(sums), axis=-1)
+
+    def for_sure_ego(turned: Scene) -> jax.Array:
+        return risk_and_total(engine, turned, model.severity, model._circles, with_total)
+
+    sums = scene.combine(over_ego_heading(for_sure_ego, model._shape, scene))
+    risk, *total = jnp.unstack(sums, axis=-1)
     return [checks.nan_unless(model.severity._is_well_formed(), risk), *total]
 
 
+def _probability_by_mode(engine: Engine, shape: Shape, scene: Scene) -> jax.Array:
+    return over_ego_heading(functools.partial(total_probability, engine), shape, scene)
+
+
 def _risk(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
-    return _risk_and_total(model, model._scene(ego, obj), with_total=False)[0]
+    (risk,) = _risk_and_total(model, model._scene(ego, obj), with_total=False)
+    return risk
 
 
 def _probability(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    probability = functools.partial(total_probability, model._engine_for(scene))
-    return scene.combine(over_ego_heading(probability, model._shape, scene))
+    return scene.combine(_probability_by_mode(model._engine_for(scene), model._shape, scene))
 
 
 def risk_and_probability(
@@ -237,49 +241,51 @@ def risk_and_probability(
 
 def _margin(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
-    distance = distance_to_contact(
-        model._shape, to_first_order(model._shape, scene).poses.encounter
-    )
-    probability = functools.partial(total_probability, model._engine_for(scene).for_margin())
-    margins = blended_margin(over_ego_heading(probability, model._shape, scene), distance)
-    margins = checks.nan_unless(
-        scene.well_formed, jnp.where(scene.present, margins, LARGEST_MARGIN)
-    )
-    return (
-        margins if scene.mode_weights is None else margin_of_mixture(margins, scene.mode_weights, 0)
-    )
+    encounter = to_first_order(model._shape, scene).poses.encounter
+    distance = distance_to_contact(model._shape, encounter)
+    engine = model._engine_for(scene).for_margin()
+    probability = _probability_by_mode(engine, model._shape, scene)
+
+    margins = blended_margin(probability, distance)
+    margins = jnp.where(scene.present, margins, LARGEST_MARGIN)
+    margins = checks.nan_unless(scene.well_formed, margins)
+    if scene.mode_weights is None:
+        return margins
+    return margin_of_mixture(margins, scene.mode_weights, axis=0)
 
 
 def _shares(model: Model, ego: EgoState, obj: ObjectState | Mixture) -> jax.Array:
     scene = model._scene(ego, obj)
     identity = each_pair(scene.present.shape, math.prod(model._circles), scene.speed_std.dtype)
     engine = model._engine_for(scene)
-    shares = scene.combine(
-        over_ego_heading(
-            lambda each: engine.weighted_sums(each.poses, identity), model._shape, scene
-        )
-    )
+
+    def for_sure_ego(turned: Scene) -> jax.Array:
+        return engine.weighted_sums(turned.poses, identity)
+
+    shares = scene.combine(over_ego_heading(for_sure_ego, model._shape, scene))
     return shares.reshape(shares.shape[:-1] + model._circles)
 
 
 def risk_and_gradient(
     model: Model, ego: EgoState, obj: ObjectState | Mixture
 ) -> tuple[jax.Array, RiskGradient]:
+    # Once broadcast, each state has inputs of its own, so one backward pass serves them all.
     shape = leading_shape((model.ego, model.obj), ego, obj)
     ego = ego._broadcast_to(shape)
-    state = (
-        obj.modes._broadcast_to(shape + obj.modes.shape[-1:])
-        if isinstance(obj, Mixture)
-        else obj._broadcast_to(shape)
-    )
+    if isinstance(obj, Mixture):
+        state = obj.modes._broadcast_to(shape + obj.modes.shape[-1:])
+    else:
+        state = obj._broadcast_to(shape)
 
-    def risk_at(mean: jax.Array, speed: jax.Array, pose: jax.Array) -> jax.Array:
-        moved = unchecked_replace(state, mean=mean)
-        other = unchecked_replace(obj, modes=moved) if isinstance(obj, Mixture) else moved
-        return _risk(model, unchecked_replace(ego, speed=speed, pose=pose), other)
+    def risk_at(object_mean: jax.Array, ego_speed: jax.Array, ego_pose: jax.Array) -> jax.Array:
+        moved_ego = unchecked_replace(ego, speed=ego_speed, pose=ego_pose)
+        moved_state = unchecked_replace(state, mean=object_mean)
+        if isinstance(obj, Mixture):
+            return _risk(model, moved_ego, unchecked_replace(obj, modes=moved_state))
+        return _risk(model, moved_ego, moved_state)
 
-    value, pull_back = jax.vjp(risk_at, state.mean, ego.speed, ego.pose)
-    return value, RiskGradient(*pull_back(jnp.ones_like(value)))
+    risk, pull_back = jax.vjp(risk_at, state.mean, ego.speed, ego.pose)
+    return risk, RiskGradient(*pull_back(jnp.ones_like(risk)))
 
 
 @functools.partial(wide_jit, static_argnums=0)
@@ -293,7 +299,8 @@ def _evaluate(
     quantity: Quantity, model: Model, ego: EgoState, obj: ObjectState | Mixture
 ) -> PyTree:
     """The quantity for a batch of any shape, through the scores' entry point."""
-    vehicles = model.ego, model.obj
+    vehicles = (model.ego, model.obj)
+    # Sizes and masses may differ from state to state, so they are cut into blocks too.
     sizes, layout = jax.tree.flatten(vehicles)
 
     def on_block(
@@ -304,14 +311,14 @@ def _evaluate(
         else:
             obj = obj._masked()
         ego_vehicle, object_vehicle = jax.tree.unflatten(layout, sizes)
-        sized = unchecked_replace(model, ego=ego_vehicle, obj=object_vehicle)
-        return _compiled(quantity, sized, ego._masked(is_real), obj)
+        block_model = unchecked_replace(model, ego=ego_vehicle, obj=object_vehicle)
+        return _compiled(quantity, block_model, ego._masked(is_real), obj)
 
     modes = obj.weights.shape[-1] if isinstance(obj, Mixture) else 1
     integrals = modes * integrals_per_state(model._engine, model.severity)
     return run_score(
         on_block,
-        [Batch(each, each.shape) for each in (ego, obj, *sizes)],
+        [Batch(tree, tree.shape) for tree in (ego, obj, *sizes)],
         leading_shape(vehicles, ego, obj),
         block_size=max(chunk_size(model._engine.block) // integrals, 1),
         unpadded=lambda: _compiled(quantity, model, ego, obj),

@@ -1,4 +1,7 @@
-"""From vehicles and states in the world to what integrators and severities take: arrays in the ego's frame."""
+"""From vehicles and states in the world to arrays in the ego's frame.
+
+Those are what integrators and severities take.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base import checks
-from jaxrisk._base.barriers import barrier, mask_barrier
+from jaxrisk._base.barriers import mask_barrier
 from jaxrisk._base.covariance import per_std
-from jaxrisk._base.xla import cos_and_sin, summed, unrolled_sum, zero_with_nan_gradient
+from jaxrisk._base.xla import summed, unrolled_sum, zero_with_nan_gradient
 from jaxrisk._geometry.encounter import Encounter, PoseDistribution, Sizes
+from jaxrisk._geometry.vector import heading_vector
 from jaxrisk._integrators.base import Poses
 from jaxrisk._severities.base import Impact
 from jaxrisk._states.base import SPEED
@@ -27,6 +31,10 @@ class PoseShift(NamedTuple):
     y: jax.Array
     heading: jax.Array
 
+    def seen_from(self, cos: jax.Array, sin: jax.Array) -> "PoseShift":
+        """In a frame whose x axis has this direction."""
+        return PoseShift(cos * self.x + sin * self.y, cos * self.y - sin * self.x, self.heading)
+
 
 class Scene(NamedTuple):
     """All fields share their leading axes. For a mixture, the first runs over the modes."""
@@ -34,30 +42,33 @@ class Scene(NamedTuple):
     poses: Poses
     impact: Impact
     speed_std: jax.Array
-    speed_shift: PoseShift | None
-    present: jax.Array
+    speed_shift: PoseShift | None  # None if the speed is independent of the pose
+    present: jax.Array  # whether both states are valid
     well_formed: jax.Array
     mode_weights: jax.Array | None
-    # It is not part of the poses: see `_ego_heading`.
-    ego_heading_std: jax.Array | None
+    ego_heading_std: jax.Array | None  # not part of the poses: see `_ego_heading`
 
     def combine(self, values: jax.Array, power: int = 1) -> jax.Array:
-        """Zero what is missing, spoil what is malformed, and sum over the modes with their weights to this power."""
-        extra = (..., *[None] * (values.ndim - self.present.ndim))
-        values = checks.nan_unless(self.well_formed, jnp.where(self.present[extra], values, 0))
-        return (
-            values
-            if self.mode_weights is None
-            else summed(values * self.mode_weights[extra] ** power, 0)
-        )
+        """Zero what is missing, spoil what is malformed, and sum over the modes.
+
+        The values may have further axes. Each mode counts with its weight to this power.
+        """
+        with_further_axes = (..., *[None] * (values.ndim - self.present.ndim))
+        values = jnp.where(self.present[with_further_axes], values, 0)
+        values = checks.nan_unless(self.well_formed, values)
+        if self.mode_weights is None:
+            return values
+        return summed(values * self.mode_weights[with_further_axes] ** power, 0)
 
 
 def leading_shape(
     vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture
 ) -> tuple[int, ...]:
+    """What the states and the vehicles broadcast to. It has no axis for the modes."""
     shapes = {"ego": ego.shape, "obj": obj.shape}
     for name, vehicle in zip(("ego_vehicle", "object_vehicle"), vehicles, strict=True):
-        shapes |= {name: vehicle.shape} if vehicle.shape else {}
+        if vehicle.shape:
+            shapes[name] = vehicle.shape
     return checks.common_shape(**shapes)
 
 
@@ -65,69 +76,93 @@ def leading_shape(
 def make_scene(
     vehicles: tuple[Vehicle, Vehicle], ego: EgoState, obj: ObjectState | Mixture
 ) -> Scene:
+    """Broadcast everything, mask what is missing, and move into the ego's frame."""
     shape = leading_shape(vehicles, ego, obj)
-    mode_weights, weights_well_formed = None, jnp.ones((), bool)
     if isinstance(obj, Mixture):
-        weights = jnp.broadcast_to(obj.weights, shape + obj.weights.shape[-1:])
-        weights_well_formed = checks.passes(
-            weights, checks.NON_NEGATIVE, checks.SUMS_TO_ONE, trailing=1
-        )
-        mode_axis = len(shape)
-        obj, mode_weights = jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf, mode_axis, 0),
-            (obj.modes._broadcast_to(weights.shape), weights),
-        )
+        obj, mode_weights, weights_well_formed = _modes_first(obj, shape)
         shape = obj.shape
-    ego, obj = ego._broadcast_to(shape), obj._broadcast_to(shape)
-    present = jnp.ones(shape, bool)
-    for state in (ego, obj):
-        present = present if state.valid is None else present & state.valid
+    else:
+        mode_weights = None
+        weights_well_formed = jnp.ones((), bool)
+    ego = ego._broadcast_to(shape)
+    obj = obj._broadcast_to(shape)
+
+    # What is missing may hold anything, so it gets harmless numbers.
+    present = _both_valid(ego, obj, shape)
     if ego.valid is not None or obj.valid is not None:
-        ego, obj = ego._zero_unless(present), obj._zero_unless(present)
-    first, second = jax.tree.map(
+        ego = ego._zero_unless(present)
+        obj = obj._zero_unless(present)
+    ego_vehicle, object_vehicle = jax.tree.map(
         lambda leaf: jnp.where(present, jnp.broadcast_to(leaf, shape), 1), vehicles
     )
-    well_formed = (
+    well_formed = mask_barrier(
         ego._is_well_formed()
         & obj._is_well_formed()
-        & first._is_well_formed()
-        & second._is_well_formed()
-    )
-    well_formed = mask_barrier(
-        well_formed & (jnp.broadcast_to(weights_well_formed, shape) | ~present)
+        & ego_vehicle._is_well_formed()
+        & object_vehicle._is_well_formed()
+        & (jnp.broadcast_to(weights_well_formed, shape) | ~present)
     )
 
-    own, other = Columns.of(ego), Columns.of(obj)
-    cos, sin = map(barrier, cos_and_sin(own.heading))
-    seen = relative(own._replace(heading_std=None), other).turned(cos, -sin)
-    pose = PoseDistribution(heading=other.heading - own.heading, **seen._asdict())
-    speed_shift = None
-    if other.heading_speed is not None:
-        x, y = (
-            per_std(other.x_speed, obj.speed_std, other.xx),
-            per_std(other.y_speed, obj.speed_std, other.yy),
-        )
-        heading = per_std(other.heading_speed, obj.speed_std, obj.heading_std**2)
-        speed_shift = PoseShift(cos * x + sin * y, cos * y - sin * x, heading)
+    ego_columns = Columns.of(ego)
+    pose, speed_shift = _in_ego_frame(ego_columns, obj)
+    encounter = _encounter(pose, ego_vehicle, object_vehicle)
+    total_mass = ego_vehicle.mass + object_vehicle.mass
     impact = Impact(
-        pose.heading,
-        ego.speed,
-        obj.mean[..., SPEED],
-        first.mass * second.mass / (first.mass + second.mass),
-    )
-    sizes = Sizes(first.length, first.width, second.length, second.width)
-    # No integrator differentiates in a vehicle's size, and a zero would pass for an answer.
-    pose = pose._replace(x=pose.x + zero_with_nan_gradient(unrolled_sum(sizes)))
-    poses = Poses(
-        Encounter(pose, jax.lax.stop_gradient(sizes)), own.heading, wanted=present & well_formed
+        heading=pose.heading,
+        ego_speed=ego.speed,
+        object_speed=obj.mean[..., SPEED],
+        reduced_mass=ego_vehicle.mass * object_vehicle.mass / total_mass,
     )
     return Scene(
-        poses,
-        impact,
-        obj.speed_std,
-        speed_shift,
-        present,
-        well_formed,
-        mode_weights,
-        own.heading_std,
+        poses=Poses(encounter, ego_columns.heading, wanted=present & well_formed),
+        impact=impact,
+        speed_std=obj.speed_std,
+        speed_shift=speed_shift,
+        present=present,
+        well_formed=well_formed,
+        mode_weights=mode_weights,
+        ego_heading_std=ego_columns.heading_std,
     )
+
+
+def _modes_first(
+    mixture: Mixture, shape: tuple[int, ...]
+) -> tuple[ObjectState, jax.Array, jax.Array]:
+    """The modes and their weights [modes, *shape], and where [*shape] those are well formed."""
+    weights = jnp.broadcast_to(mixture.weights, shape + mixture.weights.shape[-1:])
+    well_formed = checks.passes(weights, checks.NON_NEGATIVE, checks.SUMS_TO_ONE, trailing=1)
+    modes = mixture.modes._broadcast_to(weights.shape)
+    mode_axis = len(shape)
+    modes, weights = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, mode_axis, 0), (modes, weights))
+    return modes, weights, well_formed
+
+
+def _both_valid(ego: EgoState, obj: ObjectState, shape: tuple[int, ...]) -> jax.Array:
+    both = jnp.ones(shape, bool)
+    for valid in (ego.valid, obj.valid):
+        if valid is not None:
+            both &= valid
+    return both
+
+
+def _in_ego_frame(ego: Columns, obj: ObjectState) -> tuple[PoseDistribution, PoseShift | None]:
+    """The object's pose, and how its speed shifts that. The ego's heading is taken as sure."""
+    columns = Columns.of(obj)
+    cos, sin = heading_vector(ego.heading)
+    seen = relative(ego._replace(heading_std=None), columns).turned(cos, -sin)
+    pose = PoseDistribution(heading=columns.heading - ego.heading, **seen._asdict())
+    if columns.heading_speed is None:
+        return pose, None
+    shift = PoseShift(
+        x=per_std(columns.x_speed, obj.speed_std, columns.xx),
+        y=per_std(columns.y_speed, obj.speed_std, columns.yy),
+        heading=per_std(columns.heading_speed, obj.speed_std, obj.heading_std**2),
+    )
+    return pose, shift.seen_from(cos, sin)
+
+
+def _encounter(pose: PoseDistribution, ego: Vehicle, obj: Vehicle) -> Encounter:
+    sizes = Sizes(ego.length, ego.width, obj.length, obj.width)
+    # No integrator differentiates in a vehicle's size, and a zero would pass for an answer.
+    pose = pose._replace(x=pose.x + zero_with_nan_gradient(unrolled_sum(sizes)))
+    return Encounter(pose, jax.lax.stop_gradient(sizes))
