@@ -1,12 +1,13 @@
 """The derivatives that follow from sums over slices.
 
-A slice at the offset z lies `spread`·z across and `drift`·z along from the mean. A derivative of E[f] across the slices
-can be taken in two ways, which have the same mean:
+A slice at the offset z lies `spread`·z across and `drift`·z along from the mean. A derivative of
+E[f] across the slices can be taken in two ways, which have the same mean:
 
     pathwise:      E[∂f/∂across]
     by the score:  (E[z·f] − drift·E[∂f/∂along]) / spread
 
-The heading has the same two. That in the covariance is half the second derivative in the mean, as for any Gaussian.
+The heading has the same two. That in the covariance is half the second derivative in the mean, as
+for any Gaussian.
 """
 
 from typing import Generic, NamedTuple, TypeVar
@@ -17,15 +18,19 @@ import jax.numpy as jnp
 from jaxrisk._base.covariance import SMALLEST_STD, turn_covariance
 from jaxrisk._geometry.encounter import PoseDistribution
 from jaxrisk._integrators.slices.direction import WIDEST_SWING, SliceFrame
+from jaxrisk._integrators.slices.placement import UNIFORM_STD
 
 Field = TypeVar("Field")
 
-# A variable that spreads less than this, against the others, is differentiated along the path, not by its score.
+# A variable that spreads less than this, against the others, is differentiated along the path, not
+# by its score.
 _SCORE_FROM = 0.05
+# So is a heading whose std is below this, in radians.
+_LEAST_HEADING_STD = 1e-4
 
 
 class Integrands(NamedTuple):
-    """The weighted share f of a slice, and its pathwise derivatives in the variables of `SliceFrame`."""
+    """The weighted share f of a slice, and its pathwise derivatives in the `SliceFrame`."""
 
     one: jax.Array
     f: jax.Array
@@ -37,18 +42,20 @@ class Integrands(NamedTuple):
 
 
 class Factors(NamedTuple, Generic[Field]):
-    """The scores of a slice's two variables, as `Placement` names them; or the `Integrands`' means times each."""
+    """The scores of a slice's two variables, or the means of the `Integrands` times each."""
 
     one: Field
     z: Field
-    zz: Field
-    score: Field
+    zz: Field  # z² − 1
+    score: Field  # of the heading, as in `Placement`
     bend: Field
     score_z: Field | None = None  # for a position that is correlated with the heading
 
     @classmethod
     def count(cls, pose: PoseDistribution) -> int:
-        return len(cls._fields) - (pose.regression_x is None)
+        if pose.regression_x is None:
+            return len(cls._fields) - 1
+        return len(cls._fields)
 
 
 @jax.named_scope("gradient_from_means")
@@ -59,63 +66,80 @@ def gradient_from_means(
     lever: jax.Array,
     frame: SliceFrame,
 ) -> PoseDistribution:
-    """Derivatives [sets, states] of the weighted share, from the means [factors, integrands, sets, states].
+    """Derivatives [sets, states] of f, from the means [factors, integrands, sets, states].
 
-    Along the slices they are exact. In the other two variables the score of the Gaussian gives an integrand as smooth
-    as the value's, but divides by the std; so where that is small, the derivative along the path takes over.
+    Along the slices they are exact. In the other two variables the score of the Gaussian gives an
+    integrand as smooth as the value's, but divides by the std; so where that is small, the
+    derivative along the path takes over. `is_even` says where the slices follow the whole
+    distribution, and not the tail's proposal.
     """
-    # A score's true mean is zero. Where slices follow the whole distribution, taking out the mean found cancels error.
-    centred = means[1:] - jnp.where(is_even, means[1:, :1], 0) * means[0]
-    plain, z, zz, score, bend, score_z = Factors(
-        *(Integrands(*each) for each in (means[0], *centred))
-    )
+    times = _centred(means, is_even)
+    plain = times.one
     swing = lever * jnp.minimum(pose.heading_std, WIDEST_SWING)
-    spread, drift = jnp.maximum(frame.spread, SMALLEST_STD), frame.drift
-    by_score = spread > _SCORE_FROM * jnp.maximum(frame.std, (swing + pose.regression_length()) / 5)
-    across = jnp.where(by_score, (z.f - drift * plain.along) / spread, plain.across)
-    # A Gaussian's derivative in its covariance is half its second derivative in its mean.
-    uu = plain.along_along
-    un = jnp.where(by_score, (z.along - drift * uu) / spread, plain.across_along)
-    nn = jnp.where(
-        by_score,
-        (zz.f - drift * drift * uu - 2 * drift * spread * un) / spread**2,
-        (z.across - drift * un) / spread,
-    )
-    xx, xy, yy = turn_covariance(uu, un, nn, frame.cos, frame.sin)
+    spread = jnp.maximum(frame.spread, SMALLEST_STD)
+    drift = frame.drift
+    other_spreads = jnp.maximum(frame.std, (swing + pose.regression_length()) / 5)
+    z_by_score = spread > _SCORE_FROM * other_spreads
 
-    x, y = (
-        plain.along * frame.cos - across * frame.sin,
-        plain.along * frame.sin + across * frame.cos,
-    )
-    # The heading's score sees the regression's part too, which is taken out.
-    first, second, regression_x, regression_y = score.f, bend.f, None, None
-    if score_z is not None:
-        along = score.along
-        by_z = (score_z.f - drift * along) / spread
-        across = jnp.where(by_score, by_z, score.across)
-        regression_x, regression_y = (
-            along * frame.cos - across * frame.sin,
-            along * frame.sin + across * frame.cos,
-        )
-        first, second = (
-            first - pose.regression_along(x, y),
-            second - pose.regression_along(regression_x, regression_y),
-        )
+    def differentiated_across(
+        times_z: jax.Array, along: jax.Array, pathwise: jax.Array
+    ) -> jax.Array:
+        """E[∂g/∂across] for any g, from E[z·g] and E[∂g/∂along], or else the pathwise mean."""
+        return jnp.where(z_by_score, (times_z - drift * along) / spread, pathwise)
 
-    by_score = (
+    across = differentiated_across(times.z.f, plain.along, plain.across)
+    x, y = _in_ego_axes(frame, plain.along, across)
+
+    along_along = plain.along_along
+    across_along = differentiated_across(times.z.along, along_along, plain.across_along)
+    twice_by_score = times.zz.f - drift * drift * along_along - 2 * drift * spread * across_along
+    once_by_score = times.z.across - drift * across_along
+    across_across = jnp.where(z_by_score, twice_by_score / spread**2, once_by_score / spread)
+    xx, xy, yy = turn_covariance(along_along, across_along, across_across, frame.cos, frame.sin)
+
+    # The derivatives in the heading and in its std by the score, each times that std.
+    by_heading = times.score.f
+    by_heading_std = times.bend.f
+    regression_x = None
+    regression_y = None
+    if times.score_z is not None:
+        across = differentiated_across(times.score_z.f, times.score.along, times.score.across)
+        regression_x, regression_y = _in_ego_axes(frame, times.score.along, across)
+        # The heading's score sees the regression's part too, which is taken out.
+        by_heading -= pose.regression_along(x, y)
+        by_heading_std -= pose.regression_along(regression_x, regression_y)
+
+    heading_by_score = (
         (swing > _SCORE_FROM * frame.std)
         & (swing > pose.regression_length())
-        & (pose.heading_std > 1e-4)
+        & (pose.heading_std > _LEAST_HEADING_STD)
     )
-    std = jnp.where(by_score, jnp.minimum(pose.heading_std, 10), 1)
+    std = jnp.where(heading_by_score, jnp.minimum(pose.heading_std, UNIFORM_STD), 1)
     return PoseDistribution(
         x=x,
         y=y,
-        heading=jnp.where(by_score, first / std, plain.turn),
+        heading=jnp.where(heading_by_score, by_heading / std, plain.turn),
         xx=xx / 2,
         xy=xy,
         yy=yy / 2,
-        heading_std=jnp.where(by_score, second / std, score.turn),
+        heading_std=jnp.where(heading_by_score, by_heading_std / std, times.score.turn),
         regression_x=regression_x,
         regression_y=regression_y,
     )
+
+
+def _centred(means: jax.Array, is_even: jax.Array) -> Factors[Integrands]:
+    """The means by name. Where the slices are even, each score is first centred on zero.
+
+    A score's true mean is zero, so taking out the mean that the slices found cancels error.
+    """
+    plain = means[0]
+    mean_scores = jnp.where(is_even, means[1:, :1], 0)
+    centred = means[1:] - mean_scores * plain
+    return Factors(*(Integrands(*row) for row in (plain, *centred)))
+
+
+def _in_ego_axes(
+    frame: SliceFrame, along: jax.Array, across: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    return along * frame.cos - across * frame.sin, along * frame.sin + across * frame.cos

@@ -1,8 +1,8 @@
-"""From lattice points to slices: each one's offset z across the slices, its heading and its weight.
+"""From lattice points to slices: each one's offset z across them, its heading and its weight.
 
 A point is drawn from a proposal q, and weighs φ(z)·p(heading) / q. There are three proposals:
 
-    usual:         z and the heading from Gaussians that are `WIDENING` times as wide as the true ones
+    usual:         z and the heading from Gaussians `WIDENING` times as wide as the true ones
     wide heading:  the heading evenly round the circle, where p is the wrapped normal
     in the tail:   z stretched by a cubic, and the heading by cells, as `TailProposal` says
 
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from jaxrisk._base.arrays import Real
 from jaxrisk._base.barriers import barrier
@@ -25,10 +26,14 @@ from jaxrisk._integrators.importance import heading_quantile
 from jaxrisk._integrators.slices.lattice import WIDENING, Nodes
 from jaxrisk._integrators.slices.tail import TailProposal
 
-# Above this std in radians, a widened Gaussian would wind round the circle, and even points do better.
+# Above this std in radians, a widened Gaussian would wind round the circle, and even points do
+# better.
 _WIDE_HEADING = 1.0
-# The lattice coordinate at which the scale of z has grown from its core to its rim: about the outermost of 64 points.
+# The lattice coordinate at which the scale of z has grown from its core to its rim: about the
+# outermost of 64 points.
 _RIM = 3.3
+# In radians. A wider heading is no more uniform.
+UNIFORM_STD = 10
 
 
 class Placement(NamedTuple):
@@ -42,6 +47,15 @@ class Placement(NamedTuple):
     bend: jax.Array  # std²·p″/p
 
 
+class _TailDraw(NamedTuple):
+    """A point as `TailProposal` places it."""
+
+    z: jax.Array
+    z_stretch: jax.Array  # its derivative in the lattice's z
+    deviation: jax.Array  # of the heading, in stds
+    heading_stretch: jax.Array  # its derivative in the lattice's fraction
+
+
 @jax.named_scope("place_slices")
 def place_slices(
     nodes: Nodes,
@@ -53,38 +67,62 @@ def place_slices(
     """Where `in_tail` is a constant, the compiler drops the other branch."""
     if tail is None:
         one = jnp.ones_like(points)
-        tail, in_tail = TailProposal(one, one, one, one, one[None]), jnp.zeros((), bool)
+        tail = TailProposal(distance=one, z_core=one, z_rim=one, span=one, fractions=one[None])
+        in_tail = jnp.zeros((), bool)
     periodic = pose.is_periodic()
-    wide, std = (pose.heading_std > _WIDE_HEADING) & periodic, jnp.minimum(pose.heading_std, 10)
-    # A slice stands for a stretch of headings, so that its weight does not jump as it passes from cell to cell.
-    edges = nodes.fraction + jnp.asarray([[-0.5], [0.5]], std.dtype) / points
+    is_wide = (pose.heading_std > _WIDE_HEADING) & periodic
+    std = jnp.minimum(pose.heading_std, UNIFORM_STD)
+
+    draw = _draw_in_tail(nodes, tail, points, std.dtype)
+    z = jnp.where(in_tail, draw.z, nodes.z)
+    deviation = jnp.where(in_tail, draw.deviation, nodes.deviation)
+    even_turn = 2 * math.pi * (nodes.fraction - 0.5)
+    cos, sin = cos_and_sin(jnp.where(is_wide & ~in_tail, even_turn, std * deviation))
+    cos = barrier(cos)
+    sin = barrier(sin)
+
+    wrapped = wrapped_normal(cos, sin, std, _WIDE_HEADING)
+    score = jnp.where(is_wide, wrapped.first / wrapped.density, deviation)
+    bend = jnp.where(is_wide, wrapped.second / wrapped.density, deviation**2 - 1)
+
+    # The weight is scale · exp(−squared / 2), with the exponents of the true density and of the
+    # proposal joined.
+    squared = z**2 - (nodes.z / WIDENING) ** 2 + jnp.where(is_wide, 0, deviation**2)
+    squared -= jnp.where(is_wide | in_tail, 0, (deviation / WIDENING) ** 2)
+    # Headings in the tail stay within a half turn, so the next winding's mass is added. That is
+    # nothing at the floor on the std.
+    whole_turn = 2 * math.pi / jnp.maximum(std, 0.1)
+    windings = 1 + periodic * bell(whole_turn * (whole_turn - 2 * abs(deviation)))
+    by_heading = jnp.where(is_wide, wrapped.density * std / (2 * math.pi), windings / ROOT_TWO_PI)
+    tail_scale = draw.z_stretch * draw.heading_stretch * by_heading
+    scale = jnp.where(in_tail, tail_scale, jnp.where(is_wide, wrapped.density, WIDENING))
+    weight = WIDENING * scale * bell(squared)
+    return Placement(
+        z=barrier(z),
+        cos=cos,
+        sin=sin,
+        weight=barrier(weight),
+        score=barrier(score),
+        bend=barrier(bend),
+    )
+
+
+def _draw_in_tail(
+    nodes: Nodes, tail: TailProposal, points: jax.Array, dtype: DTypeLike
+) -> _TailDraw:
+    # A slice stands for a stretch of headings, so that its weight does not jump as it passes from
+    # cell to cell.
+    edges = nodes.fraction + jnp.asarray([[-0.5], [0.5]], dtype) / points
     low, high = heading_quantile(tail.fractions, tail.span, edges)
-    deviation, stretch = (low + high) / 2, (high - low) * points
+    deviation = (low + high) / 2
     z_middle: Real = 0.0
     if tail.focus is not None:
         deviation += tail.focus.middle
         z_middle = tail.focus.z_middle + tail.focus.z_slope * deviation
-    deviation = jnp.where(in_tail, deviation, nodes.deviation)
-    turn = jnp.where(wide & ~in_tail, 2 * math.pi * (nodes.fraction - 0.5), std * deviation)
-    cos, sin = map(barrier, cos_and_sin(turn))
-
-    density, first, second = wrapped_normal(cos, sin, std, _WIDE_HEADING)
-    score = jnp.where(wide, first / density, deviation)
-    bend = jnp.where(wide, second / density, deviation**2 - 1)
-
     flare = (tail.z_rim - tail.z_core) * (nodes.z / _RIM) ** 2
-    z = jnp.where(in_tail, z_middle + (tail.z_core + flare) * nodes.z, nodes.z)
-    # The exponents of the true density and of the proposal are joined.
-    exponent = z**2 - (nodes.z / WIDENING) ** 2 + jnp.where(wide, 0, deviation**2)
-    exponent -= jnp.where(wide | in_tail, 0, (deviation / WIDENING) ** 2)
-    # Headings in the tail stay within a half turn, so the next winding's mass is added.
-    turn_stds = 2 * math.pi / jnp.maximum(std, 0.1)
-    winding = 1 + periodic * bell(turn_stds * (turn_stds - 2 * abs(deviation)))
-    by_heading = jnp.where(wide, density * std / (2 * math.pi), winding / ROOT_TWO_PI)
-    scale = jnp.where(
-        in_tail,
-        (tail.z_core + 3 * flare) * stretch * by_heading,
-        jnp.where(wide, density, WIDENING),
+    return _TailDraw(
+        z=z_middle + (tail.z_core + flare) * nodes.z,
+        z_stretch=tail.z_core + 3 * flare,
+        deviation=deviation,
+        heading_stretch=(high - low) * points,
     )
-    weight = WIDENING * scale * bell(exponent)
-    return Placement(barrier(z), cos, sin, barrier(weight), barrier(score), barrier(bend))

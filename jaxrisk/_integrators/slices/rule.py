@@ -1,18 +1,20 @@
-"""Shares by slices, for any uncertainty and any vehicle size, with work shared out by each state's need.
+"""Shares by slices, for any uncertainty and any vehicle size, with as many as each state needs.
 
-The pose is three standard normal variables: t along a family of parallel lines, z across them, and the heading's u.
-A slice is one line at one heading. The integral over t is exact, and that over (z, u) is a lattice rule:
+The pose is three standard normal variables: t along a family of parallel lines, z across them, and
+the heading's u. A slice is one line at one heading. The integral over t is exact, and that over
+(z, u) is a lattice rule:
 
     share_j ≈ Σ weight_i · s_j(z_i, u_i) / Σ weight_i
 
-Read `direction` and `tail` for where the slices go, `placement` for their weights, `ends` and `sums` for s_j, and
-`gradient` for the derivatives.
+Read `direction` and `tail` for where the slices go, `placement` for their weights, `ends` and
+`sums` for s_j, and `gradient` for the derivatives.
 """
 
+import functools
 import itertools
 import math
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +32,7 @@ from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import Encounter
 from jaxrisk._integrators.base import Integral, Rule
 from jaxrisk._integrators.curvature import curvature_by_differences
-from jaxrisk._integrators.slices.direction import WIDEST_SWING, SliceFrame, choose_direction
+from jaxrisk._integrators.slices.direction import SliceFrame, choose_direction, outline_swing
 from jaxrisk._integrators.slices.ends import SPACING
 from jaxrisk._integrators.slices.gradient import Factors, Integrands, gradient_from_means
 from jaxrisk._integrators.slices.lattice import BLOCK, Nodes, lattices, levels
@@ -39,25 +41,53 @@ from jaxrisk._integrators.slices.tail import TailProposal, tail_proposal
 
 # Bounds the work for one state. Only a sure position with an unsure heading reaches it.
 _MOST_POINTS = 4096
-# Beyond this many stds, a probability of 1%, too few even slices meet the contact. Fewer do then, placed round it.
-_TAIL_FROM, _TAIL_POINTS = 2.2, 256
-# Below this resolution, the proposal for the tail would cost as much as the slices, so there is none.
+# Beyond this many stds, a probability of 1%, too few even slices meet the contact.
+_TAIL_FROM = 2.2
+# Fewer do then, placed round it.
+_TAIL_POINTS = 256
+# Below this resolution, the proposal for the tail would cost as much as the slices, so it is left
+# out.
 _COARSE = 0.02
 # `choose_direction` knows no correlation with the heading, so such states get at least this many.
 _CORRELATED_POINTS = 600
-# To divide a probability that is known already: the fewest, those for each std of swing, and the most.
-_FEWEST_DIVIDING, _DIVIDING_PER_SWING, _MOST_DIVIDING = 64, 80, 1024
-# Past this scale of z, contacts lie at two corners or along a side, and the slices grow with its cube.
+
+# To divide a probability that is known already: the fewest, those for each std of swing, the most.
+_FEWEST_DIVIDING = 64
+_DIVIDING_PER_SWING = 80
+_MOST_DIVIDING = 1024
+# Past this scale of z, contacts lie at two corners or along a side, and the slices grow with its
+# cube.
 _ONE_CONTACT = 1.3
-# Where the scale grows this much from core to rim, and rim · growth passes the second, a few outer slices carry a
-# second contact. Such states have the largest errors, and get twice the slices.
-_FLARING, _FAR_FLARE = 1.15, 1.7
+# Where the scale grows this much from core to rim, and rim · growth passes `_FAR_FLARE`, a few
+# outer slices carry a second contact. Such states have the largest errors, and get twice as many.
+_FLARING = 1.15
+_FAR_FLARE = 1.7
 # Differences magnify the error of so few, so second derivatives take this many times more.
 _CURVATURE_FACTOR = 16
 # Where the slices find less than this, the pairs share alike.
 _NOTHING_FOUND = 1e-18
+
 # Both odd multiples, as `odd_multiple` explains.
-_STATES_AT_A_TIME, _BLOCKS_AT_A_TIME = 272, 176
+_STATES_AT_A_TIME = 272
+_BLOCKS_AT_A_TIME = 176
+# A small batch takes at most this many blocks at a time for each of its states.
+_BLOCKS_PER_STATE = 8
+
+
+class _Plan(NamedTuple):
+    """[states] Where each state's slices go."""
+
+    frame: SliceFrame
+    tail: TailProposal | None
+    in_tail: jax.Array  # whether they follow `tail`
+
+
+class _Means(NamedTuple):
+    """Weighted means over each state's slices."""
+
+    shares: jax.Array  # [parts, states]
+    of_sets: jax.Array  # [factors, integrands, sets, states] as `gradient_from_means` takes them
+    of_total: jax.Array  # the same for the probability, as one set; no set if it is not needed
 
 
 @pytree
@@ -74,14 +104,14 @@ class SliceRule(Rule):
 
     @classmethod
     def build(cls, shape: Shape, resolution: float, *, divides: bool = False) -> Self:
-        sizes, is_coarse = levels(_MOST_POINTS * resolution), resolution < _COARSE and not divides
+        blocks_by_level = levels(_MOST_POINTS * resolution)
         return cls(
-            to_jax(lattices(sizes).T),
-            to_jax(np.asarray(resolution)),
-            sizes,
-            shape,
-            divides,
-            is_coarse,
+            nodes=to_jax(lattices(blocks_by_level).T),
+            resolution=to_jax(np.asarray(resolution)),
+            levels=blocks_by_level,
+            shape=shape,
+            divides=divides,
+            is_coarse=resolution < _COARSE and not divides,
         )
 
     @property
@@ -94,110 +124,124 @@ class SliceRule(Rule):
     def integrate(
         self, encounter: Encounter, weights: jax.Array | None, count: jax.Array
     ) -> Integral:
-        pose, states = encounter.pose, len(encounter.pose.x)
-        frame, tail, in_tail = self._proposals(encounter)
-        first, blocks = self._lattice_for(frame.slices)
-        points = blocks * BLOCK
-
-        outputs = Outputs(self.shape, self.is_by_alignment, with_total=self.divides)
-
-        def work(block: Block, number: jax.Array) -> jax.Array:
-            like = Nodes(*jnp.zeros((len(Nodes._fields), BLOCK, 1)))
-            return block_sums(
-                outputs, block, taken(self.nodes, block.first.astype(jnp.int32) + number, like)
-            )
-
-        parts = 2 if self.is_by_alignment else math.prod(self.shape.circles)
-        layout, sets = (
-            (Factors.count(pose), len(Integrands._fields)),
-            0 if weights is None else len(weights),
-        )
-        sums = sum_over_blocks(
-            work,
-            Block(
-                encounter,
-                frame,
-                tail,
-                None if self.divides else in_tail.astype(points.dtype),
-                points,
-                first,
-                weights,
-            ),
-            jnp.where(jnp.arange(states) < count, blocks, 0).astype(jnp.int32),
-            min(chunk_size(_BLOCKS_AT_A_TIME), 8 * states),
-            1 + parts + math.prod(layout) * (sets and sets + self.divides),
-        )
-        # Slices that follow the whole distribution are normalised, which cancels most of their error.
-        sums = sums[1:] / jnp.where(in_tail, points, sums[0])
-        shares, means, of_total = jnp.split(sums, [parts, parts + math.prod(layout) * sets])
-        means = means.reshape(*layout, sets, states)
+        plan = self._plan(encounter)
+        means = self._means(encounter, plan, weights, count)
         if self.divides:
-            shares, means = _divided(
-                shares, means, of_total.reshape(*layout, min(sets, 1), states), weights
-            )
+            means = _divided(means, weights)
         if weights is None:
-            return Integral(shares, None)
-        return Integral(
-            shares,
-            gradient_from_means(means, ~in_tail, pose, self.shape.lever(encounter.sizes), frame),
-        )
+            return Integral(means.shares, None)
+        lever = self.shape.lever(encounter.sizes)
+        is_even = ~plan.in_tail
+        gradient = gradient_from_means(means.of_sets, is_even, encounter.pose, lever, plan.frame)
+        return Integral(means.shares, gradient)
 
     def curvature(self, encounter: Encounter, weights: jax.Array, count: jax.Array) -> jax.Array:
-        rule = (
-            replace(self, resolution=self.resolution * _CURVATURE_FACTOR) if self.divides else self
-        )
-        return curvature_by_differences(
-            rule, self.shape, encounter, weights, count, 0.4 if self.divides else 1
-        )
+        if not self.divides:
+            return curvature_by_differences(self, self.shape, encounter, weights, count)
+        finer = replace(self, resolution=self.resolution * _CURVATURE_FACTOR)
+        return curvature_by_differences(finer, self.shape, encounter, weights, count, fineness=0.4)
 
-    def _proposals(self, encounter: Encounter) -> tuple[SliceFrame, TailProposal | None, jax.Array]:
-        """Each state's slices, the proposal for its tail, and whether they follow that."""
-        pose, cover = encounter.pose, Cover.of_sizes(self.shape.circles, encounter.sizes)
+    def _plan(self, encounter: Encounter) -> _Plan:
+        pose = encounter.pose
+        cover = Cover.of_sizes(self.shape.circles, encounter.sizes)
         if self.is_coarse and pose.regression_x is None:
-            return choose_direction(pose, cover), None, jnp.zeros(pose.x.shape, bool)
-        frame, tail = tail_proposal(self.shape, encounter, _TAIL_POINTS)
-        swing = (
-            self.shape.lever(encounter.sizes) * jnp.minimum(pose.heading_std, WIDEST_SWING)
-            + pose.regression_length()
-        ) / frame.std
+            frame = choose_direction(pose, cover)
+            return _Plan(frame, tail=None, in_tail=jnp.zeros(pose.x.shape, bool))
+
+        tail_frame, tail = tail_proposal(self.shape, encounter, _TAIL_POINTS)
+        # In stds along the slices.
+        swing = outline_swing(self.shape.lever(encounter.sizes), pose) / tail_frame.std
         if self.divides:
-            for_spread = _FEWEST_DIVIDING * jnp.maximum(tail.z_rim / _ONE_CONTACT, 1) ** 3
-            slices, growth = (
-                jnp.maximum(_DIVIDING_PER_SWING * swing, for_spread),
-                tail.z_rim / tail.z_core,
-            )
-            slices *= 1 + ((growth > _FLARING) & (tail.z_rim * growth > _FAR_FLARE))
-            slices = jnp.minimum(slices, _MOST_DIVIDING)
-            return frame._replace(slices=slices), tail, jnp.ones(pose.x.shape, bool)
+            frame = tail_frame._replace(slices=_slices_to_divide(tail, swing))
+            return _Plan(frame, tail, in_tail=jnp.ones(pose.x.shape, bool))
+
         if pose.regression_x is None:
-            plain = choose_direction(pose, cover)
+            even_frame = choose_direction(pose, cover)
         else:
-            plain = frame._replace(slices=_CORRELATED_POINTS * jnp.sqrt(1 + swing / 4))
+            even_frame = tail_frame._replace(slices=_CORRELATED_POINTS * jnp.sqrt(1 + swing / 4))
         # With fewer, the blur of a swinging circle would exceed the std.
-        frame, in_tail = (
-            frame._replace(slices=jnp.maximum(frame.slices, 1.5 * SPACING * swing)),
-            tail.distance > _TAIL_FROM,
-        )
-        return jax.tree.map(lambda *each: jnp.where(in_tail, *each), frame, plain), tail, in_tail
+        fewest = 1.5 * SPACING * swing
+        tail_frame = tail_frame._replace(slices=jnp.maximum(tail_frame.slices, fewest))
+        in_tail = tail.distance > _TAIL_FROM
+        frame = jax.tree.map(functools.partial(jnp.where, in_tail), tail_frame, even_frame)
+        return _Plan(frame, tail, in_tail)
 
     def _lattice_for(self, slices: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The first block of the smallest lattice that will do, and its number of blocks."""
         wanted = self.resolution * jnp.clip(jnp.nan_to_num(slices), BLOCK, _MOST_POINTS) / BLOCK
-        first, blocks = jnp.zeros_like(wanted), jnp.ones_like(wanted)
+        first = jnp.zeros_like(wanted)
+        blocks = jnp.ones_like(wanted)
         for smaller, larger in itertools.pairwise(self.levels):
+            # Where a lattice falls short by more than rounding, step over its blocks to the next.
             is_short = wanted > 1.001 * smaller
-            first, blocks = first + is_short * smaller, jnp.where(is_short, larger, blocks)
+            first += is_short * smaller
+            blocks = jnp.where(is_short, larger, blocks)
         return first, blocks
 
+    def _means(
+        self, encounter: Encounter, plan: _Plan, weights: jax.Array | None, count: jax.Array
+    ) -> _Means:
+        """Sum over the blocks of the first `count` states, and unpack the rows of `block_sums`."""
+        states = len(encounter.pose.x)
+        first, blocks = self._lattice_for(plan.frame.slices)
+        points = blocks * BLOCK
+        inputs = Block(
+            encounter=encounter,
+            frame=plan.frame,
+            tail=plan.tail,
+            in_tail=None if self.divides else plan.in_tail.astype(points.dtype),
+            points=points,
+            first=first,
+            weights=weights,
+        )
+        outputs = Outputs(self.shape, self.is_by_alignment, with_total=self.divides)
 
-def _divided(
-    shares: jax.Array, means: jax.Array, of_total: jax.Array, weights: jax.Array | None
-) -> tuple[jax.Array, jax.Array]:
-    """The shares over their total P, and the means that give the gradient d(f / P) = (df − f / P · dP) / P."""
-    total = unrolled_sum(shares)
-    scale = jnp.where(total > _NOTHING_FOUND, 1 / total, 0)
-    shares = jnp.where(total > _NOTHING_FOUND, shares * scale, 1 / len(shares))
+        def work(block: Block, number: jax.Array) -> jax.Array:
+            like = Nodes(*jnp.zeros((len(Nodes._fields), BLOCK, 1)))
+            nodes = taken(self.nodes, block.first.astype(jnp.int32) + number, like)
+            return block_sums(outputs, block, nodes)
+
+        parts = 2 if self.is_by_alignment else math.prod(self.shape.circles)
+        sets = 0 if weights is None else len(weights)
+        total_sets = 1 if self.divides and sets else 0
+        set_shape = (Factors.count(encounter.pose), len(Integrands._fields))
+        rows_per_set = math.prod(set_shape)
+        sums = sum_over_blocks(
+            work,
+            inputs,
+            blocks=jnp.where(jnp.arange(states) < count, blocks, 0).astype(jnp.int32),
+            at_a_time=min(chunk_size(_BLOCKS_AT_A_TIME), _BLOCKS_PER_STATE * states),
+            width=1 + parts + rows_per_set * (sets + total_sets),
+        )
+
+        # Slices that follow the whole distribution are normalised, which cancels most of the error.
+        total_weight = jnp.where(plan.in_tail, points, sums[0])
+        means = sums[1:] / total_weight
+        shares, of_sets, of_total = jnp.split(means, [parts, parts + rows_per_set * sets])
+        return _Means(
+            shares=shares,
+            of_sets=of_sets.reshape(*set_shape, sets, states),
+            of_total=of_total.reshape(*set_shape, total_sets, states),
+        )
+
+
+def _slices_to_divide(tail: TailProposal, swing: jax.Array) -> jax.Array:
+    """How many slices divide a known probability into shares, for a swing of so many stds."""
+    for_spread = _FEWEST_DIVIDING * jnp.maximum(tail.z_rim / _ONE_CONTACT, 1) ** 3
+    slices = jnp.maximum(_DIVIDING_PER_SWING * swing, for_spread)
+    growth = tail.z_rim / tail.z_core
+    is_doubled = (growth > _FLARING) & (tail.z_rim * growth > _FAR_FLARE)
+    return jnp.minimum(slices * (1 + is_doubled), _MOST_DIVIDING)
+
+
+def _divided(means: _Means, weights: jax.Array | None) -> _Means:
+    """The shares over their total P, and the means that give d(f / P) = (df − f / P · dP) / P."""
+    total = unrolled_sum(means.shares)
+    has_contact = total > _NOTHING_FOUND
+    scale = jnp.where(has_contact, 1 / total, 0)
+    shares = jnp.where(has_contact, means.shares * scale, 1 / len(means.shares))
     if weights is None:
-        return shares, means
-    mean_weights = unrolled_sum((weights * shares).swapaxes(0, 1))
-    return shares, barrier((means - mean_weights * of_total) * scale)
+        return means._replace(shares=shares)
+    mean_weights = unrolled_sum((weights * shares).swapaxes(0, 1))  # f / P
+    of_sets = barrier((means.of_sets - mean_weights * means.of_total) * scale)
+    return means._replace(shares=shares, of_sets=of_sets)
