@@ -9,11 +9,16 @@ import jax.numpy as jnp
 from jaxrisk._geometry.encounter import Encounter, PoseDistribution
 
 # A severity that depends on heading is read at this many headings, in cells of equal size.
-HEADING_CELLS, HEADINGS_PER_CELL = 48, 8
+HEADING_CELLS = 48
+HEADINGS_PER_CELL = 8
 
-ONLY_INDEPENDENT = "takes only independent states, not those of `from_cov` or an ego's heading_std: leave out `integrator`"
+ONLY_INDEPENDENT = (
+    "takes only independent states, not those of `from_cov` or an ego's heading_std: "
+    "leave out `integrator`"
+)
 
-# From headings [cells, headings per cell, ...] to expected severities [cells, headings per cell, ..., pairs or 1].
+# From headings [cells, headings per cell, ...] to the expected severities at those headings,
+# [cells, headings per cell, ..., pairs or 1].
 SeverityByHeading = Callable[[jax.Array], jax.Array]
 
 
@@ -52,19 +57,19 @@ class Rule:
         return jnp.ones(encounter.pose.x.shape, bool)
 
     def vouches_for(self, encounter: Encounter, probability: jax.Array) -> jax.Array:
-        """[states] Of those that it resolves, whose probability, as it found it, is right relative to its size."""
+        """[states] Of those it resolves, for which its probability has a small relative error."""
         return jnp.ones(probability.shape, bool)
 
     def by_alignment(self) -> "Rule | None":
-        """The rule whose two shares are E[contact · cos²(θ/2)] and E[contact · sin²(θ/2)], if there is one."""
+        """The rule whose shares are E[contact · cos²(θ/2)] and E[contact · sin²(θ/2)], if any."""
         return None
 
     def integrate(
         self, encounter: Encounter, weights: jax.Array | None, count: jax.Array
     ) -> Integral:
-        """The shares and, given weights [sets, pairs, states], the gradient [sets, states] of each weighted sum.
+        """The shares and, given weights, the gradient [sets, states] of each weighted sum.
 
-        Only the first `count` states need be worked on.
+        The weights are [sets, pairs, states]. Only the first `count` states need be worked on.
         """
         raise NotImplementedError
 
@@ -74,7 +79,7 @@ class Rule:
 
 
 class Engine(Protocol):
-    """What a model holds: a cascade of rules for Gaussians, or the paper's grid for any distribution."""
+    """What a model holds: a cascade of rules for Gaussians, or the paper's grid for any density."""
 
     @property
     def block(self) -> int:
@@ -90,19 +95,25 @@ class Engine(Protocol):
     def weighted_sums(
         self, poses: Poses, weights: jax.Array, *, with_total: bool = False
     ) -> jax.Array:
-        """Sums [..., sets] of the shares, with weights [..., sets, pairs or 1]. The probability may follow them."""
+        """Sums [..., sets] of the shares, with weights [..., sets, pairs or 1].
+
+        `with_total` appends the probability, as one more set.
+        """
 
     def by_alignment(self) -> "Engine | None":
-        """An engine whose two shares are E[contact · cos²(θ/2)] and E[contact · sin²(θ/2)], if there is a quick one."""
+        """An engine whose two shares are E[contact · cos²(θ/2)] and E[contact · sin²(θ/2)].
+
+        None if there is no quick one.
+        """
 
     def for_margin(self) -> "Engine":
-        """An engine that follows the probability, and its complement, as far as the margin does."""
+        """An engine that follows the probability and its complement as far as the margin does."""
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """The risk [...] of a severity that depends on heading."""
 
     def for_correlated_states(self) -> "Engine":
-        """The same engine, less what cannot take a position that is correlated with the heading."""
+        """The same engine, less what cannot take a position correlated with the heading."""
 
     def report_unresolved(self, poses: Poses) -> None:
         """Raise or warn if concrete poses are too narrow for the integrator."""
@@ -111,5 +122,6 @@ class Engine(Protocol):
 def over_all_shares(weights: jax.Array, shares: int, with_total: bool) -> jax.Array:
     """The weights [..., sets, shares] that `Engine.weighted_sums` stands for."""
     weights = jnp.broadcast_to(weights, (*weights.shape[:-1], shares))
-    ones = jnp.ones((*weights.shape[:-2], int(with_total), shares), weights.dtype)
-    return jnp.concatenate([weights, ones], -2)
+    total_sets = 1 if with_total else 0
+    total_weights = jnp.ones((*weights.shape[:-2], total_sets, shares), weights.dtype)
+    return jnp.concatenate([weights, total_weights], -2)

@@ -1,8 +1,12 @@
-"""The integrators that users choose between. Each holds settings only; `build_model` makes its engine."""
+"""The integrators that users choose between.
+
+Each holds settings only; `build_model` makes its engine.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 
@@ -22,10 +26,22 @@ from jaxrisk._integrators.tables.build import Layout
 from jaxrisk._integrators.tables.rule import Table
 from jaxrisk._states.vehicle import Vehicle
 
+
+class _TableStds(NamedTuple):
+    min_std: float
+    min_heading_std: float
+
+
+# From the coarsest, which is the cheapest, to the finest.
+_DEFAULT_TABLES = (
+    _TableStds(1.2, 0.25),
+    _TableStds(0.7, 0.17),
+    _TableStds(0.4, 0.085),
+    _TableStds(0.24, 0.06),
+    _TableStds(0.14, 0.045),
+)
 # 128 MiB in float32.
 _MOST_ENTRIES = 2**25
-# Each table's min_std and min_heading_std.
-_DEFAULT_TABLES = ((1.2, 0.25), (0.7, 0.17), (0.4, 0.085), (0.24, 0.06), (0.14, 0.045))
 # A larger table takes over half a second to build.
 _WORTHWHILE_ENTRIES = 600_000
 # Each table adds compile time.
@@ -35,32 +51,30 @@ _RESOLUTION = Rule("lie between 0.01 and 64", lambda value: (value >= 0.01) & (v
 
 @dataclasses.dataclass(frozen=True)
 class Tables:
-    """One precomputed table: the fastest integrator, for positions that are uncertain in every direction.
+    """One precomputed table: the fastest integrator, for positions uncertain in every direction.
 
     Args:
-        min_std: The smallest principal position std to resolve, in metres. A narrower state is an error, or NaN under
-            `jit`. Size and cost grow as its inverse cube.
-        min_heading_std: The smallest heading std to resolve, in radians. Size and cost grow as its inverse.
+        min_std: The smallest principal position std to resolve, in metres. A narrower state is an
+            error, or NaN under `jit`. Size and cost grow as its inverse cube.
+        min_heading_std: The smallest heading std to resolve, in radians. Size and cost grow as its
+            inverse.
     """
 
     min_std: float = 0.5
     min_heading_std: float = 0.1
 
     def __post_init__(self) -> None:
-        assign(self, min_std=checks.setting("min_std", self.min_std, checks.POSITIVE))
-        assign(
-            self,
-            min_heading_std=checks.setting(
-                "min_heading_std", self.min_heading_std, checks.POSITIVE
-            ),
-        )
+        min_std = checks.setting("min_std", self.min_std, checks.POSITIVE)
+        min_heading_std = checks.setting("min_heading_std", self.min_heading_std, checks.POSITIVE)
+        assign(self, min_std=min_std, min_heading_std=min_heading_std)
 
 
 @dataclasses.dataclass(frozen=True)
 class Slices:
-    """Exact integrals along parallel lines: for any uncertainty, and for vehicle sizes that vary or are traced.
+    """Exact integrals along parallel lines, for any uncertainty and any vehicle sizes.
 
-    With rectangles, whose probability has a closed form, the lines only divide it into shares.
+    The sizes may vary or be traced. With rectangles, whose probability has a closed form, the lines
+    only divide it into shares.
 
     Args:
         resolution: A factor on the number of lines that each state gets, from 0.01 to 64.
@@ -74,15 +88,17 @@ class Slices:
 
 @dataclasses.dataclass(frozen=True)
 class Polar:
-    """The paper's fixed polar grid. It takes any density, but is wrong when the position std is below its spacing.
+    """The paper's fixed polar grid.
+
+    It takes any density, but is wrong when the position std is below its spacing.
 
     Args:
         radial: The number of nodes along the radius, ends included.
         angular: The number of nodes round the circle, ends included.
-        position_density: A JAX function `(offset [2], position_cov [2, 2]) -> density`, of the object's offset from
-            its mean along the world's axes. By default the Gaussian.
-        heading_cdf: A JAX function `(deviation, heading_std) -> probability` that the heading less its mean is at most
-            `deviation`, on the real line. By default the Gaussian.
+        position_density: A JAX function `(offset [2], position_cov [2, 2]) -> density`, of the
+            object's offset from its mean along the world's axes. By default the Gaussian.
+        heading_cdf: A JAX function `(deviation, heading_std) -> probability` that the heading less
+            its mean is at most `deviation`, on the real line. By default the Gaussian.
     """
 
     radial: int = 20
@@ -101,62 +117,78 @@ class Polar:
 Integrator = Tables | Slices | Polar
 
 
-def _require_room(entries: int, integrator: Integrator, cure: str) -> None:
-    if entries > _MOST_ENTRIES:
-        raise ValueError(
-            f"{integrator} needs {entries:.2g} table entries, past the limit of {_MOST_ENTRIES:.2g}: {cure}"
-        )
-
-
-def _default_tables(cover: Cover) -> list[Table]:
-    layouts = [
-        (min_std, Layout.of(cover, min_std, min_heading_std))
-        for min_std, min_heading_std in _DEFAULT_TABLES
-    ]
-    affordable = [
-        (min_std, layout) for min_std, layout in layouts if layout.entries <= _WORTHWHILE_ENTRIES
-    ]
-    return [Table.build(cover, *each) for each in affordable[-_MOST_TABLES:]]
-
-
 def build_engine(integrator: Integrator | None, shape: Shape, ego: Vehicle, obj: Vehicle) -> Engine:
-    if integrator is not None:
-        checks.instance("integrator", integrator, Tables, Slices, Polar)
-    pairs, sizes = math.prod(shape.circles), (ego.length, ego.width, obj.length, obj.width)
-    fixed_size = not is_traced(sizes) and not any(size.ndim for size in sizes)
-    if integrator is None or isinstance(integrator, Slices):
-        slices = SliceRule.build(
-            shape, integrator.resolution if integrator else 1.0, divides=shape.is_octagon
-        )
-        with_tables = integrator is None and shape.is_circle_cover and fixed_size
-        tables = _default_tables(Cover.of(ego, obj)) if with_tables else []
-        engine = GaussianEngine(Cascade((*tables, slices), shape), pairs)
-        return (
-            GaussianEngine(Cascade((ClosedFormRule(shape),), shape), 2, engine)
-            if shape.is_octagon
-            else engine
-        )
+    """The engine for a user's choice of integrator, or for the default if that is None."""
+    if integrator is None:
+        has_tables = shape.is_circle_cover and _has_fixed_size(ego, obj)
+        tables = _default_tables(Cover.of(ego, obj)) if has_tables else []
+        return _slices_engine(shape, resolution=1.0, tables=tables)
+
+    checks.instance("integrator", integrator, Tables, Slices, Polar)
+    if isinstance(integrator, Slices):
+        return _slices_engine(shape, integrator.resolution, tables=[])
+
+    name = type(integrator).__name__
     if not shape.is_circle_cover:
         raise ValueError(
-            f"{type(integrator).__name__} serves only circles, not shape={shape.name!r}: leave out `integrator`"
+            f"{name} serves only circles, not shape={shape.name!r}: leave out `integrator`"
         )
-    if not fixed_size:
+    if not _has_fixed_size(ego, obj):
         raise ValueError(
-            f"{type(integrator).__name__} needs each length and width as one plain number: "
+            f"{name} needs each length and width as one plain number: "
             "build the model outside jit, or use Slices"
         )
     cover = Cover.of(ego, obj)
     if isinstance(integrator, Tables):
-        layout = Layout.of(cover, integrator.min_std, integrator.min_heading_std)
-        _require_room(layout.entries, integrator, "raise min_std or min_heading_std, or use Slices")
-        return GaussianEngine(
-            Cascade((Table.build(cover, integrator.min_std, layout),), shape), pairs
-        )
-    _require_room(
-        integrator.radial * integrator.angular * (2 * pairs + 1) * pairs,
-        integrator,
-        "use fewer nodes",
-    )
+        return _table_engine(integrator, shape, cover)
+    return _polar_engine(integrator, shape, cover)
+
+
+def _has_fixed_size(ego: Vehicle, obj: Vehicle) -> bool:
+    sizes = (ego.length, ego.width, obj.length, obj.width)
+    return not is_traced(sizes) and not any(size.ndim for size in sizes)
+
+
+def _default_tables(cover: Cover) -> list[Table]:
+    """The finest few of the default tables that are worth building, from the coarsest on."""
+    affordable = []
+    for min_std, min_heading_std in _DEFAULT_TABLES:
+        layout = Layout.of(cover, min_std, min_heading_std)
+        if layout.entries <= _WORTHWHILE_ENTRIES:
+            affordable.append((min_std, layout))
+    return [Table.build(cover, min_std, layout) for min_std, layout in affordable[-_MOST_TABLES:]]
+
+
+def _slices_engine(shape: Shape, resolution: float, tables: list[Table]) -> GaussianEngine:
+    """Slices after any tables. For rectangles, they only divide the closed form's probability."""
+    slices = SliceRule.build(shape, resolution, divides=shape.is_octagon)
+    by_pair = GaussianEngine(Cascade((*tables, slices), shape), shares=math.prod(shape.circles))
+    if not shape.is_octagon:
+        return by_pair
+    return GaussianEngine(Cascade((ClosedFormRule(shape),), shape), shares=2, fractions=by_pair)
+
+
+def _table_engine(integrator: Tables, shape: Shape, cover: Cover) -> GaussianEngine:
+    layout = Layout.of(cover, integrator.min_std, integrator.min_heading_std)
+    _require_room(layout.entries, integrator, "raise min_std or min_heading_std, or use Slices")
+    table = Table.build(cover, integrator.min_std, layout)
+    return GaussianEngine(Cascade((table,), shape), shares=math.prod(shape.circles))
+
+
+def _polar_engine(integrator: Polar, shape: Shape, cover: Cover) -> PolarEngine:
+    pairs = math.prod(shape.circles)
+    nodes = integrator.radial * integrator.angular
+    # Each pair's two ends cut the headings at a node, and each piece holds every pair's share.
+    pieces = 2 * pairs + 1
+    _require_room(nodes * pieces * pairs, integrator, "use fewer nodes")
     density = function_leaf("position_density", integrator.position_density or gaussian_density)
     cdf = function_leaf("heading_cdf", integrator.heading_cdf or gaussian_cdf)
     return PolarEngine.build(cover, integrator.radial, integrator.angular, density, cdf)
+
+
+def _require_room(entries: int, integrator: Integrator, cure: str) -> None:
+    if entries > _MOST_ENTRIES:
+        raise ValueError(
+            f"{integrator} needs {entries:.2g} table entries, "
+            f"past the limit of {_MOST_ENTRIES:.2g}: {cure}"
+        )

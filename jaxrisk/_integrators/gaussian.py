@@ -18,21 +18,27 @@ from jaxrisk._integrators.base import (
 )
 from jaxrisk._integrators.cascade import Cascade
 from jaxrisk._integrators.cells import split_into_cells, sum_of_cells
+from jaxrisk._integrators.closed_form.rule import STATES_AT_A_TIME
 from jaxrisk._integrators.derivatives import final_stage, weighted_sums
 from jaxrisk._integrators.slices.rule import SliceRule
 
 # A table's error would show in the complement of a larger probability.
 _LARGEST_FOR_MARGIN = 0.98
-# Whole chunks of the closed form. A larger block would slow small batches, and a smaller one would waste more of each
-# rule's last chunk.
-_BLOCK = 2 * 2112
+# Whole chunks of the closed form. A larger block would slow small batches, and a smaller one would
+# waste more of each rule's last chunk.
+_BLOCK = 2 * STATES_AT_A_TIME
+# A std of at least this much of `min_std` falls short only by rounding.
+_ALL_BUT_ROUNDING = 0.9999
 
 
 @pytree
 class GaussianEngine:
+    """An `Engine`, whose members are described there."""
+
     cascade: Cascade
+    # How many shares the cascade gives.
     shares: int = static()
-    # Where the cascade gives only the probability, this engine gives each circle pair's fraction of it.
+    # Where the cascade gives only the probability, this engine gives each pair's fraction of it.
     fractions: "GaussianEngine | None" = None
 
     @property
@@ -53,55 +59,69 @@ class GaussianEngine:
         if self.fractions is None:
             weights = over_all_shares(weights, self.shares, with_total)
             return weighted_sums(self.cascade, self.cascade.stage(poses), poses.encounter, weights)
-        probability = replace(self, fractions=None).weighted_sums(
-            poses, weights[..., :0, :1], with_total=True
-        )
-        means = summed(weights, -1) / weights.shape[-1]
-        if weights.shape[-1] > 1 and weights.shape[-2]:
-            means = self.fractions.weighted_sums(poses, weights)
-        return jnp.concatenate([probability * means, probability[..., : int(with_total)]], -1)
+
+        no_sets = weights[..., :0, :1]
+        probability = replace(self, fractions=None).weighted_sums(poses, no_sets, with_total=True)
+        sets, pairs = weights.shape[-2:]
+        if pairs > 1 and sets > 0:
+            mean_weights = self.fractions.weighted_sums(poses, weights)
+        else:
+            # With one weight for all pairs, or no set at all, the fractions make no difference.
+            mean_weights = summed(weights, -1) / pairs
+        total_sets = 1 if with_total else 0
+        return jnp.concatenate([probability * mean_weights, probability[..., :total_sets]], -1)
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
-        (cells, weights), shape = split_into_cells(poses, severity), self.cascade.shape
+        cells, weights = split_into_cells(poses, severity)
         if self.fractions is not None:
             return sum_of_cells(self.weighted_sums(cells, weights))
-        if (
-            shape.is_circle_cover
-            and shape.circles[1] == 1
-            and poses.encounter.pose.regression_x is None
-        ):
+
+        shape = self.cascade.shape
+        is_single_circle = shape.is_circle_cover and shape.circles[1] == 1
+        if is_single_circle and poses.encounter.pose.regression_x is None:
             # The contact of a single circle does not depend on its heading.
             return sum_of_cells(self.weighted_sums(poses, summed(weights, 0))[None])
-        # The cells together are as wide as the state. A table resolves them only together, so all use its rule.
+
+        stage = self._stage_of_cells(poses, cells)
+        cascade = replace(self.cascade, second_opinion=False)
+        weights = over_all_shares(weights, self.shares, with_total=False)
+        return sum_of_cells(weighted_sums(cascade, stage, cells.encounter, weights))
+
+    def _stage_of_cells(self, poses: Poses, cells: Poses) -> jax.Array:
+        """[cells, ...] Every cell takes the rule of its whole state.
+
+        The cells together are as wide as the state, and a table resolves them only together.
+        """
         stage = self.cascade.stage(poses)
         has_tables = len(self.cascade.rules) > 1
         if has_tables:
             stage = final_stage(self.cascade, stage, poses.encounter, self.shares)
         stage = jnp.broadcast_to(stage, cells.wanted.shape)
-        if self.resolves_all:
-            is_clear = shape.is_out_of_reach(
-                jax.lax.stop_gradient(cells.encounter), self.cascade.tail
-            )
-            stage = jnp.where(is_clear & (stage == len(self.cascade.rules) - 1), stage + 1, stage)
-        cascade, weights = (
-            replace(self.cascade, second_opinion=False),
-            over_all_shares(weights, self.shares, False),
-        )
-        return sum_of_cells(weighted_sums(cascade, stage, cells.encounter, weights))
+        if not self.resolves_all:
+            return stage
+        # The last rule resolves each cell alone, so one that is out of reach can score zero, which
+        # is the next stage.
+        encounter = jax.lax.stop_gradient(cells.encounter)
+        is_clear = self.cascade.shape.is_out_of_reach(encounter, self.cascade.tail)
+        is_on_last_rule = stage == len(self.cascade.rules) - 1
+        return jnp.where(is_clear & is_on_last_rule, stage + 1, stage)
 
     def _with_rules(self, *rules: Rule) -> "GaussianEngine":
         return replace(self, cascade=replace(self.cascade, rules=rules))
 
     def by_alignment(self) -> "GaussianEngine | None":
         rule = self.cascade.rules[-1].by_alignment()
-        return None if rule is None else replace(self._with_rules(rule), shares=2, fractions=None)
+        if rule is None:
+            return None
+        return replace(self._with_rules(rule), shares=2, fractions=None)
 
     def for_margin(self) -> "GaussianEngine":
-        rules, shape = self.cascade.rules, self.cascade.shape
-        rules = rules if self.resolves_all else (*rules, SliceRule.build(shape, 1))
-        return GaussianEngine(
-            Cascade(rules, shape, FAR_TAIL, largest_trusted=_LARGEST_FOR_MARGIN), self.shares
-        )
+        rules = self.cascade.rules
+        shape = self.cascade.shape
+        if not self.resolves_all:
+            rules = (*rules, SliceRule.build(shape, resolution=1))
+        cascade = Cascade(rules, shape, tail=FAR_TAIL, largest_trusted=_LARGEST_FOR_MARGIN)
+        return GaussianEngine(cascade, self.shares)
 
     def for_correlated_states(self) -> "GaussianEngine":
         if not self.resolves_all:
@@ -109,25 +129,22 @@ class GaussianEngine:
         return self._with_rules(self.cascade.rules[-1])
 
     def report_unresolved(self, poses: Poses) -> None:
-        table, unresolved = (
-            self.cascade.rules[-1],
-            np.asarray(self.cascade.stage(poses)) > len(self.cascade.rules),
-        )
+        unresolved = np.asarray(self.cascade.stage(poses)) > len(self.cascade.rules)
         if not unresolved.any():
             return
+        table = self.cascade.rules[-1]
         pose = jax.tree.map(
             lambda leaf: jnp.asarray(np.asarray(leaf)[unresolved]), poses.encounter.pose
         )
-        narrowest, cure = (
-            jnp.sqrt(pose.principal_variances()[0].min()),
-            "or leave out `integrator` to resolve any std",
-        )
-        if narrowest < table.min_std * 0.9999:
+        narrowest = jnp.sqrt(pose.principal_variances()[0].min())
+        cure = "or leave out `integrator` to resolve any std"
+        if narrowest < table.min_std * _ALL_BUT_ROUNDING:
             raise ValueError(
-                f"position_cov has a principal std of {narrowest:.3g} m, below the table's min_std of "
-                f"{table.min_std:.3g} m: lower min_std, {cure}"
+                f"position_cov has a principal std of {narrowest:.3g} m, "
+                f"below the table's min_std of {table.min_std:.3g} m: lower min_std, {cure}"
             )
         raise ValueError(
-            f"heading_std of {pose.heading_std.min():.3g} rad is below the {table.min_heading_std:.3g} rad that the "
-            f"table resolves: lower min_heading_std, {cure}"
+            f"heading_std of {pose.heading_std.min():.3g} rad is below the "
+            f"{table.min_heading_std:.3g} rad that the table resolves: "
+            f"lower min_heading_std, {cure}"
         )
