@@ -17,8 +17,8 @@ _COLUMNS = {
 NEEDED = tuple(_COLUMNS.values())
 
 
-def tracks(table: "Table") -> Tracks:
-    found = table.tracks(
+def read_tracks(table: "Table") -> Tracks:
+    tracks = table.tracks(
         _COLUMNS,
         kind="object_type",
         vx="velocity_x",
@@ -26,5 +26,5 @@ def tracks(table: "Table") -> Tracks:
         scene="scenario_id",
         category="object_category",
     )
-    found.frame_time = 0.1
-    return found
+    tracks.frame_time = 0.1
+    return tracks

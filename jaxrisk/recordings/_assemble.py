@@ -1,10 +1,10 @@
 """From a file's rows to road users."""
 
 import collections
+import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,20 @@ from jaxrisk.recordings._kinds import KNOWN_KINDS, kind_of, mass_of, size_of, ve
 from jaxrisk.recordings._motion import HELD_STD, UNKNOWN_STD, Motion, motion_of
 from jaxrisk.recordings._recording import Recording, RoadUser, Rows
 from jaxrisk.recordings._tracks import Labels, Tracks
+from jaxrisk.recordings._wording import listed_with_count, listed_with_dots
+
+# In metres. Whatever is shorter turns on the spot, as a pedestrian does.
+_SHORTEST_VEHICLE = 1
+# A row shows the road's direction if it is faster than this, in m/s, and surer of its heading.
+_TRAFFIC_SPEED = 1
+_TRAFFIC_HEADING_STD = 3 * HELD_STD
+# How many a notice names.
+_MOST_KINDS = 12
+_MOST_IDS = 5
 
 
-class _Draft(NamedTuple):
+@dataclasses.dataclass
+class _Draft:
     """A road user, before the others' motion is known."""
 
     id: int | str
@@ -29,7 +40,9 @@ class _Draft(NamedTuple):
     walks: bool
     front: float  # its length if the positions are those of its front, or else 0
     motion: Motion
-    assumed: dict[str, bool]
+    is_size_assumed: bool
+    is_mass_assumed: bool
+    is_aligned_with_traffic: bool = False
 
 
 def assemble(name: str, tracks: Tracks) -> Recording:
@@ -38,130 +51,178 @@ def assemble(name: str, tracks: Tracks) -> Recording:
     if "z" in tracks.values and not np.nan_to_num(tracks.values["z"]).any():
         del tracks.values["z"]
     _units.check_values(tracks)
+
     sort_rows(tracks)
     steps, dt, start_time = clock_of(tracks)
     steps = drop_repeats(tracks, steps)
-    kinds = (tracks.kinds or Labels(np.zeros(len(steps), int), [""])).renamed(kind_of)
+    kinds = (tracks.kinds or Labels.blank(len(steps))).renamed(kind_of)
     firsts = first_rows(tracks, kinds, steps, dt)
     _units.check_time(tracks, firsts, steps, dt)
     _units.check_radians(tracks, firsts)
 
-    drafts, make_vehicle = [], functools.cache(vehicle_of)
-    for identity, (start, stop) in zip(
-        ids_of(tracks, firsts), itertools.pairwise([*firsts, len(steps)]), strict=True
-    ):
-        values = {field: column[start:stop] for field, column in tracks.values.items()}
-        kind = kinds.names[np.bincount(kinds.codes[start:stop]).argmax()]
-        length, width, mass = (_typical(values.get(field)) for field in ("length", "width", "mass"))
-        assumed = {"sizes": not (length and width), "masses": not mass}
-        length, width = length or size_of(kind)[0], width or size_of(kind)[1]
-        vehicle = make_vehicle(length, width, kind=kind, mass=mass or mass_of(kind, length))
-        walks, front = kind in ("pedestrian", "animal") or length < 1, length * tracks.at_front
-        motion = motion_of(values, steps[start:stop], dt, walks=walks, front=front)
-        drafts.append(
-            _Draft(identity, kind, vehicle, slice(start, stop), walks, front, motion, assumed)
-        )
-    _units.check_motion(tracks, np.concatenate([each.motion.travel for each in drafts]))
-    _align_with_traffic(tracks, drafts)
-    notices, step_count = (*tracks.notices, *_notices(drafts)), int(steps.max()) + 1
+    drafts = list(_drafts(tracks, kinds, firsts, steps, dt))
+    _units.check_motion(tracks, np.concatenate([draft.motion.travel for draft in drafts]))
+    for vehicles in _vehicles_by_scene(tracks, drafts):
+        _align_with_traffic(tracks, vehicles)
+    notices = (*tracks.notices, *_doubts(drafts), *_assumptions(drafts))
+
+    step_count = int(steps.max()) + 1
+    users = []
     # Each draft is let go once it is used, which bounds the memory.
-    users = [_road_user(tracks, drafts.pop(), steps, step_count) for _ in range(len(drafts))]
-    return Recording(name, dt, tuple(users[::-1]), start_time=start_time, notices=notices)
+    while drafts:
+        users.append(_road_user(tracks, drafts.pop(), steps, step_count))
+    return Recording(name, dt, tuple(reversed(users)), start_time=start_time, notices=notices)
 
 
-def _align_with_traffic(tracks: Tracks, drafts: list[_Draft]) -> None:
+def _drafts(
+    tracks: Tracks, kinds: Labels, firsts: np.ndarray, steps: np.ndarray, dt: float
+) -> Iterator[_Draft]:
+    """A draft for each road user. `firsts` are the rows at which they start."""
+    make_vehicle = functools.cache(vehicle_of)
+    bounds = itertools.pairwise([*firsts, len(steps)])
+    for identity, (start, stop) in zip(ids_of(tracks, firsts), bounds, strict=True):
+        rows = slice(start, stop)
+        values = tracks.values_in(rows)
+        kind = kinds.names[np.bincount(kinds.codes[rows]).argmax()]
+
+        given_length = _median_given(values.get("length"))
+        given_width = _median_given(values.get("width"))
+        given_mass = _median_given(values.get("mass"))
+        usual_length, usual_width = size_of(kind)
+        length = given_length or usual_length
+        width = given_width or usual_width
+        mass = given_mass or mass_of(kind, length)
+
+        walks = kind in ("pedestrian", "animal") or length < _SHORTEST_VEHICLE
+        front = length if tracks.at_front else 0.0
+        yield _Draft(
+            id=identity,
+            kind=kind,
+            vehicle=make_vehicle(length, width, kind=kind, mass=mass),
+            rows=rows,
+            walks=walks,
+            front=front,
+            motion=motion_of(values, steps[rows], dt, walks=walks, front=front),
+            is_size_assumed=not (given_length and given_width),
+            is_mass_assumed=not given_mass,
+        )
+
+
+def _median_given(column: np.ndarray | None) -> float:
+    """The median of the values that are given, or 0."""
+    if column is None:
+        return 0.0
+    given = column[column > 0]
+    return float(np.median(given)) if len(given) else 0.0
+
+
+def _vehicles_by_scene(tracks: Tracks, drafts: list[_Draft]) -> list[list[_Draft]]:
+    by_scene = collections.defaultdict(list)
+    for draft in drafts:
+        if not draft.walks:
+            scene = tracks.scenes.codes[draft.rows.start] if tracks.scenes else 0
+            by_scene[scene].append(draft)
+    return list(by_scene.values())
+
+
+def _align_with_traffic(tracks: Tracks, vehicles: list[_Draft]) -> None:
     """A vehicle that never moves lies along those that drive by, at any time of its scene."""
-    scenes = collections.defaultdict(list)
-    for each in drafts:
-        if not each.walks:
-            scenes[tracks.scenes.codes[each.rows.start] if tracks.scenes else 0].append(each)
-    for members in scenes.values():
-        if not (standing := [each for each in members if each.motion.has_no_axis]):
+    standing = [draft for draft in vehicles if draft.motion.has_no_axis]
+    if not standing:
+        return
+
+    def positions_of(draft: _Draft) -> np.ndarray:
+        return tracks.values["x"][draft.rows] + 1j * tracks.values["y"][draft.rows]
+
+    motions = [draft.motion for draft in vehicles]
+    position = np.concatenate([positions_of(draft) for draft in vehicles])
+    velocity = np.concatenate([motion.speed * np.exp(1j * motion.heading) for motion in motions])
+    heading_std = np.concatenate([motion.heading_std for motion in motions])
+    is_traffic = (abs(velocity) > _TRAFFIC_SPEED) & (heading_std < _TRAFFIC_HEADING_STD)
+
+    places = [positions_of(draft).mean() for draft in standing]
+    directions = along_traffic(places, position[is_traffic], velocity[is_traffic])
+    for draft, (heading, spread) in zip(standing, directions, strict=True):
+        if np.isnan(heading):
             continue
-        places = [
-            tracks.values["x"][each.rows] + 1j * tracks.values["y"][each.rows] for each in members
-        ]
-        velocity = np.concatenate(
-            [each.motion.speed * np.exp(1j * each.motion.heading) for each in members]
-        )
-        moves = (abs(velocity) > 1) & (
-            np.concatenate([each.motion.heading_std for each in members]) < 3 * HELD_STD
-        )
-        own = [
-            place.mean()
-            for place, each in zip(places, members, strict=True)
-            if each.motion.has_no_axis
-        ]
-        found = along_traffic(own, np.concatenate(places)[moves], velocity[moves])
-        for each, (heading, spread) in zip(standing, found, strict=True):
-            if not np.isnan(heading):
-                each.assumed["axes"], motion = True, each.motion
-                motion.heading[:], motion.heading_std[:] = (
-                    heading,
-                    min(np.hypot(HELD_STD, spread), UNKNOWN_STD),
-                )
-                # It was measured along another axis, and is only noise.
-                motion.speed[:] = 0
+        draft.is_aligned_with_traffic = True
+        draft.motion.heading[:] = heading
+        draft.motion.heading_std[:] = min(np.hypot(HELD_STD, spread), UNKNOWN_STD)
+        # It was measured along another axis, and is only noise.
+        draft.motion.speed[:] = 0
 
 
 def _road_user(tracks: Tracks, draft: _Draft, steps: np.ndarray, step_count: int) -> RoadUser:
-    motion, values = (
-        draft.motion,
-        {field: column[draft.rows] for field, column in tracks.values.items()},
-    )
-    cos, sin, back = np.cos(motion.heading), np.sin(motion.heading), draft.front / 2
-    mean = np.column_stack(
-        [values["x"] - back * cos, values["y"] - back * sin, motion.heading, motion.speed]
-    )
+    motion = draft.motion
+    values = tracks.values_in(draft.rows)
+    cos = np.cos(motion.heading)
+    sin = np.sin(motion.heading)
+    to_centre = draft.front / 2
+    x = values["x"] - to_centre * cos
+    y = values["y"] - to_centre * sin
+    mean = np.column_stack([x, y, motion.heading, motion.speed])
+
     cov = np.broadcast_to(0.0, (len(mean), 2, 2))
-    if back and motion.heading_std.any():
+    if to_centre and motion.heading_std.any():
         # An error of the heading swings the centre round the front.
-        swing = back * np.minimum(motion.heading_std, 1)[:, None] * np.column_stack([-sin, cos])
+        sideways = np.column_stack([-sin, cos])
+        swing = to_centre * np.minimum(motion.heading_std, 1)[:, None] * sideways
         cov = swing[:, :, None] * swing[:, None]
-    rows = Rows(steps[draft.rows], mean, cov, motion.heading_std, motion.speed_std)
-    is_fragment = "category" in values and bool(values["category"][0] == 0)
+
     return RoadUser._of_rows(
-        draft.id, draft.kind, False, draft.vehicle, rows, step_count, is_fragment, values.get("z")
+        id=draft.id,
+        kind=draft.kind,
+        is_static=False,
+        vehicle=draft.vehicle,
+        rows=Rows(steps[draft.rows], mean, cov, motion.heading_std, motion.speed_std),
+        step_count=step_count,
+        is_fragment="category" in values and bool(values["category"][0] == 0),
+        heights=values.get("z"),
     )
 
 
-def _notices(drafts: list[_Draft]) -> Iterator[str]:
-    counts = collections.Counter[str]()
-    for each in drafts:
-        motion = each.motion
-        counts.update(key for key, is_assumed in each.assumed.items() if is_assumed)
-        counts.update(
-            headings=int(motion.heading_std.any() and not motion.has_no_axis),
-            speeds=int(motion.speed_std.any()),
-        )
-        counts.update(directions=int(motion.has_no_axis and "axes" not in each.assumed))
-    if strange := sorted({each.kind for each in drafts} - KNOWN_KINDS):
+def _doubts(drafts: list[_Draft]) -> Iterator[str]:
+    """Notices of what the file states, but could not be used."""
+    if unknown := sorted({draft.kind for draft in drafts} - KNOWN_KINDS):
+        kinds = listed_with_dots([repr(kind) for kind in unknown], _MOST_KINDS)
         yield (
-            f"Its types {', '.join(map(repr, strange[:12]))}{', ...' * (len(strange) > 12)} are not known. Where they "
-            "have no size they are taken to be as large as a car; rename them, or give their length and width."
+            f"Its types {kinds} are not known. Where they have no size they are taken to be as "
+            "large as a car; rename them, or give their length and width."
         )
-    if wrong := [str(each.id) for each in drafts if each.motion.is_contradicted]:
+    if contradicted := [str(draft.id) for draft in drafts if draft.motion.is_contradicted]:
         yield (
-            f"The stated speeds of {', '.join(wrong[:5])}{f' and {len(wrong) - 5} more' * (len(wrong) > 5)} disagree "
+            f"The stated speeds of {listed_with_count(contradicted, _MOST_IDS)} disagree "
             "with their positions. Where they do, the positions are believed."
         )
-    sized = sorted({each.kind for each in drafts if each.assumed["sizes"]})[:12]
-    assumed = {
-        "sizes": "come from their type: "
-        + ", ".join("{} {:g} by {:g} m".format(kind, *size_of(kind)) for kind in sized),
+
+
+def _assumptions(drafts: list[_Draft]) -> Iterator[str]:
+    """Notices of what the file leaves out."""
+    counts = collections.Counter[str]()
+    for draft in drafts:
+        motion = draft.motion
+        is_assumed = {
+            "sizes": draft.is_size_assumed,
+            "masses": draft.is_mass_assumed,
+            "headings": motion.heading_std.any() and not motion.has_no_axis,
+            "axes": draft.is_aligned_with_traffic,
+            "directions": motion.has_no_axis and not draft.is_aligned_with_traffic,
+            "speeds": motion.speed_std.any(),
+        }
+        counts.update(what for what in is_assumed if is_assumed[what])
+
+    unsized = sorted({draft.kind for draft in drafts if draft.is_size_assumed})
+    sizes = ["{} {:g} by {:g} m".format(kind, *size_of(kind)) for kind in unsized[:_MOST_KINDS]]
+    origins = {
+        "sizes": f"come from their type: {', '.join(sizes)}",
         "masses": "come from their type and length",
         "headings": "come from their motion, and are held at a stand",
         "axes": "are those of the traffic near them, since they never move",
         "directions": "are unknown, since they never move and no traffic passes them",
-        "speeds": "come from their positions, and count as 0 with a large std in a row that stands alone",
+        "speeds": (
+            "come from their positions, and count as 0 with a large std in a row that stands alone"
+        ),
     }
-    for what, how in assumed.items():
+    for what, origin in origins.items():
         if counts[what]:
-            yield f"The {what} of {counts[what]} of {len(drafts)} road users {how}."
-
-
-def _typical(column: np.ndarray | None) -> float:
-    """The median of the values that are given, or 0."""
-    if column is None or not len(given := column[column > 0]):
-        return 0.0
-    return float(np.median(given))
+            yield f"The {what} of {counts[what]} of {len(drafts)} road users {origin}."

@@ -1,5 +1,6 @@
 """Reading recorded traffic from CommonRoad files. Needs the `commonroad` extra."""
 
+import codecs
 import collections
 import contextlib
 import gzip
@@ -16,8 +17,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxrisk._base.extras import require_extra
-from jaxrisk.recordings._files import refuse_protobuf
-from jaxrisk.recordings._recording import Recording
+from jaxrisk.recordings._files import GZIP_MARK, refuse_protobuf
+from jaxrisk.recordings._recording import Recording, RoadUser
+from jaxrisk.recordings._wording import listed_with_count
 
 require_extra("commonroad", "commonroad")
 
@@ -30,9 +32,11 @@ from jaxrisk.recordings._commonroad_shapes import union
 from jaxrisk.recordings._commonroad_states import Note
 
 _LARGEST_FILE = 256 * 2**20
-# Maps let buildings and strips graze a lane. One stands on it if it reaches in further than this, in metres.
+# Maps let buildings and strips graze a lane. One stands on it if it reaches in by more metres.
 _GRAZE = 0.25
 _MOST_NAMED = 5
+# The order of the road users.
+_ROLES = ("dynamic", "static", "environment")
 
 
 def read_scenario(path: str | os.PathLike[str]) -> Recording:
@@ -44,7 +48,7 @@ def read_scenario(path: str | os.PathLike[str]) -> Recording:
     """
     path = Path(path)
     try:
-        return _recording(_parse(path))
+        return _recording(_parse(_read_bytes(path)))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -53,6 +57,7 @@ class _Notes:
     """What was assumed of which obstacles, so that a thousand alike make one notice."""
 
     def __init__(self) -> None:
+        # For each text its ids, as the keys of a dict, which keeps their order.
         self._ids: dict[str, dict[str, None]] = collections.defaultdict(dict)
 
     @contextlib.contextmanager
@@ -65,58 +70,84 @@ class _Notes:
 
     def sentences(self) -> Iterator[str]:
         for text, ids in self._ids.items():
-            more = f" and {len(ids) - _MOST_NAMED} more" if len(ids) > _MOST_NAMED else ""
-            yield f"obstacle{'s' * (len(ids) > 1)} {', '.join(list(ids)[:_MOST_NAMED])}{more}: {text}"
+            noun = "obstacles" if len(ids) > 1 else "obstacle"
+            yield f"{noun} {listed_with_count(list(ids), _MOST_NAMED)}: {text}"
 
 
 def _recording(root: ElementTree.Element) -> Recording:
-    dt, version, notes = _step_size(root), root.get("commonRoadVersion", ""), _Notes()
-    _check_owners(root)
-    lanelets = {each.get("id", "").strip(): each for each in root.iterfind("lanelet")}
-    obstacles, withheld = [], []
-    for node in (each for each in root if each.tag in TAGS):
+    """We read the obstacles ourselves, and commonroad-io reads the rest.
+
+    An obstacle that it would get wrong is withheld from it, and put into its scenario afterwards.
+    """
+    dt = _step_size(root)
+    version = root.get("commonRoadVersion", "")
+    _check_obstacles(root)
+    _check_initial_states(root)
+
+    notes = _Notes()
+    lanelets = {node.get("id", "").strip(): node for node in root.iterfind("lanelet")}
+    obstacles = []
+    withheld = []
+    for node in _obstacle_nodes(root):
         with notes.on(node.get("id")) as note:
-            obstacles.append(obstacle := read_obstacle(node, lanelets, dt, note))
+            obstacle = read_obstacle(node, lanelets, dt, note)
+            obstacles.append(obstacle)
             if not is_plain(node, obstacle, version):
                 hold_place(node, version)
                 withheld.append(obstacle)
     scenario, problems = _open(root, withheld)
 
-    step_count, users = 1 + max((int(each.track.steps[-1]) for each in obstacles), default=0), []
-    lanes = _lanes(scenario) if any(each.role == "environment" for each in obstacles) else None
-    for obstacle in sorted(obstacles, key=lambda each: TAGS.index(f"{each.role}Obstacle")):
+    users = _road_users(obstacles, scenario, notes)
+    masses = ["masses are typical of each type, since the format has none"] if users else []
+    return Recording(
+        name=str(scenario.scenario_id),
+        dt=dt,
+        road_users=tuple(users),
+        scenario=scenario,
+        planning_problems=problems,
+        notices=(*masses, *notes.sentences(), *_sliding_starts(root)),
+    )
+
+
+def _obstacle_nodes(root: ElementTree.Element) -> list[ElementTree.Element]:
+    return [node for node in root if node.tag in TAGS]
+
+
+def _road_users(obstacles: list[Obstacle], scenario: Any, notes: _Notes) -> list[RoadUser]:
+    step_count = 1 + max((int(obstacle.track.steps[-1]) for obstacle in obstacles), default=0)
+    has_environment = any(obstacle.role == "environment" for obstacle in obstacles)
+    lanes = _lanes(scenario) if has_environment else None
+    users = []
+    for obstacle in sorted(obstacles, key=lambda obstacle: _ROLES.index(obstacle.role)):
         with notes.on(obstacle.id) as note:
             if _is_scenery(obstacle, lanes):
                 note("scenery beside the lanes is not scored or planned round")
             else:
                 users.append(road_user(obstacle, step_count, note))
-    masses = ["masses are typical of each type, since the format has none"] if users else []
-    notices = (*masses, *notes.sentences(), *_sliding_starts(root))
-    return Recording(
-        str(scenario.scenario_id), dt, tuple(users), scenario, problems, notices=notices
-    )
+    return users
 
 
 def _sliding_starts(root: ElementTree.Element) -> Iterator[str]:
     for problem in root.iterfind("planningProblem"):
         if problem.find("initialState/velocityY") is not None:
-            yield f"planning problem {problem.get('id')}: velocityY is ignored, and velocity is along the heading"
+            yield (
+                f"planning problem {problem.get('id')}: "
+                "velocityY is ignored, and velocity is along the heading"
+            )
 
 
 def _lanes(scenario: Any) -> Any:
-    lanelets = scenario.lanelet_network.lanelets
-    driven = (
-        each
-        for each in lanelets
-        if not {kind.value for kind in each.lanelet_type} & {"sidewalk", "crosswalk"}
-    )
-    return shapely.union_all(
-        [shapely.make_valid(each.polygon.shapely_object) for each in driven]
-    ).buffer(-_GRAZE)
+    """The area that is driven on, less a margin of `_GRAZE`."""
+    areas = []
+    for lanelet in scenario.lanelet_network.lanelets:
+        kinds = {kind.value for kind in lanelet.lanelet_type}
+        if not kinds & {"sidewalk", "crosswalk"}:
+            areas.append(shapely.make_valid(lanelet.polygon.shapely_object))
+    return shapely.union_all(areas).buffer(-_GRAZE)
 
 
 def _is_scenery(obstacle: Obstacle, lanes: Any) -> bool:
-    """The circles round a building or a long strip would cover the road that it only stands beside."""
+    """The circles round a building or a long strip would cover the road that it stands beside."""
     return (
         obstacle.role == "environment"
         and obstacle.kind != "pillar"
@@ -137,38 +168,48 @@ def _hushed() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _parse(path: Path) -> ElementTree.Element:
+def _read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzipped."""
+    too_large = f"it is larger than the limit of {_LARGEST_FILE >> 20} MiB"
     with path.open("rb") as file:
-        if (
-            os.fstat(file.fileno()).st_size > _LARGEST_FILE
-            or len(data := file.read(_LARGEST_FILE + 1)) > _LARGEST_FILE
-        ):
-            raise ValueError(f"it is larger than the limit of {_LARGEST_FILE >> 20} MiB")
-    if data[:2] == b"\x1f\x8b":
+        if os.fstat(file.fileno()).st_size > _LARGEST_FILE:
+            raise ValueError(too_large)
+        data = file.read(_LARGEST_FILE + 1)
+    # A pipe shows its size only now.
+    if len(data) > _LARGEST_FILE:
+        raise ValueError(too_large)
+
+    if data.startswith(GZIP_MARK):
         try:
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(_LARGEST_FILE + 1)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(f"its gzip data is damaged ({error})") from None
         if len(data) > _LARGEST_FILE:
-            raise ValueError(f"it is larger than the limit of {_LARGEST_FILE >> 20} MiB, unpacked")
+            raise ValueError(f"{too_large}, unpacked")
     refuse_protobuf(path, data[:32])
     if not data.strip():
         raise ValueError("it is empty")
-    # Editors change the encoding without changing the declaration, so a byte-order mark has the last word.
-    marked = (
-        "utf-16"
-        if data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        else "utf-8-sig"
-        if data[:3] == b"\xef\xbb\xbf"
-        else None
-    )
+    return data
+
+
+def _decoded_by_mark(data: bytes) -> str | bytes:
+    """Editors change the encoding but not the declaration, so a byte-order mark decides."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if data.startswith(codecs.BOM_UTF8):
+        return data.decode("utf-8-sig")
+    return data
+
+
+def _parse(data: bytes) -> ElementTree.Element:
     try:
-        root = ElementTree.fromstring((data.decode(marked) if marked else data).lstrip())
+        root = ElementTree.fromstring(_decoded_by_mark(data).lstrip())
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise ValueError(f"it is not well-formed XML, so no CommonRoad file ({error})") from None
     if root.tag != "commonRoad":
         raise ValueError(f"it is not a CommonRoad scenario: its root element is <{root.tag}>")
-    if (version := root.get("commonRoadVersion")) not in ("2018b", "2020a"):
+    version = root.get("commonRoadVersion")
+    if version not in ("2018b", "2020a"):
         raise ValueError(f"its CommonRoad version is {version!r}, not 2018b or 2020a")
     return root
 
@@ -181,20 +222,23 @@ def _step_size(root: ElementTree.Element) -> float:
     raise ValueError(f"its time step size must be positive, not {text[:40] or 'missing'}")
 
 
-def _check_owners(root: ElementTree.Element) -> None:
-    """The reader would skip an element that it does not know, and take whatever an initial state lacks as zero."""
+def _check_obstacles(root: ElementTree.Element) -> None:
+    """The reader would skip an element that it does not know."""
     if root.find("phantomObstacle") is not None:
         raise ValueError(
             "it has phantom obstacles, which are occupancy sets with no trajectory to score"
         )
-    for each in root:
-        if "obstacle" in each.tag.lower() and each.tag not in TAGS:
-            raise ValueError(f"it has a <{each.tag}>, which is no kind of obstacle in CommonRoad")
-    for id, count in collections.Counter(
-        each.get("id") for each in root if each.tag in TAGS
-    ).items():
+    for node in root:
+        if "obstacle" in node.tag.lower() and node.tag not in TAGS:
+            raise ValueError(f"it has a <{node.tag}>, which is no kind of obstacle in CommonRoad")
+    uses = collections.Counter(node.get("id") for node in _obstacle_nodes(root))
+    for id, count in uses.items():
         if count > 1:
             raise ValueError(f"{count} obstacles have the id {id}")
+
+
+def _check_initial_states(root: ElementTree.Element) -> None:
+    """The reader would take whatever an initial state lacks as zero."""
     for owner in root.iterfind("*[initialState]"):
         is_point_mass = owner.tag in TAGS and owner.find("initialState/velocityY") is not None
         for field in ("position", "velocity" if is_point_mass else "orientation", "time"):
@@ -205,6 +249,7 @@ def _check_owners(root: ElementTree.Element) -> None:
 
 
 def _open(root: ElementTree.Element, withheld: list[Obstacle]) -> tuple[Any, Any]:
+    """commonroad-io's scenario and planning problems."""
     for state in root.iterfind("*/initialState"):
         if state.find("velocity") is None:  # The reader would make it zero.
             state.append(ElementTree.fromstring("<velocity><exact>nan</exact></velocity>"))
@@ -213,9 +258,8 @@ def _open(root: ElementTree.Element, withheld: list[Obstacle]) -> tuple[Any, Any
             scenario, problems = CommonRoadFileReader(ElementTree.tostring(root)).open()
             for obstacle in withheld:
                 put_back(scenario, obstacle)
-    except (
-        Exception
-    ) as error:  # The reader checks little, and fails in whatever way the gap leads to.
+    except Exception as error:
+        # The reader checks little, and fails in whatever way the gap leads to.
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
         raise ValueError(
             f"an element is missing or malformed; commonroad-io stopped with {cause}"

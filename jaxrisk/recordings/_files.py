@@ -12,7 +12,10 @@ LARGEST_FILE = 4 * 2**30
 MOST_ROWS = 30_000_000
 # A row is held whole in memory while it is split.
 LONGEST_LINE = 2**20
+GZIP_MARK = b"\x1f\x8b"
+# So many characters tell a file's format.
 _HEAD = 2**16
+_BYTES_AT_A_TIME = 2**22
 # UTF-32 comes first, since its mark starts with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,6 +24,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_DECLARED_CODE_PAGE = re.compile(
+    rb"""\s*<\?xml[^>]*encoding=["']((?:iso|windows|cp|latin)[\w-]+)""", re.IGNORECASE
+)
+# CommonRoad's binary format opens with a message that holds the map's country, or in older files
+# the version.
+_PROTOBUF_OPENING = re.compile(rb"\n.{1,16}\n(\x03[A-Z]{3}|\x0520\d\d[a-z])\x12", re.DOTALL)
 
 
 def check_rows(count: int) -> None:
@@ -30,32 +39,37 @@ def check_rows(count: int) -> None:
 
 def open_bytes(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return cast(IO[bytes], gzip.open(path)) if zipped else path.open("rb")
+        is_zipped = file.read(2) == GZIP_MARK
+    return cast(IO[bytes], gzip.open(path)) if is_zipped else path.open("rb")
+
+
+def _unpacked_size(file: gzip.GzipFile) -> int:
+    """It stops counting once the file is too large."""
+    size = 0
+    lines = 0
+    while size <= LARGEST_FILE and (chunk := file.read(_BYTES_AT_A_TIME)):
+        size += len(chunk)
+        lines += chunk.count(b"\n")
+        # XML spends up to three lines on a row.
+        check_rows(lines // 3)
+    return size
 
 
 def check_size(path: Path) -> None:
     """A gzip file counts by what it unpacks to, which only unpacking tells."""
-    size, lines = path.stat().st_size, 0
+    stored_size = path.stat().st_size
     with open_bytes(path) as file:
-        if isinstance(file, gzip.GzipFile):
-            size = 0
-            while size <= LARGEST_FILE and (chunk := file.read(2**22)):
-                size, lines = size + len(chunk), lines + chunk.count(b"\n")
-                # XML spends up to three lines on a row.
-                check_rows(lines // 3)
+        size = _unpacked_size(file) if isinstance(file, gzip.GzipFile) else stored_size
     if size > LARGEST_FILE:
-        raise ValueError(
-            f"it is larger than the limit of {LARGEST_FILE >> 30} GiB{', unpacked' * (size != path.stat().st_size)}"
-        )
+        unpacked = "" if size == stored_size else ", unpacked"
+        raise ValueError(f"it is larger than the limit of {LARGEST_FILE >> 30} GiB{unpacked}")
 
 
 def refuse_protobuf(path: Path, head: bytes) -> None:
-    """CommonRoad's binary format opens with a message that holds the map's country, or in older files the version."""
-    opening = re.match(rb"\n.{1,16}\n(\x03[A-Z]{3}|\x0520\d\d[a-z])\x12", head, re.DOTALL)
-    if opening or path.name.lower().endswith((".pb", ".pb.gz")):
+    if _PROTOBUF_OPENING.match(head) or path.name.lower().endswith((".pb", ".pb.gz")):
         raise ValueError(
-            "it is a CommonRoad protobuf file, which is not read; write it as XML with commonroad-io"
+            "it is a CommonRoad protobuf file, which is not read; "
+            "write it as XML with commonroad-io"
         )
 
 
@@ -70,17 +84,16 @@ def _encoding(head: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
+    # In UTF-16 without a mark, every other byte of Latin text is zero.
     if len(head) > 3 and (head[0] == 0) != (head[1] == 0) and (head[2] == 0) != (head[3] == 0):
         return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    if declared := re.match(
-        rb"""\s*<\?xml[^>]*encoding=["']((?:iso|windows|cp|latin)[\w-]+)""", head, re.IGNORECASE
-    ):
+    if declared := _DECLARED_CODE_PAGE.match(head):
         return declared[1].decode()
     return "utf-8"
 
 
 def open_text(path: Path) -> IO[str]:
-    """Bytes of an unknown code page become escapes such as \\xe9, so that distinct ids stay distinct."""
+    """Bytes of an unknown code page become escapes such as \\xe9, which keeps ids distinct."""
     with open_bytes(path) as file:
         encoding = _encoding(file.read(200))
     try:

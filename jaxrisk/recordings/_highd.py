@@ -24,22 +24,25 @@ NEEDED = tuple(COLUMNS.values())
 _ANGLES = ("angle", "heading", "yaw", "psi", "theta", "rotation")
 
 
-def tracks(table: "Table") -> Tracks:
+def read_tracks(table: "Table") -> Tracks:
     if turned := [name for name in _ANGLES if table.has(name)]:
         raise ValueError(look_alike("highD", f"also {turned[0]}, so its x and y may be centres"))
-    found = table.tracks(COLUMNS, kind="class")
-    values = found.values
-    if (lacking := np.isnan(values["length"] + values["width"])).any():
-        raise ValueError(
-            f"{found.at(lacking.argmax())}: width or height has no value, so the centre is unknown"
-        )
-    if np.mean(abs(values["vy"]) > np.maximum(abs(values["vx"]) / 2, 2)) > 0.1:
+    tracks = table.tracks(COLUMNS, kind="class")
+    values = tracks.values
+    lacks_size = np.isnan(values["length"] + values["width"])
+    if lacks_size.any():
+        where = tracks.at(lacks_size.argmax())
+        raise ValueError(f"{where}: width or height has no value, so the centre is unknown")
+    goes_across = abs(values["vy"]) > np.maximum(abs(values["vx"]) / 2, 2)
+    if np.mean(goes_across) > 0.1:
         raise ValueError(
             look_alike("highD", "its traffic does not run along x, so its boxes cannot be upright")
         )
+
+    # From the corner to the centre. A picture's y points down.
     values["x"] += values["length"] / 2
     values["y"] = -(values["y"] + values["width"] / 2)
     values["vy"] *= -1
-    values["road"] = np.zeros(len(found.lines))
-    add_meta(found, table, "id")
-    return found
+    values["road"] = np.zeros(len(tracks.lines))
+    add_meta(tracks, table, "id")
+    return tracks

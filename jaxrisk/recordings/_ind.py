@@ -12,10 +12,26 @@ if TYPE_CHECKING:
 
 _COLUMNS = {"id": "trackId", "frame": "frame", "x": "xCenter", "y": "yCenter", "heading": "heading"}
 NEEDED = tuple(_COLUMNS.values())
+# In radians, rounded up.
+_FULL_TURN = 6.3
 
 
-def tracks(table: "Table") -> Tracks:
-    found = table.tracks(
+def _has_radians(values: dict[str, np.ndarray]) -> bool:
+    """Whether the headings follow the velocities clearly better as radians than as degrees."""
+    heading = values["heading"]
+    if "vx" not in values or "vy" not in values or (abs(heading) > _FULL_TURN).any():
+        return False
+    velocity = values["vx"] + 1j * values["vy"]
+
+    def speed_along(angle: np.ndarray) -> float:
+        return np.nansum((velocity * np.exp(-1j * angle)).real)
+
+    clear_lead = 0.02 * np.nansum(abs(velocity))
+    return speed_along(heading) > speed_along(np.radians(heading)) + clear_lead
+
+
+def read_tracks(table: "Table") -> Tracks:
+    tracks = table.tracks(
         _COLUMNS,
         length="length",
         width="width",
@@ -24,17 +40,12 @@ def tracks(table: "Table") -> Tracks:
         kind="class",
         scene="recordingId",
     )
-    values = found.values
-    if "vx" in values and "vy" in values and not (abs(values["heading"]) > 6.3).any():
-        course, heading = values["vx"] + 1j * values["vy"], values["heading"]
-        in_radians, in_degrees = (
-            np.nansum((course * np.exp(-1j * each)).real) for each in (heading, np.radians(heading))
-        )
-        if in_radians > in_degrees + 0.02 * np.nansum(abs(course)):
-            raise ValueError(look_alike("inD", "its headings are in radians"))
+    values = tracks.values
+    if _has_radians(values):
+        raise ValueError(look_alike("inD", "its headings are in radians"))
     values["heading"] = np.radians(values["heading"])
-    add_meta(found, table, "trackId")
-    if found.kinds is None and "length" in found.values:
+    add_meta(tracks, table, "trackId")
+    if tracks.kinds is None and "length" in values:
         # Only those on foot or on two wheels have no size.
-        found.kinds = Labels((found.values["length"] == 0).astype(int), ["", "pedestrian"])
-    return found
+        tracks.kinds = Labels((values["length"] == 0).astype(int), ["", "pedestrian"])
+    return tracks

@@ -11,8 +11,8 @@ _COLUMNS = {"id": "track_id", "time": "timestamp_ms", "x": "x", "y": "y", "vx": 
 NEEDED = tuple(_COLUMNS.values())
 
 
-def tracks(table: "Table", heading: str = "psi_rad") -> Tracks:
-    found = table.tracks(
+def read_tracks(table: "Table", heading: str = "psi_rad") -> Tracks:
+    tracks = table.tracks(
         _COLUMNS,
         kind="agent_type",
         heading=heading,
@@ -20,5 +20,5 @@ def tracks(table: "Table", heading: str = "psi_rad") -> Tracks:
         width="width",
         scene="case_id",
     )
-    found.values["time"] /= 1000
-    return found
+    tracks.values["time"] /= 1000
+    return tracks

@@ -4,7 +4,7 @@ import re
 
 from jaxrisk._states.vehicle import Vehicle
 
-# Typical values, in kilograms and metres.
+# Typical masses, in kilograms.
 _MASSES = {
     "pedestrian": 75,
     "bicycle": 90,
@@ -14,6 +14,7 @@ _MASSES = {
     "train": 40_000,
 }
 _CAR_MASS = 1500
+# Of the types that tables have, and CommonRoad does not.
 _OTHER_MASSES = {
     "van": 2500,
     "tricycle": 250,
@@ -21,6 +22,7 @@ _OTHER_MASSES = {
     "construction": 20,
     "animal": 30,
 }
+# Typical lengths and widths, in metres.
 _SIZES = {
     "car": (4.5, 1.8),
     "van": (5.5, 2.0),
@@ -42,7 +44,10 @@ _SIZES = {
 _SPELLINGS = {
     "car": "vehicle veh passenger passenger_car auto automobile sedan suv pickup regular_vehicle",
     "van": "minivan delivery",
-    "truck": "lorry lorries truck_bus hgv semi box_truck truck_cab large_vehicle heavy_vehicle vehicle_construction",
+    "truck": (
+        "lorry lorries truck_bus hgv semi box_truck truck_cab large_vehicle heavy_vehicle "
+        "vehicle_construction"
+    ),
     "trailer": "semitrailer semi_trailer vehicular_trailer caravan",
     "bus": "busses coach school_bus articulated_bus",
     "train": "tram streetcar",
@@ -53,19 +58,24 @@ _SPELLINGS = {
     "construction": "cone traffic_cone construction_cone",
 }
 _SYNONYMS = {kind: kind for kind in _SIZES} | {
-    word: kind for kind, all_ in _SPELLINGS.items() for word in all_.split()
+    word: kind for kind, words in _SPELLINGS.items() for word in words.split()
 }
 # CommonRoad's further types for a vehicle are here in lower case, as `kind_of` gives them.
 KNOWN_KINDS = {*_SIZES, "unknown", "taxi", "parkedvehicle", "priorityvehicle"}
+# In metres.
 _LONGEST_CAR = 7
+_SHORTEST_CAR = 2.5
+_LONGEST_PEDESTRIAN = 1.2
 
 
 def kind_of(label: str) -> str:
     """Our name for a file's type."""
     label = "_".join(label.lower().split())
-    plain = re.sub(r"[-.]", "_", label).removeprefix("type_")
-    # In a name such as vehicle.bus.rigid, the second part is the type.
-    for word in (plain, *label.split(".")[1:2]):
+    words = [re.sub(r"[-.]", "_", label).removeprefix("type_")]
+    if "." in label:
+        # In a name such as vehicle.bus.rigid, the second part is the type.
+        words.append(label.split(".")[1])
+    for word in words:
         for singular in (word, word.removesuffix("s"), word.removesuffix("es")):
             if singular in _SYNONYMS:
                 return _SYNONYMS[singular]
@@ -82,12 +92,19 @@ def mass_of(kind: str, length: float) -> float:
         return mass
     if length > _LONGEST_CAR:
         return _MASSES["truck"]
-    if kind in ("car", "trailer") or length >= 2.5:
+    if kind in ("car", "trailer") or length >= _SHORTEST_CAR:
         return _CAR_MASS
-    return _MASSES["pedestrian" if length <= 1.2 else "motorcycle"]
+    return _MASSES["pedestrian" if length <= _LONGEST_PEDESTRIAN else "motorcycle"]
 
 
 def vehicle_of(length: float, width: float, *, kind: str, mass: float | None = None) -> Vehicle:
+    if mass is None:
+        mass = _MASSES.get(kind, _CAR_MASS)
     # Only three covers, because each number of circles compiles anew.
-    circles = 1 if length <= 1.2 * width else 3 if length <= _LONGEST_CAR else 6
-    return Vehicle(length, width, _MASSES.get(kind, _CAR_MASS) if mass is None else mass, circles)
+    if length <= 1.2 * width:
+        circles = 1
+    elif length <= _LONGEST_CAR:
+        circles = 3
+    else:
+        circles = 6
+    return Vehicle(length, width, mass, circles)

@@ -4,40 +4,41 @@ import numpy as np
 
 from jaxrisk.recordings._recording import RoadUser
 
-# In metres, the least that a bridge's deck lies above the road below; and the steepest grade of one road.
-_HEADROOM, _STEEPEST = 3.0, 0.15
+# In metres, the least that a bridge's deck lies above the road below.
+_HEADROOM = 3.0
+# The steepest grade of one road.
+_STEEPEST = 0.15
 _MOST_POINTS = 60
 
 
-def _points(user: RoadUser, heights: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return user._rows.mean[rows, :2] @ [1, 1j], heights[rows]
+def _positions(user: RoadUser, rows: np.ndarray) -> np.ndarray:
+    """As complex numbers."""
+    return user._rows.mean[rows, :2] @ [1, 1j]
+
+
+def _rows_between(user: RoadUser, first_step: int, last_step: int) -> np.ndarray:
+    """Up to `_MOST_POINTS` rows, evenly spread over those steps."""
+    start, stop = np.searchsorted(user._rows.steps, [first_step, last_step + 1])
+    return np.linspace(start, stop - 1, min(stop - start, _MOST_POINTS)).astype(int)
 
 
 def apart_at(
     one: RoadUser, other: RoadUser, own_rows: np.ndarray, other_rows: np.ndarray
 ) -> np.ndarray:
-    """For rows of each that broadcast: whether one is higher than a road could climb between them."""
+    """Whether one is higher than a road could climb between them. Their rows broadcast."""
     if one._heights is None or other._heights is None:
         return np.zeros(np.broadcast_shapes(own_rows.shape, other_rows.shape), bool)
-    (first, low), (second, high) = (
-        _points(one, one._heights, own_rows),
-        _points(other, other._heights, other_rows),
-    )
-    return abs(high - low) > _HEADROOM + _STEEPEST * abs(second - first)
+    rise = abs(other._heights[other_rows] - one._heights[own_rows])
+    distance = abs(_positions(other, other_rows) - _positions(one, own_rows))
+    return rise > _HEADROOM + _STEEPEST * distance
 
 
 def pass_apart(one: RoadUser, other: RoadUser, first_step: int, last_step: int) -> bool:
-    """Whether they are on different levels where their ways over those steps come nearest to each other."""
+    """Whether they are on different levels where their ways over those steps come nearest."""
     if one._heights is None or other._heights is None:
         return False
-    spans = (
-        np.searchsorted(user._rows.steps, [first_step, last_step + 1]) for user in (one, other)
-    )
-    own, others = (
-        np.linspace(start, stop - 1, min(stop - start, _MOST_POINTS)).astype(int)
-        for start, stop in spans
-    )
-    distance = abs(
-        _points(one, one._heights, own)[0][:, None] - _points(other, other._heights, others)[0]
-    )
-    return bool(apart_at(one, other, own[:, None], others).ravel()[distance.argmin()])
+    own_rows = _rows_between(one, first_step, last_step)
+    other_rows = _rows_between(other, first_step, last_step)
+    distance = abs(_positions(one, own_rows)[:, None] - _positions(other, other_rows))
+    is_apart = apart_at(one, other, own_rows[:, None], other_rows)
+    return bool(is_apart.ravel()[distance.argmin()])

@@ -30,24 +30,23 @@ _OPTIONAL = (
 )
 _NAMES = ("id", "x", "y", *_CLOCKS, *_OPTIONAL)
 
+_GEOGRAPHIC = re.compile(
+    r"(gps|geo|wgs84)?(lat|latitude|lon|long|lng|longitude)\W*(deg|degrees)?\W*"
+)
+# One word of a name in snake case or camel case.
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*")
+_AXIS_WORDS = {"x", "y", "posx", "posy", "east", "north", "easting", "northing", "utm"}
+_RATE_WORDS = {"v", "a", "vel", "velocity", "speed", "acc", "accel", "acceleration", "gyro"}
+
 
 def is_geographic(name: object) -> bool:
-    return bool(
-        re.fullmatch(
-            r"(gps|geo|wgs84)?(lat|latitude|lon|long|lng|longitude)\W*(deg|degrees)?\W*",
-            key_of(name),
-        )
-    )
+    return bool(_GEOGRAPHIC.fullmatch(key_of(name)))
 
 
 def is_metric(name: object) -> bool:
-    """Whether a column is named like x or y in metres: `x`, `Local_Y`, `xCenter`, `easting [m]` and the like."""
-    words = re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", str(name))
-    axes = {"x", "y", "posx", "posy", "east", "north", "easting", "northing", "utm"}
-    rates = {"v", "a", "vel", "velocity", "speed", "acc", "accel", "acceleration", "gyro"}
-    return any(word.lower() in axes for word in words) and not any(
-        word.lower() in rates for word in words
-    )
+    """Whether a column is named like x or y in metres: `x`, `Local_Y`, `xCenter`, `easting [m]`."""
+    words = {word.lower() for word in _WORD.findall(str(name))}
+    return bool(words & _AXIS_WORDS) and not words & _RATE_WORDS
 
 
 def in_degrees(names: Sequence[object]) -> str:
@@ -62,9 +61,8 @@ def check(columns: Mapping[str, str], dt: float | None) -> None:
         raise ValueError(
             "columns must map our names to the table's, such as {'id': 'track', 'x': 'east', ...}"
         )
-    if degrees := [
-        name for name in (*columns, columns.get("x"), columns.get("y")) if is_geographic(name)
-    ]:
+    names = (*columns, columns.get("x"), columns.get("y"))
+    if degrees := [name for name in names if is_geographic(name)]:
         raise ValueError(in_degrees(list(dict.fromkeys(degrees))))
     if unknown := [name for name in columns if name not in _NAMES]:
         raise ValueError(
@@ -88,18 +86,20 @@ def check(columns: Mapping[str, str], dt: float | None) -> None:
         raise ValueError("columns names one of the table's columns twice")
 
 
-def tracks(table: "Table", columns: Mapping[str, str], dt: float | None) -> Tracks:
+def read_tracks(table: "Table", columns: Mapping[str, str], dt: float | None) -> Tracks:
     renamed = {
         "time" if ours in _TICKS_IN_A_SECOND else ours: name for ours, name in columns.items()
     }
-    found = table.tracks(renamed, dates="time" in columns)
+    tracks = table.tracks(renamed, dates="time" in columns)
+    # There is at most one.
     for clock in columns.keys() & _TICKS_IN_A_SECOND.keys():
-        found.values["time"] /= _TICKS_IN_A_SECOND[clock]
-        if "frame" in key_of(columns[clock]) and (found.values["time"] % 1 == 0).all():
-            found.notices.append(
+        tracks.values["time"] /= _TICKS_IN_A_SECOND[clock]
+        if "frame" in key_of(columns[clock]) and (tracks.values["time"] % 1 == 0).all():
+            tracks.notices.append(
                 f"Its {columns[clock]} is taken as seconds; if it counts frames, name it as frame."
             )
     if "heading_deg" in columns:
-        found.values["heading"] = np.radians(found.values.pop("heading_deg"))
-    found.frame_time, found.is_mapped = dt, True
-    return found
+        tracks.values["heading"] = np.radians(tracks.values.pop("heading_deg"))
+    tracks.frame_time = dt
+    tracks.is_mapped = True
+    return tracks

@@ -6,7 +6,7 @@ import re
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxrisk._base.extras import require_extra
 from jaxrisk.recordings import (
@@ -26,6 +26,10 @@ from jaxrisk.recordings._recording import Recording
 from jaxrisk.recordings._sumo_rows import HEADERS
 from jaxrisk.recordings._tracks import Tracks, key_of
 
+if TYPE_CHECKING:
+    from jaxrisk.recordings._table import Table
+
+# Each module has the columns that it needs in `NEEDED`, and a `read_tracks`.
 # AD4CHE and SinD come before highD and INTERACTION, whose columns they also have.
 _LAYOUTS: dict[str, Any] = {
     "Argoverse 2": _argoverse,
@@ -47,18 +51,20 @@ def read(
 ) -> Recording:
     """Read recorded traffic, at each road user's centre, in SI units and a right-handed frame.
 
-    CommonRoad, Argoverse 2, highD, AD4CHE, the inD family, INTERACTION, SinD, NGSIM and SUMO FCD are told apart by
-    their content. Tables need the `recordings` extra, and CommonRoad the `commonroad` extra. The result's `notices`
-    say what had to be assumed.
+    CommonRoad, Argoverse 2, highD, AD4CHE, the inD family, INTERACTION, SinD, NGSIM and SUMO FCD
+    are told apart by their content. Tables need the `recordings` extra, and CommonRoad the
+    `commonroad` extra. The result's `notices` say what had to be assumed.
 
     Args:
-        source: A file of up to 4 GiB unpacked and 30 million rows (CommonRoad: 256 MiB), or a pandas DataFrame.
-        columns: For any other table, its column for each of our names: `id`, `x`, `y`, and one of `time` (seconds or
-            dates), `time_ms`, `time_us`, `time_ns` and `frame`. It may add `heading` (radians, anticlockwise from x) or
-            `heading_deg`; `vx` and `vy`, or `speed`; `z`, `length`, `width`, `mass`, `kind` and `scene`. Positions are
-            centres in metres.
+        source: A file of up to 4 GiB unpacked and 30 million rows (CommonRoad: 256 MiB), or a
+            pandas DataFrame.
+        columns: For any other table, its column for each of our names: `id`, `x`, `y`, and one of
+            `time` (seconds or dates), `time_ms`, `time_us`, `time_ns` and `frame`. It may add
+            `heading` (radians, anticlockwise from x) or `heading_deg`; `vx` and `vy`, or `speed`;
+            `z`, `length`, `width`, `mass`, `kind` and `scene`. Positions are centres in metres.
         dt: The seconds per frame, where `columns` has `frame`.
-        routes: For SUMO, the files with its vehicle types. By default, those that its header names or that lie by it.
+        routes: For SUMO, the files with its vehicle types. By default, those that its header names
+            or that lie by it.
 
     Raises:
         OSError: If the file cannot be read.
@@ -70,22 +76,32 @@ def read(
         )
     if columns is not None:
         _mapped.check(columns, dt)
-    files = [Path(each) for each in ([routes] if isinstance(routes, str | os.PathLike) else routes)]
-    if not isinstance(source, str | os.PathLike):
-        if not hasattr(source, "iloc") or not hasattr(source, "columns"):
-            raise ValueError(
-                f"source must be a path or a pandas DataFrame, not {type(source).__name__}"
-            )
-        return assemble("table", _table_tracks(source, columns, dt, files))
-    path = Path(source)
+    if isinstance(routes, str | os.PathLike):
+        routes = [routes]
+    route_files = [Path(route) for route in routes]
+
+    if isinstance(source, str | os.PathLike):
+        return _read_file(Path(source), columns, dt, route_files)
+    if not hasattr(source, "iloc") or not hasattr(source, "columns"):
+        raise ValueError(
+            f"source must be a path or a pandas DataFrame, not {type(source).__name__}"
+        )
+    return assemble("table", _table_tracks(source, columns, dt, route_files))
+
+
+def _read_file(
+    path: Path, columns: Mapping[str, str] | None, dt: float | None, routes: list[Path]
+) -> Recording:
     try:
-        tracks = _file_tracks(path, columns, dt, files)
+        tracks = _file_tracks(path, columns, dt, routes)
         if tracks is not None:
             return assemble(Path(path.name.removesuffix(".gz")).stem, tracks)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"{path}: its gzip data is damaged ({error})") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+    # Only here, since it needs an extra.
     from jaxrisk.recordings._commonroad import read_scenario
 
     return read_scenario(path)
@@ -94,7 +110,7 @@ def read(
 def _file_tracks(
     path: Path, columns: Mapping[str, str] | None, dt: float | None, routes: list[Path]
 ) -> Tracks | None:
-    """None for what is left to the CommonRoad reader, which also names the faults of any other XML."""
+    """None for what is left to the CommonRoad reader, which also names any other XML's faults."""
     if path.is_fifo() and columns is None:
         return None  # A pipe cannot be read twice.
     with open_bytes(path) as file:
@@ -119,10 +135,11 @@ def _refuse_routes(routes: list[Path]) -> None:
 
 
 def _has_header(head: str) -> bool:
+    """Whether a file begins as Parquet does, or with the columns of a known table."""
+    if head.startswith("PAR1"):
+        return True
     keys = {key_of(word) for word in re.findall(r"\w+", head)}
-    return head.startswith("PAR1") or any(
-        set(map(key_of, layout.NEEDED)) <= keys for layout in _LAYOUTS.values()
-    )
+    return any(set(map(key_of, layout.NEEDED)) <= keys for layout in _LAYOUTS.values())
 
 
 def _table_tracks(
@@ -133,30 +150,41 @@ def _table_tracks(
 
     if columns is not None:
         _refuse_routes(routes)
-        return _mapped.tracks(open_table(source, [list(columns.values())]), columns, dt)
-    table = open_table(
-        source, [*(layout.NEEDED for layout in _LAYOUTS.values()), *HEADERS], _ngsim.HEADERLESS
-    )
+        table = open_table(source, [list(columns.values())])
+        return _mapped.read_tracks(table, columns, dt)
+
+    known_headers = [*(layout.NEEDED for layout in _LAYOUTS.values()), *HEADERS]
+    table = open_table(source, known_headers, _ngsim.HEADERLESS)
     if any(table.has(*header) for header in HEADERS):
         return _sumo.table_tracks(table, routes)
     _refuse_routes(routes)
     for layout in _LAYOUTS.values():
         if table.has(*layout.NEEDED):
-            return layout.tracks(table)
+            return layout.read_tracks(table)
+    raise ValueError(_why_unknown(table))
+
+
+def _why_unknown(table: "Table") -> str:
+    """The most helpful error for a table that is in none of the formats."""
     degrees = [name for name in table.names if _mapped.is_geographic(name)]
-    if degrees and sum(map(_mapped.is_metric, table.names)) < 2:
-        raise ValueError(_mapped.in_degrees(degrees))
+    metres = [name for name in table.names if _mapped.is_metric(name)]
+    if degrees and len(metres) < 2:
+        return _mapped.in_degrees(degrees)
     if table.has("frameRate") or table.has("numFrames", "class"):
-        raise ValueError("it is a meta file; give the NN_tracks.csv that lies beside it")
+        return "it is a meta file; give the NN_tracks.csv that lies beside it"
+
     lacking = {
-        name: [each for each in layout.NEEDED if not table.has(each)]
+        name: [column for column in layout.NEEDED if not table.has(column)]
         for name, layout in _LAYOUTS.items()
     }
+    # Of two that are as near, the later is the more general.
     nearest = min(reversed(lacking), key=lambda name: len(lacking[name]))
     if len(lacking[nearest]) <= 2:
         cause = f"it looks like {nearest}, but has no column {' or '.join(lacking[nearest])}"
     else:
-        cause = f"it is not CommonRoad or SUMO FCD, nor a table of {', '.join(_LAYOUTS)}; {table.describe()}"
-    raise ValueError(
-        f"{cause}. Read any other table with jaxrisk.recordings.read(path, columns=...), or --columns"
+        layouts = ", ".join(_LAYOUTS)
+        cause = f"it is not CommonRoad or SUMO FCD, nor a table of {layouts}; {table.describe()}"
+    return (
+        f"{cause}. Read any other table with jaxrisk.recordings.read(path, columns=...), "
+        "or --columns"
     )

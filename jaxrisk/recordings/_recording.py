@@ -48,21 +48,23 @@ class _ByStep:
 class RoadUser(Replaceable):
     """One road user of a recording.
 
-    Its arrays are float64, have a row for each of the recording's steps, and hold NaN where it is absent. They are made
-    each time that they are read, so keep one in a variable to use it often.
+    Its arrays are float64, have a row for each of the recording's steps, and hold NaN where it is
+    absent. They are made each time that they are read, so keep one in a variable to use it often.
 
     Attributes:
         id: Its number or name in the file.
         kind: Its type, such as "car" or "pedestrian".
         is_static: Whether the file says that it never moves.
         vehicle: The smallest rectangle round its shape, with 1, 3 or 6 circles.
-        mean: The x and y of that rectangle's centre in metres, its heading and its speed, with shape [steps, 4].
-        position_cov: The covariance of x and y that the file implies, with shape [steps, 2, 2]. A region or an interval
-            counts as uniform.
-        heading_std: The heading's std that the file implies, with shape [steps]. It is large where the heading had to
-            be guessed.
+        mean: The x and y of that rectangle's centre in metres, its heading and its speed, with
+            shape [steps, 4].
+        position_cov: The covariance of x and y that the file implies, with shape [steps, 2, 2]. A
+            region or an interval counts as uniform.
+        heading_std: The heading's std that the file implies, with shape [steps]. It is large where
+            the heading had to be guessed.
         speed_std: The speed's std that the file implies, with shape [steps].
-        is_fragment: Whether the file marks it as a poor piece of a track, which may double another road user.
+        is_fragment: Whether the file marks it as a poor piece of a track, which may double another
+            road user.
     """
 
     id: int | str
@@ -87,13 +89,16 @@ class RoadUser(Replaceable):
         speed_std: np.ndarray,
         is_fragment: bool = False,
     ) -> None:
-        every = Rows(
-            np.arange(len(mean)), *map(np.asarray, (mean, position_cov, heading_std, speed_std))
+        all_steps = Rows(
+            steps=np.arange(len(mean)),
+            mean=np.asarray(mean),
+            position_cov=np.asarray(position_cov),
+            heading_std=np.asarray(heading_std),
+            speed_std=np.asarray(speed_std),
         )
-        rows = every.taken(~np.isnan(every.mean[:, 0]))
-        assign(
-            self, **vars(self._of_rows(id, kind, is_static, vehicle, rows, len(mean), is_fragment))
-        )
+        rows = all_steps.taken(~np.isnan(all_steps.mean[:, 0]))
+        user = self._of_rows(id, kind, is_static, vehicle, rows, len(mean), is_fragment)
+        assign(self, **vars(user))
 
     def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
         construct(**fields)
@@ -120,17 +125,30 @@ class RoadUser(Replaceable):
         is_fragment: bool = False,
         heights: np.ndarray | None = None,
     ) -> Self:
-        """`step_count` is the whole recording's, and `heights` has a z for each row if the file gives any."""
-        fields = {
-            "id": id,
-            "kind": kind,
-            "is_static": is_static,
-            "vehicle": vehicle,
-            "is_fragment": is_fragment,
-        }
+        """A road user from only the rows at which it is present.
+
+        `step_count` is the whole recording's. `heights` has a z for each row if the file gives any.
+        """
         return assign(
-            object.__new__(cls), **fields, _rows=rows, _step_count=step_count, _heights=heights
+            object.__new__(cls),
+            id=id,
+            kind=kind,
+            is_static=is_static,
+            vehicle=vehicle,
+            is_fragment=is_fragment,
+            _rows=rows,
+            _step_count=step_count,
+            _heights=heights,
         )
+
+    # These three are properties, since an annotation would make them fields of the dataclass.
+    @property
+    def _rows(self) -> Rows:
+        return vars(self)["_rows"]
+
+    @property
+    def _step_count(self) -> int:
+        return vars(self)["_step_count"]
 
     @property
     def _heights(self) -> np.ndarray | None:
@@ -141,14 +159,6 @@ class RoadUser(Replaceable):
         return self._rows.mean[np.searchsorted(self._rows.steps, step)]
 
     @property
-    def _rows(self) -> Rows:
-        return vars(self)["_rows"]
-
-    @property
-    def _step_count(self) -> int:
-        return vars(self)["_step_count"]
-
-    @property
     def valid(self) -> np.ndarray:
         """Whether it is present at each step, with shape [steps]."""
         present = np.zeros(self._step_count, bool)
@@ -156,7 +166,10 @@ class RoadUser(Replaceable):
         return present
 
     def __repr__(self) -> str:
-        return f"RoadUser(id={self.id!r}, kind={self.kind!r}, vehicle={self.vehicle!r}, steps={len(self._rows.steps)})"
+        return (
+            f"RoadUser(id={self.id!r}, kind={self.kind!r}, vehicle={self.vehicle!r}, "
+            f"steps={len(self._rows.steps)})"
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

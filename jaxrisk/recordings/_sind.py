@@ -11,6 +11,6 @@ if TYPE_CHECKING:
 NEEDED = (*_interaction.NEEDED, "yaw_rad")
 
 
-def tracks(table: "Table") -> Tracks:
+def read_tracks(table: "Table") -> Tracks:
     # Its heading_rad is the direction of motion, not the body's axis.
-    return _interaction.tracks(table, heading="yaw_rad")
+    return _interaction.read_tracks(table, heading="yaw_rad")

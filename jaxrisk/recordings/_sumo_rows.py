@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from jaxrisk.recordings._table import Table
 
 _FIELDS = ("x", "y", "z", "angle", "speed")
-# With --output.column-header tag, the default; and with plain or auto, where pos tells it from other tables.
+# In seconds: a second, a minute, an hour and a day.
+_TIME_UNITS = (1, 60, 3600, 86400)
+# The first two with --output.column-header tag, the default. The last with plain or auto, where pos
+# tells it from other tables.
 HEADERS = (
     ("timestep_time", "vehicle_id", "vehicle_x", "vehicle_y"),
     ("timestep_time", "person_id", "person_x", "person_y"),
@@ -33,17 +36,21 @@ class FcdRows(NamedTuple):
 
 def _seconds(text: str, line: int) -> float:
     """With --human-readable-time it is [days:]hours:minutes:seconds."""
-    units = zip(text.split(":")[::-1], (1, 60, 3600, 86400), strict=False)
-    return sum(number({"time": part}, "time", line) * unit for part, unit in units)
+    parts = zip(reversed(text.split(":")), _TIME_UNITS, strict=False)
+    return sum(number({"time": part}, "time", line) * unit for part, unit in parts)
 
 
 class _Collector:
+    """Gathers the rows of the XML as it streams by, in compact arrays."""
+
     def __init__(self) -> None:
         self.numbers = {name: array.array("d") for name in ("time", *_FIELDS)}
-        self.lines, self.is_person = array.array("q"), array.array("b")
-        self.id_codes, self.type_codes = array.array("i"), array.array("i")
-        self.ids: dict[str, int] = {}
-        self.types: dict[str, int] = {}
+        self.lines = array.array("q")
+        self.is_person = array.array("b")
+        self.id_codes = array.array("i")
+        self.type_codes = array.array("i")
+        self.code_of_id: dict[str, int] = {}
+        self.code_of_type: dict[str, int] = {}
         self.time = math.nan
 
     def start(self, tag: str, attributes: dict[str, str], depth: int, line: int) -> None:
@@ -52,20 +59,21 @@ class _Collector:
             self.time = _seconds(attributes.get("time", ""), line)
         # A rider may be written inside its vehicle, or name it.
         elif depth == 2 and tag in ("vehicle", "person") and not attributes.get("vehicle"):
-            place = number(attributes, "x", line), number(attributes, "y", line)
-            if not attributes.get("id") or math.isnan(self.time):
-                raise ValueError(f"line {line}: a {tag} needs an id, and a timestep round it")
-            rest = [number(attributes, name, line, math.nan) for name in _FIELDS[2:]]
-            for column, value in zip(
-                self.numbers.values(), (self.time, *place, *rest), strict=True
-            ):
-                column.append(value)
-            self.lines.append(line)
-            self.is_person.append(tag == "person")
-            self.id_codes.append(self.ids.setdefault(attributes["id"], len(self.ids)))
-            self.type_codes.append(
-                self.types.setdefault(attributes.get("type", ""), len(self.types))
-            )
+            self._add_row(tag, attributes, line)
+
+    def _add_row(self, tag: str, attributes: dict[str, str], line: int) -> None:
+        self.numbers["time"].append(self.time)
+        self.numbers["x"].append(number(attributes, "x", line))
+        self.numbers["y"].append(number(attributes, "y", line))
+        if not attributes.get("id") or math.isnan(self.time):
+            raise ValueError(f"line {line}: a {tag} needs an id, and a timestep round it")
+        for name in ("z", "angle", "speed"):
+            self.numbers[name].append(number(attributes, name, line, math.nan))
+        self.lines.append(line)
+        self.is_person.append(tag == "person")
+        self.id_codes.append(self.code_of_id.setdefault(attributes["id"], len(self.code_of_id)))
+        type_name = attributes.get("type", "")
+        self.type_codes.append(self.code_of_type.setdefault(type_name, len(self.code_of_type)))
 
 
 def from_xml(path: Path) -> FcdRows:
@@ -73,73 +81,80 @@ def from_xml(path: Path) -> FcdRows:
     stream(path, rows.start)
     if not rows.lines:
         raise ValueError("it has no vehicles or persons")
-    ids, types = (
-        Labels(np.asarray(rows.id_codes), list(rows.ids)),
-        Labels(np.asarray(rows.type_codes), list(rows.types)),
+    return FcdRows(
+        lines=np.asarray(rows.lines),
+        ids=Labels(np.asarray(rows.id_codes), list(rows.code_of_id)),
+        types=Labels(np.asarray(rows.type_codes), list(rows.code_of_type)),
+        is_person=np.asarray(rows.is_person, bool),
+        values={name: np.asarray(column) for name, column in rows.numbers.items()},
     )
-    values = {name: np.asarray(column) for name, column in rows.numbers.items()}
-    return FcdRows(np.asarray(rows.lines), ids, types, np.asarray(rows.is_person, bool), values)
+
+
+def _times(stamps: Labels, lines: np.ndarray) -> np.ndarray:
+    """Each row's time in seconds. Each distinct stamp is parsed once."""
+    used, first_rows = np.unique(stamps.codes, return_index=True)
+    seconds = np.zeros(len(stamps.names))
+    for code, row in zip(used, first_rows, strict=True):
+        seconds[code] = _seconds(stamps.names[code].replace(",", "."), lines[row])
+    return seconds[stamps.codes]
 
 
 def _of_one_tag(table: "Table", prefix: str) -> FcdRows:
+    """The rows in the columns that begin with `prefix`: "vehicle_", "person_" or nothing."""
     texts = {"id": "id", "kind": "type", "lane": "lane", "edge": "edge", "carrier": "vehicle"}
-    named = {
-        ours: prefix + name for ours, name in (texts | {name: name for name in _FIELDS}).items()
-    }
-    columns = {ours: name for ours, name in named.items() if table.has(name)}
-    lines, loaded = table.load(
-        columns | {"stamp": "timestep_time" if prefix else "time"}, only_with="id"
-    )
+    attributes = texts | {name: name for name in _FIELDS}
+    columns = table.present({ours: prefix + name for ours, name in attributes.items()})
+    columns["stamp"] = "timestep_time" if prefix else "time"
+    lines, loaded = table.load(columns, only_with="id")
+    blank = Labels.blank(len(lines))
 
     def is_filled(name: str) -> np.ndarray:
-        labels = loaded.get(name, Labels(np.zeros(len(lines), int), [""]))
+        labels = loaded.get(name, blank)
         return np.array(labels.names, bool)[labels.codes]
 
-    # All columns take their prefix from the first row. A person has an edge and no lane, as a mesoscopic vehicle has.
-    is_person = (
-        is_filled("edge") & ~is_filled("lane")
-        if is_filled("lane").any()
-        else np.full(len(lines), prefix == "person_")
-    )
-    kept, (codes, stamps) = ~is_filled("carrier"), loaded["stamp"]
-    used, first = np.unique(codes, return_index=True)
-    times = np.zeros(len(stamps))
-    times[used] = [
-        _seconds(stamps[code].replace(",", "."), lines[row])
-        for code, row in zip(used, first, strict=True)
-    ]
-    values = {"time": times[codes]} | {
-        name: loaded.get(name, np.full(len(lines), np.nan)) for name in _FIELDS
-    }
-    ids, types = loaded["id"], loaded.get("kind", Labels(np.zeros(len(lines), int), [""]))
-    ids, types = (each._replace(codes=each.codes[kept]) for each in (ids, types))
+    # All columns take their prefix from the first row. A person has an edge and no lane, as a
+    # mesoscopic vehicle has.
+    if is_filled("lane").any():
+        is_person = is_filled("edge") & ~is_filled("lane")
+    else:
+        is_person = np.full(len(lines), prefix == "person_")
+
+    values = {"time": _times(loaded["stamp"], lines)}
+    for name in _FIELDS:
+        values[name] = loaded.get(name, np.full(len(lines), np.nan))
+    # A rider names its vehicle.
+    kept = ~is_filled("carrier")
     return FcdRows(
-        lines[kept],
-        ids,
-        types,
-        is_person[kept],
-        {name: each[kept] for name, each in values.items()},
+        lines=lines[kept],
+        ids=loaded["id"].taken(kept),
+        types=loaded.get("kind", blank).taken(kept),
+        is_person=is_person[kept],
+        values={name: column[kept] for name, column in values.items()},
     )
 
 
-def _joined(first: Labels, second: Labels) -> Labels:
-    return Labels(
-        np.r_[first.codes, second.codes + len(first.names)], first.names + second.names
-    ).renamed(str)
+def _joined_labels(first: Labels, second: Labels) -> Labels:
+    codes = np.r_[first.codes, second.codes + len(first.names)]
+    # Renaming merges the names that both have.
+    return Labels(codes, first.names + second.names).renamed(str)
+
+
+def _joined(first: FcdRows, second: FcdRows) -> FcdRows:
+    return FcdRows(
+        lines=np.r_[first.lines, second.lines],
+        ids=_joined_labels(first.ids, second.ids),
+        types=_joined_labels(first.types, second.types),
+        is_person=np.r_[first.is_person, second.is_person],
+        values={name: np.r_[first.values[name], second.values[name]] for name in first.values},
+    )
 
 
 def from_table(table: "Table") -> FcdRows:
     """SUMO's xml2csv gives vehicles and persons columns of their own."""
     prefixes = [header[1].removesuffix("id") for header in HEADERS if table.has(*header)]
-    first, *others = (_of_one_tag(table, prefix) for prefix in prefixes[:2])
-    for other in others:
-        first = FcdRows(
-            np.r_[first.lines, other.lines],
-            _joined(first.ids, other.ids),
-            _joined(first.types, other.types),
-            np.r_[first.is_person, other.is_person],
-            {name: np.r_[each, other.values[name]] for name, each in first.values.items()},
-        )
-    if not len(first.lines):
+    rows = _of_one_tag(table, prefixes[0])
+    if len(prefixes) > 1:
+        rows = _joined(rows, _of_one_tag(table, prefixes[1]))
+    if not len(rows.lines):
         raise ValueError("it has no vehicles or persons")
-    return first
+    return rows

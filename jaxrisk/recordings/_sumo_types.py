@@ -42,7 +42,7 @@ _CLASSES = {
     "aircraft": VehicleType("aircraft", 72.7, 79.8),
     "drone": VehicleType("drone", 0.5, 0.5),
 }
-_BUILT_IN = {
+_BUILT_IN_CLASSES = {
     "DEFAULT_VEHTYPE": "passenger",
     "DEFAULT_TAXITYPE": "passenger",
     "DEFAULT_PEDTYPE": "pedestrian",
@@ -58,74 +58,112 @@ _RENAMED = {
     "cityrail": "rail_urban",
     "rail_slow": "rail",
 }
-BUILT_IN = {name: _CLASSES[each] for name, each in _BUILT_IN.items()}
+BUILT_IN = {name: _CLASSES[class_name] for name, class_name in _BUILT_IN_CLASSES.items()}
+# A longer chain of types that inherit from each other counts as a loop.
+_MOST_HEIRS = 100
+
+
+class _Definition(NamedTuple):
+    """One <vType> element. Several may have the same id."""
+
+    attributes: dict[str, str]
+    line: int
+    file: Path
 
 
 def type_files(path: Path, head: str) -> list[Path]:
-    """SUMO copies its options into a comment. Their paths may be stale, so each is also sought beside the output."""
-    found = []
+    """The files that an output names in its `head`, or else those that lie beside it.
+
+    SUMO copies its options into a comment. Their paths may be stale, so each is also sought beside
+    the output.
+    """
+    folder = path.parent
+    named = []
     for listed in re.findall(r'<(?:route|additional)-files value="([^"]*)"', head):
         for name in listed.replace("\\", "/").split(","):
-            options = path.parent / name.strip(), path.parent / Path(name.strip()).name
-            found += [each for each in options if each.is_file()][:1]
-    return found or sorted(
-        each for end in ("rou", "add") for each in path.parent.glob(f"*.{end}.xml*")
-    )
+            as_written = folder / name.strip()
+            beside = folder / Path(name.strip()).name
+            if as_written.is_file():
+                named.append(as_written)
+            elif beside.is_file():
+                named.append(beside)
+    return named or sorted([*folder.glob("*.rou.xml*"), *folder.glob("*.add.xml*")])
 
 
 def read_types(files: list[Path], used: set[str]) -> dict[str, VehicleType]:
-    """Those that are `used`. A type with a `refId` begins as a copy of that one, and then a vClass sets no sizes."""
-    written: dict[str, list[tuple[dict[str, str], int, Path]]] = {}
+    """Those of the `used` types that the files define."""
+    definitions: dict[str, list[_Definition]] = {}
     for file in files:
+        for definition in _definitions_in(file):
+            definitions.setdefault(definition.attributes.get("id", ""), []).append(definition)
+    return {name: _resolved(name, definitions, heirs=()) for name in used & definitions.keys()}
 
-        def start(
-            tag: str, attributes: dict[str, str], _: int, line: int, file: Path = file
-        ) -> None:
-            if tag == "vType":
-                written.setdefault(attributes.get("id", ""), []).append((attributes, line, file))
 
-        try:
-            stream(file, start)
-        except ValueError as error:
-            raise ValueError(f"its route file {file.name}: {error}") from None
+def _definitions_in(file: Path) -> list[_Definition]:
+    definitions = []
 
-    def resolved(name: str, heirs: tuple[str, ...]) -> VehicleType:
-        found = []
-        for attributes, line, file in written[name]:
-            where, parent = (
-                f"its route file {file.name}: line {line}: vType {name}",
-                attributes.get("refId"),
+    def start(tag: str, attributes: dict[str, str], _depth: int, line: int) -> None:
+        if tag == "vType":
+            definitions.append(_Definition(attributes, line, file))
+
+    try:
+        stream(file, start)
+    except ValueError as error:
+        raise ValueError(f"its route file {file.name}: {error}") from None
+    return definitions
+
+
+def _resolved(
+    name: str, definitions: dict[str, list[_Definition]], heirs: tuple[str, ...]
+) -> VehicleType:
+    """The type with all its values. `heirs` are the types whose `refId` led to it.
+
+    A type with a `refId` begins as a copy of that one, and then a vClass sets no sizes.
+    """
+    versions = []
+    for definition in definitions[name]:
+        where = f"its route file {definition.file.name}: line {definition.line}: vType {name}"
+        parent = definition.attributes.get("refId")
+        class_name = definition.attributes.get("vClass", "")
+        of_class = _CLASSES.get(_RENAMED.get(class_name, class_name), _CLASSES["passenger"])
+        if parent in (*heirs, name) or len(heirs) > _MOST_HEIRS:
+            raise ValueError(f"{where} inherits from itself")
+
+        if parent is None:
+            defaults = of_class if class_name else BUILT_IN.get(name, of_class)
+        elif parent in definitions:
+            defaults = _resolved(parent, definitions, (*heirs, name))
+        elif parent in BUILT_IN:
+            defaults = BUILT_IN[parent]
+        else:
+            raise ValueError(
+                f"{where} inherits from {parent}, which is not defined; give its file in routes="
             )
-            own = _CLASSES.get(
-                _RENAMED.get(given := attributes.get("vClass", ""), given), _CLASSES["passenger"]
-            )
-            usual = own if given else BUILT_IN.get(name, own)
-            if parent in (*heirs, name) or len(heirs) > 100:
-                raise ValueError(f"{where} inherits from itself")
-            if parent is not None:
-                if parent not in written and parent not in BUILT_IN:
-                    raise ValueError(
-                        f"{where} inherits from {parent}, which is not defined; give its file in routes="
-                    )
-                usual = resolved(parent, (*heirs, name)) if parent in written else BUILT_IN[parent]
-            fields = (
-                "length",
-                "width",
-                "mass",
-                "desiredMaxSpeed" if "desiredMaxSpeed" in attributes else "maxSpeed",
-            )
-            try:
-                sizes = [
-                    number(attributes, field, line, each)
-                    for field, each in zip(fields, usual[1:], strict=True)
-                ]
-            except ValueError as error:
-                raise ValueError(f"its route file {file.name}: {error}") from None
-            found.append(VehicleType(own.kind if given else usual.kind, *sizes))
-            if found[0][:3] != found[-1][:3]:
-                raise ValueError(
-                    f"{where} is also defined with another size; keep one, or give routes="
-                )
-        return found[0]
+        if class_name:
+            defaults = defaults._replace(kind=of_class.kind)
 
-    return {name: resolved(name, ()) for name in used & written.keys()}
+        versions.append(_with_attributes(defaults, definition))
+        if _body(versions[-1]) != _body(versions[0]):
+            raise ValueError(
+                f"{where} is also defined with another size; keep one, or give routes="
+            )
+    return versions[0]
+
+
+def _body(vehicle_type: VehicleType) -> tuple[str, float, float]:
+    return vehicle_type.kind, vehicle_type.length, vehicle_type.width
+
+
+def _with_attributes(defaults: VehicleType, definition: _Definition) -> VehicleType:
+    attributes, line, file = definition
+    speed = "desiredMaxSpeed" if "desiredMaxSpeed" in attributes else "maxSpeed"
+    try:
+        return VehicleType(
+            kind=defaults.kind,
+            length=number(attributes, "length", line, defaults.length),
+            width=number(attributes, "width", line, defaults.width),
+            mass=number(attributes, "mass", line, defaults.mass),
+            walking_speed=number(attributes, speed, line, defaults.walking_speed),
+        )
+    except ValueError as error:
+        raise ValueError(f"its route file {file.name}: {error}") from None

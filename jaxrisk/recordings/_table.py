@@ -1,4 +1,7 @@
-"""Typed columns from a text table, a Parquet file or a DataFrame. Needs the `recordings` extra."""
+"""Typed columns from a text table, a Parquet file or a DataFrame. Needs the `recordings` extra.
+
+Throughout, `columns` maps our names, such as "id" and "x", to the table's.
+"""
 
 import contextlib
 import operator
@@ -11,67 +14,122 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk._base.extras import require_extra
-from jaxrisk.recordings._delimited import GROUPED, Delimited
+from jaxrisk.recordings._cells import LabelCoder, Notation, is_too_coarse, numbers_of
+from jaxrisk.recordings._delimited import Delimited
 from jaxrisk.recordings._files import check_rows, check_size
-from jaxrisk.recordings._tracks import Labels, Tracks, key_of
+from jaxrisk.recordings._tracks import Tracks, key_of
 
-_BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
-_SUMS = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
+# Our names of the columns that hold text, and of those that every row must fill.
 _TEXTS = ("id", "kind", "scene", "stamp", "lane", "edge", "carrier")
 _NEVER_BLANK = ("id", "x", "y", "time", "frame", "scene", "stamp")
-_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d[T ]\d")
-
-
-def _label(value: Any) -> str:
-    return "" if pd.isna(value) else str(value).strip()
-
-
-def _labels(codes: np.ndarray, names: list[str]) -> Labels:
-    """A column of whole numbers turns into floats as soon as it has a blank, but "1.0" beside "1.1" is a name."""
-    if all(re.fullmatch(r"(-?\d+([.,]0+)?)?", name) for name in names):
-        return Labels(codes, names).renamed(lambda name: re.sub(r"[.,]0+$", "", name))
-    return Labels(codes, names)
+# What a spreadsheet writes in the first cell of a summary row.
+_SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
 
 
 class Table:
+    """`content` is a `Delimited`, a DataFrame or a Parquet file."""
+
     def __init__(self, names: Sequence[Any], content: Any, path: Path | None) -> None:
-        self.names, self.path, self._content = list(names), path, content
+        self.names = list(names)
+        self.path = path
+        self._content = content
         self._keys = [key_of(name) for name in names]
-        self.place = "line" if isinstance(content, Delimited) else "row"
-        self._decimal = content.decimal if isinstance(content, Delimited) else None
+        if isinstance(content, Delimited):
+            self._notation = Notation("line", content.decimal, content.separator)
+        else:
+            self._notation = Notation("row")
+        self.place = self._notation.place
 
     def has(self, *names: str) -> bool:
         return all(key_of(name) in self._keys for name in names)
+
+    def present(self, columns: Mapping[str, str]) -> dict[str, str]:
+        """Those of the columns that it has."""
+        return {ours: name for ours, name in columns.items() if self.has(name)}
 
     def describe(self) -> str:
         return f"its columns are {', '.join(repr(str(name)[:30]) for name in self.names[:30])}"
 
     def beside(self, ending: str, needed: Sequence[str]) -> "Table | None":
         """The table NN_`ending` that goes with NN_tracks.csv."""
-        if self.path is None or not (
-            match := re.match(r"(.*)tracks", self.path.name, re.IGNORECASE)
-        ):
+        if self.path is None:
             return None
-        names = {f"{match[1]}{ending}{suffix}".lower() for suffix in (".csv", ".csv.gz")}
-        found = [each for each in sorted(self.path.parent.iterdir()) if each.name.lower() in names]
-        return open_table(found[0], [needed]) if found else None
+        match = re.match(r"(.*)tracks", self.path.name, re.IGNORECASE)
+        if not match:
+            return None
+        stem = f"{match[1]}{ending}".lower()
+        for neighbour in sorted(self.path.parent.iterdir()):
+            if neighbour.name.lower() in (f"{stem}.csv", f"{stem}.csv.gz"):
+                return open_table(neighbour, [needed])
+        return None
+
+    def tracks(self, needed: Mapping[str, str], *, dates: bool = False, **optional: str) -> Tracks:
+        """Both map our names to the table's. The values are still in the table's units."""
+        lines, values = self.load({**needed, **self.present(optional)}, dates=dates)
+        ids = values.pop("id")
+        kinds = values.pop("kind", None)
+        scenes = values.pop("scene", None)
+        tracks = Tracks(lines, ids, values, kinds, scenes=scenes, place=self.place)
+        _refuse_summary_rows(tracks)
+        _note_escapes(tracks)
+        return tracks
+
+    def load(
+        self, columns: Mapping[str, str], *, dates: bool = False, only_with: str = ""
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Each row's place in the file, and under each of our names its `Labels` or its numbers.
+
+        Rows that are blank are left out, or with `only_with` those that are blank under that name.
+        With `dates`, the time may be given as dates or durations.
+        """
+        coders = {ours: LabelCoder() for ours in columns if ours in _TEXTS}
+        parts: dict[str, list[np.ndarray]] = {ours: [] for ours in columns}
+        line_parts = []
+        row_count = 0
+        for lines, chunk in self._chunks([self._index(name) for name in columns.values()]):
+            row_count += len(lines)
+            check_rows(row_count)
+            values = {}
+            is_blank = {}
+            for (ours, name), cells in zip(columns.items(), chunk, strict=True):
+                if ours in coders:
+                    values[ours] = coders[ours].codes_of(cells)
+                    is_blank[ours] = coders[ours].is_blank(values[ours])
+                else:
+                    values[ours] = self._numbers(cells, ours, name, lines, dates)
+                    is_blank[ours] = np.isnan(values[ours])
+
+            is_kept = self._rows_to_keep(columns, is_blank, lines, only_with)
+            line_parts.append(lines[is_kept])
+            # Here and below, `pop` lets each column go once it is copied.
+            for ours in columns:
+                parts[ours].append(values.pop(ours)[is_kept])
+
+        is_all_blank = not any(len(lines) for lines in line_parts)
+        if not line_parts or (is_all_blank and not only_with):
+            raise ValueError("it has no rows")
+        loaded: dict[str, Any] = {ours: np.concatenate(parts.pop(ours)) for ours in columns}
+        for ours, coder in coders.items():
+            loaded[ours] = coder.labels(loaded[ours])
+        return np.concatenate(line_parts), loaded
 
     def _index(self, name: str) -> int:
-        found = [index for index, each in enumerate(self.names) if each == name]
-        found = found or [index for index, key in enumerate(self._keys) if key == key_of(name)]
-        if len(found) != 1:
+        """A column of exactly this name goes before one that is spelt otherwise."""
+        indices = [index for index, candidate in enumerate(self.names) if candidate == name]
+        if not indices:
+            indices = [index for index, key in enumerate(self._keys) if key == key_of(name)]
+        if len(indices) != 1:
             raise ValueError(
-                f"it has {len(found) or 'no'} columns named {name!r}; {self.describe()}"
+                f"it has {len(indices) or 'no'} columns named {name!r}; {self.describe()}"
             )
-        return found[0]
+        return indices[0]
 
     def _chunks(self, indices: list[int]) -> Iterator[tuple[np.ndarray, list[Any]]]:
+        """The rows' places, and the cells of each column. Only text comes in several chunks."""
         if isinstance(self._content, Delimited):
             for lines, rows in self._content.chunks():
-                yield (
-                    np.array(lines),
-                    [list(map(operator.itemgetter(index), rows)) for index in indices],
-                )
+                columns = [list(map(operator.itemgetter(index), rows)) for index in indices]
+                yield np.array(lines), columns
             return
         if isinstance(self._content, pd.DataFrame):
             columns = [self._content.iloc[:, index] for index in indices]
@@ -82,135 +140,51 @@ class Table:
         if len(columns[0]):
             yield np.arange(len(columns[0])), columns
 
-    def _number(self, cell: Any, name: str, line: int) -> float:
-        text = "" if pd.isna(cell) else str(cell).strip().replace("\u2212", "-")
-        if text.lower() in _BLANKS:
-            return np.nan
-        hint = ""
-        if re.fullmatch(r"[-+]?\d{1,3}([\s'’]\d{3})+([.,]\d*)?", text):
-            text = re.sub(r"[\s'’]", "", text)
-        if self._decimal == ",":
-            if re.fullmatch(r"[-+]?[1-9]\d{0,2}((\.\d{3})+,\d+|(\.\d{3}){2,})", text):
-                text = text.replace(".", "")
-            hint = "; the rest of the table has decimal commas" if "." in text else ""
-            text = "?" if hint else text.replace(",", ".")
-        elif GROUPED.fullmatch(text):
-            # Only beside decimal points is the comma surely a thousands separator.
-            if "." in text or (self._decimal == "." and self._content.separator == ","):
-                text = text.replace(",", "")
-            hint = "; its comma could mark decimals or thousands"
-        try:
-            return float(text)
-        except ValueError:
+    def _numbers(
+        self, cells: Any, ours: str, name: str, lines: np.ndarray, dates: bool
+    ) -> np.ndarray:
+        numbers = numbers_of(cells, name, lines, self._notation, is_time=dates and ours == "time")
+        if np.isinf(numbers).any():
+            raise ValueError(f"{self.place} {lines[np.isinf(numbers)][0]}: {name} is infinite")
+        if ours in ("x", "y", "time") and is_too_coarse(cells, numbers):
             raise ValueError(
-                f"{self.place} {line}: {name} is {str(cell)[:40]!r}, not a number{hint}"
-            ) from None
-
-    def _numbers(self, cells: Any, name: str, lines: np.ndarray, *, is_time: bool) -> np.ndarray:
-        if isinstance(cells, pd.Series):
-            if cells.dtype.kind in "mM":
-                if not is_time:
-                    raise ValueError(f"{name} holds dates or durations; give it as 'time'")
-                return _seconds(cells)
-            if cells.dtype.kind in "iuf":
-                return cells.to_numpy(np.float64, na_value=np.nan, copy=True)
-            cells = cells.tolist()
-        if is_time and _DATE.match(str(cells[0])):
-            return _seconds(
-                pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True, errors="coerce")
+                f"{name} is {cells.dtype}, too coarse for its values; keep it in float64"
             )
-        with contextlib.suppress(ValueError, TypeError):
-            if self._decimal != ",":
-                return np.array([cell if cell != "" else "nan" for cell in cells], np.float64)
-            if not any("." in cell for cell in cells):
-                return np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64)
-        return np.array(
-            [self._number(cell, name, line) for cell, line in zip(cells, lines, strict=True)]
+        return numbers
+
+    def _rows_to_keep(
+        self,
+        columns: Mapping[str, str],
+        is_blank: dict[str, np.ndarray],
+        lines: np.ndarray,
+        only_with: str,
+    ) -> np.ndarray:
+        """A mask. It refuses a row that is kept, but lacks a value that every row needs."""
+        is_kept = ~is_blank[only_with] if only_with else ~np.all(list(is_blank.values()), axis=0)
+        for ours, name in columns.items():
+            is_lacking = is_blank[ours] & is_kept
+            if ours in _NEVER_BLANK and is_lacking.any():
+                raise ValueError(f"{self.place} {lines[is_lacking][0]}: {name} has no value")
+        return is_kept
+
+
+def _refuse_summary_rows(tracks: Tracks) -> None:
+    for code, name in enumerate(tracks.ids.names):
+        if name.lower().rstrip(":") not in _SUMMARIES:
+            continue
+        rows = np.flatnonzero(tracks.ids.codes == code)
+        if len(rows) == 1:
+            raise ValueError(
+                f"{tracks.at(rows[0])} is a spreadsheet's {name!r} row, not a road user; delete it"
+            )
+
+
+def _note_escapes(tracks: Tracks) -> None:
+    texts = [labels for labels in (tracks.ids, tracks.kinds, tracks.scenes) if labels is not None]
+    if escaped := [name for labels in texts for name in labels.names if "\\x" in name]:
+        tracks.notices.append(
+            f"Some of its text is not UTF-8, and is kept with escapes, such as {escaped[0]}."
         )
-
-    def load(
-        self, columns: Mapping[str, str], *, dates: bool = False, only_with: str = ""
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Each row's place in the file, and under each of our names its `Labels` or its numbers.
-
-        Rows that are blank are left out, or with `only_with` those that are blank under that name.
-        """
-        places, count = [], 0
-        parts: dict[str, list[np.ndarray]] = {ours: [] for ours in columns}
-        seen: dict[str, dict[str, int]] = {ours: {} for ours in columns if ours in _TEXTS}
-        for lines, chunk in self._chunks([self._index(name) for name in columns.values()]):
-            check_rows(count := count + len(lines))
-            blanks = {}
-            for (ours, name), cells in zip(columns.items(), chunk, strict=True):
-                if ours in seen:
-                    codes, values = pd.factorize(
-                        pd.Series(cells, dtype=object), use_na_sentinel=False
-                    )
-                    known = [
-                        seen[ours].setdefault(_label(value), len(seen[ours])) for value in values
-                    ]
-                    column = np.array(known, np.int32)[codes]
-                    blanks[ours] = column == seen[ours].get("", -1)
-                else:
-                    column = self._numbers(cells, name, lines, is_time=dates and ours == "time")
-                    if np.isinf(column).any():
-                        raise ValueError(
-                            f"{self.place} {lines[np.isinf(column)][0]}: {name} is infinite"
-                        )
-                    if ours in ("x", "y", "time") and _is_rounded(cells, column):
-                        raise ValueError(
-                            f"{name} is {cells.dtype}, too coarse for its values; keep it in float64"
-                        )
-                    blanks[ours] = np.isnan(column)
-                parts[ours].append(column)
-            filled = ~blanks[only_with] if only_with else ~np.all(list(blanks.values()), axis=0)
-            for ours, name in columns.items():
-                if ours in _NEVER_BLANK and (lacking := blanks[ours] & filled).any():
-                    raise ValueError(f"{self.place} {lines[lacking][0]}: {name} has no value")
-                parts[ours][-1] = parts[ours][-1][filled]
-            places.append(lines[filled])
-        if not places or not (only_with or sum(map(len, places))):
-            raise ValueError("it has no rows")
-        loaded: dict[str, Any] = {ours: np.concatenate(parts.pop(ours)) for ours in columns}
-        return np.concatenate(places), loaded | {
-            ours: _labels(loaded[ours], list(seen[ours])) for ours in seen
-        }
-
-    def tracks(self, needed: Mapping[str, str], *, dates: bool = False, **optional: str) -> Tracks:
-        """Both map our names to the table's. The values are still in the table's units."""
-        present = {ours: name for ours, name in optional.items() if self.has(name)}
-        lines, values = self.load({**needed, **present}, dates=dates)
-        ids, kinds, scenes = values.pop("id"), values.pop("kind", None), values.pop("scene", None)
-        found = Tracks(lines, ids, values, kinds, scenes=scenes, place=self.place)
-        for code, name in enumerate(ids.names):
-            if (
-                name.lower().rstrip(":") in _SUMS
-                and len(rows := np.flatnonzero(ids.codes == code)) == 1
-            ):
-                raise ValueError(
-                    f"{found.at(rows[0])} is a spreadsheet's {name!r} row, not a road user; delete it"
-                )
-        if garbled := [
-            name for each in (ids, kinds, scenes) if each for name in each.names if "\\x" in name
-        ]:
-            found.notices.append(
-                f"Some of its text is not UTF-8, and is kept with escapes, such as {garbled[0]}."
-            )
-        return found
-
-
-def _is_rounded(cells: Any, column: np.ndarray) -> bool:
-    """In float32, map coordinates are off by up to a quarter of a metre, and times since 1970 by a minute."""
-    is_narrow = (
-        isinstance(cells, pd.Series) and cells.dtype.kind == "f" and cells.dtype.itemsize < 8
-    )
-    return is_narrow and bool((np.abs(column) > (2**17 if cells.dtype.itemsize == 4 else 16)).any())
-
-
-def _seconds(times: Any) -> np.ndarray:
-    if times.dtype.kind == "M":
-        times = pd.to_datetime(times, utc=True) - pd.Timestamp(0, tz="UTC")
-    return times.dt.total_seconds().to_numpy(np.float64, na_value=np.nan, copy=True)
 
 
 @contextlib.contextmanager
@@ -220,9 +194,26 @@ def _parquet_errors() -> Iterator[None]:
     try:
         yield
     except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(
-            f"it is a damaged Parquet file ({' '.join(str(error).split())[:200]})"
-        ) from None
+        cause = " ".join(str(error).split())[:200]
+        raise ValueError(f"it is a damaged Parquet file ({cause})") from None
+
+
+def _of_data_frame(frame: Any) -> Table:
+    """The named levels of its index count as columns."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    return Table(frame.columns, frame, None)
+
+
+def _of_parquet(path: Path) -> Table:
+    require_extra("recordings", "pyarrow")
+    from pyarrow import parquet
+
+    with _parquet_errors():
+        content = parquet.ParquetFile(path)
+    check_rows(content.metadata.num_rows)
+    return Table(content.schema_arrow.names, content, path)
 
 
 def open_table(
@@ -230,21 +221,11 @@ def open_table(
 ) -> Table:
     """`source` is a path or a DataFrame. In text, `wanted` and `headerless` find the header."""
     if not isinstance(source, Path):
-        if levels := [
-            name for name in source.index.names if name is not None and name not in source.columns
-        ]:
-            source = source.reset_index(levels)
-        return Table(source.columns, source, None)
+        return _of_data_frame(source)
     check_size(source)
     with source.open("rb") as file:
         is_parquet = file.read(4) == b"PAR1"
-    if not is_parquet:
-        text = Delimited(source, wanted, headerless or {})
-        return Table(text.names, text, source)
-    require_extra("recordings", "pyarrow")
-    from pyarrow import parquet
-
-    with _parquet_errors():
-        content = parquet.ParquetFile(source)
-    check_rows(content.metadata.num_rows)
-    return Table(content.schema_arrow.names, content, source)
+    if is_parquet:
+        return _of_parquet(source)
+    text = Delimited(source, wanted, headerless or {})
+    return Table(text.names, text, source)

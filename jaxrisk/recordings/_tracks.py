@@ -14,6 +14,7 @@ def key_of(name: object) -> str:
 
 
 def look_alike(layout: str, difference: str) -> str:
+    """The error for a table that has a format's columns, but not its conventions."""
     return f"it has {layout}'s columns, but {difference}; read it with columns=..., or --columns"
 
 
@@ -23,12 +24,21 @@ class Labels(NamedTuple):
     codes: np.ndarray
     names: list[str]
 
+    @classmethod
+    def blank(cls, rows: int) -> "Labels":
+        return cls(np.zeros(rows, int), [""])
+
+    def name_at(self, row: int | np.integer) -> str:
+        return self.names[self.codes[row]]
+
+    def taken(self, rows: np.ndarray) -> "Labels":
+        return Labels(self.codes[rows], self.names)
+
     def renamed(self, rename: Callable[[str], str]) -> "Labels":
-        merged: dict[str, int] = {}
-        codes = np.array(
-            [merged.setdefault(rename(name), len(merged)) for name in self.names], np.int32
-        )
-        return Labels(codes[self.codes], list(merged))
+        """Values that get the same name are merged."""
+        code_of: dict[str, int] = {}
+        new_codes = [code_of.setdefault(rename(name), len(code_of)) for name in self.names]
+        return Labels(np.array(new_codes, np.int32)[self.codes], list(code_of))
 
 
 @dataclasses.dataclass
@@ -37,8 +47,9 @@ class Tracks:
 
     Attributes:
         lines: Where each row is in the file.
-        values: `x`, `y`, and `time` or `frame`. Any of `heading`, `vx`, `vy`, `speed`, `z`, `length`, `width`,
-            `mass`, `road`, the heading of one that never moves, and `category`, which is 0 for a fragment; these are
+        values: `x`, `y`, and `time` or `frame`; with `frame`, `origin` may give the time of frame
+            0. Any of `heading`, `vx`, `vy`, `speed`, `z`, `length`, `width`, `mass`, `road`, the
+            heading of one that never moves, and `category`, which is 0 for a fragment; these are
             NaN where unknown.
         frame_time: The seconds per `frame`.
         scenes: Rows of different scenes never meet.
@@ -61,13 +72,19 @@ class Tracks:
     notices: list[str] = dataclasses.field(default_factory=list)
 
     def at(self, row: int | np.integer) -> str:
+        """Where a row is in the file, as in "line 12"."""
         return f"{self.place} {self.lines[row]}"
+
+    def values_in(self, rows: slice) -> dict[str, np.ndarray]:
+        return {name: column[rows] for name, column in self.values.items()}
 
     def keep(self, rows: np.ndarray) -> None:
         """In place and a column at a time, which halves the peak memory."""
         self.lines = self.lines[rows]
         for name in self.values:
             self.values[name] = self.values[name][rows]
-        for name in ("ids", "kinds", "scenes"):
-            if (labels := getattr(self, name)) is not None:
-                setattr(self, name, Labels(labels.codes[rows], labels.names))
+        self.ids = self.ids.taken(rows)
+        if self.kinds is not None:
+            self.kinds = self.kinds.taken(rows)
+        if self.scenes is not None:
+            self.scenes = self.scenes.taken(rows)

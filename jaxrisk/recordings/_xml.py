@@ -7,10 +7,17 @@ from xml.parsers import expat
 
 from jaxrisk.recordings._files import LONGEST_LINE, check_size, open_text
 
+# In characters.
+_FIRST_CHUNK = 2**16
+_CHUNK = 2**20
+_LONGEST_TAG = 8 * LONGEST_LINE
+
 
 def stream(path: Path, start: Callable[[str, dict[str, str], int, int], None]) -> None:
     """Calls `start` with each element's tag, attributes, depth and line."""
-    parser, depth, blank_lines, parsed = expat.ParserCreate(), 0, 0, 0
+    parser = expat.ParserCreate()
+    depth = 0
+    blank_lines = 0
 
     def enter(tag: str, attributes: dict[str, str]) -> None:
         nonlocal depth
@@ -22,20 +29,23 @@ def stream(path: Path, start: Callable[[str, dict[str, str], int, int], None]) -
         depth -= 1
 
     check_size(path)
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
     try:
         with open_text(path) as file:
-            first = file.read(2**16)
+            # The parser allows nothing before the declaration, but lines still count from the top.
+            first = file.read(_FIRST_CHUNK)
             text = first.lstrip()
-            blank_lines = first[: len(first) - len(text)].count("\n")
+            blank_lines = first.count("\n") - text.count("\n")
+            characters_fed = 0
             while text:
                 parser.Parse(text)
+                characters_fed += len(text)
                 # The parser keeps a tag or a comment whole until it ends.
-                if (parsed := parsed + len(text)) - parser.CurrentByteIndex > 8 * LONGEST_LINE:
-                    raise ValueError(
-                        f"line {parser.CurrentLineNumber} has a tag or a comment that is far too long"
-                    )
-                text = file.read(2**20)
+                if characters_fed - parser.CurrentByteIndex > _LONGEST_TAG:
+                    line = parser.CurrentLineNumber
+                    raise ValueError(f"line {line} has a tag or a comment that is far too long")
+                text = file.read(_CHUNK)
             parser.Parse("", True)
     except expat.ExpatError as error:
         raise ValueError(f"it is not well-formed XML ({error})") from None
@@ -46,9 +56,11 @@ def number(attributes: dict[str, str], name: str, line: int, default: float | No
         if default is None:
             raise ValueError(f"line {line}: the attribute {name} is missing")
         return default
+    text = attributes[name]
     try:
-        if math.isfinite(value := float(attributes[name])):
-            return value
+        value = float(text)
     except ValueError:
-        pass
-    raise ValueError(f"line {line}: {name} is {attributes[name][:40]!r}, not a finite number")
+        value = math.nan
+    if not math.isfinite(value):
+        raise ValueError(f"line {line}: {name} is {text[:40]!r}, not a finite number")
+    return value
