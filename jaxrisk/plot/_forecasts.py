@@ -19,60 +19,64 @@ def forecast(
     future: Numeric | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one road user's forecast [steps] from above: each mode's way, and its last position's ellipse of one std.
+    """Draw one road user's forecast [steps] from above.
 
-    A likelier mode is drawn more boldly. `history` and `future` are true states [..., 4], to draw with it.
+    It shows each mode's way, and its last position's ellipse of one std. A likelier mode is drawn
+    more boldly. `history` and `future` are true states [..., 4], to draw with it.
     """
     checks.instance("modes", modes, Mixture)
     if len(modes.shape) != 1:
         raise ValueError(f"modes must have shape [steps], not {list(modes.shape)}: index it first")
-    ax, weights, ways = map_axes(ax), np.asarray(modes.lasting_weights()), exact_pose(modes.modes)
-    ways[
-        ~np.asarray(True if modes.modes.valid is None else modes.modes.valid)
-        & np.ones(ways.shape[:2], bool)
-    ] = np.nan
+    ax = map_axes(ax)
+    weights = np.asarray(modes.lasting_weights())
+    states = modes.modes
+    ways = exact_pose(states)[..., POSITION]  # [steps, modes, 2]
+    if states.valid is not None:
+        ways[~np.broadcast_to(states.valid, ways.shape[:2])] = np.nan
+
     for rank, mode in enumerate(np.argsort(-weights)):
-        color, weight = COLORS[rank] if rank < len(COLORS) - 1 else "0.5", weights[mode]
-        ax.plot(
-            *ways[:, mode, POSITION].T,
-            color=color,
-            linewidth=0.7 + 4 * weight**0.5,
-            label=f"{weight:.1%}",
-        )
-        variances, axes = np.linalg.eigh(np.nan_to_num(modes.modes.position_cov[-1, mode]))
-        angle, stds = np.degrees(np.arctan2(*axes[::-1, 0])), np.sqrt(variances.clip(0))
-        ax.add_patch(
-            patches.Ellipse(
-                tuple(ways[-1, mode, POSITION]),
-                *2 * stds,
-                angle=angle,
-                color=color,
-                alpha=0.1 + 0.3 * weight,
-            )
-        )
-    for name, states, color in (("history", history, "0.4"), ("future", future, "black")):
-        if states is not None:
-            ax.plot(
-                *read(name, states, (4,)).reshape(-1, 4)[:, POSITION].T,
-                ".",
-                markersize=3,
-                label=name,
-                color=color,
-            )
+        # The last colour, black, is kept for the future.
+        color = COLORS[rank] if rank < len(COLORS) - 1 else "0.5"
+        weight = weights[mode]
+        way = ways[:, mode]
+        ax.plot(*way.T, color=color, linewidth=0.7 + 4 * weight**0.5, label=f"{weight:.1%}")
+        _ellipse(ax, way[-1], states.position_cov[-1, mode], color, alpha=0.1 + 0.3 * weight)
+    if history is not None:
+        _true_states(ax, "history", history, color="0.4")
+    if future is not None:
+        _true_states(ax, "future", future, color="black")
     ax.set_adjustable("datalim")
     ax.legend(fontsize="x-small", ncols=2)
     return ax
 
 
-def calibration(result: Calibration, *, ax: Axes | None = None) -> Axes:
-    """Draw how often things happened, against the probability that was given to them. Above the diagonal is too sure.
+def _ellipse(ax: Axes, centre: np.ndarray, cov: Numeric, color: str, alpha: float) -> None:
+    variances, directions = np.linalg.eigh(np.nan_to_num(cov))
+    minor, major = 2 * np.sqrt(variances.clip(0))
+    angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
+    ellipse = patches.Ellipse(tuple(centre), minor, major, angle=angle, color=color, alpha=alpha)
+    ax.add_patch(ellipse)
 
-    It shows the plans that touched, with their intervals, and the true positions that fell outside each region.
+
+def _true_states(ax: Axes, name: str, states: Numeric, color: str) -> None:
+    positions = read(name, states, (4,)).reshape(-1, 4)[:, POSITION]
+    ax.plot(*positions.T, ".", markersize=3, label=name, color=color)
+
+
+def calibration(result: Calibration, *, ax: Axes | None = None) -> Axes:
+    """Draw how often things happened, against the probability that was given to them.
+
+    Above the diagonal is too sure. It shows the plans that touched, with their intervals, and the
+    true positions that fell outside each region.
     """
     checks.instance("result", result, Calibration)
-    ax, has_plans = axes_or_new(ax), result.plans > 0
-    least = min(1e-4, result.interval[has_plans, 1].min(initial=1) / 3)
+    ax = axes_or_new(ax)
+    has_plans = result.plans > 0
+    intervals = result.interval[has_plans]
+    # The axes are logarithmic, so whatever is smaller is drawn here.
+    least = min(1e-4, intervals[:, 1].min(initial=1) / 3)
     ax.plot([least, 1], [least, 1], color="0.7", linewidth=1)
+
     for time, coverage, color in zip(result.times, result.coverage, COLORS[2:], strict=False):
         ax.plot(
             1 - result.levels,
@@ -82,11 +86,11 @@ def calibration(result: Calibration, *, ax: Axes | None = None) -> Axes:
             markersize=4,
             label=f"outside a region at {time:.2g} s",
         )
-    predicted, counted = (
-        np.maximum(each[has_plans], least)
-        for each in (result.predicted, result.contacts / np.maximum(result.plans, 1))
-    )
-    bars = abs(np.maximum(result.interval[has_plans].T, least) - counted)
+
+    frequency = result.contacts / np.maximum(result.plans, 1)
+    predicted = np.maximum(result.predicted[has_plans], least)
+    counted = np.maximum(frequency[has_plans], least)
+    bars = abs(np.maximum(intervals.T, least) - counted)
     ax.errorbar(
         predicted,
         counted,

@@ -7,15 +7,20 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxrisk._states.base import POSE
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart. The ego gets the first, objects the second.
+# Okabe and Ito's palette, which colour-blind readers can tell apart. The ego gets the first, and
+# objects the second.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
+    if ax is not None:
+        return ax
+    _, new_ax = plt.subplots(layout="constrained")
+    return new_ax
 
 
 def map_axes(ax: Axes | None) -> Axes:
@@ -25,12 +30,17 @@ def map_axes(ax: Axes | None) -> Axes:
 
 
 def exact_pose(state: EgoState | ObjectState) -> np.ndarray:
+    """[..., 3] In float64, with what float32 rounded off."""
     values = state.pose if isinstance(state, EgoState) else state.mean
-    return np.asarray(values, float)[..., :3] + np.asarray(state._remainder)
+    return np.asarray(values, float)[..., POSE] + np.asarray(state._remainder)
 
 
 def text_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """Matplotlib would drop a label that starts with an underscore, and typeset what stands between dollars."""
+    """A legend that shows its labels as they are.
+
+    Matplotlib would drop a label that starts with an underscore, and typeset what stands between
+    dollars.
+    """
     legend = ax.legend(handles, ["label"] * len(handles), fontsize="small")
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
@@ -40,5 +50,6 @@ def require_single(**things: Any) -> None:
     for name, thing in things.items():
         if thing.shape:
             raise ValueError(
-                f"{name} must be a single one, not a batch of shape {list(thing.shape)}: index it first"
+                f"{name} must be a single one, not a batch of shape {list(thing.shape)}: "
+                "index it first"
             )
