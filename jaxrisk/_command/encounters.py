@@ -10,28 +10,48 @@ import numpy as np
 from jaxrisk._analysis.near_misses.companions import REASONS
 from jaxrisk._analysis.near_misses.encounters import NearMiss
 from jaxrisk._command.output import SHOWN, printable, rounded, write_table
+from jaxrisk._states.base import POSITION
 from jaxrisk.recordings import Recording
 
-FILES = ("encounters.csv", "encounters.png")
+_TABLE = "encounters.csv"
+_PICTURE = "encounters.png"
+FILES = (_TABLE, _PICTURE)
+# The first six encounters each get a panel, named by its number.
+_PANELS = (("1", "2", "3"), ("4", "5", "6"))
 _DRAWN = 6
+# Times and places may be large, so they keep so many decimals, and not so many digits.
+_DECIMALS = {"start_time": 6, "end_time": 6, "time": 6, "x": 2, "y": 2}
+_LEAST_ID_WIDTH = 10
+
+
+def _layout(recording: Recording, panel_count: int) -> list[list[str]]:
+    """Rows of panels. The site stands beside them if it is tall, or else above them."""
+    rows = [list(row) for row in _PANELS if int(row[0]) <= panel_count]
+    if rows and _is_tall(recording):
+        return [["site", *row] for row in rows]
+    return [["site", "site", "site"], *rows]
+
+
+def _is_tall(recording: Recording) -> bool:
+    starts = [user._rows.mean[0, POSITION] for user in recording.road_users]
+    width, height = np.ptp(starts, axis=0)
+    return height > width
 
 
 def _draw(
-    path: Path, recording: Recording, found: list[NearMiss], horizon: float, title: str
+    path: Path, recording: Recording, encounters: list[NearMiss], horizon: float, title: str
 ) -> None:
+    # Only here, since they need the `plot` extra.
     from matplotlib.figure import Figure
 
     from jaxrisk.plot._encounters import near_miss, site
 
-    worst = found[:_DRAWN]
-    panels = ["123", "456"][: -(-len(worst) // 3)]
-    starts = np.array([user._rows.mean[0, :2] for user in recording.road_users] or [np.zeros(2)])
-    is_tall = bool(worst) and np.ptp(starts[:, 1]) > np.ptp(starts[:, 0])
-    layout = [["site", *row] for row in panels] if is_tall else [3 * ["site"], *map(list, panels)]
+    worst = encounters[:_DRAWN]
+    layout = _layout(recording, len(worst))
     figure = Figure(figsize=(4.6 * len(layout[0]), 4.2 * len(layout) + 0.6), layout="constrained")
     axes = figure.subplot_mosaic(layout)  # type: ignore[arg-type]
     figure.suptitle(title, parse_math=False)
-    site(recording, found, len(worst), axes.pop("site"))
+    site(recording, encounters, len(worst), axes.pop("site"))
     for number, ax in axes.items():
         if int(number) > len(worst):
             ax.set_axis_off()
@@ -41,65 +61,71 @@ def _draw(
     figure.savefig(path, dpi=110)
 
 
-def _cells(encounter: NearMiss) -> list[Any]:
-    """Times and places may be large, and keep their decimals."""
-    exact = {"start_time": 6, "end_time": 6, "time": 6, "x": 2, "y": 2}
-    return [
-        (round(value, exact[name]) if name in exact else rounded(value))
-        if isinstance(value, float)
-        else value
-        for name, value in vars(encounter).items()
-    ]
+def _cell(name: str, value: Any) -> Any:
+    if not isinstance(value, float):
+        return value
+    return round(value, _DECIMALS[name]) if name in _DECIMALS else rounded(value)
 
 
-def _printed(found: list[NearMiss]) -> list[str]:
-    if not found:
-        return ["no pair comes near a contact"]
-    width = max(
-        10,
-        *(
-            len(printable(name))
-            for each in found[:SHOWN]
-            for name in (each.first_id, each.second_id)
-        ),
+def _write(path: Path, encounters: list[NearMiss]) -> None:
+    header = [field.name for field in dataclasses.fields(NearMiss)]
+    rows = (
+        [_cell(name, value) for name, value in vars(encounter).items()] for encounter in encounters
     )
-    names = f"{'first':>{width}} {'second':>{width}} {'time (s)':>9} {'margin':>8} {'probability':>12} {'risk (J)':>10}"
-    lines = [f"{names} {'TTC (s)':>8} {'PET (s)':>8}  conflict"]
-    for each in found[:SHOWN]:
-        who = f"{printable(each.first_id):>{width}} {printable(each.second_id):>{width}}"
-        scores = f"{each.time:9.2f} {each.margin:8.2f} {each.probability:12.3g} {each.risk:10.0f}"
+    write_table(path, header, rows)
+
+
+def _printed(encounters: list[NearMiss]) -> list[str]:
+    if not encounters:
+        return ["no pair comes near a contact"]
+    shown = encounters[:SHOWN]
+    ids = [id for encounter in shown for id in (encounter.first_id, encounter.second_id)]
+    width = max(_LEAST_ID_WIDTH, *(len(printable(id)) for id in ids))
+    lines = [
+        f"{'first':>{width}} {'second':>{width}} "
+        f"{'time (s)':>9} {'margin':>8} {'probability':>12} {'risk (J)':>10} "
+        f"{'TTC (s)':>8} {'PET (s)':>8}  conflict"
+    ]
+    for encounter in shown:
         lines.append(
-            f"{who} {scores} {each.time_to_collision:8.2f} {each.post_encroachment_time:8.2f}  {each.conflict}"
+            f"{printable(encounter.first_id):>{width}} {printable(encounter.second_id):>{width}} "
+            f"{encounter.time:9.2f} {encounter.margin:8.2f} "
+            f"{encounter.probability:12.3g} {encounter.risk:10.0f} "
+            f"{encounter.time_to_collision:8.2f} {encounter.post_encroachment_time:8.2f}  "
+            f"{encounter.conflict}"
         )
-    return lines + [f"and {len(found) - SHOWN} more"] * (len(found) > SHOWN)
+    if len(encounters) > SHOWN:
+        lines.append(f"and {len(encounters) - SHOWN} more")
+    return lines
+
+
+def _why_set_aside(set_aside: list[NearMiss]) -> str:
+    counts = collections.Counter(REASONS[encounter.set_aside] for encounter in set_aside)
+    reasons = ", ".join(f"{reason}: {count}" for reason, count in counts.most_common())
+    return f"{len(set_aside)} set aside ({reasons}); --keep-all lists them"
 
 
 def report_encounters(
     folder: Path,
     recording: Recording,
-    found: list[NearMiss],
+    encounters: list[NearMiss],
     horizon: float,
     settings: str,
     keep_all: bool,
 ) -> list[str]:
-    """Write `FILES`, and give the lines to print. `found` holds those that are set aside too."""
-    listed = [each for each in found if keep_all or not each.set_aside]
-    write_table(
-        folder / FILES[0],
-        [field.name for field in dataclasses.fields(NearMiss)],
-        map(_cells, listed),
-    )
-    _draw(
-        folder / FILES[1],
-        recording,
-        listed,
-        horizon,
-        f"{recording.name}: {horizon:g} s ahead, {settings}",
-    )
-    counts = collections.Counter(
-        REASONS[each.set_aside] for each in found if each.set_aside and not keep_all
-    )
-    reasons = ", ".join(f"{reason}: {count}" for reason, count in counts.most_common())
-    return _printed(listed) + [
-        f"{counts.total()} set aside ({reasons}); --keep-all lists them"
-    ] * bool(counts)
+    """Write `FILES`, and give the lines to print. `encounters` holds those set aside too."""
+    listed = []
+    set_aside = []
+    for encounter in encounters:
+        if encounter.set_aside and not keep_all:
+            set_aside.append(encounter)
+        else:
+            listed.append(encounter)
+
+    _write(folder / _TABLE, listed)
+    title = f"{recording.name}: {horizon:g} s ahead, {settings}"
+    _draw(folder / _PICTURE, recording, listed, horizon, title)
+    lines = _printed(listed)
+    if set_aside:
+        lines.append(_why_set_aside(set_aside))
+    return lines

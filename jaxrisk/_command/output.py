@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxrisk._analysis.pairs import Measure
 
+# So many results are printed.
 SHOWN = 5
 _MONTH = "(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
 # What a spreadsheet would take for a formula, an error, a number, a date, a time or a truth value.
@@ -23,10 +24,14 @@ _INNER_FORMULA = re.compile(r"""([;\t\r\n][\s"]*)(?=[=+\-@])""")
 
 
 def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return format(value, ".12g")
     if not isinstance(value, str) or _WHOLE_NUMBER.fullmatch(value):
         return value
     guarded = _INNER_FORMULA.sub(r"\1'", value)
-    return f"'{guarded}" if guarded != value or _NOT_TEXT.fullmatch(value) else value
+    if guarded != value or _NOT_TEXT.fullmatch(value):
+        return f"'{guarded}"
+    return value
 
 
 def rounded(value: float) -> float:
@@ -38,10 +43,8 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
-        writer.writerows(
-            [format(cell, ".12g") if isinstance(cell, float) else _cell(cell) for cell in row]
-            for row in rows
-        )
+        for row in rows:
+            writer.writerow([_cell(value) for value in row])
 
 
 def printable(text: object) -> str:
