@@ -1,13 +1,14 @@
 """The first contact on lines in ξ = (a, b, u).
 
-A line holds u and an offset z fixed, and its own coordinate s is standard normal. Piece k of the motion is in contact
-over one interval I_k of s, so
+A line holds u and an offset z fixed, and its own coordinate s is standard normal. Piece k of the
+motion is in contact over one interval I_k of s, so
 
     P(first contact in piece k) = Σ weight · mass(I_k without I_1 ∪ … ∪ I_k−1)        over the lines
 
-Each side of s = 0 is kept apart, with an end written as the tail's mass beyond it, so that small masses do not cancel.
-There the union is kept as two intervals: the present run of contact and one earlier run. A third makes the lightest be
-forgotten, so that it could be counted again, which errs upwards. Arrays end in [pairs, lines].
+Each side of s = 0 is kept apart, with an end written as the tail's mass beyond it, so that small
+masses do not cancel. There the union is kept as two intervals: the present run of contact and one
+earlier run. A third makes the lightest be forgotten, so that it could be counted again, which errs
+upwards. Arrays end in [pairs, lines].
 """
 
 import math
@@ -17,11 +18,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._base.arrays import Real
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.normal import bell, cdf
 from jaxrisk._base.xla import cos_and_sin, matmul, unrolled_max, unrolled_min, unrolled_sum
-from jaxrisk._geometry.base import PoseLine, Segment, Sensitivity
+from jaxrisk._geometry.base import PoseLine, Segment
 from jaxrisk._integrators.importance import heading_quantile
 from jaxrisk._integrators.slices.lattice import WIDENING, lattice
 from jaxrisk._trajectories.contact.proposal import SPAN, LineProposal
@@ -31,8 +31,8 @@ from jaxrisk._trajectories.motion import EgoDraw, Moment
 GOLDEN = (math.sqrt(5) - 1) / 2
 # The finer lattice has this many times the lines.
 FINER = 4
-# A limit moves by at most this many stds along its line, for each std that the edge moves.
-_STEEPEST = 30.0
+# The mass of the tail beyond s = 0.
+TAIL_AT_ZERO = 0.5
 
 
 class Lines(NamedTuple):
@@ -48,137 +48,12 @@ class Lines(NamedTuple):
     segment: Segment | None = None  # of each, if it does not stand for the whole
 
     def point(self, s: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """(a, b)"""
+        """The (a, b) at s on each line."""
         return s * self.cos - self.z * self.sin, s * self.sin + self.z * self.cos
 
     def total(self, values: jax.Array) -> jax.Array:
         """[pairs] The sum over the lines, as a product, which XLA runs faster."""
         return matmul(values, jnp.ones(values.shape[-1], values.dtype))
-
-
-class Piece(NamedTuple):
-    """A short stretch of time, over which all is taken as linear."""
-
-    ends: tuple[Moment, Moment]  # [pairs]
-    start_line: PoseLine
-    end_line: PoseLine
-
-    @classmethod
-    def between(cls, ends: tuple[Moment, Moment], lines: Lines) -> Self:
-        """Only the moments carry derivatives, not the lines of poses."""
-        both = pose_line(
-            jax.tree.map(lambda *each: jnp.stack(each)[..., None], *jax.lax.stop_gradient(ends)),
-            lines,
-        )
-        return cls(ends, *map(PoseLine, *both))
-
-    def bounded(self, sensitivity: Sensitivity) -> Sensitivity:
-        """A limit's has no bound where a line grazes an edge, and one such line would swamp all the others."""
-        start, end = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.stop_gradient(self.ends))
-        at = start.towards(end, sensitivity.time)
-        by_a = sensitivity.by_x * at.xa + sensitivity.by_y * at.ya
-        by_b = sensitivity.by_x * at.xb + sensitivity.by_y * at.yb
-        factor = barrier(jnp.minimum(_STEEPEST * jax.lax.rsqrt(by_a**2 + by_b**2 + 1e-12), 1))
-        return Sensitivity(sensitivity.time, *(factor * each for each in sensitivity[1:]))
-
-    def with_gradient(
-        self, value: jax.Array, sensitivity: Sensitivity, lines: Lines, s: jax.Array
-    ) -> jax.Array:
-        """The value [limits, pairs, lines], with the derivative that its sensitivity gives, not a traced one."""
-        a, b = lines.point(jax.lax.stop_gradient(s))
-        start, end = jax.tree.map(lambda leaf: leaf[:, None], jax.lax.stop_gradient(self.ends))
-        x, y = start.towards(end, sensitivity.time).position(a, b, lines.u, lines.ego)
-        gradients = {
-            "heading": sensitivity.by_heading,
-            "heading_std": sensitivity.by_heading * lines.u,
-        }
-        gradients["ego_heading"] = (
-            sensitivity.by_x * y - sensitivity.by_y * x - sensitivity.by_heading
-        )
-        factors: dict[str, Real] = {"{}": 1, "{}a": a, "{}b": b}
-        factors |= {} if start.regression_x is None else {"regression_{}": lines.u}
-        for axis, gradient in (("x", sensitivity.by_x), ("y", sensitivity.by_y)):
-            gradients |= {name.format(axis): gradient * factor for name, factor in factors.items()}
-        fields = [[getattr(moment, name) for name in gradients] for moment in self.ends]
-        slopes = list(gradients.values())
-        if lines.ego is not None:
-            for own, moment in zip(fields, self.ends, strict=True):
-                errors = moment.ego_errors
-                assert errors is not None
-                own += [errors.xc, errors.yc, errors.xd, errors.yd, errors.heading_std]
-            slopes += [
-                by * draw
-                for draw in (lines.ego.c, lines.ego.d)
-                for by in (sensitivity.by_x, sensitivity.by_y)
-            ]
-            slopes.append(gradients["ego_heading"] * lines.ego.e)
-        return value + _zero_with_gradients(fields, sensitivity.time, slopes)
-
-
-@jax.custom_vjp
-def _zero_with_gradients(
-    fields: list[list[jax.Array]], time: jax.Array, gradients: list[jax.Array]
-) -> jax.Array:
-    """Zero, with these gradients in the fields at this time between two ends. JAX would take a loop for each field."""
-    return jnp.zeros_like(time)
-
-
-def _pull_to_fields(
-    saved: tuple[jax.Array, list[jax.Array]], pull: jax.Array
-) -> tuple[list[list[jax.Array]], None, None]:
-    time, gradients = saved
-    by_end = barrier(pull * jnp.stack([1 - time, time]))
-    products = by_end[:, None] * barrier(jnp.stack(gradients))
-    sums = matmul(unrolled_sum(jnp.unstack(products, axis=2)), jnp.ones(pull.shape[-1], pull.dtype))
-    return [list(each) for each in sums], None, None
-
-
-_zero_with_gradients.defvjp(
-    lambda _, time, gradients: (jnp.zeros_like(time), (time, gradients)), _pull_to_fields
-)
-
-
-class Added(NamedTuple):
-    """[4, pairs, lines] The stretches that a piece adds to a line's union, at negative and positive s in turn."""
-
-    beyond: jax.Array  # the mass of the tail beyond each
-    mass: jax.Array
-
-
-class Run(NamedTuple):
-    """[side, pairs, lines] An interval, as the masses of the tails beyond its ends. They are equal if it is empty."""
-
-    outer: jax.Array
-    inner: jax.Array
-
-    def meets(self, other: Self) -> jax.Array:
-        return (self.outer <= other.inner) & (other.outer <= self.inner) & (self.outer < self.inner)
-
-    def joined(self, other: Self) -> Self:
-        return type(self)(
-            unrolled_min([self.outer, other.outer]), unrolled_max([self.inner, other.inner])
-        )
-
-    def unless(self, condition: jax.Array, other: Self) -> Self:
-        return type(self)(
-            jnp.where(condition, other.outer, self.outer),
-            jnp.where(condition, other.inner, self.inner),
-        )
-
-
-class Union(NamedTuple):
-    present: Run
-    earlier: Run
-
-    def mass(self) -> jax.Array:
-        """[pairs, lines]"""
-        present, earlier = self
-        shared = jnp.minimum(present.inner, earlier.inner) - jnp.maximum(
-            present.outer, earlier.outer
-        )
-        return unrolled_sum(
-            present.inner - present.outer + earlier.inner - earlier.outer - jnp.maximum(shared, 0)
-        )
 
 
 class LatticePart(NamedTuple):
@@ -191,12 +66,14 @@ class LatticePart(NamedTuple):
 def _lattice_points(count: int, part: LatticePart, dtype: np.dtype) -> list[jax.Array]:
     """[pairs, lines] Each line's z, its fraction of the headings, and its severity's quantile."""
 
-    def parts_of_lattice(parts: int) -> np.ndarray:
+    def lattice_in(parts: int) -> np.ndarray:
+        """[3, parts, count]"""
         nodes = lattice(count * parts)
         quantile = (np.arange(count * parts) + 0.5) * GOLDEN % 1
         return np.stack([nodes.z, nodes.fraction, quantile]).reshape(3, count, parts).mT
 
-    table = jnp.asarray(np.concatenate([parts_of_lattice(1), parts_of_lattice(FINER)], 1), dtype)
+    # Row 0 is the usual lattice, and the parts of the finer one follow.
+    table = jnp.asarray(np.concatenate([lattice_in(1), lattice_in(FINER)], 1), dtype)
     row = jnp.where(part.of == 1, 0, 1 + part.number)
     return list(barrier(table.at[:, row].get(mode="clip")))
 
@@ -207,56 +84,154 @@ def place_lines(proposal: LineProposal, count: int, part: LatticePart) -> Lines:
     dtype = proposal.cos.dtype
     parts = part.of.astype(dtype)
     lattice_z, fraction, quantile = _lattice_points(count, part, dtype)
+
     z = proposal.z_middle[:, None] + proposal.z_scale[:, None] * lattice_z
-    # Each line stands for a stretch of headings, whose mass is exact.
+    # The true density of z, over the one that the lines follow.
+    z_weight = WIDENING * proposal.z_scale[:, None] * bell(z**2 - (lattice_z / WIDENING) ** 2)
+
+    # Each line stands for a stretch of headings, whose mass is exact. It is mirrored to the
+    # negative side, where small masses keep their precision.
     edges = jnp.asarray([-0.5, 0, 0.5], dtype)[:, None, None] / (count * parts)
     low, u, high = heading_quantile(proposal.fractions[..., None], SPAN, fraction + edges)
     heading_mass = cdf(jnp.where(u > 0, -low, high)) - cdf(jnp.where(u > 0, -high, low))
-    # The true density of z, over the one that the lines follow.
-    z_weight = WIDENING * proposal.z_scale[:, None] * bell(z**2 - (lattice_z / WIDENING) ** 2)
-    weight = parts * heading_mass * z_weight
-    return Lines(proposal.cos[:, None], proposal.sin[:, None], z, u, weight, quantile)
+    return Lines(
+        cos=proposal.cos[:, None],
+        sin=proposal.sin[:, None],
+        z=z,
+        u=u,
+        weight=parts * heading_mass * z_weight,
+        quantile=quantile,
+    )
 
 
 def pose_line(moment: Moment, lines: Lines) -> PoseLine:
-    position = moment.position(-lines.sin * lines.z, lines.cos * lines.z, lines.u, lines.ego)
-    direction = (
-        moment.xa * lines.cos + moment.xb * lines.sin,
-        moment.ya * lines.cos + moment.yb * lines.sin,
-    )
+    """The poses that each line runs through at this moment."""
+    x, y = moment.position(-lines.sin * lines.z, lines.cos * lines.z, lines.u, lines.ego)
+    dx = moment.xa * lines.cos + moment.xb * lines.sin
+    dy = moment.ya * lines.cos + moment.yb * lines.sin
     ego_axis = cos_and_sin(moment.ego_heading_at(lines.ego))
     object_axis = cos_and_sin(moment.heading + moment.heading_std * lines.u)
-    return PoseLine(*map(barrier, (*position, *direction, *ego_axis, *object_axis)))
+    return jax.tree.map(barrier, PoseLine(x, y, dx, dy, *ego_axis, *object_axis))
+
+
+class Run(NamedTuple):
+    """[side, pairs, lines] An interval on each side of s = 0, the negative one first.
+
+    An end is the mass of the tail beyond it, so `outer` ≤ `inner`. They are equal if it is empty.
+    """
+
+    outer: jax.Array
+    inner: jax.Array
+
+    def mass(self) -> jax.Array:
+        return self.inner - self.outer
+
+    def has_mass(self) -> jax.Array:
+        return self.outer < self.inner
+
+    def meets(self, other: Self) -> jax.Array:
+        """An empty run meets nothing, though it can be met."""
+        return (self.outer <= other.inner) & (other.outer <= self.inner) & self.has_mass()
+
+    def joined(self, other: Self) -> Self:
+        outer = unrolled_min([self.outer, other.outer])
+        inner = unrolled_max([self.inner, other.inner])
+        return type(self)(outer, inner)
+
+
+def _where(condition: jax.Array, if_true: Run, if_false: Run) -> Run:
+    return Run(
+        outer=jnp.where(condition, if_true.outer, if_false.outer),
+        inner=jnp.where(condition, if_true.inner, if_false.inner),
+    )
+
+
+class Union(NamedTuple):
+    """Where each line has been in contact so far. The two runs may overlap."""
+
+    present: Run
+    earlier: Run
+
+    def mass(self) -> jax.Array:
+        """[pairs, lines]"""
+        present, earlier = self
+        overlap = Run(
+            outer=jnp.maximum(present.outer, earlier.outer),
+            inner=jnp.minimum(present.inner, earlier.inner),
+        )
+        both = present.mass() + earlier.inner - earlier.outer
+        return unrolled_sum(both - jnp.maximum(overlap.mass(), 0))
+
+
+class Added(NamedTuple):
+    """[4, pairs, lines] The stretches that a piece adds to a line's union.
+
+    The first two lie outside the present run, at negative and at positive s. The last two lie
+    inside it, towards s = 0, in the same order.
+    """
+
+    beyond: jax.Array  # the mass of the tail beyond each
+    mass: jax.Array
+
+
+def _as_run(ends: jax.Array) -> tuple[Run, jax.Array]:
+    """The interval on each side of s = 0, and whether any of it lies there."""
+    ends = barrier(ends)
+    low, high = ends
+    # Mirrored, the side of positive s is like the other.
+    low_tail, high_tail = barrier(cdf(-abs(ends)))
+    negative = Run(
+        outer=jnp.where(low < 0, low_tail, TAIL_AT_ZERO),
+        inner=jnp.where(high < 0, high_tail, TAIL_AT_ZERO),
+    )
+    positive = Run(
+        outer=jnp.where(high > 0, high_tail, TAIL_AT_ZERO),
+        inner=jnp.where(low > 0, low_tail, TAIL_AT_ZERO),
+    )
+    run = Run(
+        outer=jnp.stack([negative.outer, positive.outer]),
+        inner=jnp.stack([negative.inner, positive.inner]),
+    )
+    touches = (ends[0] < ends[1]) & run.has_mass()
+    return jax.tree.map(barrier, run), touches
+
+
+def _as_one_run(union: Union) -> Run:
+    """Both runs if they meet, and otherwise the heavier."""
+    present, earlier = union
+    heavier = _where(present.mass() > earlier.mass(), present, earlier)
+    return _where(present.meets(earlier) & earlier.has_mass(), earlier.joined(present), heavier)
+
+
+def _not_yet_counted(stretch: Run, earlier: Run) -> Added:
+    """[side, pairs, lines] The stretch without what the earlier run holds of it."""
+    overlap = Run(
+        inner=unrolled_min([stretch.inner, earlier.inner]),
+        outer=unrolled_max([stretch.outer, earlier.outer]),
+    )
+    counted = overlap.mass()
+    counted = jnp.where(counted > 0, counted, 0)
+    beyond = jnp.where(earlier.outer <= stretch.outer, stretch.outer + counted, stretch.outer)
+    return Added(beyond, barrier(stretch.mass() - counted))
 
 
 @jax.named_scope("extend_union")
 def extended(union: Union, ends: jax.Array) -> tuple[Union, Added]:
     """The union with the interval `ends` [low or high, pairs, lines] in it, and what that adds."""
-    # Mirrored, the side of positive s is like the other.
-    ends = barrier(ends)
-    tails = barrier(cdf(-abs(ends)))
-    (low, high), (low_tail, high_tail) = ends, tails
-    outer = jnp.stack([jnp.where(low < 0, low_tail, 0.5), jnp.where(high > 0, high_tail, 0.5)])
-    inner = jnp.stack([jnp.where(high < 0, high_tail, 0.5), jnp.where(low > 0, low_tail, 0.5)])
-    touches, own, (present, earlier) = (
-        (ends[0] < ends[1]) & (outer < inner),
-        Run(barrier(outer), barrier(inner)),
-        union,
-    )
-    is_new = touches & ~present.meets(own)
-    heavier = earlier.unless(present.inner - present.outer > earlier.inner - earlier.outer, present)
-    kept = heavier.unless(
-        present.meets(earlier) & (earlier.outer < earlier.inner), earlier.joined(present)
-    )
-    earlier, old = jax.tree.map(
-        barrier, (earlier.unless(is_new, kept), present.unless(is_new, Run(own.outer, own.outer)))
-    )
-    new = jax.tree.map(barrier, old.unless(touches, old.joined(own)))
+    interval, touches = _as_run(ends)
 
-    beyond, masses = [], []
-    for low, high in ((new.outer, old.outer), (old.inner, new.inner)):
-        counted = unrolled_min([high, earlier.inner]) - unrolled_max([low, earlier.outer])
-        counted = jnp.where(counted > 0, counted, 0)
-        beyond.append(jnp.where(earlier.outer <= low, low + counted, low))
-        masses.append(barrier(high - low - counted))
-    return Union(new, earlier), Added(jnp.concatenate(beyond), jnp.concatenate(masses))
+    # An interval that misses the present run starts a new one, which is empty at first. The two
+    # runs so far must then share the earlier one's place.
+    starts_run = touches & ~union.present.meets(interval)
+    empty = Run(interval.outer, interval.outer)
+    earlier = jax.tree.map(barrier, _where(starts_run, _as_one_run(union), union.earlier))
+    before = jax.tree.map(barrier, _where(starts_run, empty, union.present))
+    after = jax.tree.map(barrier, _where(touches, before.joined(interval), before))
+
+    outwards = _not_yet_counted(Run(after.outer, before.outer), earlier)
+    inwards = _not_yet_counted(Run(before.inner, after.inner), earlier)
+    added = Added(
+        beyond=jnp.concatenate([outwards.beyond, inwards.beyond]),
+        mass=jnp.concatenate([outwards.mass, inwards.mass]),
+    )
+    return Union(after, earlier), added

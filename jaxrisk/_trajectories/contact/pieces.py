@@ -1,10 +1,15 @@
 """Sweeping a chunk of pairs through time, piece by piece, and the same backwards for the gradient.
 
-    forwards:   limits_k = the shape's interval on each line;  (union_k, added_k) = extended(union_k−1, limits_k)
-    backwards:  the same step under `jax.vjp`, from the last piece to the first, with union_k−1 and limits_k from a tape
+    forwards:   limits_k = the shape's interval on each line
+                (union_k, added_k) = extended(union_k−1, limits_k)
+    backwards:  the same step under `jax.vjp`, from the last piece to the first, with union_k−1
+                and limits_k from a tape
 
-The number of pieces depends on the data, so JAX cannot reverse the loop itself. The limits are not traced either: the
-shape says how each moves with the two poses, as a `Sensitivity`.
+The number of pieces depends on the data, so JAX cannot reverse the loop itself. The limits are not
+traced either: the shape says how each moves with the two poses, as a `Sensitivity`.
+
+Sums travel as a list of the probability and, given a severity, the risk. They are kept apart so
+that XLA drops one that is unread.
 """
 
 import functools
@@ -22,39 +27,32 @@ from jaxrisk._geometry.base import FARTHEST_LIMIT, WHOLE_LINE, Shape
 from jaxrisk._geometry.encounter import Sizes
 from jaxrisk._severities.base import Severity
 from jaxrisk._trajectories.contact.impact import piece_risk
-from jaxrisk._trajectories.contact.lines import Lines, Piece, Run, Union, extended
+from jaxrisk._trajectories.contact.linear_piece import Piece
+from jaxrisk._trajectories.contact.lines import Lines, Run, Union, extended
 from jaxrisk._trajectories.contact.proposal import LineProposal, piece_capacity
 from jaxrisk._trajectories.motion import Moment
 from jaxrisk._trajectories.tracks import Pair
 
 
-class _Fixed(NamedTuple):
-    """What is not differentiated."""
-
-    sizes: Sizes
-    lines: Lines
-    near: jax.Array  # [pieces, pairs]
-    pieces: jax.Array  # [pairs] how many there are
-
-
 @pytree
 class Ends:
-    """The two moments of each piece as one array, since XLA takes a loop for each array that is indexed."""
+    """The two moments of each piece as one array, since XLA takes a loop to index each array."""
 
     values: jax.Array  # [pieces, start or end, fields, pairs], or without the first axis
     structure: jax.tree_util.PyTreeDef = static()
 
     def moments(self, lines: Lines) -> tuple[Moment, Moment]:
-        """One pair's moments serve all the rows of its lines."""
-        values = jnp.broadcast_to(self.values, (*self.values.shape[:-1], len(lines.z)))
-        start, end = (jax.tree.unflatten(self.structure, jnp.unstack(each)) for each in values)
-        return start, end
+        """Of a single piece. One pair's moments serve all the rows of its lines."""
+        rows = len(lines.z)
+        start, end = jnp.broadcast_to(self.values, (*self.values.shape[:-1], rows))
+        return self._as_moment(start), self._as_moment(end)
 
     def stacked(self) -> Moment:
         """With the leaves [start or end, pieces, pairs]."""
-        return jax.tree.unflatten(
-            self.structure, jnp.unstack(barrier(self.values.transpose(2, 1, 0, 3)))
-        )
+        return self._as_moment(barrier(self.values.transpose(2, 1, 0, 3)))
+
+    def _as_moment(self, fields: jax.Array) -> Moment:
+        return jax.tree.unflatten(self.structure, jnp.unstack(fields))
 
 
 class Pieces(NamedTuple):
@@ -66,14 +64,11 @@ class Pieces(NamedTuple):
     used: jax.Array  # [pairs] how many
 
 
-class _Moving(NamedTuple):
-    ends: Ends
-    reduced_mass: jax.Array
-    severity: Severity | None
-
-
 class Tape(NamedTuple):
-    """[pieces, 2, pairs, lines] What each piece met, for the way back. It is reused, since clearing it takes long."""
+    """[pieces, 2, pairs, lines] What each piece met, for the way back.
+
+    It is reused, since clearing it takes long.
+    """
 
     union: Union
     limits: jax.Array
@@ -86,13 +81,45 @@ class Swept(NamedTuple):
     tape: Tape | None
 
 
-def _taken(tree: Tree, index: jax.Array) -> Tree:
-    return jax.tree.map(
-        lambda leaf: jax.lax.dynamic_index_in_dim(
-            leaf, index, keepdims=False, allow_negative_indices=False
-        ),
-        tree,
+class _Fixed(NamedTuple):
+    """What is not differentiated."""
+
+    sizes: Sizes
+    lines: Lines
+    near: jax.Array  # [pieces, pairs]
+    used: jax.Array  # [pairs] how many pieces there are
+
+
+class _Moving(NamedTuple):
+    """What is differentiated."""
+
+    ends: Ends
+    reduced_mass: jax.Array
+    severity: Severity | None
+
+
+class _ForwardState(NamedTuple):
+    union: Union
+    sums: list[jax.Array]  # [pieces, pairs]
+    tape: Tape | None
+
+
+class _BackwardState(NamedTuple):
+    by_union: Union  # the cotangent of the union that the piece at hand leaves
+    by_moving: _Moving  # the gradient so far
+
+
+class _Saved(NamedTuple):
+    fixed: _Fixed
+    moving: _Moving
+    tape: Tape | None
+
+
+def _row(tables: Tree, index: jax.Array) -> Tree:
+    take = functools.partial(
+        jax.lax.dynamic_index_in_dim, index=index, keepdims=False, allow_negative_indices=False
     )
+    return jax.tree.map(take, tables)
 
 
 def _with_row(tables: Tree, index: jax.Array, rows: Tree) -> Tree:
@@ -100,39 +127,6 @@ def _with_row(tables: Tree, index: jax.Array, rows: Tree) -> Tree:
         jax.lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
     )
     return jax.tree.map(update, tables, rows)
-
-
-@jax.named_scope("swept_limits")
-def _limits(shape: Shape, fixed: _Fixed, piece: Piece, index: jax.Array) -> jax.Array:
-    near = _taken(fixed.near, index)[:, None]
-    limits = shape.swept_limits(
-        fixed.sizes, piece.start_line, piece.end_line, near, fixed.lines.segment or WHOLE_LINE
-    )
-    return jnp.where((index < fixed.pieces)[:, None], limits, FARTHEST_LIMIT)
-
-
-def _added(
-    shape: Shape, fixed: _Fixed, moving: _Moving, piece: Piece, union: Union, limits: jax.Array
-) -> tuple[Union, list[jax.Array]]:
-    """The new union, and the probability and perhaps the risk [pairs]; apart, so that XLA drops one that is unread."""
-    lines = fixed.lines
-    union, added = extended(
-        union, limits if lines.segment is None else clamped(limits, *lines.segment)
-    )
-    found = [lines.total(barrier(lines.weight * unrolled_sum(added.mass)))]
-    if moving.severity is not None:
-        found.append(
-            piece_risk(
-                shape,
-                moving.severity,
-                fixed.sizes,
-                moving.reduced_mass[:, None],
-                lines,
-                piece,
-                added,
-            )
-        )
-    return union, found
 
 
 def _empty_union(shape: tuple[int, ...], dtype: DTypeLike) -> Union:
@@ -145,96 +139,133 @@ def blank_tape(pieces: int, pairs: int, lines: int, dtype: DTypeLike) -> Tape:
     return Tape(union, union.present.outer)
 
 
+@jax.named_scope("swept_limits")
+def _limits(shape: Shape, fixed: _Fixed, piece: Piece, index: jax.Array) -> jax.Array:
+    """[low or high, pairs, lines] The interval of s in contact, which is empty in a spare place."""
+    near = _row(fixed.near, index)[:, None]
+    segment = WHOLE_LINE if fixed.lines.segment is None else fixed.lines.segment
+    limits = shape.swept_limits(fixed.sizes, piece.start_line, piece.end_line, near, segment)
+    return jnp.where((index < fixed.used)[:, None], limits, FARTHEST_LIMIT)
+
+
+def _add_piece(
+    shape: Shape, fixed: _Fixed, moving: _Moving, piece: Piece, union: Union, limits: jax.Array
+) -> tuple[Union, list[jax.Array]]:
+    """The new union, and the piece's sums [pairs]."""
+    lines = fixed.lines
+    if lines.segment is not None:
+        limits = clamped(limits, *lines.segment)
+    union, added = extended(union, limits)
+    probability = lines.total(barrier(lines.weight * unrolled_sum(added.mass)))
+    if moving.severity is None:
+        return union, [probability]
+    reduced_mass = moving.reduced_mass[:, None]
+    risk = piece_risk(shape, moving.severity, fixed.sizes, reduced_mass, lines, piece, added)
+    return union, [probability, risk]
+
+
 @jax.named_scope("sweep_forwards")
 def _forward(
     shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape | None
 ) -> tuple[list[jax.Array], Swept]:
-    """The probability and perhaps the risk [pieces, pairs]. The tape is written over."""
+    """The sums [pieces, pairs]. The tape is written over."""
 
-    def one_piece(index: jax.Array, carry: PyTree) -> PyTree:
-        union, *tables = carry
-        piece = Piece.between(_taken(moving.ends, index).moments(fixed.lines), fixed.lines)
+    def one_piece(index: jax.Array, state: _ForwardState) -> _ForwardState:
+        piece = Piece.between(_row(moving.ends, index).moments(fixed.lines), fixed.lines)
         limits = _limits(shape, fixed, piece, index)
-        new, found = _added(shape, fixed, moving, piece, union, limits)
-        return new, *_with_row(tables, index, [found, tape and Tape(union, limits)])
+        union, sums = _add_piece(shape, fixed, moving, piece, state.union, limits)
+        record = None if tape is None else Tape(state.union, limits)
+        return _ForwardState(
+            union=union,
+            sums=_with_row(state.sums, index, sums),
+            tape=_with_row(state.tape, index, record),
+        )
 
-    blanks = [jnp.zeros_like(fixed.near)] * (1 + (moving.severity is not None))
-    start = like_each_of(
-        (_empty_union((2, *fixed.lines.z.shape), fixed.near.dtype), blanks, tape), fixed, moving
+    zeros = jnp.zeros_like(fixed.near)
+    blank = _ForwardState(
+        union=_empty_union((2, *fixed.lines.z.shape), fixed.near.dtype),
+        sums=[zeros] if moving.severity is None else [zeros, zeros],
+        tape=tape,
     )
-    union, found, tape = jax.lax.fori_loop(jnp.int32(0), fixed.pieces.max(), one_piece, start)
-    return found, Swept(union, tape)
+    start = like_each_of(blank, fixed, moving)
+    end = jax.lax.fori_loop(jnp.int32(0), fixed.used.max(), one_piece, start)
+    return end.sums, Swept(end.union, end.tape)
 
 
-_swept = jax.custom_vjp(_forward, nondiff_argnums=(0,))
-
-
-def _swept_for_gradient(
+def _forward_and_saved(
     shape: Shape, fixed: _Fixed, moving: _Moving, tape: Tape
-) -> tuple[PyTree, PyTree]:
-    found, swept = _forward(shape, fixed, moving, tape)
-    return (found, swept), (fixed, moving, swept.tape)
+) -> tuple[tuple[list[jax.Array], Swept], _Saved]:
+    sums, swept = _forward(shape, fixed, moving, tape)
+    return (sums, swept), _Saved(fixed, moving, swept.tape)
+
+
+def _replay_piece(
+    shape: Shape, fixed: _Fixed, index: jax.Array, limits: jax.Array, union: Union, moving: _Moving
+) -> tuple[Union, list[jax.Array]]:
+    """`_add_piece` with the limits from the tape, made differentiable. `moving` has one piece."""
+    piece = Piece.between(moving.ends.moments(fixed.lines), fixed.lines)
+    near = _row(fixed.near, index)[:, None]
+    sensitivities = shape.limit_sensitivities(
+        fixed.sizes, piece.start_line, piece.end_line, near, limits
+    )
+    limits = piece.with_gradient(limits, piece.bounded(sensitivities), fixed.lines, s=limits)
+    return _add_piece(shape, fixed, moving, piece, union, limits)
 
 
 @jax.named_scope("sweep_backwards")
-def _backward(shape: Shape, saved: PyTree, cotangents: PyTree) -> tuple[None, _Moving, None]:
-    (fixed, moving, tape), (pull, _) = saved, cotangents
-    last = fixed.pieces.max() - 1
+def _backward(shape: Shape, saved: _Saved, cotangents: PyTree) -> tuple[None, _Moving, None]:
+    fixed, moving, tape = saved
+    assert tape is not None
+    by_sums, _ = cotangents
+    last = fixed.used.max() - 1
 
-    def one_piece(back: jax.Array, carry: PyTree) -> PyTree:
-        index, (by_union, total) = last - back, carry
-        union, limits = _taken(tape, index)
+    def one_piece(from_last: jax.Array, state: _BackwardState) -> _BackwardState:
+        index = last - from_last
+        record = _row(tape, index)
+        replay = functools.partial(_replay_piece, shape, fixed, index, record.limits)
+        _, pull_back = jax.vjp(replay, record.union, moving._replace(ends=_row(moving.ends, index)))
+        by_union, by_piece = pull_back((state.by_union, _row(by_sums, index)))
 
-        def again(union: Union, moving: _Moving) -> tuple[Union, list[jax.Array]]:
-            piece = Piece.between(moving.ends.moments(fixed.lines), fixed.lines)
-            pose_lines, near = (
-                (piece.start_line, piece.end_line),
-                _taken(fixed.near, index)[:, None],
-            )
-            sensitivities = piece.bounded(
-                shape.limit_sensitivities(fixed.sizes, *pose_lines, near, limits)
-            )
-            return _added(
-                shape,
-                fixed,
-                moving,
-                piece,
-                union,
-                piece.with_gradient(limits, sensitivities, fixed.lines, limits),
-            )
+        so_far = state.by_moving
+        by_moving = _Moving(
+            ends=_with_row(so_far.ends, index, by_piece.ends),
+            reduced_mass=so_far.reduced_mass + by_piece.reduced_mass,
+            severity=jax.tree.map(jnp.add, so_far.severity, by_piece.severity),
+        )
+        return _BackwardState(by_union, by_moving)
 
-        pull_back = jax.vjp(again, union, moving._replace(ends=_taken(moving.ends, index)))[1]
-        by_union, own = pull_back((by_union, _taken(pull, index)))
-        ends = _with_row(total.ends, index, own.ends)
-        return by_union, _Moving(ends, *jax.tree.map(jnp.add, total[1:], own[1:]))
-
-    start = like_each_of(jax.tree.map(jnp.zeros_like, (_taken(tape.union, last), moving)), pull)
-    return None, jax.lax.fori_loop(jnp.int32(0), last + 1, one_piece, start)[1], None
+    zeros = jax.tree.map(jnp.zeros_like, _BackwardState(_row(tape.union, last), moving))
+    end = jax.lax.fori_loop(jnp.int32(0), last + 1, one_piece, like_each_of(zeros, by_sums))
+    return None, end.by_moving, None
 
 
-_swept.defvjp(_swept_for_gradient, _backward)
+_swept = jax.custom_vjp(_forward, nondiff_argnums=(0,))
+_swept.defvjp(_forward_and_saved, _backward)
 
 
 def even_pieces(proposal: LineProposal, start: Moment, end: Moment) -> Pieces:
     """Each sweep in as many equal parts as the proposal says."""
-    last = jnp.cumsum(proposal.pieces, 0)
-    place = jnp.arange(piece_capacity(len(last)), dtype=last.dtype)[:, None]
-    sweep = summed((last[:, None] <= place).astype(last.dtype), 0).astype(jnp.int32)
-    by_sweep = jnp.stack(jax.tree.leaves((last, proposal.pieces, proposal.near, start, end)), 1)
-    taken = jnp.take_along_axis(by_sweep, sweep[:, None], 0, mode="clip")
-    (last, count, near), (first, second) = (
-        jnp.unstack(taken[:, :3], axis=1),
-        jnp.split(taken[:, 3:], 2, 1),
-    )
-    times = (jnp.clip(1 + (place + edge - last) / jnp.maximum(count, 1), 0, 1) for edge in (0, 1))
-    ends = jnp.stack(
-        [first + jax.lax.stop_gradient(time)[:, None] * (second - first) for time in times], 1
-    )
+    # A sweep's pieces take the places before its stop.
+    stops = jnp.cumsum(proposal.pieces, 0)
+    place = jnp.arange(piece_capacity(len(stops)), dtype=stops.dtype)[:, None]
+    sweep = summed((stops[:, None] <= place).astype(stops.dtype), 0).astype(jnp.int32)
+
+    # One gather takes all that a piece needs of its sweep: [pieces, fields, pairs].
+    by_sweep = jnp.stack(jax.tree.leaves((stops, proposal.pieces, proposal.near, start, end)), 1)
+    by_piece = jnp.take_along_axis(by_sweep, sweep[:, None], 0, mode="clip")
+    stop, count, near = jnp.unstack(by_piece[:, :3], axis=1)
+    sweep_start, sweep_end = jnp.split(by_piece[:, 3:], 2, 1)
+
+    def at_edge(edge: int) -> jax.Array:
+        """The moment at each piece's start for 0, and at its end for 1."""
+        time = jnp.clip(1 + (place + edge - stop) / jnp.maximum(count, 1), 0, 1)
+        return sweep_start + jax.lax.stop_gradient(time)[:, None] * (sweep_end - sweep_start)
+
     return Pieces(
-        sweep,
-        Ends(ends, jax.tree.structure(start)),
-        near,
-        summed(proposal.pieces, 0).astype(jnp.int32),
+        sweep=sweep,
+        ends=Ends(jnp.stack([at_edge(0), at_edge(1)], 1), jax.tree.structure(start)),
+        near=near,
+        used=summed(proposal.pieces, 0).astype(jnp.int32),
     )
 
 
@@ -251,23 +282,26 @@ def first_contact_sums(
     A single pair may have several rows of lines, which are then added.
     """
     steps, pairs = pair.present.shape
-    sizes = Sizes(*(size[:, None] for size in pair.sizes))
+    sizes = jax.tree.map(lambda size: size[:, None], pair.sizes)
     fixed = jax.lax.stop_gradient(_Fixed(sizes, lines, pieces.near, pieces.used))
-    by_piece, swept = _swept(shape, fixed, _Moving(pieces.ends, pair.reduced_mass, severity), tape)
+    moving = _Moving(pieces.ends, pair.reduced_mass, severity)
+    by_piece, swept = _swept(shape, fixed, moving, tape)
     if len(lines.z) != pairs:
-        by_piece = [summed(each, 1)[:, None] for each in by_piece]
-    blank = jnp.zeros_like(by_piece[0], shape=(steps, pairs))
-    return [
-        blank.at[pieces.sweep, jnp.arange(pairs)].add(each, mode="drop") for each in by_piece
-    ], swept
+        by_piece = [summed(by_row, 1)[:, None] for by_row in by_piece]
+
+    zeros = jnp.zeros_like(by_piece[0], shape=(steps, pairs))
+    at_sweeps = zeros.at[pieces.sweep, jnp.arange(pairs)]
+    return [at_sweeps.add(table, mode="drop") for table in by_piece], swept
 
 
 def normalised(sums: list[jax.Array], weight: jax.Array) -> list[jax.Array]:
-    """The lines' weights add up to 1 only roughly. The likelier the contact, the more of that error is taken out."""
-    total = summed(sums[0], 0)
-    divisor = 1 + (weight - 1) * total / weight
+    """The sums, corrected for lines whose weights add up to `weight` and not quite to 1.
+
+    The likelier the contact, the more of that error is taken out.
+    """
+    probability = summed(sums[0], 0)
+    divisor = 1 + (weight - 1) * probability / weight
     # Rounding, or a contact that was counted twice, could still carry the total past 1.
-    excess = jax.lax.stop_gradient(
-        jnp.maximum(total / divisor * (1 + 4 * jnp.finfo(total.dtype).eps), 1)
-    )
-    return [each / (divisor * excess) for each in sums]
+    rounded_up = probability / divisor * (1 + 4 * jnp.finfo(probability.dtype).eps)
+    excess = jax.lax.stop_gradient(jnp.maximum(rounded_up, 1))
+    return [by_step / (divisor * excess) for by_step in sums]

@@ -47,7 +47,7 @@ class Queue(NamedTuple):
         return (self.length * self.parts + self.size - 1) // self.size
 
     def chunk(self, number: jax.Array) -> tuple[jax.Array, LatticePart]:
-        """Each place's pair and its part of the lattice. A spare place is one past the last pair."""
+        """Each place's pair and part of the lattice. A spare place is one past the last pair."""
         places = number * self.size + jnp.arange(self.size, dtype=jnp.int32)
         rank = jax.lax.div(places, self.parts)
         pairs = jnp.where(rank < self.length, self.pairs.at[rank].get(mode="clip"), len(self.pairs))
