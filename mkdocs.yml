@@ -65,7 +65,8 @@ nav:
   - Planning:
       - planner.md
       - driving-scenarios.md
-  - Notebooks:
+  - Examples:
+      - examples.md
       - examples/data.ipynb
       - examples/gradients.ipynb
       - examples/planning.ipynb

@@ -2,6 +2,14 @@
 
 Its fusion is steered by `barriers`. The operations that are used most are under `jit`, only so that
 each is traced once for a shape.
+
+Fusion decides the speed on a CPU, so measure each change with `jax.profiler`, where the kernels'
+stages have named scopes.
+
+- Keep the states on the last axis, and an axis that is read many times close to it, so that it
+  stays in the first cache.
+- XLA spreads a loop's small steps over its threads, and on shared cores that can be slower than one
+  core. Compare two versions in turns within one process, and with `taskset` too.
 """
 
 import functools
