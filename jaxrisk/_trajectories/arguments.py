@@ -14,26 +14,42 @@ def read_tracks(ego: EgoState, objects: ObjectState | Mixture, weights: Numeric 
     """The objects as a mixture [objects, steps], whichever way they were given."""
     checks.instance("ego", ego, EgoState)
     checks.instance("objects", objects, ObjectState, Mixture)
-    if len(objects.shape) not in ((2,) if isinstance(objects, Mixture) else (2, 3)):
-        raise ValueError(
-            "objects must have shape [objects, steps] or, if not a Mixture, [objects, modes, steps]; "
-            f"not {list(objects.shape)}"
-        )
-    if ego.shape[-1:] != objects.shape[-1:]:
-        raise ValueError(
-            f"ego must have shape [..., {objects.shape[-1]}], a state for each step, not {list(ego.shape)}"
-        )
+    _check_shapes(ego, objects)
     if isinstance(objects, Mixture):
         if weights is not None:
             raise ValueError("weights must be left out for a Mixture, which has its own")
         return objects
-    objects = objects[:, None] if len(objects.shape) == 2 else objects
-    shape = objects.shape[:2]
-    if weights is None and shape[1] != 1:
-        raise ValueError(f"weights must be given for {shape[1]} modes, with shape {list(shape)}")
-    weights = read_weights("weights", np.ones(shape) if weights is None else weights)
-    if weights.shape != shape:
+    has_modes = len(objects.shape) == 3
+    modes = objects if has_modes else objects[:, None]
+    return Mixture(modes, _mode_weights(weights, modes.shape[:2]), axis=1)
+
+
+def _check_shapes(ego: EgoState, objects: ObjectState | Mixture) -> None:
+    allowed_axes = (2,) if isinstance(objects, Mixture) else (2, 3)
+    if len(objects.shape) not in allowed_axes:
         raise ValueError(
-            f"weights must have shape {list(shape)}, by object and mode, not {list(weights.shape)}"
+            "objects must have shape [objects, steps] or, if not a Mixture, "
+            f"[objects, modes, steps]; not {list(objects.shape)}"
         )
-    return Mixture(objects, weights, axis=1)
+    if ego.shape[-1:] != objects.shape[-1:]:
+        raise ValueError(
+            f"ego must have shape [..., {objects.shape[-1]}], a state for each step, "
+            f"not {list(ego.shape)}"
+        )
+
+
+def _mode_weights(weights: Numeric | None, shape: tuple[int, ...]) -> Numeric:
+    """Checked weights of this shape, [objects, modes]. A single mode needs none."""
+    if weights is None:
+        mode_count = shape[1]
+        if mode_count != 1:
+            raise ValueError(
+                f"weights must be given for {mode_count} modes, with shape {list(shape)}"
+            )
+        weights = np.ones(shape)
+    checked = read_weights("weights", weights)
+    if checked.shape != shape:
+        raise ValueError(
+            f"weights must have shape {list(shape)}, by object and mode, not {list(checked.shape)}"
+        )
+    return checked

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -20,57 +20,58 @@ from jaxrisk._states.object import ObjectState
 from jaxrisk._trajectories.models import for_each_model
 from jaxrisk._trajectories.tracks import Pair, make_track
 
-# From a model and tracks to arrays [pairs, ...]. With the flag each ego meets only the object in its own place, and
-# without it every object, ego by ego. It is a `Partial`, so that it can be an argument of a compiled function.
+# `score(model, tracks, one_to_one)` gives arrays [pairs, ...]. With `one_to_one` each ego meets
+# only the object in its own place, and without it every object, ego by ego. It is a `Partial`, so
+# that it can be an argument of a compiled function.
 PairScore: TypeAlias = Callable[[Model, Pair, bool], PyTree]
 
-# Outside a user's `jit`, one compiled call takes this many pairs: enough to share out its fixed cost, and few enough
-# that the padding of a small batch takes a millisecond or two.
+# Outside a user's `jit`, one compiled call takes this many pairs: enough to share out its fixed
+# cost, and few enough that the padding of a small batch takes a millisecond or two.
 _BLOCK = 256
+
+
+class _Scored(NamedTuple):
+    values: PyTree  # [pairs, ...] NaN unless the pair is well formed
+    well_formed: jax.Array  # [pairs]
 
 
 @functools.partial(wide_jit, static_argnums=1)
 def _compiled(
     score: PairScore, one_to_one: bool, model: Model, ego: EgoState, modes: ObjectState
-) -> PyTree:
-    """The values [pairs, ...], which are NaN unless the pair is well formed; and whether it is."""
-    (own, own_verdict), (other, other_verdict) = (
-        make_track(model.ego, ego, -1),
-        make_track(model.obj, modes, 1),
-    )
-    well_formed = (
-        own_verdict & other_verdict
-        if one_to_one
-        else (own_verdict[:, None] & other_verdict).ravel()
-    )
-    found = score(model, Pair(own, other), one_to_one)
+) -> _Scored:
+    ego_tracks, ego_well_formed = make_track(model.ego, ego, steps_axis=-1)
+    object_tracks, object_well_formed = make_track(model.obj, modes, steps_axis=1)
+    if one_to_one:
+        well_formed = ego_well_formed & object_well_formed
+    else:
+        well_formed = (ego_well_formed[:, None] & object_well_formed).ravel()
+    values = score(model, Pair(ego_tracks, object_tracks), one_to_one)
     # A caller's own loops would otherwise compute the values again, for each of their tangents.
-    return jax.tree.map(
-        lambda leaf: barrier(checks.nan_unless(well_formed, leaf)), found
-    ), well_formed
+    values = jax.tree.map(lambda leaf: barrier(checks.nan_unless(well_formed, leaf)), values)
+    return _Scored(values, well_formed)
 
 
-def _evaluate(score: PairScore, model: Model, ego: EgoState, modes: ObjectState) -> PyTree:
+def _evaluate(score: PairScore, model: Model, ego: EgoState, modes: ObjectState) -> _Scored:
     """`_compiled`'s results [..., objects, modes, ...], through the scores' entry point."""
     candidates = ego.shape[:-1]
-    objects, _, modes_of_each = modes.shape
-    shape = (*candidates, objects, modes_of_each)
+    object_count, _, mode_count = modes.shape
+    shape = (*candidates, object_count, mode_count)
     sizes, layout = jax.tree.flatten(model.obj)
 
     def on_block(
         is_real: np.ndarray, ego: EgoState, modes: ObjectState, *sizes: jax.Array
-    ) -> PyTree:
+    ) -> _Scored:
         vehicle = jax.tree.unflatten(layout, [size[:, None] for size in sizes])
         sized = unchecked_replace(model, obj=vehicle)
         return _compiled(score, True, sized, ego._masked(is_real), modes._masked())
 
-    def all_against_all() -> PyTree:
+    def all_against_all() -> _Scored:
         by_pair = _compiled(score, False, model, ego, modes)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), by_pair)
 
     batches = [
         Batch(ego, (*candidates, 1, 1), axes=tuple(range(len(candidates)))),
-        Batch(modes, (objects, modes_of_each), axes=(0, 2)),
+        Batch(modes, (object_count, mode_count), axes=(0, 2)),
         *(Batch(size, size.shape[:2], axes=tuple(range(size.ndim))) for size in sizes),
     ]
     return run_score(
@@ -79,6 +80,7 @@ def _evaluate(score: PairScore, model: Model, ego: EgoState, modes: ObjectState)
 
 
 def without_engine(model: Model) -> Model:
+    """What these scores read of a model, so that its integrator causes no further compiling."""
     model._require_gaussian("the first contact is for Gaussians")
     return unchecked_replace(model, _engine=None)
 
@@ -86,15 +88,16 @@ def without_engine(model: Model) -> Model:
 def score_pairs(
     score: PairScore, models: Model | Sequence[Model], ego: EgoState, modes: ObjectState
 ) -> PyTree:
-    """The values [..., objects, modes, ...] for the ego [..., steps] and modes [objects, steps, modes]."""
+    """Values [..., objects, modes, ...] from ego [..., steps] and modes [objects, steps, modes]."""
 
     def with_model(model: Model, modes: ObjectState, _: Numeric) -> PyTree:
         values, well_formed = _evaluate(score, model, ego, modes)
         if not is_traced(values):
-            for each in jax.tree.leaves(values):
-                model._blame_severity(each, well_formed)
+            for leaf in jax.tree.leaves(values):
+                model._blame_severity(leaf, well_formed)
         return values
 
+    objects_axis = len(ego.shape) - 1
     return for_each_model(
-        with_model, models, modes, axis=len(ego.shape) - 1, other_inputs=ego, used=without_engine
+        with_model, models, modes, axis=objects_axis, other_inputs=ego, used=without_engine
     )

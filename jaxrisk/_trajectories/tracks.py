@@ -26,6 +26,8 @@ class Track(NamedTuple):
 
 
 class Pair(NamedTuple):
+    """The trajectories of the ego and of an object."""
+
     ego: Track
     obj: Track
 
@@ -45,27 +47,36 @@ class Pair(NamedTuple):
 def make_track(
     vehicle: Vehicle, states: EgoState | ObjectState, steps_axis: int
 ) -> tuple[Track, jax.Array]:
-    """With the leaves [steps, trajectories], and whether each trajectory is well formed."""
-    valid = jnp.ones(states.shape, bool) if states.valid is None else states.valid
-    states = states if states.valid is None else states._zero_unless(valid)
-    vehicle = jax.tree.map(
-        lambda leaf: jnp.where(valid.any(steps_axis, keepdims=True), leaf, 1), vehicle
-    )
-    columns, well_formed = Columns.of(states), states._is_well_formed() & vehicle._is_well_formed()
+    """A track with leaves [steps, trajectories], and whether each trajectory is well formed.
+
+    All axes of the states but `steps_axis` are joined into that of the trajectories.
+    """
+    # What is missing may hold anything, so it gets harmless values.
+    if states.valid is None:
+        valid = jnp.ones(states.shape, bool)
+    else:
+        valid = states.valid
+        states = states._zero_unless(valid)
+    is_ever_valid = valid.any(steps_axis, keepdims=True)
+    vehicle = jax.tree.map(lambda leaf: jnp.where(is_ever_valid, leaf, 1), vehicle)
+    well_formed = states._is_well_formed() & vehicle._is_well_formed()
+
+    columns = Columns.of(states)
     # Nothing differentiates in a vehicle's size, and a zero would pass for an answer.
     columns = columns._replace(x=columns.x + zero_with_nan_gradient(vehicle.length + vehicle.width))
+    length, width = jax.lax.stop_gradient((vehicle.length, vehicle.width))
 
-    def flat(leaf: jax.Array) -> jax.Array:
+    def flattened(leaf: jax.Array) -> jax.Array:
         return jnp.moveaxis(leaf, steps_axis, 0).reshape(leaf.shape[steps_axis], -1)
 
-    columns, valid, sizes = jax.tree.map(
-        flat,
-        (
-            columns,
-            valid.astype(columns.x.dtype),
-            jax.lax.stop_gradient((vehicle.length, vehicle.width)),
-        ),
+    columns = jax.tree.map(flattened, columns)
+    valid = flattened(valid.astype(columns.x.dtype))
+    track = Track(
+        states=columns,
+        valid=valid,
+        length=flattened(length)[0],
+        width=flattened(width)[0],
+        mass=flattened(vehicle.mass)[0],
+        axis_angle=None if columns.xx is None else axis_angles(columns, valid),
     )
-    axis_angle = None if columns.xx is None else axis_angles(columns, valid)
-    track = Track(columns, valid, sizes[0][0], sizes[1][0], flat(vehicle.mass)[0], axis_angle)
-    return track, flat(well_formed).all(0)
+    return track, flattened(well_formed).all(0)
