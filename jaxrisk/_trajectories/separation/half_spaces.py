@@ -1,14 +1,46 @@
 """Each sweep's separation, in stds, by first-order reliability.
 
-A line with the normal n parts the two bodies all through a sweep if each corner c of the object is beyond the ego at
-both ends. To first order, each of these eight conditions is a half-space in ξ:
+A sweep is the motion of the ego and an object from one step to the next. The object's error is one
+standard normal ξ = (a, b, u), which gives its pose at each end of the sweep, relative to the ego:
 
-    g + v·ξ > 0,    g = n·(centre + c) − the ego's extent along n,    v = n·(by_a, by_b, by_u + heading_std·c⊥)
+    position = centre + a·by_a + b·by_b + u·by_u        heading = mean + u·heading_std
 
-It fails with the probability Q(β), for β = g / |v|. A sweep's separation is its least β, for the best n.
+Two convex bodies are apart if a line parts them. A line with the unit normal n does so all through
+a sweep if each of the object's four corners is beyond the ego along n, at both ends. Let c lead
+from the object's centre to a corner, and c⊥ be c turned left by a right angle. To first order in
+the heading's error, each of those eight conditions is a half-space in ξ:
 
-The search for that half-space needs no derivatives. It gives a number, whose bits say from the lowest on: the corner
-(two), the end, whether the normal is reversed, and the normal. Only the half-space of that number is differentiated.
+    g + v·ξ > 0
+    g = n·(centre + c) − the ego's extent along n         the gap in metres, with no error
+    v = (n·by_a, n·by_b, n·by_u + heading_std·n·c⊥)       the metres that each std adds to it
+
+So the gap has the std |v|. It closes β = g / |v| stds from the mean, and the condition fails with
+the probability Q(β), where Q is the normal tail. A line is as good as its weakest condition, and
+any line will do. A sweep's separation, which is negative inside a contact, is therefore
+
+    the largest, over a few candidate normals and both signs of each,
+    of the least β, over the four corners and the two ends.
+
+Only one half-space decides that, so the work is done in this order:
+
+1. `search` computes every β without derivatives, and gives the tag of the one that decides.
+2. `normal_of` and `half_space` compute that one again from its tag, now with derivatives.
+3. `separation_of` turns it into the separation. Inside a contact it blends in a second half-space,
+   that for the normal across the motion, so that the gradient leads out.
+
+A tag is a whole number of seven bits, which names one half-space of a sweep:
+
+    bit 0       the corner is on the object's left (0) or right (1)
+    bit 1       the corner is at its front (0) or rear (1)
+    bit 2       the sweep's start (0) or end (1)
+    bit 3       the normal is the candidate (0) or its reverse (1)
+    bits 4–6    the candidate's index
+
+The search writes each tag over the lowest bits of its β. A plain minimum or maximum then carries
+the winner's tag with it, where an argmax would make XLA compute every β again.
+
+Everything is entry by entry. The arrays of a `Sweep` are [steps, pairs], or any other shape, which
+is written [...] below.
 """
 
 from typing import NamedTuple
@@ -24,17 +56,31 @@ from jaxrisk._margin import LARGEST_MARGIN
 from jaxrisk._trajectories.separation.normals import ACROSS_MOTION
 from jaxrisk._trajectories.separation.sweep import Step, Sweep, pick
 
-_CORNERS, _REVERSED, _NEXT_NORMAL, _NUMBER_BITS = 4, 8, 16, 7
-# In radians. The kink where the ego's side lies along the line is rounded off over this angle, outwards.
+# The values of a tag's bits.
+_RIGHT = 1
+_REAR = 2
+_END_BIT = 2  # its position, for a shift
+_REVERSED = 8
+_NEXT_NORMAL = 16
+_TAG_BITS = 7
+_CORNERS = 4
+
+# In radians. The kink where the ego's side lies along the line is rounded off over this angle.
 _ROUNDING = 0.004
-# In metres for each step. A slower relative motion has no direction that an optimiser should follow.
+# In m². It keeps β finite where no error moves the gap.
+_LEAST_VARIANCE = 1e-9
+# In metres for each step. A slower relative motion has no direction for an optimiser to follow.
 _CREEP = 0.01
-# Inside a contact, the depth across the motion takes over from about this many stds, and metres for each step.
-_DEEP, _PASSING = 1.5, 0.05
+# Inside a contact, the depth across the motion takes over from about this many stds of depth,
+_DEEP = 1.5
+# and from about this many metres of relative motion for each step.
+_PASSING = 0.05
+# In stds. It keeps the depth's square, and the derivatives of that, within float32.
+_DEEPEST = 1e4
 
 
 class HalfSpace(NamedTuple):
-    """β, and the unit vector v / |v|."""
+    """All ξ with margin + (a, b, u)·ξ > 0: β, and the unit vector v / |v|."""
 
     margin: jax.Array
     a: jax.Array
@@ -42,108 +88,183 @@ class HalfSpace(NamedTuple):
     u: jax.Array
 
 
-def _rounded_abs(value: jax.Array) -> jax.Array:
-    return jnp.where(
-        abs(value) < _ROUNDING, value**2 * (0.5 / _ROUNDING) + _ROUNDING / 2, abs(value)
-    )
+class Tags(NamedTuple):
+    """[...] The half-space with the least β in each sweep, for two normals."""
+
+    nearest: jax.Array  # for the best normal
+    across: jax.Array  # for the better sign of the normal across the motion
 
 
-def _bulge(start: Vector, end: Vector) -> jax.Array:
-    """A unit vector that turns by δ strays up to δ²/8 from its chord. This bounds that, up to a half turn."""
-    chord = end.plus(start, -1)
-    return chord.dot(chord) * (1 + 0.37 * chord.dot(chord)) / 8
+class _Gap(NamedTuple):
+    """The terms of g + v·ξ, for one normal n, one corner and one end."""
+
+    corner: jax.Array  # n·(centre + c)
+    ego_extent: jax.Array
+    by_a: jax.Array  # the three entries of v
+    by_b: jax.Array
+    by_u: jax.Array
+    inverse_std: jax.Array  # 1 / |v|
+
+    def half_space(self) -> HalfSpace:
+        return HalfSpace(
+            margin=(self.corner - self.ego_extent) * self.inverse_std,
+            a=self.by_a * self.inverse_std,
+            b=self.by_b * self.inverse_std,
+            u=self.by_u * self.inverse_std,
+        )
+
+    def reversed_margin(self) -> jax.Array:
+        """β for the normal −n. The corner's term changes its sign; the extent and |v| do not."""
+        return -(self.corner + self.ego_extent) * self.inverse_std
 
 
-def _padding(sweep: Sweep, at: Step) -> jax.Array:
-    """In metres, on top of the two rectangles."""
-    start, end, hull = sweep
-    ego_reach = jnp.sqrt(hull.ego_length**2 + hull.ego_width**2)
-    reach = jnp.sqrt(hull.object_length**2 + hull.object_width**2)
-    padding = ego_reach * _bulge(start.ego_axis, end.ego_axis)
-    padding += reach * (
-        1 - at.sharpness + at.sharpness * _bulge(start.object_axis, end.object_axis)
-    )
-    return padding if hull.radius is None else padding + hull.radius
+@jax.named_scope("search")
+def search(sweep: Sweep, candidates: list[Vector]) -> Tags:
+    """Which half-spaces decide each sweep, given unit normals [...] of either sign."""
+    sweep_axes = candidates[0].x.ndim
+    index = np.arange(len(candidates), dtype=np.int32).reshape(-1, *[1] * sweep_axes)
+    normals = pick(index, jax.tree.map(barrier, candidates))  # stacked, as [candidates, ...]
+
+    # For each sign of the normals, eight arrays [candidates, ...]: the β of each end and corner.
+    forwards = []
+    backwards = []
+    for corners in corner_tags(index.ndim):
+        gap = _gap(sweep, normals, corners)  # [corners, candidates, ...]
+        tags = _NEXT_NORMAL * index + corners
+        forwards += list(with_tags(gap.half_space().margin, tags))
+        backwards += list(with_tags(gap.reversed_margin(), tags + _REVERSED))
+
+    # The weakest condition of each line, and then the better sign of each candidate.
+    weakest = [unrolled_min(forwards), unrolled_min(backwards)]
+    by_candidate = list(barrier(unrolled_max(weakest)))
+
+    across = by_candidate[ACROSS_MOTION]
+    is_moving = sweep.squared_travel > _CREEP**2
+    by_candidate[ACROSS_MOTION] = jnp.where(is_moving, across, -jnp.inf)
+    best = barrier(unrolled_max(by_candidate))
+    return Tags(nearest=read_tag(best), across=read_tag(across))
 
 
-def _conditions(
-    sweep: Sweep, normal: Vector, number: jax.Array | np.ndarray
-) -> tuple[HalfSpace, jax.Array]:
-    """The half-space of the corner and the end that the number names; and β for the reversed normal."""
-    hull, at = sweep.hull, pick(number >> 2 & 1, [sweep.start, sweep.end])
-    along, across = normal.dot(at.object_axis), at.object_axis.cross(normal)
-    ahead = (1 - (number & 2)) * at.sharpness * hull.object_length
-    left = (1 - 2 * (number & 1)) * at.sharpness * hull.object_width
-    corner = normal.dot(at.centre) + ahead * along + left * across
-    extent = _padding(sweep, at) + hull.ego_length * _rounded_abs(normal.dot(at.ego_axis))
-    extent += hull.ego_width * _rounded_abs(normal.cross(at.ego_axis))
-    a, b, u = (
-        normal.dot(at.by_a),
-        normal.dot(at.by_b),
-        at.heading_std * (ahead * across - left * along),
-    )
-    u = u if at.by_u is None else u + normal.dot(at.by_u)
-    per_std = jax.lax.rsqrt(a**2 + b**2 + u**2 + 1e-9)
-    return HalfSpace((corner - extent) * per_std, a * per_std, b * per_std, u * per_std), -(
-        corner + extent
-    ) * per_std
+def normal_of(candidates: list[Vector], tag: jax.Array) -> Vector:
+    """The normal that the tag names, with its sign."""
+    sign = jnp.where(tag & _REVERSED, -1, 1)
+    candidate = pick(tag // _NEXT_NORMAL, candidates)
+    return Vector(barrier(sign * candidate.x), barrier(sign * candidate.y))
 
 
-def normal_of(candidates: list[Vector], number: jax.Array) -> Vector:
-    side = jnp.where(number & _REVERSED, -1, 1)
-    return Vector(*(barrier(side * part) for part in pick(number // _NEXT_NORMAL, candidates)))
-
-
-def half_space(sweep: Sweep, normal: Vector, number: jax.Array | np.ndarray) -> HalfSpace:
-    return _conditions(sweep, normal, number)[0]
+def half_space(sweep: Sweep, normal: Vector, tag: jax.Array | np.ndarray) -> HalfSpace:
+    """For this normal, the half-space of the corner and the end that the tag names."""
+    return _gap(sweep, normal, tag).half_space()
 
 
 def separation_of(squared_travel: jax.Array, nearest: jax.Array, across: jax.Array) -> jax.Array:
-    """From the best normal's β, and that across the motion.
+    """The separation, from the β of the best normal and that of the normal across the motion.
 
-    While one body passes through the other, the least depth can be constant. The way out is across their motion.
+    Outside a contact it is the first. While one body passes through the other, that least depth
+    can be constant, and the way out is across their motion. So the second gets a share, which
+    grows from 0 towards 1 with the depth and with the metres that they move against each other.
     """
-    depth = jnp.clip(nearest, -1e4, 0)
+    depth = jnp.clip(nearest, -_DEEPEST, 0)
     share = depth**2 * squared_travel / ((depth**2 + _DEEP**2) * (squared_travel + _PASSING**2))
     return jnp.clip(nearest + share * (across - nearest), -LARGEST_MARGIN, LARGEST_MARGIN)
 
 
-class Numbers(NamedTuple):
-    """Of each sweep's nearest half-space, for the best normal and for that across the motion."""
+def _gap(sweep: Sweep, normal: Vector, tag: jax.Array | np.ndarray) -> _Gap:
+    """Of the tag, this reads only the corner and the end."""
+    at = pick((tag >> _END_BIT) & 1, [sweep.start, sweep.end])
 
-    nearest: jax.Array
-    across: jax.Array
+    # Along the object's own axes, c = (ahead, left), c⊥ = (−left, ahead) and n = (along, across).
+    # A sharpness below 1 shrinks the rectangle, and `_padding` makes up for it.
+    ahead_sign = 1 - (tag & _REAR)
+    left_sign = 1 - 2 * (tag & _RIGHT)
+    ahead = ahead_sign * at.sharpness * sweep.hull.object_length
+    left = left_sign * at.sharpness * sweep.hull.object_width
+    along = normal.dot(at.object_axis)
+    across = at.object_axis.cross(normal)
+    corner = normal.dot(at.centre) + ahead * along + left * across
+
+    by_a = normal.dot(at.by_a)
+    by_b = normal.dot(at.by_b)
+    by_u = at.heading_std * (ahead * across - left * along)
+    if at.by_u is not None:
+        by_u += normal.dot(at.by_u)
+
+    return _Gap(
+        corner=corner,
+        ego_extent=_ego_extent(sweep, at, normal),
+        by_a=by_a,
+        by_b=by_b,
+        by_u=by_u,
+        inverse_std=jax.lax.rsqrt(by_a**2 + by_b**2 + by_u**2 + _LEAST_VARIANCE),
+    )
 
 
-def corner_numbers(axes: int) -> list[np.ndarray]:
-    """For the start and for the end, the numbers of the corners, to stand before so many other axes."""
-    return list(np.arange(2 * _CORNERS, dtype=np.int32).reshape(2, _CORNERS, *[1] * axes))
+def _ego_extent(sweep: Sweep, at: Step, normal: Vector) -> jax.Array:
+    """How far the ego reaches from its centre along the normal, with both bodies' padding.
+
+    The hull's lengths and widths are half-sides.
+    """
+    by_length = sweep.hull.ego_length * _rounded_abs(normal.dot(at.ego_axis))
+    by_width = sweep.hull.ego_width * _rounded_abs(normal.cross(at.ego_axis))
+    return _padding(sweep, at) + by_length + by_width
 
 
-def with_corner(number: jax.Array, corner: np.ndarray) -> jax.Array:
-    """The number of another corner's half-space, for the same normal."""
-    return number // _REVERSED * _REVERSED + corner
+def _rounded_abs(value: jax.Array) -> jax.Array:
+    """|value|, with a parabola in place of the kink. It is never less, so it errs outwards."""
+    is_near_kink = abs(value) < _ROUNDING
+    parabola = value**2 * (0.5 / _ROUNDING) + _ROUNDING / 2
+    return jnp.where(is_near_kink, parabola, abs(value))
 
 
-def numbered(values: jax.Array, numbers: jax.Array | np.ndarray) -> jax.Array:
-    """With the numbers in their lowest bits, so that a least or a largest value tells which it was."""
-    # A zero would become a subnormal number, and be flushed.
-    return tagged(values + 1e-20, numbers, _NUMBER_BITS)
+def _padding(sweep: Sweep, at: Step) -> jax.Array:
+    """The metres that the conditions must add to the two rectangles, in every direction.
+
+    - They look only at the two ends, but the corners of a body that turns bulge out in between.
+    - Where its heading is unsure, the object is a blend of its rectangle, with the share
+      `sharpness`, and of the circle round it. The circle's share is all padding.
+    - A shape with rounded corners is its rectangles with a radius on top.
+    """
+    start, end, hull = sweep
+    ego_reach = jnp.sqrt(hull.ego_length**2 + hull.ego_width**2)
+    object_reach = jnp.sqrt(hull.object_length**2 + hull.object_width**2)
+    ego_bulge = _bulge(start.ego_axis, end.ego_axis)
+    object_bulge = _bulge(start.object_axis, end.object_axis)
+
+    circle_share = 1 - at.sharpness
+    padding = ego_reach * ego_bulge + object_reach * (circle_share + at.sharpness * object_bulge)
+    return padding if hull.radius is None else padding + hull.radius
 
 
-def number_of(value: jax.Array) -> jax.Array:
-    return tag_of(value, _NUMBER_BITS).astype(jnp.int32)
+def _bulge(start: Vector, end: Vector) -> jax.Array:
+    """A bound on how far a unit vector strays from its chord, as it turns from start to end.
+
+    For a turn by δ that is up to δ²/8. Up to a half turn, δ² ≤ chord²·(1 + 0.37·chord²).
+    """
+    chord = end.plus(start, -1)
+    return chord.dot(chord) * (1 + 0.37 * chord.dot(chord)) / 8
 
 
-@jax.named_scope("search")
-def search(sweep: Sweep, candidates: list[Vector]) -> Numbers:
-    index = np.arange(len(candidates), dtype=np.int32).reshape(-1, *[1] * candidates[0].x.ndim)
-    normals, forwards, backwards = pick(index, jax.tree.map(barrier, candidates)), [], []
-    for corners in corner_numbers(index.ndim):
-        spaces, reverse = _conditions(sweep, normals, corners)
-        forwards += list(numbered(spaces.margin, _NEXT_NORMAL * index + corners))
-        backwards += list(numbered(reverse, _NEXT_NORMAL * index + _REVERSED + corners))
-    margins = list(barrier(unrolled_max([unrolled_min(forwards), unrolled_min(backwards)])))
-    across = margins[ACROSS_MOTION]
-    margins[ACROSS_MOTION] = jnp.where(sweep.squared_travel > _CREEP**2, across, -jnp.inf)
-    return Numbers(number_of(barrier(unrolled_max(margins))), number_of(across))
+def corner_tags(axes: int) -> list[np.ndarray]:
+    """The tags of the four corners at the start, and those at the end, with no normal in them.
+
+    Each has the shape [4, 1, …, 1], to stand before so many other axes.
+    """
+    tags = np.arange(2 * _CORNERS, dtype=np.int32)
+    return list(tags.reshape(2, _CORNERS, *[1] * axes))
+
+
+def with_corner(tag: jax.Array, corner: np.ndarray) -> jax.Array:
+    """The tag of the same normal, for another of the `corner_tags`."""
+    normal_bits = tag // _REVERSED * _REVERSED
+    return normal_bits + corner
+
+
+def with_tags(values: jax.Array, tags: jax.Array | np.ndarray) -> jax.Array:
+    """Nearly the same values, with the tags in their lowest bits."""
+    # A zero would become a subnormal number, and be flushed together with its tag.
+    return tagged(values + 1e-20, tags, _TAG_BITS)
+
+
+def read_tag(value: jax.Array) -> jax.Array:
+    """The tag that `with_tags` wrote into this value."""
+    return tag_of(value, _TAG_BITS).astype(jnp.int32)

@@ -1,4 +1,7 @@
-"""All the sweeps of a block of pairs in one array, so that one operation reads every field of those that are chosen."""
+"""All the sweeps of a block of pairs in one array.
+
+One operation then reads every field of the sweeps that are chosen.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -10,7 +13,7 @@ import numpy as np
 from jaxrisk._base.barriers import barrier
 from jaxrisk._geometry.base import Hull, Shape
 from jaxrisk._geometry.encounter import Sizes
-from jaxrisk._trajectories.separation.sweep import Sweep, steps_of
+from jaxrisk._trajectories.separation.sweep import Step, Sweep, steps_of
 from jaxrisk._trajectories.tracks import Pair
 
 
@@ -21,12 +24,15 @@ def by_pair(pair: Pair, values: jax.Array) -> jax.Array:
 
 
 def at_step(step: jax.Array, values: jax.Array) -> jax.Array:
-    """From values [..., steps, pairs], those at each pair's `step` [..., pairs]."""
-    place = values.at[..., step, np.arange(step.shape[-1], dtype=np.int32)]
-    return barrier(place.get(mode="promise_in_bounds", wrap_negative_indices=False))
+    """From values [..., steps, pairs], those at each pair's `step` [..., pairs], as floats."""
+    pairs = np.arange(step.shape[-1], dtype=np.int32)
+    chosen = values.at[..., step, pairs].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return barrier(chosen)
 
 
 class SweepTable(NamedTuple):
+    """The leaves of a `Step`, stacked, and what it takes to make sweeps of them."""
+
     fields: jax.Array  # [fields, steps, pairs]
     follows: jax.Array  # [steps, pairs] whether a sweep begins at the step before, or stands still
     present: jax.Array  # [steps, pairs]
@@ -37,24 +43,28 @@ class SweepTable(NamedTuple):
     def of(cls, shape: Shape, pair: Pair) -> Self:
         leaves, layout = jax.tree.flatten(steps_of(pair))
         present = by_pair(pair, pair.present)
-        sizes = Sizes(*barrier(jnp.stack([by_pair(pair, size)[0] for size in pair.sizes])))
-        fields = barrier(jnp.stack([by_pair(pair, field) for field in leaves]))
-        follows = present & jnp.pad(present[:-1], ((1, 0), (0, 0)))
-        return cls(fields, follows, present, shape.hull(sizes), layout)
-
-    def _sweeps(self, start: jax.Array, end: jax.Array) -> Sweep:
-        first, last = (jax.tree.unflatten(self.layout, jnp.unstack(each)) for each in (start, end))
-        return Sweep(first, last, self.hull)
+        was_present = jnp.pad(present[:-1], ((1, 0), (0, 0)))
+        sizes = barrier(jnp.stack([by_pair(pair, size)[0] for size in pair.sizes]))
+        return cls(
+            fields=barrier(jnp.stack([by_pair(pair, leaf) for leaf in leaves])),
+            follows=present & was_present,
+            present=present,
+            hull=shape.hull(Sizes(*sizes)),
+            layout=layout,
+        )
 
     def every_sweep(self) -> Sweep:
-        """[steps, pairs]"""
-        return self._sweeps(
-            barrier(jnp.where(self.follows, jnp.roll(self.fields, 1, 1), self.fields)), self.fields
-        )
+        """With leaves [steps, pairs]."""
+        step_before = jnp.roll(self.fields, 1, axis=1)
+        start = barrier(jnp.where(self.follows, step_before, self.fields))
+        return Sweep(self._step(start), self._step(self.fields), self.hull)
 
     def sweeps_at(self, step: jax.Array) -> Sweep:
-        """With the shape of `step` [..., pairs]."""
-        follows = at_step(step, self.follows.astype(self.fields.dtype)).astype(step.dtype)
-        return self._sweeps(
-            *jnp.unstack(at_step(jnp.stack([step - follows, step]), self.fields), axis=1)
-        )
+        """The sweeps that end at `step` [..., pairs], with leaves of that shape."""
+        steps_back = at_step(step, self.follows.astype(self.fields.dtype)).astype(step.dtype)
+        both_ends = at_step(jnp.stack([step - steps_back, step]), self.fields)
+        start, end = jnp.unstack(both_ends, axis=1)
+        return Sweep(self._step(start), self._step(end), self.hull)
+
+    def _step(self, fields: jax.Array) -> Step:
+        return jax.tree.unflatten(self.layout, jnp.unstack(fields))

@@ -1,12 +1,18 @@
 """From the half-spaces of all sweeps to one margin.
 
-The nearest half-space gives the probability Q(β₁). To that is added the part of one other that it does not cover,
+The nearest half-space gives the probability Q(β₁). To that is added the part of one other that it
+does not cover,
 
     Q(β₂) · Φ((β₁ − ρ·x) / √(1 − ρ²)),
 
-where ρ is the cosine between their directions, and x is how far out a typical point of the second lies. The second is
-the one that adds most. Adding them all would count one contact at each step that it lasts.
+where ρ is the cosine between their directions, and x is how far out a typical point of the second
+lies. The second is the one that adds most. Adding them all would count one contact at each step
+that it lasts.
+
+The result is log T, where T is the normal tail Q, continued along its tangent inside a contact.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,51 +23,70 @@ from jaxrisk._geometry.vector import Vector
 from jaxrisk._margin import log_continued_tail
 from jaxrisk._trajectories.separation.half_spaces import (
     HalfSpace,
-    corner_numbers,
+    corner_tags,
     half_space,
-    number_of,
-    numbered,
+    read_tag,
     with_corner,
+    with_tags,
 )
 from jaxrisk._trajectories.separation.sweep import Sweep
 
-# Q(β) is about φ(β) / (β + this), and the mean of what lies beyond β is about 1 / (β + this) past it.
+# Q(β) is about φ(β) / (β + this), and the mean of what lies beyond β is about 1 / (β + this)
+# past it.
 _MILLS_OFFSET = 1.25
-# For each std of depth. From 1.6 on, the share could grow faster on the way out than the depth's own term falls.
+# exp(−this) is as good as zero, and far from underflow in float32.
+_LARGEST_EXPONENT = 40
+# For each std of depth. From 1.6 on, the share could grow faster on the way out than the depth's
+# own term falls.
 _FADE = 1.4
+# In stds of depth. By then nothing is left of the share.
+_FADED = 20
+
+
+class Addition(NamedTuple):
+    """[steps, pairs] The half-space of each sweep that adds most to the nearest of all."""
+
+    share: jax.Array  # as `added_share` gives it
+    tag: jax.Array
 
 
 def added_share(first: HalfSpace, other: HalfSpace) -> jax.Array:
-    """What the other adds, over the first one's probability. Inside a contact, it is as at its edge."""
-    nearest, further = jnp.maximum(first.margin, 0), jnp.maximum(other.margin - first.margin, 0)
-    margin, excess = nearest + further, 1 / (nearest + further + _MILLS_OFFSET)
-    exponent = further * (nearest + margin) / 2
-    ratio = jnp.exp(-jnp.minimum(exponent, 40)) * (nearest + _MILLS_OFFSET) * excess
+    """What the other adds, over the first's probability. Inside a contact, it is as at its edge."""
+    first_margin = jnp.maximum(first.margin, 0)
+    further = jnp.maximum(other.margin - first.margin, 0)
+    other_margin = first_margin + further
+    excess = 1 / (first_margin + further + _MILLS_OFFSET)  # x − β₂
+
+    # Q(β₂) / Q(β₁)
+    exponent = further * (first_margin + other_margin) / 2
+    density_ratio = jnp.exp(-jnp.minimum(exponent, _LARGEST_EXPONENT))
+    tail_ratio = density_ratio * (first_margin + _MILLS_OFFSET) * excess
+
+    # For z = room / √(1 − ρ²), 2·Φ(z) − 1 is about z / √(z² + π/2).
     cos = first.a * other.a + first.b * other.b + first.u * other.u
-    room = nearest - cos * (margin + excess)
-    # Φ(z) is about ½ + z / (2·√(z² + π/2)).
-    return ratio * (1 + room * jax.lax.rsqrt(room**2 + jnp.pi / 2 * abs(1 - cos**2) + 1e-6)) / 2
+    room = first_margin - cos * (other_margin + excess)
+    sigmoid = room * jax.lax.rsqrt(room**2 + jnp.pi / 2 * abs(1 - cos**2) + 1e-6)
+    return tail_ratio * (1 + sigmoid) / 2
 
 
 @jax.named_scope("search_second")
-def search_second(
-    sweeps: Sweep, normal: Vector, number: jax.Array, first: HalfSpace
-) -> tuple[jax.Array, jax.Array]:
-    """[steps, pairs] The most that a half-space of each sweep's best normal adds to the first, and its number."""
+def search_second(sweeps: Sweep, normal: Vector, tag: jax.Array, first: HalfSpace) -> Addition:
+    """Among the eight half-spaces of each sweep's best normal, that which adds most to the first.
+
+    `normal` and `tag` [steps, pairs] are each sweep's best, and `first` is [pairs].
+    """
     shares = []
-    for corners in corner_numbers(number.ndim):
-        shares += list(
-            numbered(
-                added_share(first, half_space(sweeps, normal, corners)),
-                with_corner(number, corners),
-            )
-        )
+    for corners in corner_tags(tag.ndim):
+        by_corner = added_share(first, half_space(sweeps, normal, corners))
+        shares += list(with_tags(by_corner, with_corner(tag, corners)))
     most = barrier(unrolled_max(shares))
-    return most, number_of(most)
+    return Addition(share=most, tag=read_tag(most))
 
 
 def log_joint_tail(separation: jax.Array, share: jax.Array) -> jax.Array:
-    """log T of the nearest sweep together with that added share, which fades inside as little is left to add."""
-    return log_continued_tail(separation) + jnp.log1p(
-        share * jnp.exp(_FADE * jnp.clip(separation, -20, 0))
-    )
+    """log T of the nearest sweep, together with the share that the second half-space adds.
+
+    That share fades inside a contact, as little is left to add.
+    """
+    fading = jnp.exp(_FADE * jnp.clip(separation, -_FADED, 0))
+    return log_continued_tail(separation) + jnp.log1p(share * fading)
