@@ -1,7 +1,7 @@
 """What samples of an object's state meet at one moment.
 
-A sample is seven standard normal numbers, which place both vehicles as `Moment` says. Arrays are [samples] or
-[circle pairs, samples].
+A sample is seven standard normal numbers, which place both vehicles as `Moment` says. Arrays are
+[samples] or [circle pairs, samples].
 """
 
 import math
@@ -26,13 +26,15 @@ _SAMPLES_AT_A_TIME = 10_000
 def sampling_rounds(samples: int, seed: int) -> tuple[jax.Array, int]:
     """A key for each round, and the number of samples in one."""
     rounds = math.ceil(checks.count("samples", samples, least=2) / _SAMPLES_AT_A_TIME)
-    key = jax.random.key(
-        seed if is_traced(seed) else checks.count("seed", seed, least=0, most=2**32 - 1)
-    )
-    return jax.random.split(key, rounds), math.ceil(samples / rounds)
+    if not is_traced(seed):
+        seed = checks.count("seed", seed, least=0, most=2**32 - 1)
+    keys = jax.random.split(jax.random.key(seed), rounds)
+    return keys, math.ceil(samples / rounds)
 
 
 class Samples(NamedTuple):
+    """[samples] Standard normal numbers: four for the object, and three for the ego."""
+
     a: jax.Array
     b: jax.Array
     u: jax.Array
@@ -42,16 +44,20 @@ class Samples(NamedTuple):
     @classmethod
     def draw(cls, key: jax.Array, ego_key: jax.Array, count: int, dtype: DTypeLike) -> Self:
         a, b, u, speed = jax.random.normal(key, (4, count), dtype)
-        return cls(a, b, u, speed, EgoDraw(*jax.random.normal(ego_key, (3, count), dtype)))
+        ego = EgoDraw(*jax.random.normal(ego_key, (3, count), dtype))
+        return cls(a, b, u, speed, ego)
 
 
 def touching_pairs(shape: Shape, sizes: Sizes, at: Moment, samples: Samples) -> jax.Array:
+    """[circle pairs, samples] Which pairs have a share in each sample's contact, if it has one."""
     x, y = at.position(samples.a, samples.b, samples.u, samples.ego)
     ego_heading = at.ego_heading_at(samples.ego)
     cos = jnp.cos(ego_heading)
     sin = jnp.sin(ego_heading)
+    ahead = cos * x + sin * y
+    left = cos * y - sin * x
     heading = at.relative_heading(samples.u, samples.ego)
-    return shape.touching_pairs(sizes, cos * x + sin * y, cos * y - sin * x, heading)
+    return shape.touching_pairs(sizes, ahead, left, heading)
 
 
 def shared_severity(
@@ -62,7 +68,7 @@ def shared_severity(
     samples: Samples,
     shares: jax.Array,
 ) -> jax.Array:
-    """Σ share · severity, over the circle pairs."""
+    """[samples] Σ share · severity, over the circle pairs."""
     speed = at.speed_at(samples.a, samples.b, samples.u) + at.speed_std * samples.speed
     heading = at.relative_heading(samples.u, samples.ego)
     impact = Impact(*jnp.broadcast_arrays(heading, at.ego_speed, speed, reduced_mass))

@@ -1,7 +1,10 @@
-"""Sampled trajectories, as a check on `first_contact`."""
+"""Sampled trajectories, as a check on `first_contact`.
+
+A sample keeps its random numbers at every step. Each sweep is cut into substeps, and the first of
+these that ends in a contact is bisected, for the moment at which the severity is read.
+"""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -32,6 +35,7 @@ from jaxrisk._trajectories.tracks import Pair, Track, make_track
 
 # Halvings of a substep, to find the moment at which a contact begins.
 _BISECTIONS = 10
+_MOST_SUBSTEPS = 4096
 
 
 class FirstContactEstimate(NamedTuple):
@@ -54,7 +58,7 @@ class FirstContactEstimate(NamedTuple):
 
 
 class _Sampled(NamedTuple):
-    """[..., objects, modes, ...]"""
+    """[..., objects, modes, ...] The results for each pair."""
 
     probability: jax.Array  # [..., steps] means over the samples
     risk: jax.Array
@@ -63,51 +67,82 @@ class _Sampled(NamedTuple):
     well_formed: jax.Array
 
 
-def _sample_pair(
-    model: Model, pair: Pair, samples: Samples, substeps: int
-) -> tuple[jax.Array, jax.Array]:
-    """Sums [contact, severity or its square; steps], and which samples touch, for a pair with leaves [steps, 1]."""
-    start, end = exact_sweeps(pair)
-    steps = len(pair.present)
-    dtype = samples.a.dtype
+class _Tally(NamedTuple):
+    """What the samples of one pair met."""
+
+    by_step: jax.Array  # [3, steps] of the first contacts, of their severity, and of its square
+    hits: jax.Array  # which samples touch at all
+
+
+def _first_substep(
+    model: Model, pair: Pair, start: Moment, end: Moment, samples: Samples, substeps: int
+) -> jax.Array:
+    """[samples] The first substep that ends in a contact, counted through all sweeps.
+
+    For a sample that never touches, it is the number of all substeps.
+    """
     # Sweeps that no sample would reach are passed over.
-    matters = (sweep_distances(model._shape, pair) < REACH)[:, 0]
+    is_in_reach = (sweep_distances(model._shape, pair) < REACH)[:, 0]
 
-    def moment(sweep: jax.Array, fraction: jax.Array) -> Moment:
-        early, late = jax.tree.map(lambda leaf: leaf[sweep, 0], (start, end))
-        return early.towards(late, fraction)
-
-    def search(sweep: jax.Array, first: jax.Array) -> jax.Array:
+    def search_sweep(sweep: jax.Array, first: jax.Array) -> jax.Array:
         def look(substep: jax.Array, first: jax.Array) -> jax.Array:
-            touches = touching_pairs(
-                model._shape, pair.sizes, moment(sweep, (substep + 1) / substeps), samples
-            ).any(0)
+            early, late = jax.tree.map(lambda leaf: leaf[sweep, 0], (start, end))
+            at = early.towards(late, (substep + 1) / substeps)
+            touches = touching_pairs(model._shape, pair.sizes, at, samples).any(0)
             return jnp.where(touches, jnp.minimum(first, sweep * substeps + substep), first)
 
-        return jax.lax.fori_loop(0, jnp.where(matters[sweep], substeps, 0), look, first)
+        return jax.lax.fori_loop(0, jnp.where(is_in_reach[sweep], substeps, 0), look, first)
 
-    first = jax.lax.fori_loop(0, steps, search, jnp.full(len(samples.a), steps * substeps))
-    sweep, substep = jnp.divmod(first, substeps)
-    early, late = jax.tree.map(lambda leaf: leaf.at[sweep, 0].get(mode="clip"), (start, end))
+    steps = len(pair.present)
+    never = jnp.full(len(samples.a), steps * substeps)
+    return jax.lax.fori_loop(0, steps, search_sweep, never)
+
+
+def _start_of_contact(
+    model: Model,
+    pair: Pair,
+    start: Moment,
+    end: Moment,
+    samples: Samples,
+    substep: jax.Array,
+    substeps: int,
+) -> Moment:
+    """[samples] The moment at which the contact begins, given each sample's sweep and substep."""
 
     def halve(level: jax.Array, fraction: jax.Array) -> jax.Array:
         earlier = fraction - 0.5 ** (level + 1.0) / substeps
-        return jnp.where(
-            touching_pairs(model._shape, pair.sizes, early.towards(late, earlier), samples).any(0),
-            earlier,
-            fraction,
-        )
+        at = start.towards(end, earlier)
+        touches = touching_pairs(model._shape, pair.sizes, at, samples).any(0)
+        return jnp.where(touches, earlier, fraction)
 
-    at = early.towards(
-        late, jax.lax.fori_loop(0, _BISECTIONS, halve, ((substep + 1) / substeps).astype(dtype))
-    )
+    end_of_substep = ((substep + 1) / substeps).astype(samples.a.dtype)
+    fraction = jax.lax.fori_loop(0, _BISECTIONS, halve, end_of_substep)
+    return start.towards(end, fraction)
+
+
+def _severity_at(model: Model, pair: Pair, at: Moment, samples: Samples) -> jax.Array:
+    """[samples] The mean over the circle pairs that touch."""
     # A sample that only grazes may have lost its contact to rounding; its pairs then count alike.
-    touching = touching_pairs(model._shape, pair.sizes, at, samples).astype(dtype) + 1e-9
-    severity = shared_severity(
-        model.severity, model._shape, pair.reduced_mass, at, samples, touching / summed(touching, 0)
-    )
-    found = jnp.stack([jnp.ones_like(severity), severity, severity**2], -1)
-    return jnp.zeros((steps, 3), found.dtype).at[sweep].add(found, mode="drop").T, sweep < steps
+    touching = touching_pairs(model._shape, pair.sizes, at, samples).astype(samples.a.dtype) + 1e-9
+    shares = touching / summed(touching, 0)
+    return shared_severity(model.severity, model._shape, pair.reduced_mass, at, samples, shares)
+
+
+def _sample_pair(model: Model, pair: Pair, samples: Samples, substeps: int) -> _Tally:
+    """Sums over the samples, for a pair with leaves [steps, 1]."""
+    steps = len(pair.present)
+    starts, ends = exact_sweeps(pair)
+    first = _first_substep(model, pair, starts, ends, samples, substeps)
+
+    # A sample with no contact has a sweep past the last. It is clipped here, and dropped below.
+    sweep, substep = jnp.divmod(first, substeps)
+    start, end = jax.tree.map(lambda leaf: leaf.at[sweep, 0].get(mode="clip"), (starts, ends))
+    at = _start_of_contact(model, pair, start, end, samples, substep, substeps)
+    severity = _severity_at(model, pair, at, samples)
+
+    by_sample = jnp.stack([jnp.ones_like(severity), severity, severity**2], -1)
+    sums = jnp.zeros((steps, 3), by_sample.dtype).at[sweep].add(by_sample, mode="drop")
+    return _Tally(by_step=sums.T, hits=sweep < steps)
 
 
 @functools.partial(wide_jit, static_argnums=(0, 1))
@@ -120,45 +155,58 @@ def _sample_objects(
     modes: ObjectState,
     places: jax.Array,
 ) -> _Sampled:
-    """Each object has random numbers of its own, by its place among all. The ego has the same for all of them."""
-    egos, ego_well_formed = make_track(model.ego, ego, -1)
-    others, well_formed = make_track(model.obj, modes, 1)
-    well_formed = (ego_well_formed[:, None] & well_formed).ravel()
+    """Every ego against every mode [objects, steps, modes], pair by pair and round by round.
 
-    def one_pair(index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        own, other = jnp.divmod(index, len(others.mass))
-        pair = Pair(_one_of(egos, own), _one_of(others, other))
+    Each object has random numbers of its own, by its place among all. The ego has the same for all
+    of them.
+    """
+    object_count, _, mode_count = modes.shape
+    ego_tracks, ego_well_formed = make_track(model.ego, ego, steps_axis=-1)
+    mode_tracks, mode_well_formed = make_track(model.obj, modes, steps_axis=1)
+    well_formed = (ego_well_formed[:, None] & mode_well_formed).ravel()
 
-        def one_round(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-            object_key = jax.random.fold_in(key, 1 + places[other // modes.shape[2]])
-            samples = Samples.draw(
-                object_key, jax.random.fold_in(key, 0), per_round, others.valid.dtype
-            )
-            sums, hits = _sample_pair(model, pair, samples, substeps)
-            return sums / per_round, jnp.packbits(hits)
+    def one_pair(index: jax.Array) -> _Tally:
+        ego_index, mode_index = jnp.divmod(index, len(mode_tracks.mass))
+        pair = Pair(_one_of(ego_tracks, ego_index), _one_of(mode_tracks, mode_index))
 
-        means, hits = jax.lax.map(one_round, keys)
-        return summed(means, 0) / len(keys), hits
+        def one_round(key: jax.Array) -> _Tally:
+            object_key = jax.random.fold_in(key, 1 + places[mode_index // mode_count])
+            ego_key = jax.random.fold_in(key, 0)
+            samples = Samples.draw(object_key, ego_key, per_round, mode_tracks.valid.dtype)
+            sums = _sample_pair(model, pair, samples, substeps)
+            return _Tally(by_step=sums.by_step / per_round, hits=jnp.packbits(sums.hits))
 
-    means, hits = jax.lax.map(one_pair, jnp.arange(len(well_formed)))
-    probability, *risks = jnp.unstack(checks.nan_unless(well_formed, means), axis=1)
-    risk, squared_risk = (
-        checks.nan_unless(model.severity._is_well_formed(), each) for each in risks
+        rounds = jax.lax.map(one_round, keys)
+        return _Tally(by_step=summed(rounds.by_step, 0) / len(keys), hits=rounds.hits)
+
+    means = jax.lax.map(one_pair, jnp.arange(len(well_formed)))
+    by_step = checks.nan_unless(well_formed, means.by_step)
+    probability, risk, squared_risk = jnp.unstack(by_step, axis=1)
+    severity_well_formed = model.severity._is_well_formed()
+    sampled = _Sampled(
+        probability=probability,
+        risk=checks.nan_unless(severity_well_formed, risk),
+        squared_risk=checks.nan_unless(severity_well_formed, squared_risk),
+        hits=means.hits,
+        well_formed=well_formed,
     )
-    shape = (*ego.shape[:-1], *modes.shape[::2])
-    found = _Sampled(probability, risk, squared_risk, hits, well_formed)
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
+    shape = (*ego.shape[:-1], object_count, mode_count)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), sampled)
 
 
-def _one_of(tracks: Track, place: jax.Array) -> Track:
-    return jax.tree.map(lambda leaf: leaf[..., place, None], tracks)
+def _one_of(tracks: Track, index: jax.Array) -> Track:
+    """That trajectory, with leaves [steps, 1]."""
+    return jax.tree.map(lambda leaf: leaf[..., index, None], tracks)
 
 
 @functools.partial(wide_jit, static_argnums=0)
 def _any_contact(
     per_round: int, hits: jax.Array, weights: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The mean and the mean square over the samples, of the chance that an object is in a mode that is hit."""
+    """[...] The mean and the mean square, over the samples, of the chance of any contact.
+
+    A sample's chance is that of some object being in a mode that the sample hits.
+    """
 
     def one_round(bits: jax.Array) -> jax.Array:
         by_mode = jnp.unpackbits(bits, axis=-1, count=per_round).astype(weights.dtype)
@@ -166,10 +214,13 @@ def _any_contact(
         chance = -jnp.expm1(summed(jnp.log1p(-by_object), -2))
         return summed(jnp.stack([chance, chance**2]), -1) / per_round
 
-    mean, mean_square = (
-        summed(jax.lax.map(one_round, jnp.moveaxis(hits, -2, 0)), 0) / hits.shape[-2]
-    )
+    by_round = jax.lax.map(one_round, jnp.moveaxis(hits, -2, 0))
+    mean, mean_square = summed(by_round, 0) / len(by_round)
     return mean, mean_square
+
+
+def _standard_error(mean: jax.Array, mean_square: jax.Array, count: int) -> jax.Array:
+    return jnp.sqrt(jnp.maximum(mean_square - mean**2, 0) / (count - 1))
 
 
 def monte_carlo_first_contact(
@@ -182,50 +233,55 @@ def monte_carlo_first_contact(
     seed: int = 0,
     substeps: int = 128,
 ) -> FirstContactEstimate:
-    """Estimate the first contact by sampling trajectories whose errors persist, as `first_contact` takes them.
+    """Estimate the first contact by sampling trajectories.
 
-    An unsure ego's error is drawn once for all objects, so `total_probability` does not take them as independent.
+    Their errors persist, as `first_contact` takes them. An unsure ego's error is drawn once for
+    all objects, so `total_probability` does not take them as independent.
 
     Args:
         models: The models, as for `first_contact`.
         ego: The ego's states, with shape [..., steps].
         objects: The forecasts, as for `first_contact`.
         weights: The probabilities of the modes, as for `first_contact`.
-        samples: At least this many are drawn for each pair. The errors of the objects' risks are added as if they
-            were fully correlated.
+        samples: At least this many are drawn for each pair. The errors of the objects' risks are
+            added as if they were fully correlated.
         seed: The seed of the random numbers.
-        substeps: The number of moments in each step that are looked at. A briefer contact can be missed.
+        substeps: The number of moments in each step that are looked at. A briefer contact can be
+            missed.
     """
     tracks = read_tracks(ego, objects, weights)
-    if not math.prod(ego.shape) * math.prod(tracks.modes.shape):
+    if 0 in ego.shape or 0 in tracks.modes.shape:
         raise ValueError("there is nothing to sample: ego and objects must have no empty axis")
     keys, per_round = sampling_rounds(samples, seed)
-    substeps = checks.count("substeps", substeps, most=4096)
+    substeps = checks.count("substeps", substeps, most=_MOST_SUBSTEPS)
 
     def with_model(model: Model, modes: ObjectState, places: Numeric) -> _Sampled:
-        found = _sample_objects(per_round, substeps, keys, model, ego, modes, places)
-        if not is_traced(found):
-            model._blame_severity(found.risk, found.well_formed)
-        return found
+        sampled = _sample_objects(per_round, substeps, keys, model, ego, modes, places)
+        if not is_traced(sampled):
+            model._blame_severity(sampled.risk, sampled.well_formed)
+        return sampled
 
-    axis = len(ego.shape) - 1
-    found = for_each_model(
-        with_model, models, tracks.modes, axis=axis, other_inputs=ego, used=without_engine
+    objects_axis = len(ego.shape) - 1
+    sampled = for_each_model(
+        with_model, models, tracks.modes, axis=objects_axis, other_inputs=ego, used=without_engine
     )
-    mode_weights = jnp.broadcast_to(tracks.lasting_weights(), found.well_formed.shape)
+    return _with_totals(sampled, tracks.lasting_weights(), len(keys), per_round)
 
-    def error(mean: jax.Array, mean_square: jax.Array) -> jax.Array:
-        return jnp.sqrt(jnp.maximum(mean_square - mean**2, 0) / (len(keys) * per_round - 1))
 
-    total, mean_square = _any_contact(per_round, found.hits, mode_weights)
-    total = checks.nan_unless(found.well_formed.all((-2, -1)), total)
-    risk = summed(found.risk, -1)
-    risk_error = error(risk, summed(found.squared_risk, -1))
+def _with_totals(
+    sampled: _Sampled, weights: jax.Array, rounds: int, per_round: int
+) -> FirstContactEstimate:
+    count = rounds * per_round
+    weights = jnp.broadcast_to(weights, sampled.well_formed.shape)
+    probability, mean_square = _any_contact(per_round, sampled.hits, weights)
+    probability = checks.nan_unless(sampled.well_formed.all((-2, -1)), probability)
+    mode_risk = summed(sampled.risk, -1)
+    mode_risk_error = _standard_error(mode_risk, summed(sampled.squared_risk, -1), count)
     return FirstContactEstimate(
-        probability=found.probability,
-        risk=found.risk,
-        total_probability=total,
-        total_probability_error=error(total, mean_square),
-        total_risk=summed(risk * mode_weights, (-2, -1)),
-        total_risk_error=summed(risk_error * mode_weights, (-2, -1)),
+        probability=sampled.probability,
+        risk=sampled.risk,
+        total_probability=probability,
+        total_probability_error=_standard_error(probability, mean_square, count),
+        total_risk=summed(mode_risk * weights, (-2, -1)),
+        total_risk_error=summed(mode_risk_error * weights, (-2, -1)),
     )
