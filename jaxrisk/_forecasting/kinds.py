@@ -1,7 +1,8 @@
 """The three kinds of road user, and what is assumed of each before any fit.
 
-Accelerations and speeds of pedestrians and cyclists follow SUMO's "Vehicle Type Parameter Defaults": 1.5 and 2 m/s² up
-and down at 5 km/h on foot, and 1.2 and 3 m/s² at 20 km/h on a bicycle. The weights, turns and stds are assumed.
+Accelerations and speeds of pedestrians and cyclists follow SUMO's "Vehicle Type Parameter
+Defaults": 1.5 and 2 m/s² up and down at 5 km/h on foot, and 1.2 and 3 m/s² at 20 km/h on a
+bicycle. The weights, turns and stds are assumed.
 """
 
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from jaxrisk._base.internals import is_traced
-from jaxrisk._forecasting.network import SHAPES, Network, Outputs
+from jaxrisk._forecasting.network import LONGEST_DELAY, SHAPES, SIDED, STRAIGHT, Network, Outputs
 from jaxrisk.recordings._kinds import KNOWN_KINDS, kind_of
 
 KINDS = ("vehicle", "cyclist", "pedestrian")
-_ON_THEIR_OWN = {
+# A recording's kinds that are not forecast as vehicles.
+_NOT_VEHICLES = {
     "bicycle": "cyclist",
     "tricycle": "cyclist",
     "pedestrian": "pedestrian",
@@ -68,48 +70,70 @@ _PEDESTRIAN = {
     "curvature_std": 0.3,
     "yaw_std": (0.1, 0.3, 0.2, 0.6, 0.2, 0.3),
 }
+_TABLES: dict[str, dict[str, Any]] = {
+    "vehicle": _VEHICLE,
+    "cyclist": _CYCLIST,
+    "pedestrian": _PEDESTRIAN,
+}
+
+# In radians. It spreads the hidden weights evenly, with no generator that a later NumPy might
+# change.
+_GOLDEN_ANGLE = 2.39996
+_LARGEST_HIDDEN_WEIGHT = 0.6
 
 
 def unfitted(kind: str) -> Network:
-    """A network that gives the kind's table whatever it is asked. Its hidden layer is ready to be fitted."""
-    table: Any = dict(zip(KINDS, (_VEHICLE, _CYCLIST, _PEDESTRIAN), strict=True))[kind]
+    """A network that gives the kind's table whatever it is asked.
 
-    def raw(name: str) -> np.ndarray:
-        value = np.broadcast_to(
-            table["weight" if name == "logit" else name], len(table["weight"])
-        ).astype(float)
-        if name == "delay" or name.startswith("kept_"):
-            return np.log(value / ((3 if name == "delay" else 1) - value))
-        return value if name in ("acceleration", "curvature", "turn") else np.log(value)
-
-    # The golden angle spreads these evenly, with no generator that a later NumPy might change.
-    hidden = 0.6 * np.sin(2.39996 * np.arange(np.prod(SHAPES.hidden_weights)) ** 2).reshape(
-        SHAPES.hidden_weights
+    Its hidden layer is ready to be fitted.
+    """
+    index = np.arange(np.prod(SHAPES.hidden_weights)).reshape(SHAPES.hidden_weights)
+    biases = [_raw_output(_TABLES[kind], name) for name in Outputs._fields]
+    return Network(
+        hidden_weights=_LARGEST_HIDDEN_WEIGHT * np.sin(_GOLDEN_ANGLE * index**2),
+        hidden_bias=np.zeros(SHAPES.hidden_bias),
+        output_weights=np.zeros(SHAPES.output_weights),
+        output_bias=np.concatenate(biases),
     )
-    bias = np.concatenate([raw(name) for name in Outputs._fields])
-    return Network(hidden, np.zeros(SHAPES.hidden_bias), np.zeros(SHAPES.output_weights), bias)
+
+
+def _raw_output(table: dict[str, Any], name: str) -> np.ndarray:
+    """[manoeuvres] The table's values for that output, before `network` gives them a range."""
+    row = table["weight" if name == "logit" else name]
+    value = np.broadcast_to(row, STRAIGHT + SIDED).astype(float)
+    if name in ("acceleration", "curvature", "turn"):
+        return value
+    if name == "delay":
+        return np.log(value / (LONGEST_DELAY - value))
+    if name in ("kept_acceleration", "kept_curvature"):
+        return np.log(value / (1 - value))
+    return np.log(value)
 
 
 def kind_by_label(label: str) -> str | None:
-    """None for a label that is not known."""
-    known = kind_of(label)
-    return _ON_THEIR_OWN.get(known, "vehicle") if known in KNOWN_KINDS else None
+    """One of `KINDS`, or None for a label that is not known."""
+    recorded_kind = kind_of(label)
+    if recorded_kind not in KNOWN_KINDS:
+        return None
+    return _NOT_VEHICLES.get(recorded_kind, "vehicle")
 
 
 def read_kinds(kind: Any) -> Any:
     """[...] Places in `KINDS`, from names or from such places."""
-    if is_traced(kind) or np.issubdtype(np.asarray(kind).dtype, np.integer):
-        if not is_traced(kind) and not np.isin(kind, range(len(KINDS))).all():
-            raise ValueError(
-                f"kind must be 0, 1 or 2 as a number, for {', '.join(KINDS)}; not {kind}"
-            )
-        return kind if is_traced(kind) else np.asarray(kind, np.int32)
+    if is_traced(kind):
+        return kind
+    if not np.issubdtype(np.asarray(kind).dtype, np.integer):
+        return np.vectorize(_place_of_label, otypes=[np.int32])(kind)
+    if not np.isin(kind, range(len(KINDS))).all():
+        raise ValueError(f"kind must be 0, 1 or 2 as a number, for {', '.join(KINDS)}; not {kind}")
+    return np.asarray(kind, np.int32)
 
-    def place(label: Any) -> int:
-        if (found := kind_by_label(str(label))) is None:
-            raise ValueError(
-                f"kind must be {', '.join(KINDS)}, or a recording's type such as 'bus'; not {str(label)!r}"
-            )
-        return KINDS.index(found)
 
-    return np.vectorize(place, otypes=[np.int32])(kind)
+def _place_of_label(label: Any) -> int:
+    kind = kind_by_label(str(label))
+    if kind is None:
+        raise ValueError(
+            f"kind must be {', '.join(KINDS)}, or a recording's type such as 'bus'; "
+            f"not {str(label)!r}"
+        )
+    return KINDS.index(kind)

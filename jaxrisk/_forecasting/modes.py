@@ -22,61 +22,63 @@ from jaxrisk._states.headings import find_flips, is_in_degrees
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 
+# In seconds.
+_REACH = 2 * TIMES[-1]
 WITHIN_REACH = Rule(
-    f"be at most {2 * TIMES[-1]:g} s, which is twice as far as the forecaster is fitted for",
-    lambda times: times <= 2 * TIMES[-1] * (1 + 1e-6),
+    f"be at most {_REACH:g} s, which is twice as far as the forecaster is fitted for",
+    lambda times: times <= _REACH * (1 + 1e-6),
 )
 
 
-def _turned(present: Present, heading: jax.Array) -> Present:
-    cos, sin = jnp.cos(heading), jnp.sin(heading)
-    return present._replace(
-        x=cos * present.x - sin * present.y,
-        y=sin * present.x + cos * present.y,
-        heading=heading + present.heading,
-        course=heading + present.course,
-    )
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def forecast_modes(
+    shape: tuple[int, ...],
+    may_be_missing: bool,
+    networks: dict[str, Network],
+    history: ObjectState,
+    dt: jax.Array,
+    times: jax.Array,
+    kinds: jax.Array,
+) -> tuple[Mixture, jax.Array]:
+    """The forecasts [*shape, steps] of histories [..., past], and which [*shape] were in degrees.
+
+    What is malformed or in degrees gets a forecast of NaN.
+    """
+    history = history._broadcast_to(shape + history.shape[-1:])
+    dt = jnp.broadcast_to(dt, shape)
+    kinds = jnp.broadcast_to(kinds, shape)
+    seen = jnp.ones(history.shape, bool) if history.valid is None else history.valid
+    history = history._zero_unless(seen)
+    well_formed = _is_well_formed(history, dt, times, kinds)
+
+    # The motion is estimated at the latest state that was seen, which may lie before the present.
+    index = jnp.arange(history.shape[-1])
+    latest = jnp.where(seen, index, 0).max(-1, keepdims=True)
+    age = (latest - index) * dt[..., None]
+    times_from_latest = times + (index[-1] - latest) * dt[..., None]
+
+    history, in_degrees = _with_sound_headings(history, latest, age, seen, kinds)
+    well_formed &= ~in_degrees
+    last = _state_at(history, latest)
+    present = estimate_present(_seen_from(last, history), age, seen)
+    plans, weights = _manoeuvres_by_kind(networks, present, kinds)
+    rollout = _roll_out_from(last, present, plans, times_from_latest)
+
+    valid = seen.any(-1)[..., None, None] if may_be_missing else None
+    modes = _as_states(rollout, last, well_formed, valid)
+    weights = checks.nan_unless(well_formed, weights)
+    return Mixture(modes, jnp.broadcast_to(weights[..., None, :], modes.shape)), in_degrees
 
 
-def _by_kind(
-    networks: dict[str, Network], present: Present, kinds: jax.Array
-) -> tuple[Manoeuvre, jax.Array]:
-    stacked = jax.tree.map(lambda *arrays: jnp.stack(arrays), *(networks[kind] for kind in KINDS))
-    found = jax.vmap(manoeuvres, (0, None))(stacked, present)
-    return jax.tree.map(
-        lambda each: barrier(
-            jnp.select([kinds[..., None] == place for place in range(len(KINDS))], each)
-        ),
-        found,
-    )
-
-
-def _as_states(
-    rollout: Rollout, last: ObjectState, well_formed: jax.Array, valid: jax.Array | None
-) -> ObjectState:
-    """[..., steps, modes] From a rollout [..., modes, steps] that starts at the position of `last` [..., 1]."""
-
-    def stacked(*entries: jax.Array) -> jax.Array:
-        return jnp.stack([transpose_barrier(each).mT for each in entries], -1)
-
-    cov, is_position = rollout.cov, np.arange(4) < 2
-    origin = (
-        last.mean[..., None, :] * is_position,
-        last._remainder[..., None, :] * is_position[POSE],
-    )
-    travel = checks.nan_unless(well_formed, stacked(*rollout.mean))
-    position_cov = stacked(cov[0][0], cov[0][1], cov[0][1], cov[1][1]).reshape(
-        *travel.shape[:-1], 2, 2
-    )
-    heading_std, speed_std = (
-        transpose_barrier(root(cov[axis][axis])).mT for axis in (HEADING, SPEED)
-    )
-    return unchecked_replace(
-        ObjectState(travel, position_cov, heading_std, speed_std, valid=valid),
-        **moved_by(*origin, travel),
-        _position_heading_cov=stacked(cov[0][HEADING], cov[1][HEADING]),
-        _position_speed_cov=stacked(cov[0][SPEED], cov[1][SPEED]),
-        _heading_speed_cov=transpose_barrier(cov[HEADING][SPEED]).mT,
+def _is_well_formed(
+    history: ObjectState, dt: jax.Array, times: jax.Array, kinds: jax.Array
+) -> jax.Array:
+    """[...] Traced arguments could not be refused, so they are checked here."""
+    return (
+        history._is_well_formed().all(-1)
+        & checks.passes(dt, checks.POSITIVE)
+        & jnp.isin(kinds, np.arange(len(KINDS)))
+        & checks.passes(times, checks.NON_NEGATIVE, WITHIN_REACH, trailing=1)
     )
 
 
@@ -92,8 +94,14 @@ def _state_at(history: ObjectState, step: jax.Array) -> ObjectState:
 
 
 def _poses_from(last: ObjectState, history: ObjectState) -> jax.Array:
-    """Exact at map coordinates."""
+    """[..., past, 3] The history's poses less that of `last`, exact at map coordinates."""
     return (history.mean - last.mean)[..., POSE] + (history._remainder - last._remainder)
+
+
+def _seen_from(last: ObjectState, history: ObjectState) -> jax.Array:
+    """[..., past, 4] The history's states in the frame of `last` [..., 1]."""
+    offsets = history.mean.at[..., POSE].set(_poses_from(last, history))
+    return barrier(in_frame_of(last.mean[..., 0, :], offsets))
 
 
 def _with_sound_headings(
@@ -101,62 +109,89 @@ def _with_sound_headings(
 ) -> tuple[ObjectState, jax.Array]:
     """The histories without a detector's flips, and which of them [...] are in degrees."""
     offsets = _poses_from(_state_at(history, latest), history)
-    states = barrier(history.mean.at[..., POSITION].set(offsets[..., POSITION]))
-    track = jax.lax.stop_gradient(states), -age, seen & (age < OLDEST)
-    flips = find_flips(*track, kinds == KINDS.index("pedestrian"))
+    states = history.mean.at[..., POSITION].set(offsets[..., POSITION])
+    states = jax.lax.stop_gradient(barrier(states))
+    times = -age
+    is_read = seen & (age < OLDEST)
+    is_pedestrian = kinds == KINDS.index("pedestrian")
+    flips = find_flips(states, times, is_read, is_pedestrian)
+
     mended = {"mean": barrier(flips.undone(history.mean))}
     if history._heading_speed_cov is not None and history._position_speed_cov is not None:
         # The speed's error changes its sign with it.
         sign = jnp.where(flips.speed, -1, 1)
         mended["_heading_speed_cov"] = sign * history._heading_speed_cov
         mended["_position_speed_cov"] = sign[..., None] * history._position_speed_cov
-    return unchecked_replace(history, **mended), is_in_degrees(*track)
+    return unchecked_replace(history, **mended), is_in_degrees(states, times, is_read)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def forecast_modes(
-    shape: tuple[int, ...],
-    may_be_missing: bool,
-    networks: dict[str, Network],
-    history: ObjectState,
-    dt: jax.Array,
-    times: jax.Array,
-    kinds: jax.Array,
-) -> tuple[Mixture, jax.Array]:
-    """[*shape, steps] From histories [..., past]. And which [*shape] were in degrees."""
-    history = history._broadcast_to(shape + history.shape[-1:])
-    dt, kinds = jnp.broadcast_to(dt, shape), jnp.broadcast_to(kinds, shape)
-    seen = jnp.ones(history.shape, bool) if history.valid is None else history.valid
-    history, index = history._zero_unless(seen), jnp.arange(history.shape[-1])
-    well_formed = (
-        history._is_well_formed().all(-1)
-        & checks.passes(dt, checks.POSITIVE)
-        & jnp.isin(kinds, np.arange(len(KINDS)))
+def _manoeuvres_by_kind(
+    networks: dict[str, Network], present: Present, kinds: jax.Array
+) -> tuple[Manoeuvre, jax.Array]:
+    """`manoeuvres` by each road user's own network. Kinds may be traced, so all three are asked."""
+    in_order = [networks[kind] for kind in KINDS]
+    stacked = jax.tree.map(lambda *arrays: jnp.stack(arrays), *in_order)
+    for_every_kind = jax.vmap(manoeuvres, in_axes=(0, None))(stacked, present)
+    is_kind = [kinds[..., None] == place for place in range(len(KINDS))]
+    return jax.tree.map(lambda leaf: barrier(jnp.select(is_kind, leaf)), for_every_kind)
+
+
+def _turned(present: Present, heading: jax.Array) -> Present:
+    """From the frame of a state with this heading, to the world's axes."""
+    cos = jnp.cos(heading)
+    sin = jnp.sin(heading)
+    return present._replace(
+        x=cos * present.x - sin * present.y,
+        y=sin * present.x + cos * present.y,
+        heading=heading + present.heading,
+        course=heading + present.course,
     )
-    well_formed &= checks.passes(times, checks.NON_NEGATIVE, WITHIN_REACH, trailing=1)
 
-    latest = jnp.where(seen, index, 0).max(-1, keepdims=True)
-    age = (latest - index) * dt[..., None]
-    history, in_degrees = _with_sound_headings(history, latest, age, seen, kinds)
-    well_formed &= ~in_degrees
-    last = _state_at(history, latest)
-    poses = _poses_from(last, history)
-    own_frame = barrier(in_frame_of(last.mean[..., 0, :], history.mean.at[..., POSE].set(poses)))
-    present = estimate_present(own_frame, age, seen)
-    plans, weights = _by_kind(networks, present, kinds)
 
-    # With the axes [..., modes, steps], since the last one should be long.
-    present = jax.tree.map(
-        lambda field: barrier(field)[..., None, None], _turned(present, last.mean[..., 0, HEADING])
-    )
-    ahead = times + (index[-1] - latest) * dt[..., None]
-    rollout = roll_out(
-        present, jax.tree.map(lambda field: field[..., None], plans), ahead[..., None, :]
-    )
-    rollout = with_doubt(jax.tree.map(barrier, rollout), last.cov[..., None, :, :])
+def _roll_out_from(
+    last: ObjectState, present: Present, plans: Manoeuvre, times: jax.Array
+) -> Rollout:
+    """Along the world's axes, from the position of `last` [..., 1] and with its covariance.
 
-    modes = _as_states(
-        rollout, last, well_formed, seen.any(-1)[..., None, None] if may_be_missing else None
+    The result is [..., modes, steps], since the last axis should be long.
+    """
+    present = _turned(present, last.mean[..., 0, HEADING])
+    present = jax.tree.map(lambda field: barrier(field)[..., None, None], present)
+    plans = jax.tree.map(lambda field: field[..., None], plans)
+    rollout = roll_out(present, plans, times[..., None, :])
+    return with_doubt(jax.tree.map(barrier, rollout), last.cov[..., None, :, :])
+
+
+def _modes_last(entry: jax.Array) -> jax.Array:
+    """[..., steps, modes] From [..., modes, steps]."""
+    return transpose_barrier(entry).mT
+
+
+def _stacked(*entries: jax.Array) -> jax.Array:
+    """[..., steps, modes, entries] From entries [..., modes, steps]."""
+    return jnp.stack([_modes_last(entry) for entry in entries], -1)
+
+
+def _as_states(
+    rollout: Rollout, last: ObjectState, well_formed: jax.Array, valid: jax.Array | None
+) -> ObjectState:
+    """[..., steps, modes] From a rollout that starts at the position of `last` [..., 1]."""
+    cov = rollout.cov
+    travel = checks.nan_unless(well_formed, _stacked(*rollout.mean))
+    position_cov = _stacked(cov[0][0], cov[0][1], cov[0][1], cov[1][1])
+    position_cov = position_cov.reshape(*travel.shape[:-1], 2, 2)
+    heading_std = _modes_last(root(cov[HEADING][HEADING]))
+    speed_std = _modes_last(root(cov[SPEED][SPEED]))
+    from_origin = ObjectState(travel, position_cov, heading_std, speed_std, valid=valid)
+
+    # The rollout's headings and speeds are whole already, so only the position is added.
+    is_position = np.array([True, True, False, False])
+    origin = last.mean[..., None, :] * is_position
+    origin_remainder = last._remainder[..., None, :] * is_position[POSE]
+    return unchecked_replace(
+        from_origin,
+        **moved_by(origin, origin_remainder, travel),
+        _position_heading_cov=_stacked(cov[0][HEADING], cov[1][HEADING]),
+        _position_speed_cov=_stacked(cov[0][SPEED], cov[1][SPEED]),
+        _heading_speed_cov=_modes_last(cov[HEADING][SPEED]),
     )
-    weights = jnp.broadcast_to(checks.nan_unless(well_formed, weights)[..., None, :], modes.shape)
-    return Mixture(modes, weights), in_degrees

@@ -10,25 +10,24 @@ import numpy as np
 from jaxrisk._forecasting.kinds import KINDS
 from jaxrisk._forecasting.network import SHAPES, Network
 
-_FORMAT, _VERSION = "jaxrisk.KinematicForecaster", 1
-# A hundred times a real file.
+_FORMAT = "jaxrisk.KinematicForecaster"
+_VERSION = 1
+# In bytes: a hundred times a real file.
 _LARGEST_FILE = 10_000_000
 
 
+def _layers(network: Network) -> dict[str, list]:
+    return {name: np.asarray(array, float).tolist() for name, array in network._asdict().items()}
+
+
 def as_text(networks: dict[str, Network]) -> str:
-    layers = {
-        kind: {name: np.asarray(array, float).tolist() for name, array in network._asdict().items()}
-        for kind, network in networks.items()
+    content = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "networks": {kind: _layers(network) for kind, network in networks.items()},
     }
     try:
-        return (
-            json.dumps(
-                {"format": _FORMAT, "version": _VERSION, "networks": layers},
-                allow_nan=False,
-                separators=(",", ":"),
-            )
-            + "\n"
-        )
+        return json.dumps(content, allow_nan=False, separators=(",", ":")) + "\n"
     except ValueError:
         raise ValueError(
             "the forecaster holds a number that is not finite, and is not saved"
@@ -36,14 +35,16 @@ def as_text(networks: dict[str, Network]) -> str:
 
 
 def write(path: str | os.PathLike[str], networks: dict[str, Network]) -> None:
-    """An older file stays whole until the new one is."""
-    path, text = Path(path), as_text(networks)
+    """Save the networks. An older file stays whole until the new one is."""
+    path = Path(path)
+    text = as_text(networks)
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
         partial.write_text(text, encoding="utf-8")
         partial.replace(path)
     except OSError as error:
         partial.unlink(missing_ok=True)
+        # The error names the caller's file, and not the partial one.
         raise type(error)(error.errno, error.strerror, str(path)) from None
 
 
@@ -51,13 +52,14 @@ def _network(kind: str, layers: Any) -> Network:
     arrays = []
     for name, shape in SHAPES._asdict().items():
         try:
-            arrays.append(np.array(layers[name], float))
+            array = np.array(layers[name], float)
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"it is damaged: {kind} has no array {name}") from None
-        if arrays[-1].shape != shape or not np.isfinite(arrays[-1]).all():
+        if array.shape != shape or not np.isfinite(array).all():
             raise ValueError(
                 f"it is damaged: {name} of {kind} must be finite, with shape {list(shape)}"
             )
+        arrays.append(array)
     return Network(*arrays)
 
 
@@ -70,9 +72,12 @@ def from_text(text: str | bytes, kinds: tuple[str, ...] = KINDS) -> dict[str, Ne
         raise ValueError(f"it is not a saved forecaster: its format is not {_FORMAT}")
     if content.get("version") != _VERSION:
         raise ValueError(
-            f"it has version {content.get('version')!r}, and this jaxrisk reads {_VERSION}: upgrade jaxrisk"
+            f"it has version {content.get('version')!r}, and this jaxrisk reads {_VERSION}: "
+            "upgrade jaxrisk"
         )
-    networks = content["networks"] if isinstance(content.get("networks"), dict) else {}
+    networks = content.get("networks")
+    if not isinstance(networks, dict):
+        networks = {}
     return {kind: _network(kind, networks.get(kind)) for kind in kinds}
 
 

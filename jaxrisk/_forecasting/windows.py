@@ -8,8 +8,13 @@ import numpy as np
 from jaxrisk._forecasting.kinds import KINDS, kind_by_label
 from jaxrisk.recordings import Recording, RoadUser
 
-# In seconds.
+# In seconds: the length of a past, and about how far apart its states are.
 PAST = 1.0
+_PAST_INTERVAL = 0.1
+# In seconds, from one window of a track to the next.
+LEAST_APART = 0.2
+# In steps. A time this near to a row falls on it.
+_ON_A_ROW = 1e-6
 # In metres. What has no known type and is no longer than this is taken for a pedestrian.
 _LONGEST_PEDESTRIAN = 1.2
 
@@ -21,8 +26,8 @@ class Windows(NamedTuple):
     future: np.ndarray  # [..., steps, 4] with headings that do not wrap
     origin: np.ndarray  # [..., 2] the present position in the recording
     size: np.ndarray  # [..., 2] length and width
-    kind: np.ndarray
-    user: np.ndarray
+    kind: np.ndarray  # a place in `KINDS`
+    user: np.ndarray  # an index among the road users that are not static
     time: np.ndarray  # of the present, in seconds
 
     def taken(self, index: np.ndarray) -> "Windows":
@@ -30,88 +35,105 @@ class Windows(NamedTuple):
 
     def in_place(self, states: np.ndarray) -> np.ndarray:
         """The past or the future, in the recording's frame."""
-        return states + np.pad(self.origin, ((0, 0), (0, 2)))[:, None]
+        return states + _as_shift(self.origin)
+
+
+def _as_shift(positions: np.ndarray) -> np.ndarray:
+    """[windows, 1, 4] From positions [windows, 2], to add to states."""
+    return np.pad(positions, ((0, 0), (0, 2)))[:, None]
 
 
 def read_recordings(recordings: Recording | Iterable[Recording]) -> list[Recording]:
-    found = (
-        list(recordings)
-        if isinstance(recordings, Iterable) and not isinstance(recordings, str)
-        else [recordings]
-    )
-    if not found or not all(isinstance(each, Recording) for each in found):
+    if isinstance(recordings, Iterable) and not isinstance(recordings, str):
+        listed = list(recordings)
+    else:
+        listed = [recordings]
+    if not listed or not all(isinstance(recording, Recording) for recording in listed):
         raise ValueError(
             "recordings must be one Recording or several, as jaxrisk.recordings.read gives them"
         )
-    return found
+    return listed
 
 
 def kind_place(user: RoadUser) -> int:
+    """The road user's place in `KINDS`, by its label or else by its length."""
     kind = None if user.kind == "unknown" else kind_by_label(user.kind)
-    return KINDS.index(
-        kind or ("pedestrian" if float(user.vehicle.length) <= _LONGEST_PEDESTRIAN else "vehicle")
-    )
+    if kind is None:
+        kind = "pedestrian" if float(user.vehicle.length) <= _LONGEST_PEDESTRIAN else "vehicle"
+    return KINDS.index(kind)
 
 
 def past_step(recording: Recording) -> int:
-    """The recording's steps from one state of a past to the next, which are then about 0.1 s apart."""
-    return max(round(0.1 / recording.dt), 1)
+    """The recording's steps from one state of a past to the next, about 0.1 s later."""
+    return max(round(_PAST_INTERVAL / recording.dt), 1)
 
 
 def past_offsets(recording: Recording) -> np.ndarray:
     """The steps of a past, oldest first, counted from the present."""
     step = past_step(recording)
-    return step * np.arange(-max(round(PAST / (step * recording.dt)), 1), 1)
+    earlier_states = max(round(PAST / (step * recording.dt)), 1)
+    return step * np.arange(-earlier_states, 1)
 
 
-def _at(user: RoadUser, steps: np.ndarray) -> np.ndarray:
-    """The states at steps that may lie between two rows, but not in a gap."""
+def _states_at(user: RoadUser, steps: np.ndarray) -> np.ndarray:
+    """[..., 4] The states at steps [...] that may lie between two rows. In a gap they are NaN."""
     rows = user._rows
-    columns = [*rows.mean.T[:2], np.unwrap(rows.mean[:, 2]), rows.mean[:, 3]]
-    found = np.stack([np.interp(steps, rows.steps, column) for column in columns], -1)
-    is_known = np.isin(np.floor(steps + 1e-6), rows.steps) & np.isin(
-        np.ceil(steps - 1e-6), rows.steps
-    )
-    return np.where(is_known[..., None], found, np.nan)
+    x, y, heading, speed = rows.mean.T
+    columns = [x, y, np.unwrap(heading), speed]
+    states = np.stack([np.interp(steps, rows.steps, column) for column in columns], -1)
+    has_row_before = np.isin(np.floor(steps + _ON_A_ROW), rows.steps)
+    has_row_after = np.isin(np.ceil(steps - _ON_A_ROW), rows.steps)
+    is_known = has_row_before & has_row_after
+    return np.where(is_known[..., None], states, np.nan)
 
 
 def cut(recording: Recording, times: np.ndarray, most: int, rng: np.random.Generator) -> Windows:
-    """At most about so many windows, 0.2 s or more apart, whose whole past and first time ahead were recorded."""
-    back, users = (
-        past_offsets(recording),
-        [user for user in recording.road_users if not user.is_static],
-    )
-    apart = max(round(0.2 / recording.dt), sum(len(user._rows.steps) for user in users) // most, 1)
-    nothing = (
-        np.zeros((0, len(back), 4)),
-        np.zeros((0, len(times), 4)),
-        *np.zeros((2, 0, 2)),
-        *np.zeros((3, 0), int),
-    )
-    parts = [Windows(*nothing)]
+    """Windows whose whole past and first time ahead were recorded.
+
+    There are at most about `most`, and those of one road user are 0.2 s or more apart.
+    """
+    users = [user for user in recording.road_users if not user.is_static]
+    row_count = sum(len(user._rows.steps) for user in users)
+    stride = max(round(LEAST_APART / recording.dt), row_count // most, 1)
+
+    parts = [_no_windows(len(past_offsets(recording)), len(times))]
     for index, user in enumerate(users):
-        present = user._rows.steps[rng.integers(apart) :: apart, None]
-        if not len(present):
-            continue
-        past, future = _at(user, present + back), _at(user, present + times / recording.dt)
-        origin, size = (
-            past[:, -1, :2],
-            np.tile([float(user.vehicle.length), float(user.vehicle.width)], (len(past), 1)),
-        )
-        shift, labels = (
-            np.pad(origin, ((0, 0), (0, 2)))[:, None],
-            np.tile([[kind_place(user)], [index]], len(past)),
-        )
-        is_whole = np.isfinite(past).all((1, 2)) & np.isfinite(future[:, 0, 0])
-        parts.append(
-            Windows(
-                past - shift,
-                future - shift,
-                origin,
-                size,
-                labels[0],
-                labels[1],
-                present[:, 0] * recording.dt,
-            ).taken(is_whole)
-        )
+        first_row = rng.integers(stride)
+        present_steps = user._rows.steps[first_row::stride]
+        if len(present_steps):
+            parts.append(_windows_of(recording, user, index, present_steps, times))
     return Windows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _no_windows(past_states: int, future_states: int) -> Windows:
+    return Windows(
+        past=np.zeros((0, past_states, 4)),
+        future=np.zeros((0, future_states, 4)),
+        origin=np.zeros((0, 2)),
+        size=np.zeros((0, 2)),
+        kind=np.zeros(0, int),
+        user=np.zeros(0, int),
+        time=np.zeros(0, int),
+    )
+
+
+def _windows_of(
+    recording: Recording, user: RoadUser, index: int, present_steps: np.ndarray, times: np.ndarray
+) -> Windows:
+    """One road user's windows at those of the steps at which enough was recorded."""
+    count = len(present_steps)
+    past = _states_at(user, present_steps[:, None] + past_offsets(recording))
+    future = _states_at(user, present_steps[:, None] + times / recording.dt)
+    origin = past[:, -1, :2]
+    shift = _as_shift(origin)
+    windows = Windows(
+        past=past - shift,
+        future=future - shift,
+        origin=origin,
+        size=np.tile([float(user.vehicle.length), float(user.vehicle.width)], (count, 1)),
+        kind=np.full(count, kind_place(user)),
+        user=np.full(count, index),
+        time=present_steps * recording.dt,
+    )
+    is_whole = np.isfinite(past).all((1, 2)) & np.isfinite(future[:, 0, 0])
+    return windows.taken(is_whole)
