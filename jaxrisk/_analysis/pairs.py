@@ -6,11 +6,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxrisk._analysis.columns import joined
 from jaxrisk._integrators.choices import Tables
 from jaxrisk._model import Model, build_model, risk_and_probability
 from jaxrisk._severities.impact_energy import ImpactEnergy
 from jaxrisk._severities.kinetic_energy import KineticEnergy
-from jaxrisk._states.base import POSE, SPEED
+from jaxrisk._states.base import HEADING, POSE, SPEED
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
 from jaxrisk._states.vehicle import Vehicle
@@ -28,9 +29,8 @@ class Measure(NamedTuple):
     tables: Tables | None = None
 
     def model(self, ego: Vehicle, obj: Vehicle) -> Model:
-        return build_model(
-            ego, obj, shape=self.shape, severity=SEVERITIES[self.severity](), integrator=self.tables
-        )
+        severity = SEVERITIES[self.severity]()
+        return build_model(ego, obj, shape=self.shape, severity=severity, integrator=self.tables)
 
 
 class PairScores(NamedTuple):
@@ -56,30 +56,26 @@ class _Rows(NamedTuple):
     object_body: np.ndarray
 
 
-def _together(ego: RoadUser, obj: RoadUser) -> tuple[np.ndarray, ...]:
-    """The steps at which both are present, and the rows of each at them."""
-    return np.intersect1d(ego._rows.steps, obj._rows.steps, assume_unique=True, return_indices=True)
+class _Pair(NamedTuple):
+    """Two road users, the steps at which both are present, and the rows of each at those."""
+
+    ego: RoadUser
+    obj: RoadUser
+    steps: np.ndarray
+    ego_rows: np.ndarray
+    object_rows: np.ndarray
+
+    @classmethod
+    def of(cls, ego: RoadUser, obj: RoadUser) -> "_Pair":
+        steps, ego_rows, object_rows = np.intersect1d(
+            ego._rows.steps, obj._rows.steps, assume_unique=True, return_indices=True
+        )
+        return cls(ego, obj, steps, ego_rows, object_rows)
 
 
-def _rows(ego: RoadUser, obj: RoadUser, std: Sequence[float]) -> _Rows:
-    """A pair's states and sizes, with the assumed uncertainty added to the file's own."""
-    _, own_rows, other_rows = _together(ego, obj)
-    own, other = ego._rows.taken(own_rows), obj._rows.taken(other_rows)
-    assumed = ObjectState.from_std(other.mean, std, frame="object")
-    *_, heading_std, speed_std = std
-    bodies = (
-        [float(body.length), float(body.width), float(body.mass)]
-        for body in (ego.vehicle, obj.vehicle)
-    )
-    return _Rows(
-        own.mean,
-        own.position_cov,
-        other.mean,
-        other.position_cov + np.asarray(assumed.position_cov),
-        np.hypot(other.heading_std, heading_std),
-        np.hypot(other.speed_std, speed_std),
-        *(np.tile(body, (len(own_rows), 1)) for body in bodies),
-    )
+def _bodies(vehicle: Vehicle, count: int) -> np.ndarray:
+    """[count, 3]"""
+    return np.tile([float(vehicle.length), float(vehicle.width), float(vehicle.mass)], (count, 1))
 
 
 def _vehicles(bodies: np.ndarray, circles: int) -> Vehicle:
@@ -87,40 +83,72 @@ def _vehicles(bodies: np.ndarray, circles: int) -> Vehicle:
     return Vehicle(length, width, mass, circles)
 
 
+def _rows(pair: _Pair, std: Sequence[float]) -> _Rows:
+    """A pair's states and sizes, with the assumed uncertainty added to the file's own."""
+    ego = pair.ego._rows.taken(pair.ego_rows)
+    obj = pair.obj._rows.taken(pair.object_rows)
+    assumed = ObjectState.from_std(obj.mean, std, frame="object")
+    return _Rows(
+        ego_mean=ego.mean,
+        ego_cov=ego.position_cov,
+        object_mean=obj.mean,
+        object_cov=obj.position_cov + np.asarray(assumed.position_cov),
+        heading_std=np.hypot(obj.heading_std, std[HEADING]),
+        speed_std=np.hypot(obj.speed_std, std[SPEED]),
+        ego_body=_bodies(pair.ego.vehicle, len(pair.steps)),
+        object_body=_bodies(pair.obj.vehicle, len(pair.steps)),
+    )
+
+
 def _score_group(
-    pairs: list[tuple[RoadUser, RoadUser]], std: Sequence[float], measure: Measure
+    users: list[tuple[RoadUser, RoadUser]], std: Sequence[float], measure: Measure
 ) -> Iterator[PairScores]:
-    rows = _Rows(*map(np.concatenate, zip(*(_rows(*pair, std) for pair in pairs), strict=True)))
-    ego_vehicle, object_vehicle = (user.vehicle for user in pairs[0])
+    """For pairs that one model serves, in one call."""
+    pairs = [_Pair.of(ego, obj) for ego, obj in users]
+    rows = joined([_rows(pair, std) for pair in pairs])
+    ego_vehicle = pairs[0].ego.vehicle
+    object_vehicle = pairs[0].obj.vehicle
     if measure.tables is None:
         ego_vehicle = _vehicles(rows.ego_body, ego_vehicle.circles)
         object_vehicle = _vehicles(rows.object_body, object_vehicle.circles)
     model = measure.model(ego_vehicle, object_vehicle)
-    ego = EgoState(rows.ego_mean[:, POSE], rows.ego_mean[:, SPEED], rows.ego_cov)
-    obj = ObjectState(rows.object_mean, rows.object_cov, rows.heading_std, rows.speed_std)
-    risk, probability = np.asarray(model._run(risk_and_probability, ego, obj))
+    egos = EgoState(rows.ego_mean[:, POSE], rows.ego_mean[:, SPEED], rows.ego_cov)
+    objects = ObjectState(rows.object_mean, rows.object_cov, rows.heading_std, rows.speed_std)
+    risk, probability = np.asarray(model._run(risk_and_probability, egos, objects))
+
     start = 0
-    for ego_user, object_user in pairs:
-        steps, *places_of_both = _together(ego_user, object_user)
-        meet = ~apart_at(ego_user, object_user, *places_of_both)
-        own = (values[start : start + len(steps)] * meet for values in (probability, risk))
-        yield PairScores(ego_user, object_user, steps, *own)
-        start += len(steps)
+    for pair in pairs:
+        stop = start + len(pair.steps)
+        is_same_level = ~apart_at(pair.ego, pair.obj, pair.ego_rows, pair.object_rows)
+        yield PairScores(
+            ego=pair.ego,
+            obj=pair.obj,
+            steps=pair.steps,
+            probability=probability[start:stop] * is_same_level,
+            risk=risk[start:stop] * is_same_level,
+        )
+        start = stop
+
+
+def _model_key(ego: RoadUser, obj: RoadUser, measure: Measure) -> tuple:
+    """Pairs with the same key share a model."""
+    # A table fits one pair of sizes. Slices take all sizes with the same numbers of circles.
+    if measure.tables:
+        return ego.id, obj.id
+    return ego.vehicle.circles, obj.vehicle.circles
 
 
 def score_pairs(
     egos: Sequence[RoadUser], users: Sequence[RoadUser], std: Sequence[float], measure: Measure
 ) -> Iterator[PairScores]:
-    """Score each ego against each other user. `std` is along and across the object, in heading and in speed."""
+    """Score each ego against each other user.
+
+    `std` is along and across the object, in heading and in speed.
+    """
     groups = defaultdict(list)
     for ego in egos:
         for obj in users:
-            if obj is not ego and len(_together(ego, obj)[0]):
-                # A table fits one pair of sizes; slices take all sizes with the same numbers of circles at once.
-                groups[
-                    (ego.id, obj.id)
-                    if measure.tables
-                    else (ego.vehicle.circles, obj.vehicle.circles)
-                ].append((ego, obj))
-    for pairs in groups.values():
-        yield from _score_group(pairs, std, measure)
+            if obj is not ego and len(_Pair.of(ego, obj).steps):
+                groups[_model_key(ego, obj, measure)].append((ego, obj))
+    for group in groups.values():
+        yield from _score_group(group, std, measure)

@@ -21,26 +21,33 @@ def _takes_kind(forecaster: Forecaster) -> bool:
         return False
 
 
+def _as_mixture(forecast: Any, shape: tuple[int, int]) -> Mixture:
+    expected = f"the forecaster must return an ObjectState or a Mixture with shape {list(shape)}"
+    if not isinstance(forecast, ObjectState | Mixture):
+        raise ValueError(f"{expected}, not {type(forecast).__name__}")
+    if forecast.shape != shape:
+        raise ValueError(f"{expected}, not shape {list(forecast.shape)}")
+    if isinstance(forecast, ObjectState):
+        return Mixture(forecast[..., None], [1.0])
+    return forecast
+
+
+def _require_finite(forecast: Mixture) -> None:
+    modes = forecast.modes
+    is_sound = np.asarray(modes._is_well_formed()) & np.isfinite(forecast.weights)
+    if modes.valid is not None:
+        is_sound = is_sound | ~np.asarray(modes.valid)
+    if not is_sound.all():
+        raise ValueError("the forecaster returned a state that is not finite")
+
+
 def ask(forecaster: Forecaster, windows: Windows, dt: float, times: np.ndarray) -> Mixture:
     """[windows, steps] In the recording's own frame, which a forecaster with a map needs."""
-    named: dict[str, Any] = (
-        {"kind": np.array(KINDS)[windows.kind]} if _takes_kind(forecaster) else {}
-    )
-    found = forecaster(windows.in_place(windows.past), dt, times, **named)
-    wanted = len(windows.past), len(times)
-    if not isinstance(found, ObjectState | Mixture) or found.shape != wanted:
-        got = (
-            f"shape {list(found.shape)}"
-            if isinstance(found, ObjectState | Mixture)
-            else type(found).__name__
-        )
-        raise ValueError(
-            f"the forecaster must return an ObjectState or a Mixture with shape {list(wanted)}, not {got}"
-        )
-    found = Mixture(found[..., None], [1.0]) if isinstance(found, ObjectState) else found
-    is_well_formed = np.asarray(found.modes._is_well_formed()) & np.isfinite(found.weights)
-    if not (
-        is_well_formed | (found.modes.valid is not None and ~np.asarray(found.modes.valid))
-    ).all():
-        raise ValueError("the forecaster returned a state that is not finite")
-    return found
+    history = windows.in_place(windows.past)
+    if _takes_kind(forecaster):
+        answer = forecaster(history, dt, times, kind=np.array(KINDS)[windows.kind])
+    else:
+        answer = forecaster(history, dt, times)
+    forecast = _as_mixture(answer, (len(history), len(times)))
+    _require_finite(forecast)
+    return forecast

@@ -1,9 +1,8 @@
-"""Plans whose outcome is a fact: ways that others drove past a road user's place, at another time.
+"""Plans whose outcome is a fact: ways that others drove past a road user's place at another time.
 
-The two never saw each other, so neither dodged. The choice of a trial must not depend on the road user's future.
+The two never saw each other, so neither dodged. The choice of a trial must not depend on the road
+user's future.
 """
-
-from typing import Any
 
 import jax
 import numpy as np
@@ -21,81 +20,111 @@ from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.vehicle import Vehicle
 from jaxrisk._trajectories.contact.batches import score_one_to_one
 
-# In metres. A plan is in one square of this size with the road user, if that goes straight on, at some step.
+# In metres. At some step, a plan is in one square of this size with the road user, if that goes
+# straight on.
 _SQUARE = 15.0
-# In metres, added to the plan's length and width at the start, where a contact would say nothing of the forecast.
+# A square's number is its column, plus this many for each row.
+_SQUARES_IN_A_ROW = 2**26
+# In metres, added to the plan's length and width at the start, where a contact would say nothing of
+# the forecast.
 _CLEAR_START = 0.5
-_SUBSTEPS, _ATTEMPTS = 8, 40
+# A contact is looked for at this many moments of each step.
+_SUBSTEPS = 8
+# Trials are drawn this many times, each at another step and with the squares shifted.
+_ATTEMPTS = 40
 
 
 def _overlap(
-    own: np.ndarray, other: np.ndarray, own_size: np.ndarray, other_size: np.ndarray
+    ego: np.ndarray, obj: np.ndarray, ego_size: np.ndarray, object_size: np.ndarray
 ) -> np.ndarray:
-    """[trials] Whether the rectangles overlap at any of the states [trials, moments, 4]."""
-    sizes, (x, y) = (
-        Sizes(*own_size.T[..., None], *other_size.T[..., None]),
-        np.moveaxis((other - own)[..., POSITION], -1, 0),
-    )
-    directions = [
-        function(each[..., HEADING]) for each in (own, other) for function in (np.cos, np.sin)
-    ]
-    inside = [
+    """[trials] Whether rectangles [trials, 2] overlap at any of the states [trials, moments, 4]."""
+    sizes = Sizes(*ego_size.T[..., None], *object_size.T[..., None])
+    x, y = np.moveaxis((obj - ego)[..., POSITION], -1, 0)
+    ego_heading = ego[..., HEADING]
+    object_heading = obj[..., HEADING]
+    ego_direction = (np.cos(ego_heading), np.sin(ego_heading))
+    object_direction = (np.cos(object_heading), np.sin(object_heading))
+    is_inside = [
         abs(slab.normal_x * x + slab.normal_y * y) < slab.reach
-        for slab in slabs(sizes, *directions)
+        for slab in slabs(sizes, *ego_direction, *object_direction)
     ]
-    return np.all(inside, 0).any(-1)
+    return np.all(is_inside, 0).any(-1)
+
+
+def _fine_future(windows: Windows) -> np.ndarray:
+    """[windows, moments, 4] The states at and between the steps, not in the order of time."""
+    way = windows.in_place(windows.future)
+    fractions = np.linspace(0, 1, _SUBSTEPS + 1)[:, None, None, None]
+    by_fraction = way[:, :-1] + fractions * np.diff(way, axis=1)
+    return np.concatenate(by_fraction, 1)
 
 
 def is_hit(plans: Windows, objects: Windows) -> np.ndarray:
-    def finely(windows: Windows) -> np.ndarray:
-        way, fractions = (
-            windows.in_place(windows.future),
-            np.linspace(0, 1, _SUBSTEPS + 1)[:, None, None, None],
-        )
-        return np.concatenate(way[:, :-1] + fractions * np.diff(way, axis=1), 1)
+    """[trials] Whether the true rectangles touch."""
+    return _overlap(_fine_future(plans), _fine_future(objects), plans.size, objects.size)
 
-    return _overlap(finely(plans), finely(objects), plans.size, objects.size)
+
+def _square_of(positions: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    return np.floor(positions / _SQUARE + shift) @ [1, _SQUARES_IN_A_ROW]
+
+
+def _draw_matches(
+    offered: np.ndarray, wanted: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each wanted number, a random place among the offered that has it, and whether any has."""
+    order = np.argsort(offered)
+    first = np.searchsorted(offered[order], wanted, "left")
+    stop = np.searchsorted(offered[order], wanted, "right")
+    drawn = rng.integers(first, np.maximum(stop, first + 1))
+    return order[np.minimum(drawn, len(order) - 1)], stop > first
 
 
 def draw_trials(
     windows: Windows, times: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """[plan or road user, trials] Places among the windows. There are fewer if few ways come near each other."""
-    ways, found = windows.in_place(windows.future), [np.zeros((2, 0), int)]
+    """[plan or road user, trials] Places among the windows.
+
+    There are fewer than `count` if few ways come near each other.
+    """
+    ways = windows.in_place(windows.future)
     now = windows.in_place(windows.past)[:, -1]
     velocity = now[:, SPEED, None] * np.c_[np.cos(now[:, HEADING]), np.sin(now[:, HEADING])]
+    trials = []
     for _ in range(_ATTEMPTS):
-        step, corner, objects = (
-            rng.integers(len(times)),
-            rng.random(2),
-            rng.integers(len(ways), size=count),
-        )
-        places = ways[:, step, POSITION], now[objects, POSITION] + times[step] * velocity[objects]
-        squares, wanted = (np.floor(each / _SQUARE + corner) @ [1, 2**26] for each in places)
-        order = np.argsort(squares)
-        first, last = (np.searchsorted(squares[order], wanted, side) for side in ("left", "right"))
-        plans = order[np.minimum(rng.integers(first, np.maximum(last, first + 1)), len(order) - 1)]
-        are_strangers = abs(windows.time[plans] - windows.time[objects]) > PAST
-        keep = (last > first) & are_strangers & (windows.user[plans] != windows.user[objects])
-        starts = ways[plans, :1], ways[objects, :1]
-        keep &= ~_overlap(*starts, windows.size[plans] + _CLEAR_START, windows.size[objects])
-        found.append(np.stack([plans, objects])[:, keep])
-    return rng.permutation(np.unique(np.concatenate(found, 1), axis=1), axis=1)[:, :count]
+        step = rng.integers(len(times))
+        shift = rng.random(2)
+        objects = rng.integers(len(ways), size=count)
+        straight_on = now[objects, POSITION] + times[step] * velocity[objects]
+        plan_squares = _square_of(ways[:, step, POSITION], shift)
+        plans, has_plan = _draw_matches(plan_squares, _square_of(straight_on, shift), rng)
+
+        is_another_time = abs(windows.time[plans] - windows.time[objects]) > PAST
+        is_another_user = windows.user[plans] != windows.user[objects]
+        plan_size = windows.size[plans] + _CLEAR_START
+        start_close = _overlap(ways[plans, :1], ways[objects, :1], plan_size, windows.size[objects])
+        keep = has_plan & is_another_time & is_another_user & ~start_close
+        trials.append(np.stack([plans, objects])[:, keep])
+    distinct = np.unique(np.concatenate(trials, 1), axis=1)
+    return rng.permutation(distinct, axis=1)[:, :count]
+
+
+def _rectangles(size: jax.Array) -> Vehicle:
+    """[trials, 1, 1] From sizes [trials, 2]. The mass and the circles play no part."""
+    return Vehicle(size[:, :1, None], size[:, 1:, None], 1.0, 1)
 
 
 @jax.jit
 def _probability(
-    ego: EgoState, ego_size: jax.Array, objects: Mixture, size: jax.Array
+    ego: EgoState, ego_size: jax.Array, objects: Mixture, object_size: jax.Array
 ) -> jax.Array:
+    """[trials] From states [trials, steps] and sizes [trials, 2]."""
+    ego_by_mode = ego[:, :, None]._broadcast_to(objects.modes.shape)
+    ego_side = (_rectangles(ego_size), ego_by_mode)
+    object_side = (_rectangles(object_size), objects.modes)
+    by_step, _, _ = score_one_to_one(Rectangles((1, 1)), ImpactEnergy(), ego_side, object_side)
     modes = objects.weights.shape[-1]
-    sides = (ego[:, :, None]._broadcast_to(objects.modes.shape), ego_size), (objects.modes, size)
-    bodies: list[Any] = [
-        (Vehicle(size[:, :1, None], size[:, 1:, None], 1.0, 1), states) for states, size in sides
-    ]
-    probability, _, _ = score_one_to_one(Rectangles((1, 1)), ImpactEnergy(), *bodies)
-    return summed(
-        summed(probability, -1).reshape(-1, modes).clip(0, 1) * objects.lasting_weights(), -1
-    )
+    by_mode = summed(by_step, -1).reshape(-1, modes).clip(0, 1)
+    return summed(by_mode * objects.lasting_weights(), -1)
 
 
 @usual_promotion()
@@ -103,7 +132,5 @@ def contact_probability(plans: Windows, objects: Windows, forecast: Mixture) -> 
     """[trials] By the first contact on rectangles."""
     way = plans.in_place(plans.future)
     forecast.lasting_weights()  # Only outside `jit` can this say why weights are refused.
-    return np.asarray(
-        _probability(EgoState(way[..., POSE], way[..., SPEED]), plans.size, forecast, objects.size),
-        float,
-    )
+    ego = EgoState(way[..., POSE], way[..., SPEED])
+    return np.asarray(_probability(ego, plans.size, forecast, objects.size), float)

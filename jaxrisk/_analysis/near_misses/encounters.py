@@ -26,12 +26,14 @@ class NearMiss:
         end_time: The last frame's time.
         time: The time of the frame with the least margin.
         step: That frame's step, which indexes a road user's arrays.
-        margin: The least margin of a first contact, in standard deviations. It is negative if that is likely.
+        margin: The least margin of a first contact, in standard deviations. It is negative if that
+            is likely.
         probability: The peak probability of a contact within the horizon.
         risk: The peak risk of that contact, in the severity's unit.
-        time_to_collision: The least TTC in seconds, if both kept their speed. It is infinite if beyond the horizon.
-        post_encroachment_time: The PET: the least seconds between their covering the same ground, as recorded. It is
-            infinite if beyond 5 s.
+        time_to_collision: The least TTC in seconds, if both kept their speed. It is infinite if
+            beyond the horizon.
+        post_encroachment_time: The PET: the least seconds between their covering the same ground,
+            as recorded. It is infinite if beyond 5 s.
         deceleration_to_avoid: The peak DRAC in m/s²: their relative speed over twice the TTC.
         gap: The least distance between their rectangles in metres, as recorded.
         conflict: "rear-end", "lane change", "crossing" or "head-on".
@@ -41,7 +43,8 @@ class NearMiss:
         second_speed: The other's.
         x: The x of the point midway between the two where they would meet, in metres.
         y: Its y.
-        set_aside: Why it is no conflict: "doubled", "towed", "rider" or "pedestrians". It is empty for a conflict.
+        set_aside: Why it is no conflict: "doubled", "towed", "rider" or "pedestrians". It is empty
+            for a conflict.
     """
 
     first_id: int | str
@@ -67,67 +70,104 @@ class NearMiss:
     set_aside: str = ""
 
 
-class Found(NamedTuple):
+class FrameScores(NamedTuple):
     """A row for each pair at each step."""
 
-    first: np.ndarray
+    first: np.ndarray  # the road users' indices in the recording, the lower one first
     second: np.ndarray
     step: np.ndarray
     margin: np.ndarray
     probability: np.ndarray
     risk: np.ndarray
 
+    def taken(self, index: np.ndarray) -> "FrameScores":
+        return FrameScores(*(field[index] for field in self))
+
+
+class _Stretch(NamedTuple):
+    """An unbroken run of one pair's frames."""
+
+    first: int
+    second: int
+    start_step: int
+    end_step: int
+    worst_step: int
+    least_margin: float
+    peak_probability: float
+    peak_risk: float
+
+
+def _stretches(scores: FrameScores, stride: int) -> list[_Stretch]:
+    """Pair after pair, in the order of time. Frames that are `stride` steps apart are joined."""
+    scores = scores.taken(np.lexsort((scores.step, scores.second, scores.first)))
+    is_same_pair = (np.diff(scores.first) == 0) & (np.diff(scores.second) == 0)
+    goes_on = is_same_pair & (np.diff(scores.step) == stride)
+    is_start = np.r_[True, ~goes_on]
+    starts = np.flatnonzero(is_start)
+    ends = np.r_[starts[1:], len(scores.step)] - 1
+    # Sorted by stretch and then by margin, each stretch begins with its worst row.
+    worst = np.lexsort((scores.margin, np.cumsum(is_start)))[starts]
+    peak_probability = np.maximum.reduceat(scores.probability, starts)
+    peak_risk = np.maximum.reduceat(scores.risk, starts)
+    return [
+        _Stretch(
+            first=int(scores.first[start]),
+            second=int(scores.second[start]),
+            start_step=int(scores.step[start]),
+            end_step=int(scores.step[ends[index]]),
+            worst_step=int(scores.step[worst[index]]),
+            least_margin=float(scores.margin[worst[index]]),
+            peak_probability=float(peak_probability[index]),
+            peak_risk=float(peak_risk[index]),
+        )
+        for index, start in enumerate(starts)
+    ]
+
+
+def _near_miss(
+    recording: Recording, stretch: _Stretch, pair: Together, measure: Measurer, set_aside: str
+) -> NearMiss:
+    def time_of(step: int) -> float:
+        return round(recording.start_time + recording.dt * step, 6)
+
+    first, second = pair.users
+    step = stretch.worst_step
+    measures = measure(pair, stretch.start_step, stretch.end_step, step)
+    return NearMiss(
+        first_id=first.id,
+        second_id=second.id,
+        start_time=time_of(stretch.start_step),
+        end_time=time_of(stretch.end_step),
+        time=time_of(step),
+        step=step,
+        margin=stretch.least_margin,
+        probability=stretch.peak_probability,
+        risk=stretch.peak_risk,
+        **measures._asdict(),
+        first_kind=first.kind,
+        second_kind=second.kind,
+        first_speed=float(first._at(step)[SPEED]),
+        second_speed=float(second._at(step)[SPEED]),
+        set_aside=set_aside,
+    )
+
 
 def encounters_of(
-    recording: Recording, found: Found, stride: int, measure: Measurer, progress: bool
+    recording: Recording, scores: FrameScores, stride: int, measure: Measurer, progress: bool
 ) -> list[NearMiss]:
     """From the least margin on."""
-    order = np.lexsort((found.step, found.second, found.first))
-    found = Found(*(field[order] for field in found))
-    goes_on = (
-        (np.diff(found.first) == 0) & (np.diff(found.second) == 0) & (np.diff(found.step) == stride)
-    )
-    starts = np.flatnonzero(np.r_[True, ~goes_on])
-    ends = np.r_[starts[1:], len(found.step)] - 1
-    worst = np.lexsort((found.margin, np.cumsum(np.r_[True, ~goes_on])))[starts]
-    peaks = (
-        np.maximum.reduceat(values, starts).tolist() for values in (found.probability, found.risk)
-    )
-
-    encounters, pair, reason = [], None, ""
-    for *rows, probability, risk in counted(
-        list(zip(starts, ends, worst, *peaks, strict=True)), progress, "encounter"
-    ):
-        first, second = users = (
-            recording.road_users[found.first[rows[0]]],
-            recording.road_users[found.second[rows[0]]],
-        )
-        start, end, step = steps = found.step[rows].tolist()
-        if pass_apart(first, second, step, step + round(2 * measure.horizon / recording.dt)):
+    two_horizons = round(2 * measure.horizon / recording.dt)
+    encounters = []
+    pair = None
+    reason = ""
+    for stretch in counted(_stretches(scores, stride), progress, "encounter"):
+        first = recording.road_users[stretch.first]
+        second = recording.road_users[stretch.second]
+        if pass_apart(first, second, stretch.worst_step, stretch.worst_step + two_horizons):
             continue
-        if pair is None or pair.users != users:
+        # One pair's stretches follow each other, so it is looked at only once.
+        if pair is None or pair.users != (first, second):
             pair = Together.of(first, second)
             reason = reason_to_set_aside(pair, recording.dt)
-        start_time, end_time, time = (
-            round(recording.start_time + recording.dt * each, 6) for each in steps
-        )
-        encounters.append(
-            NearMiss(
-                first.id,
-                second.id,
-                start_time,
-                end_time,
-                time,
-                step,
-                float(found.margin[rows[2]]),
-                probability,
-                risk,
-                **measure(pair, start, end, step)._asdict(),
-                first_kind=first.kind,
-                second_kind=second.kind,
-                first_speed=float(first._at(step)[SPEED]),
-                second_speed=float(second._at(step)[SPEED]),
-                set_aside=reason,
-            )
-        )
-    return sorted(encounters, key=lambda each: (each.margin, each.time))
+        encounters.append(_near_miss(recording, stretch, pair, measure, reason))
+    return sorted(encounters, key=lambda encounter: (encounter.margin, encounter.time))

@@ -1,26 +1,25 @@
-"""Two road users as they were recorded."""
+"""Two road users as they were recorded. Plane vectors are complex numbers."""
 
 import functools
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxrisk._analysis.near_misses.rectangles import Boxes, gap
-from jaxrisk._states.base import HEADING, POSITION, SPEED
+from jaxrisk._analysis.near_misses.rectangles import Boxes, complex_position, gap
+from jaxrisk._states.base import HEADING, SPEED
 from jaxrisk.recordings import RoadUser
 
 
 @functools.lru_cache(8)
 def _half_size(user: RoadUser) -> tuple[float, float]:
-    """Fetching a JAX number takes longer than most of what is done with it."""
+    """Cached, since fetching a JAX number takes longer than most of what is done with it."""
     return float(user.vehicle.length) / 2, float(user.vehicle.width) / 2
 
 
 def boxes_of(user: RoadUser, mean: np.ndarray) -> Boxes:
-    """For states [..., 4]."""
-    return Boxes(
-        mean[..., POSITION] @ np.array([1, 1j]), np.exp(1j * mean[..., HEADING]), *_half_size(user)
-    )
+    """A road user's rectangle at states [..., 4]."""
+    half_length, half_width = _half_size(user)
+    return Boxes(complex_position(mean), np.exp(1j * mean[..., HEADING]), half_length, half_width)
 
 
 class Together(NamedTuple):
@@ -36,18 +35,21 @@ class Together(NamedTuple):
 
     @classmethod
     def of(cls, first: RoadUser, second: RoadUser) -> Self:
-        steps, own, others = np.intersect1d(
-            first._rows.steps, second._rows.steps, True, return_indices=True
+        steps, first_rows, second_rows = np.intersect1d(
+            first._rows.steps, second._rows.steps, assume_unique=True, return_indices=True
         )
-        means = first._rows.mean[own], second._rows.mean[others]
-        one, other = boxes_of(first, means[0]), boxes_of(second, means[1])
-        velocity = means[1][:, SPEED] * other.axis - means[0][:, SPEED] * one.axis
+        first_mean = first._rows.mean[first_rows]
+        second_mean = second._rows.mean[second_rows]
+        first_boxes = boxes_of(first, first_mean)
+        second_boxes = boxes_of(second, second_mean)
+        first_velocity = first_mean[:, SPEED] * first_boxes.axis
+        second_velocity = second_mean[:, SPEED] * second_boxes.axis
         return cls(
-            (first, second),
-            steps,
-            (own, others),
-            (one, other),
-            other.centre - one.centre,
-            velocity,
-            gap(one, other),
+            users=(first, second),
+            steps=steps,
+            rows=(first_rows, second_rows),
+            boxes=(first_boxes, second_boxes),
+            offset=second_boxes.centre - first_boxes.centre,
+            velocity=second_velocity - first_velocity,
+            gap=gap(first_boxes, second_boxes),
         )

@@ -1,22 +1,32 @@
-"""The paths that road users really drove, as lines to move along. NumPy; plane vectors are complex numbers."""
+"""The paths that road users really drove, as lines to move along.
+
+A track is cut into legs where it changes gear, has a gap or leaps, and each leg gives one path.
+NumPy; plane vectors are complex numbers.
+"""
 
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrisk._analysis.columns import joined
+from jaxrisk._analysis.near_misses.rectangles import complex_position
 from jaxrisk._states.base import HEADING, POSITION, SPEED
-from jaxrisk.recordings import Recording
+from jaxrisk.recordings import Recording, RoadUser
 from jaxrisk.recordings._recording import Rows
 
 # In metres, between the points of a path. A standing road user's wobble then adds none.
 _SPACING = 0.5
 # In m/s. Slower, the sign of a speed is noise and no change of gear.
 _CREEPING = 0.5
-# In seconds and m/s. A path ends at a longer gap in its track, and at a faster leap.
-_LONGEST_GAP, _FASTEST = 1.0, 120.0
+# In seconds. A path ends at a longer gap in its track.
+_LONGEST_GAP = 1.0
+# In m/s. A path ends at a faster leap.
+_FASTEST = 120.0
 # In metres, for which a path goes straight on past its end.
 _BEYOND = 5000.0
+# In metres. Further on, a road user could run into the next path on the scale.
+_LONGEST_TRAVEL = _BEYOND - 100
 # In seconds to either side, over which the acceleration is read from the speeds.
 _ACCELERATION_WINDOW = 0.4
 # In m/s². Drivers take braking up to about this for ordinary.
@@ -29,96 +39,147 @@ class Poses(NamedTuple):
     beyond: np.ndarray  # how far past the end of what was recorded, in metres
 
 
-def _legs(rows: Rows, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """1 or −1 for each row, as it goes forwards or backwards; and the rows at which a path begins, and the end."""
-    speed, count = rows.mean[:, SPEED], len(rows.steps)
+class _Points(NamedTuple):
+    """[points] The corners of a path's line."""
+
+    way: np.ndarray  # in metres along it
+    position: np.ndarray
+    heading: np.ndarray
+    beyond: np.ndarray
+
+
+class _Motion(NamedTuple):
+    """[rows] Where each recorded row lies on its path, and how it moves there."""
+
+    way: np.ndarray
+    gear: np.ndarray
+    acceleration: np.ndarray
+    stops_calmly: np.ndarray
+
+
+def _next_of(marked: np.ndarray, count: int) -> np.ndarray:
+    """[count] For each row, the first of the `marked` rows from there on, or else the last."""
+    following = np.searchsorted(marked, np.arange(count))
+    return marked[following.clip(max=len(marked) - 1)]
+
+
+def _gear(speed: np.ndarray) -> np.ndarray:
+    """1 or −1 for each row, as it goes forwards or backwards, or is about to."""
     moving = np.flatnonzero(abs(speed) > _CREEPING)
-    coming = (
-        moving[np.searchsorted(moving, np.arange(count)).clip(max=len(moving) - 1)]
-        if len(moving)
-        else None
-    )
-    gear = np.ones(count) if coming is None else np.sign(speed[coming])
-    seconds, leap = (
-        dt * np.diff(rows.steps),
-        np.linalg.norm(np.diff(rows.mean[:, POSITION], axis=0), axis=1),
-    )
-    breaks = (
-        (np.diff(gear) != 0) | (seconds > max(_LONGEST_GAP, 1.5 * dt)) | (leap > _FASTEST * seconds)
-    )
-    return gear, np.r_[0, np.flatnonzero(breaks) + 1, count]
+    if not len(moving):
+        return np.ones(len(speed))
+    return np.sign(speed[_next_of(moving, len(speed))])
 
 
-def _acceleration(speed: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At each row; and whether that is braking which goes on to rest and is never hard."""
-    before, after = (
-        np.clip(time + side * _ACCELERATION_WINDOW, time[0], time[-1]) for side in (-1, 1)
-    )
+def _legs(rows: Rows, gear: np.ndarray, dt: float) -> list[slice]:
+    """The rows of each of a track's paths."""
+    seconds = dt * np.diff(rows.steps)
+    metres = np.linalg.norm(np.diff(rows.mean[:, POSITION], axis=0), axis=1)
+    changes_gear = np.diff(gear) != 0
+    is_gap = seconds > max(_LONGEST_GAP, 1.5 * dt)
+    is_leap = metres > _FASTEST * seconds
+    breaks = np.flatnonzero(changes_gear | is_gap | is_leap) + 1
+    edges = [0, *breaks, len(rows.steps)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def _acceleration(speed: np.ndarray, time: np.ndarray) -> np.ndarray:
+    before = np.clip(time - _ACCELERATION_WINDOW, time[0], time[-1])
+    after = np.clip(time + _ACCELERATION_WINDOW, time[0], time[-1])
     gained = np.interp(after, time, speed) - np.interp(before, time, speed)
-    acceleration, rests = (
-        gained / np.maximum(after - before, _ACCELERATION_WINDOW),
-        np.flatnonzero(speed < _CREEPING),
-    )
-    if not len(rests):
-        return acceleration, np.zeros(len(time), bool)
-    rest, is_hard = (
-        rests[np.searchsorted(rests, np.arange(len(time))).clip(max=len(rests) - 1)],
-        acceleration < -_CALM,
-    )
-    stays_calm = np.cumsum(is_hard)[rest] == np.cumsum(is_hard) - is_hard
+    return gained / np.maximum(after - before, _ACCELERATION_WINDOW)
+
+
+def _stops_calmly(speed: np.ndarray, acceleration: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """At each row, whether it is braking which goes on to rest and is never hard."""
+    resting = np.flatnonzero(speed < _CREEPING)
+    if not len(resting):
+        return np.zeros(len(time), bool)
+    rest = _next_of(resting, len(time))
+    is_hard = acceleration < -_CALM
+    hard_rows_so_far = np.cumsum(is_hard)
+    stays_calm = hard_rows_so_far[rest] == hard_rows_so_far - is_hard
     # It has stopped by the time that half its present braking would take.
     is_soon = (time[rest] >= time) & (-acceleration * (time[rest] - time) < 2 * speed)
-    return acceleration, (acceleration < 0) & stays_calm & is_soon
+    return (acceleration < 0) & stays_calm & is_soon
 
 
-def _line(mean: np.ndarray, gear: float) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each row's way along a path in metres; and the way, position, heading and `beyond` of the path's points."""
-    position, heading = mean[:, POSITION] @ np.array([1, 1j]), np.unwrap(mean[:, HEADING])
-    ahead = gear * np.exp(1j * heading)
+def _line(mean: np.ndarray, gear: float) -> tuple[np.ndarray, _Points]:
+    """Each row's way along the path of one leg, in metres; and that path's points."""
+    position = complex_position(mean)
+    heading = np.unwrap(mean[:, HEADING])
+    direction = gear * np.exp(1j * heading)
     # Measured along the heading, noise in the positions cancels where lengths would add up.
-    way = np.r_[0, np.cumsum((np.diff(position) * np.conj(ahead[1:] + ahead[:-1]) / 2).real)]
-    points = np.flatnonzero(np.diff(np.maximum.accumulate(way) // _SPACING, prepend=-1))
-    beyond, last = np.array([_SPACING, _BEYOND]), points[-1]
-    own = way[points], position[points], heading[points], np.zeros(len(points))
-    further = way[last] + beyond, position[last] + beyond * ahead[-1], heading[[-1, -1]], beyond
-    return np.maximum(way, 0), [np.concatenate(both) for both in zip(own, further, strict=True)]
+    advances = (np.diff(position) * np.conj(direction[1:] + direction[:-1]) / 2).real
+    way = np.r_[0, np.cumsum(advances)]
+
+    # A row is kept as a point if it is the first to pass a multiple of the spacing.
+    spacings_passed = np.maximum.accumulate(way) // _SPACING
+    kept = np.flatnonzero(np.diff(spacings_passed, prepend=-1))
+    recorded = _Points(way[kept], position[kept], heading[kept], beyond=np.zeros(len(kept)))
+
+    last = kept[-1]
+    beyond = np.array([_SPACING, _BEYOND])
+    straight_on = _Points(
+        way=way[last] + beyond,
+        position=position[last] + beyond * direction[-1],
+        heading=np.full(2, heading[-1]),
+        beyond=beyond,
+    )
+    return np.maximum(way, 0), joined([recorded, straight_on])
 
 
 class Paths:
-    """All paths lie end to end on one scale of metres. Rows are those of the whole recording, user after user."""
+    """All paths, end to end on one scale of metres, so that one interpolation serves them all.
+
+    A place is the index of a row among those of the whole recording, user after user.
+
+    Attributes:
+        first_place: The place of each road user's first row.
+        gear: [places] 1 forwards, or −1 backwards.
+        acceleration: [places] In the direction of travel.
+        stops_calmly: [places] Whether it is braking which goes on to rest and is never hard.
+    """
 
     def __init__(self, recording: Recording) -> None:
-        users, by_row, by_point, start = recording.road_users, [], [], 0.0
-        self.first_place = dict(
-            zip(users, np.cumsum([0, *(len(user._rows.steps) for user in users)]), strict=False)
-        )
-        for user in users:
-            gear, edges = _legs(user._rows, recording.dt)
-            for leg in itertools.starmap(slice, itertools.pairwise(edges)):
-                mean, time = user._rows.mean[leg], recording.dt * user._rows.steps[leg]
-                way, (points, *rest) = _line(mean, gear[leg.start])
-                by_row.append(
-                    (start + way, gear[leg], *_acceleration(gear[leg] * mean[:, SPEED], time))
-                )
-                by_point.append((start + points, *rest))
-                start += points[-1] + 1
-        self._way, self.gear, self.acceleration, self.stops_calmly = map(
-            np.concatenate, zip(*by_row, strict=True)
-        )
-        self._points, self._position, self._heading, self._beyond = map(
-            np.concatenate, zip(*by_point, strict=True)
-        )
+        self.first_place: dict[RoadUser, int] = {}
+        motions = []
+        lines = []
+        place = 0
+        start = 0.0  # of the next path on the scale
+        for user in recording.road_users:
+            rows = user._rows
+            self.first_place[user] = place
+            place += len(rows.steps)
+            gear = _gear(rows.mean[:, SPEED])
+            for leg in _legs(rows, gear, recording.dt):
+                way, points = _line(rows.mean[leg], gear[leg.start])
+                time = recording.dt * rows.steps[leg]
+                speed = gear[leg] * rows.mean[leg, SPEED]
+                acceleration = _acceleration(speed, time)
+                stops_calmly = _stops_calmly(speed, acceleration, time)
+                motions.append(_Motion(start + way, gear[leg], acceleration, stops_calmly))
+                lines.append(points._replace(way=start + points.way))
+                start += points.way[-1] + 1
+        self._way, self.gear, self.acceleration, self.stops_calmly = joined(motions)
+        self._points = joined(lines)
 
     def ahead(self, place: np.ndarray, mean: np.ndarray, travel: np.ndarray) -> Poses:
-        """[rows, times] For the rows at `place` with their `mean`, after so many metres, from zero on."""
-        way = self._way[place, None] + np.minimum(travel, _BEYOND - 100)
-        position, heading, beyond = (
-            np.interp(way, self._points, each)
-            for each in (self._position, self._heading, self._beyond)
-        )
-        # A row lies a little off the line through the points, and stays that far off.
-        position += (mean[:, POSITION] @ np.array([1, 1j]) - position[:, 0])[:, None]
-        off = np.angle(np.exp(1j * (mean[:, HEADING] - heading[:, 0])))
+        """[rows, times] Where the rows at `place`, with their `mean`, are after some travel.
+
+        `travel` [rows, times] is in metres, and begins at zero.
+        """
+        way = self._way[place, None] + np.minimum(travel, _LONGEST_TRAVEL)
+        points = self._points
+        position = np.interp(way, points.way, points.position)
+        heading = np.interp(way, points.way, points.heading)
+        beyond = np.interp(way, points.way, points.beyond)
+        # A row lies a little off the line through the points, and stays that far off. Its heading
+        # soon becomes the line's.
+        position_error = complex_position(mean) - position[:, 0]
+        heading_error = np.angle(np.exp(1j * (mean[:, HEADING] - heading[:, 0])))
         return Poses(
-            position, heading + off[:, None] * np.exp(-travel / _SPACING), beyond - beyond[:, :1]
+            position=position + position_error[:, None],
+            heading=heading + heading_error[:, None] * np.exp(-travel / _SPACING),
+            beyond=beyond - beyond[:, :1],
         )

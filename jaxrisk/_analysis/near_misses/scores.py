@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._analysis.near_misses.futures import Future, Modes
+from jaxrisk._analysis.near_misses.futures.base import Future, Modes
 from jaxrisk._analysis.near_misses.traffic import Traffic
 from jaxrisk._base import checks
 from jaxrisk._base.padding import Batch, run_score
@@ -23,9 +23,12 @@ from jaxrisk._states.vehicle import Vehicle
 from jaxrisk._trajectories.contact.batches import score_one_to_one
 from jaxrisk.recordings import Recording
 
-# The ego's heading std turns its outline only to first order. Its full effect on the position is in the forecast.
+# The ego's heading std turns its outline only to first order. Its full effect on the position is in
+# the forecast.
 _WIDEST_EGO_HEADING = 0.1
 _PAIRS_AT_A_TIME = 4096
+# In metres. The spare places of a block are put this far off, where they cost next to nothing.
+_OUT_OF_REACH = 1e4
 
 
 class Scores(NamedTuple):
@@ -34,69 +37,109 @@ class Scores(NamedTuple):
     risk: Any
 
 
+def _vehicles(bodies: jax.Array, circles: int) -> Vehicle:
+    """[pairs, 1] From the length, width and mass [pairs, 3]."""
+    return Vehicle(bodies[:, :1], bodies[:, 1:2], bodies[:, 2:], circles)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _score(
-    shape: Shape, severity: Severity, own: ObjectState, other: ObjectState, bodies: tuple[Any, Any]
+    shape: Shape,
+    severity: Severity,
+    ego: ObjectState,
+    obj: ObjectState,
+    ego_bodies: Any,
+    object_bodies: Any,
 ) -> Scores:
-    heading_std = jnp.minimum(own.heading_std, _WIDEST_EGO_HEADING)
-    states: list[Any] = [
-        EgoState(
-            own.mean[..., POSE], own.mean[..., SPEED], own.position_cov, heading_std=heading_std
-        ),
-        other,
-    ]
-    sides = (
-        (Vehicle(body[:, :1], body[:, 1:2], body[:, 2:], circles), state)
-        for body, state, circles in zip(bodies, states, shape.circles, strict=True)
+    """[pairs] Over the whole horizon, from states [pairs, times] and bodies [pairs, 3]."""
+    heading_std = jnp.minimum(ego.heading_std, _WIDEST_EGO_HEADING)
+    as_ego = EgoState(
+        ego.mean[..., POSE], ego.mean[..., SPEED], ego.position_cov, heading_std=heading_std
     )
-    probability, risk, distance = score_one_to_one(shape, severity, *sides)
+    ego_circles, object_circles = shape.circles
+    ego_side = (_vehicles(ego_bodies, ego_circles), as_ego)
+    object_side = (_vehicles(object_bodies, object_circles), obj)
+    probability, risk, distance = score_one_to_one(shape, severity, ego_side, object_side)
     total = jnp.minimum(summed(probability, -1), 1)
     return Scores(
-        blended_margin(total, distance),
-        total,
-        checks.nan_unless(severity._is_well_formed(), summed(risk, -1)),
+        margin=blended_margin(total, distance),
+        probability=total,
+        risk=checks.nan_unless(severity._is_well_formed(), summed(risk, -1)),
     )
+
+
+def _outlines_of_circles(bodies: np.ndarray, circles: np.ndarray) -> np.ndarray:
+    """[users, length or width] Of the rectangle that holds each body's circles."""
+    length, width, _ = bodies.T
+    spacing = length / circles
+    diameter = np.hypot(spacing, width)
+    return np.c_[length - spacing + diameter, diameter]
+
+
+def _near_the_origin(means: np.ndarray, is_real: np.ndarray) -> np.ndarray:
+    """Means [ego or object, pairs, ..., 4], moved and unwound so that float32 resolves them."""
+    by_time = means.reshape(*means.shape[:2], -1, 4).copy()
+    ego, obj = by_time
+    ego_start = ego[:, :1, POSITION].copy()
+    by_time[..., POSITION] -= ego_start
+    whole_turns = np.round(by_time[:, :, :1, HEADING] / (2 * np.pi))
+    by_time[..., HEADING] -= 2 * np.pi * whole_turns
+    obj[~is_real, :, POSITION] = _OUT_OF_REACH
+    return by_time.reshape(means.shape)
 
 
 class Scorer:
+    """Scores pairs of the modes that a `Future` gives for one recording.
+
+    Attributes:
+        bodies: [users, 3] The length, width and mass.
+        circles: [users] The number of circles.
+        outlines: [users, 2] The length and width of a rectangle that holds the shape.
+    """
+
     def __init__(
         self, recording: Recording, shape: str, severity: Severity, future: Future
     ) -> None:
+        self.shape = shape
+        self.severity = severity
+        self.future = future
         vehicles = [user.vehicle for user in recording.road_users]
-        self.bodies = np.array([[each.length, each.width, each.mass] for each in vehicles], float)
-        self.circles = np.array([each.circles for each in vehicles])
+        sizes = [[vehicle.length, vehicle.width, vehicle.mass] for vehicle in vehicles]
+        self.bodies = np.array(sizes, float)
+        self.circles = np.array([vehicle.circles for vehicle in vehicles])
         self.outlines = self.bodies[:, :2]
         if shape_named(shape, (1, 1)).is_circle_cover:
-            spacing = self.bodies[:, 0] / self.circles
-            diameter = np.hypot(spacing, self.bodies[:, 1])
-            self.outlines = np.c_[self.bodies[:, 0] - spacing + diameter, diameter]
+            self.outlines = _outlines_of_circles(self.bodies, self.circles)
         elif severity._is_linear_in_cosine:
             # The circles then play no part, so one program serves all.
             self.circles = np.ones_like(self.circles)
-        self.shape, self.severity, self.future = shape, severity, future
 
     def scored(self, rows: Traffic, modes: Modes, pairs: np.ndarray) -> Scores:
-        """For `pairs` [2, pairs] of the modes."""
-        # The ego's heading counts only to first order, so the one that is surer of it takes that part. The other
-        # keys make the choice independent of the ids and of the order in the file.
-        x, y = rows.mean[:, POSITION].T
-        rank = np.argsort(
-            np.lexsort((y, x, self.bodies[rows.user, 0].round(1), rows.heading_std.round(2)))
-        )[modes.row]
-        pairs, users = (
-            np.where(rank[pairs[0]] < rank[pairs[1]], pairs, pairs[::-1]),
-            rows.user[modes.row],
-        )
-        covers, found = self.circles[users[pairs]], np.empty((3, pairs.shape[1]))
-        for cover in np.unique(covers, axis=1).T:
-            alike = np.flatnonzero((covers == cover[:, None]).all(0))
-            circles = int(cover[0]), int(cover[1])
-            on_block = functools.partial(self._on_block, modes, users, circles)
+        """[pairs] For `pairs` [2, pairs] of the modes."""
+        pairs = self._with_ego_first(rows, modes, pairs)
+        users = rows.user[modes.row]
+        circles_by_pair = self.circles[users[pairs.T]]
+        scores = np.empty((len(Scores._fields), pairs.shape[1]))
+        # Each combination of the numbers of circles has its own program.
+        for ego_circles, object_circles in np.unique(circles_by_pair, axis=0).tolist():
+            circles = (ego_circles, object_circles)
+            alike = np.flatnonzero((circles_by_pair == circles).all(1))
+            score_block = functools.partial(self._score_block, modes, users, circles)
             batch = Batch(pairs[:, alike].T, alike.shape)
-            found[:, alike] = run_score(on_block, [batch], alike.shape, _PAIRS_AT_A_TIME)
-        return Scores(*found)
+            scores[:, alike] = run_score(score_block, [batch], alike.shape, _PAIRS_AT_A_TIME)
+        return Scores(*scores)
 
-    def _on_block(
+    def _with_ego_first(self, rows: Traffic, modes: Modes, pairs: np.ndarray) -> np.ndarray:
+        """The ego's heading counts only to first order, so the one surer of it takes that part."""
+        # The other keys make the choice independent of the ids and of the order in the file.
+        x, y = rows.mean[:, POSITION].T
+        length = self.bodies[rows.user, 0]
+        surest_first = np.lexsort((y, x, length.round(1), rows.heading_std.round(2)))
+        rank = np.argsort(surest_first)[modes.row]
+        first, second = pairs
+        return np.where(rank[first] < rank[second], pairs, pairs[::-1])
+
+    def _score_block(
         self,
         modes: Modes,
         users: np.ndarray,
@@ -104,24 +147,14 @@ class Scorer:
         is_real: np.ndarray,
         block: np.ndarray,
     ) -> Scores:
-        """For a `block` [pairs, 2] of the modes."""
-        pairs = block.T
-        means = modes.mean[pairs]
-        by_time = means.reshape(*pairs.shape, -1, 4)
-        by_time[..., POSITION] -= by_time[0, :, :1, POSITION].copy()
-        by_time[..., HEADING] -= 2 * np.pi * np.round(by_time[:, :, :1, HEADING] / (2 * np.pi))
-        # Spare places are put out of reach, where they cost next to nothing.
-        by_time[1, ~is_real, :, POSITION] = 1e4
-        # The forecasts stay out of the compiled part, as XLA would copy them into each of its loops.
-        own, other = (
-            self.future.states(mean, modes.cov[side])
-            for mean, side in zip(means, pairs, strict=True)
-        )
+        """For a `block` [pairs, 2] of the modes, whose road users are `users` [modes]."""
+        egos, objects = block.T
+        ego_mean, object_mean = _near_the_origin(modes.mean[block.T], is_real)
+        # The forecasts stay out of the compiled part, as XLA would copy them into all its loops.
+        ego = self.future.states(ego_mean, modes.cov[egos])
+        obj = self.future.states(object_mean, modes.cov[objects])
         self.severity._check(circles)
-        return _score(
-            shape_named(self.shape, circles),
-            self.severity,
-            own,
-            other,
-            tuple(self.bodies[users[pairs]]),
-        )
+        shape = shape_named(self.shape, circles)
+        ego_bodies = self.bodies[users[egos]]
+        object_bodies = self.bodies[users[objects]]
+        return _score(shape, self.severity, ego, obj, ego_bodies, object_bodies)

@@ -2,17 +2,22 @@
 
 import math
 import os
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
 
-from jaxrisk._analysis.near_misses.encounters import Found, NearMiss, encounters_of
-from jaxrisk._analysis.near_misses.futures import AlongPaths, FromThePast, Future, StraightOn
+from jaxrisk._analysis.columns import joined
+from jaxrisk._analysis.near_misses.encounters import FrameScores, NearMiss, encounters_of
+from jaxrisk._analysis.near_misses.futures.along_paths import AlongPaths
+from jaxrisk._analysis.near_misses.futures.base import Future, Modes
+from jaxrisk._analysis.near_misses.futures.from_the_past import FromThePast
+from jaxrisk._analysis.near_misses.futures.straight_on import StraightOn
 from jaxrisk._analysis.near_misses.measures import Measurer
 from jaxrisk._analysis.near_misses.paths import Paths
 from jaxrisk._analysis.near_misses.reach import pairs_within_reach
-from jaxrisk._analysis.near_misses.scores import Scorer
+from jaxrisk._analysis.near_misses.scores import Scorer, Scores
 from jaxrisk._analysis.near_misses.traffic import Traffic
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, float_type, read
@@ -23,60 +28,110 @@ from jaxrisk._forecasting.modes import WITHIN_REACH
 from jaxrisk._geometry.shapes import SHAPES
 from jaxrisk._severities.base import Severity
 from jaxrisk._severities.impact_energy import ImpactEnergy
-from jaxrisk.recordings import Recording
+from jaxrisk.recordings import Recording, RoadUser
 
 FUTURES = ("path", "straight", "forecast")
-# A good tracker's: along and across the heading in metres, the heading in radians, and the speed in m/s.
+# A good tracker's: along and across the heading in metres, the heading in radians, and the speed in
+# m/s.
 TRACKER_STD = (0.3, 0.15, 0.02, 0.3)
 # In seconds. The motion between two times is swept, so few do.
 _LONGEST_STEP = 0.5
 # A pair of modes that weighs less than this share of the least probability is passed over.
 _NEGLIGIBLE = 0.01
+# In stds, added to the reach. It covers contacts that can come about in several ways.
+_SPARE_REACH = 0.5
+# In stds. Only a probability with a larger margin can come from a bend's tangents alone.
+_TANGENT_MARGIN = 0.5
+_NORMAL = NormalDist()
 _HORIZON = Rule("be above 0 and at most 30 s", lambda value: (value > 0) & (value <= 30))
 _PROBABILITY = Rule("lie between 1e-7 and 1", lambda value: (value >= 1e-7) & (value <= 1))
 
 
-def _score_block(rows: Traffic, scorer: Scorer, is_asked: np.ndarray, least: float) -> Found:
+def _summed_over_modes(
+    scores: Scores, row_pairs: np.ndarray, weight: np.ndarray
+) -> tuple[Scores, np.ndarray]:
+    """From the scores of pairs of modes to those of the distinct pairs of rows [2, pairs]."""
+    distinct, index = np.unique(row_pairs, axis=1, return_inverse=True)
+
+    def weighted_sum(values: np.ndarray) -> np.ndarray:
+        return np.bincount(index.ravel(), weight * values, minlength=distinct.shape[1])
+
+    probability = np.minimum(weighted_sum(scores.probability), 1)
+    # The quantile function takes neither NaN, nor 0, nor 1.
+    inside = np.nan_to_num(probability, nan=0.5).clip(1e-12, 1 - 1e-6)
+    margin = -np.vectorize(_NORMAL.inv_cdf, [float])(inside)
+    return Scores(margin, probability, weighted_sum(scores.risk)), distinct
+
+
+def _pairs_that_matter(
+    pairs: np.ndarray, modes: Modes, users: np.ndarray, is_asked: np.ndarray, least: float
+) -> np.ndarray:
+    """[2, pairs] Those of the pairs of modes that are worth scoring. `users` is [modes]."""
+    first_user, second_user = users[pairs]
+    is_wanted = (first_user != second_user) & (is_asked[first_user] | is_asked[second_user])
+    is_likely = modes.weight[pairs].prod(0) > _NEGLIGIBLE * least
+    return pairs[:, is_wanted & is_likely]
+
+
+def _score_frames(rows: Traffic, scorer: Scorer, is_asked: np.ndarray, least: float) -> FrameScores:
     """For the pairs of rows that are within reach, summed over the pairs of their modes."""
-    modes, normal = scorer.future.modes(rows), NormalDist()
-    users, has_modes = rows.user[modes.row], len(modes.row) > len(rows.user)
-    # The half std covers contacts that can come about in several ways.
-    reach = -normal.inv_cdf(min(least, 0.1)) + 0.5
-    parts = []
-    for pairs in pairs_within_reach(
-        modes.spread, rows.step[modes.row], scorer.outlines[users], reach
-    ):
-        matters = (users[pairs[0]] != users[pairs[1]]) & (
-            modes.weight[pairs].prod(0) > _NEGLIGIBLE * least
+    future = scorer.future
+    modes = future.modes(rows)
+    users = rows.user[modes.row]
+    outlines = scorer.outlines[users]
+    reach = -_NORMAL.inv_cdf(min(least, 0.1))
+    near = pairs_within_reach(modes.spread, rows.step[modes.row], outlines, reach + _SPARE_REACH)
+    chunks = [_pairs_that_matter(chunk, modes, users, is_asked, least) for chunk in near]
+    pairs = np.concatenate(chunks, 1)
+
+    scores = scorer.scored(rows, modes, pairs)
+    row_pairs = np.sort(modes.row[pairs], 0)
+    has_several_modes = len(modes.row) > len(rows.user)
+    if has_several_modes:
+        scores, row_pairs = _summed_over_modes(scores, row_pairs, modes.weight[pairs].prod(0))
+    if isinstance(future, AlongPaths):
+        doubtful = np.flatnonzero((scores.probability >= least) & (scores.margin > _TANGENT_MARGIN))
+        never_meet = future.never_meet(rows, modes, pairs[:, doubtful], outlines, reach)
+        scores.probability[doubtful[never_meet]] = 0
+
+    first, second = np.sort(rows.user[row_pairs], 0)
+    return FrameScores(first, second, step=rows.step[row_pairs[0]], **scores._asdict())
+
+
+def _refuse_nan(scores: FrameScores, users: Sequence[RoadUser]) -> None:
+    is_nan = np.isnan(scores.margin + scores.risk)
+    if is_nan.any():
+        row = is_nan.argmax()
+        first = users[scores.first[row]]
+        second = users[scores.second[row]]
+        raise ValueError(
+            f"the risk of {first.id!r} and {second.id!r} at step {scores.step[row]} "
+            "is not a number: check their states and the severity"
         )
-        parts.append(pairs[:, matters & is_asked[users[pairs]].any(0)])
-    pairs = np.concatenate(parts, 1)
-    (margin, probability, risk), both = (
-        scorer.scored(rows, modes, pairs),
-        np.sort(modes.row[pairs], 0),
-    )
-    if has_modes:
-        both, index = np.unique(both, axis=1, return_inverse=True)
-        weight, count = modes.weight[pairs].prod(0), both.shape[1]
-        probability, risk = (
-            np.bincount(index.ravel(), weight * each, count) for each in (probability, risk)
+
+
+def _asked_about(users: Sequence[RoadUser], ego: int | str | None) -> np.ndarray:
+    """[users] A pair is scored only if one of its two is among these."""
+    if ego is None:
+        return np.array([not user.is_static for user in users], bool)
+    is_ego = np.array([user.id == ego for user in users], bool)
+    if not is_ego.any():
+        raise ValueError(
+            f"ego {ego!r} is not the id of any of the recording's {len(users)} road users"
         )
-        probability = np.minimum(probability, 1)
-        margin = -np.vectorize(normal.inv_cdf, [float])(
-            np.nan_to_num(probability, nan=0.5).clip(1e-12, 1 - 1e-6)
-        )
-    if isinstance(scorer.future, AlongPaths):
-        # Only a small probability can come from the tangents alone.
-        small = np.flatnonzero((probability >= least) & (margin > 0.5))
-        probability[
-            small[
-                scorer.future.never_meet(
-                    rows, modes, pairs[:, small], scorer.outlines[users], reach - 0.5
-                )
-            ]
-        ] = 0
-    first, second = np.sort(rows.user[both], 0)
-    return Found(first, second, rows.step[both[0]], margin, probability, risk)
+    return is_ego
+
+
+def _future_of(
+    choice: str | KinematicForecaster, recording: Recording, horizon: float, std: Sequence[float]
+) -> Future:
+    times = np.linspace(0, horizon, math.ceil(horizon / _LONGEST_STEP) + 1, dtype=float_type())
+    if choice == "path":
+        return AlongPaths(times, std, Paths(recording))
+    if choice == "straight":
+        return StraightOn(times, std)
+    forecaster = choice if isinstance(choice, KinematicForecaster) else KinematicForecaster()
+    return FromThePast(times, std, recording, forecaster)
 
 
 def near_misses(
@@ -98,18 +153,20 @@ def near_misses(
     Args:
         recording: The traffic, as `jaxrisk.recordings.read` gives it.
         horizon: The seconds to look ahead, up to 30.
-        future: Where each road user goes. With "path" it follows the path that it really drove, from its present speed
-            and acceleration. With "straight" it keeps its velocity. With "forecast", or a fitted `KinematicForecaster`,
-            it is forecast from its past alone, for up to 10 s.
-        every: The seconds between the frames that are scored, rounded to whole steps. By default all are.
-        std: Each road user's stds along and across its heading in metres, in heading in radians, and in speed in m/s.
-            They are added to any that the recording has.
+        future: Where each road user goes. With "path" it follows the path that it really drove,
+            from its present speed and acceleration. With "straight" it keeps its velocity. With
+            "forecast", or a fitted `KinematicForecaster`, it is forecast from its past alone, for
+            up to 10 s.
+        every: The seconds between the frames that are scored, rounded to whole steps. By default
+            all are.
+        std: Each road user's stds along and across its heading in metres, in heading in radians,
+            and in speed in m/s. They are added to any that the recording has.
         shape: What counts as a contact.
         severity: Any `Severity`. By default it is `ImpactEnergy`.
         least_probability: An encounter lasts while the probability is at least this.
         ego: The id of a road user, to score only its pairs.
-        keep_all: Whether to list doubled tracks, trailers, riders and pairs of pedestrians too, with their reason in
-            `set_aside`. With "straight" they are always listed.
+        keep_all: Whether to list doubled tracks, trailers, riders and pairs of pedestrians too,
+            with their reason in `set_aside`. With "straight" they are always listed.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -129,44 +186,28 @@ def near_misses(
     if future not in ("path", "straight"):
         checks.setting("horizon", horizon, WITHIN_REACH)
     least = checks.setting("least_probability", least_probability, _PROBABILITY)
-    stride = max(round(checks.setting("every", every, checks.NON_NEGATIVE) / recording.dt), 1)
-    stds = [checks.setting("std", each, checks.NON_NEGATIVE) for each in read("std", std, (4,))]
+    every = checks.setting("every", every, checks.NON_NEGATIVE)
+    stds = [checks.setting("std", value, checks.NON_NEGATIVE) for value in read("std", std, (4,))]
     users = recording.road_users
-    is_asked = np.array(
-        [not user.is_static if ego is None else user.id == ego for user in users], bool
-    )
-    if ego is not None and not is_asked.any():
-        raise ValueError(
-            f"ego {ego!r} is not the id of any of the recording's {len(users)} road users"
-        )
+    is_asked = _asked_about(users, ego)
     if len(users) < 2:
         return []
 
-    times = np.linspace(0, horizon, math.ceil(horizon / _LONGEST_STEP) + 1, dtype=float_type())
-    paths = Paths(recording) if future == "path" else None
-    ahead: Future = StraightOn(times, stds) if paths is None else AlongPaths(times, stds, paths)
-    if future not in ("path", "straight"):
-        forecaster = future if isinstance(future, KinematicForecaster) else KinematicForecaster()
-        ahead = FromThePast(times, stds, recording, forecaster)
-
-    traffic, scorer, parts = (
-        Traffic.of(recording, stride, stds),
-        Scorer(recording, shape, severity, ahead),
-        [],
-    )
-    for block in counted(list(traffic.blocks(ahead.rows_at_a_time)), progress, "block"):
-        found = _score_block(traffic.taken(block), scorer, is_asked, least)
-        if (spoilt := np.isnan(found.margin + found.risk)).any():
-            at = spoilt.argmax()
-            raise ValueError(
-                f"the risk of {users[found.first[at]].id!r} and {users[found.second[at]].id!r} at step "
-                f"{found.step[at]} is not a number: check their states and the severity"
-            )
-        parts.append(Found(*(field[found.probability >= least] for field in found)))
-    if not sum(len(part.step) for part in parts):
+    stride = max(round(every / recording.dt), 1)
+    ahead = _future_of(future, recording, horizon, stds)
+    traffic = Traffic.of(recording, stride, stds)
+    scorer = Scorer(recording, shape, severity, ahead)
+    likely = []
+    for block in counted(traffic.blocks(ahead.rows_at_a_time), progress, "block"):
+        scores = _score_frames(traffic.taken(block), scorer, is_asked, least)
+        _refuse_nan(scores, users)
+        likely.append(scores.taken(scores.probability >= least))
+    if not any(len(scores.step) for scores in likely):
         return []
-    found = Found(*map(np.concatenate, zip(*parts, strict=True)))
-    encounters = encounters_of(
-        recording, found, stride, Measurer(paths, horizon, recording.dt), progress
-    )
-    return [each for each in encounters if keep_all or future == "straight" or not each.set_aside]
+
+    paths = ahead.paths if isinstance(ahead, AlongPaths) else None
+    measurer = Measurer(paths, horizon, recording.dt)
+    encounters = encounters_of(recording, joined(likely), stride, measurer, progress)
+    if keep_all or future == "straight":
+        return encounters
+    return [encounter for encounter in encounters if not encounter.set_aside]

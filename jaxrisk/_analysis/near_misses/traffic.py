@@ -1,13 +1,19 @@
 """A recording as one table of rows. NumPy, float64."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxrisk._analysis.columns import joined
 from jaxrisk._base.covariance import turn_covariance
 from jaxrisk._states.base import HEADING, POSITION, SPEED
 from jaxrisk.recordings import Recording
+
+# The places of the position's stds among the four that are assumed, before `HEADING` and `SPEED`.
+ALONG = 0
+ACROSS = 1
 
 
 class Traffic(NamedTuple):
@@ -23,34 +29,42 @@ class Traffic(NamedTuple):
 
     @classmethod
     def of(cls, recording: Recording, stride: int, std: Sequence[float]) -> Self:
-        place = np.flatnonzero(
-            np.concatenate([user._rows.steps for user in recording.road_users]) % stride == 0
+        """At every `stride`-th step, with the assumed stds `std`."""
+        tracks = [user._rows for user in recording.road_users]
+        all_steps = np.concatenate([track.steps for track in tracks])
+        scored = [track.taken(track.steps % stride == 0) for track in tracks]
+        rows = joined(scored)
+        by_user = cls(
+            step=rows.steps,
+            user=np.repeat(np.arange(len(scored)), [len(track.steps) for track in scored]),
+            place=np.flatnonzero(all_steps % stride == 0),
+            mean=rows.mean,
+            position_cov=rows.position_cov,
+            heading_std=np.hypot(rows.heading_std, std[HEADING]),
+            speed_std=np.hypot(rows.speed_std, std[SPEED]),
         )
-        parts = [user._rows.taken(user._rows.steps % stride == 0) for user in recording.road_users]
-        step, mean, cov, heading_std, speed_std = map(np.concatenate, zip(*parts, strict=True))
-        user = np.repeat(np.arange(len(parts)), [len(part.steps) for part in parts])
-        stds = np.hypot(heading_std, std[HEADING]), np.hypot(speed_std, std[SPEED])
-        return cls(step, user, place, mean, cov, *stds).taken(np.argsort(step, kind="stable"))
+        return by_user.taken(np.argsort(by_user.step, kind="stable"))
 
     def taken(self, index: Any) -> Self:
         return type(self)(*(field[index] for field in self))
 
     def cov(self, std: Sequence[float]) -> np.ndarray:
         """[rows, 4, 4] With the assumed stds along and across the heading."""
+        assumed = along_and_across(std[ALONG] ** 2, std[ACROSS] ** 2, self.mean[:, HEADING])
         cov = np.zeros((len(self.step), 4, 4))
-        cov[:, POSITION, POSITION] = self.position_cov + along_and_across(
-            std[0] ** 2, std[1] ** 2, self.mean[:, HEADING]
-        )
-        cov[:, HEADING, HEADING], cov[:, SPEED, SPEED] = self.heading_std**2, self.speed_std**2
+        cov[:, POSITION, POSITION] = self.position_cov + assumed
+        cov[:, HEADING, HEADING] = self.heading_std**2
+        cov[:, SPEED, SPEED] = self.speed_std**2
         return cov
 
-    def blocks(self, rows: int) -> Iterator[slice]:
+    def blocks(self, rows: int) -> list[slice]:
         """Stretches of about so many rows that hold whole steps."""
         starts = np.unique(np.searchsorted(self.step, self.step[::rows]))
-        return map(slice, starts, [*starts[1:], len(self.step)])
+        edges = [*starts, len(self.step)]
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 def along_and_across(along: Any, across: Any, heading: np.ndarray) -> np.ndarray:
-    """[..., 2, 2] The covariance with these variances."""
+    """[..., 2, 2] The covariance with these variances along and across a heading."""
     xx, xy, yy = turn_covariance(along, 0, across, np.cos(heading), np.sin(heading))
     return np.stack([xx, xy, xy, yy], -1).reshape(*heading.shape, 2, 2)

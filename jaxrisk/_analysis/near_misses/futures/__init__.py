@@ -1,0 +1,1 @@
+"""Where a road user goes from a frame on: along its path, straight on, or by a forecaster."""

@@ -1,0 +1,105 @@
+"""The future that a forecaster gives each road user from its past alone."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrisk._analysis.columns import joined
+from jaxrisk._analysis.near_misses.futures.base import Modes, spread_of
+from jaxrisk._analysis.near_misses.traffic import Traffic
+from jaxrisk._forecasting.forecaster import KinematicForecaster
+from jaxrisk._forecasting.windows import kind_place, past_offsets, past_step
+from jaxrisk._states.base import POSITION
+from jaxrisk._states.object import ObjectState
+from jaxrisk.recordings import Recording
+
+_ROWS_TO_FORECAST = 512
+
+
+class _Forecasts(NamedTuple):
+    weight: np.ndarray  # [rows, modes]
+    mean: np.ndarray  # [rows, times, modes, 4]
+    cov: np.ndarray  # [rows, times, modes, 4, 4]
+
+
+class FromThePast:
+    """Only the position's errors are added, as the forecaster finds the rest in the track."""
+
+    rows_at_a_time = 2_000
+    states = staticmethod(ObjectState.from_cov)
+
+    def __init__(
+        self,
+        times: np.ndarray,
+        std: Sequence[float],
+        recording: Recording,
+        forecaster: KinematicForecaster,
+    ) -> None:
+        self.times = times
+        self.std = std
+        self.recording = recording
+        self.forecaster = forecaster
+        self.past_dt = past_step(recording) * recording.dt
+        self.past_offsets = past_offsets(recording)
+        self.kinds = np.array([kind_place(user) for user in recording.road_users])
+        self.is_static = np.array([user.is_static for user in recording.road_users])
+
+    def modes(self, rows: Traffic) -> Modes:
+        # Each is forecast from its own present position, so that float32 resolves it.
+        origin = rows.mean * [1, 1, 0, 0]
+        history = self._histories(rows) - origin[:, None]
+        present_cov = rows.cov(self.std)
+        position_cov = present_cov[:, POSITION, POSITION]
+        forecasts = self._forecast(history, position_cov, self.kinds[rows.user])
+
+        # [rows, modes, times, ...]
+        mean = forecasts.mean.swapaxes(1, 2) + origin[:, None, None]
+        cov = forecasts.cov.swapaxes(1, 2)
+        is_static = self.is_static[rows.user]
+        mean[is_static] = rows.mean[is_static, None, None]
+        cov[is_static] = present_cov[is_static, None, None]
+
+        # [rows · modes, times, ...]
+        mean = np.concatenate(mean)
+        cov = np.concatenate(cov)
+        row_count, mode_count = forecasts.weight.shape
+        return Modes(
+            row=np.arange(row_count).repeat(mode_count),
+            weight=forecasts.weight.ravel(),
+            spread=spread_of(mean, cov),
+            mean=mean,
+            cov=cov,
+        )
+
+    def _histories(self, rows: Traffic) -> np.ndarray:
+        """[rows, past, 4] NaN where a road user was absent."""
+        histories = np.empty((len(rows.step), len(self.past_offsets), 4))
+        for index in np.unique(rows.user):
+            track = self.recording.road_users[index]._rows
+            is_its_row = rows.user == index
+            steps = rows.step[is_its_row, None] + self.past_offsets
+            places = np.searchsorted(track.steps, steps)
+            is_recorded = track.steps[places] == steps
+            histories[is_its_row] = np.where(is_recorded[..., None], track.mean[places], np.nan)
+        return histories
+
+    def _forecast(self, history: np.ndarray, cov: np.ndarray, kinds: np.ndarray) -> _Forecasts:
+        """In float64. The last batch is filled up with the last row, so that one program serves."""
+        count = len(history)
+        batches = []
+        for start in range(0, count, _ROWS_TO_FORECAST):
+            rows = np.minimum(start + np.arange(_ROWS_TO_FORECAST), count - 1)
+            batches.append(self._forecast_batch(history[rows], cov[rows], kinds[rows]))
+        return _Forecasts(*(field[:count].astype(float) for field in joined(batches)))
+
+    def _forecast_batch(
+        self, history: np.ndarray, cov: np.ndarray, kinds: np.ndarray
+    ) -> _Forecasts:
+        no_std = np.zeros((len(cov), 1))
+        is_recorded = ~np.isnan(history[..., 0])
+        states = ObjectState(history, cov[:, None], no_std, no_std, valid=is_recorded)
+        mixture = self.forecaster(states, self.past_dt, self.times, kind=kinds)
+        on_device = (mixture.weights[:, 0], mixture.modes.mean, mixture.modes.cov)
+        return _Forecasts(*jax.device_get(on_device))
