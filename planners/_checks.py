@@ -51,9 +51,8 @@ def finite_array(name: str, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
     """A float64 copy, which must have one of the shapes if any is given."""
     array = float_array(name, value)
     if shapes and array.shape not in shapes:
-        raise ValueError(
-            f"{name} must have shape {' or '.join(str(list(shape)) for shape in shapes)}, not {list(array.shape)}"
-        )
+        allowed = " or ".join(str(list(shape)) for shape in shapes)
+        raise ValueError(f"{name} must have shape {allowed}, not {list(array.shape)}")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite")
     return array
@@ -62,6 +61,7 @@ def finite_array(name: str, value: Any, *shapes: tuple[int, ...]) -> np.ndarray:
 def refuse_traced(*values: Any) -> None:
     if is_traced(values):
         raise ValueError(
-            "a plan and a problem are made from plain values, not under jit, vmap or grad: make planner.problem(...) "
-            "outside, and inside call planner.solve on it, with any fields changed by dataclasses.replace"
+            "a plan and a problem are made from plain values, not under jit, vmap or grad: "
+            "make planner.problem(...) outside, and inside call planner.solve on it, "
+            "with any fields changed by dataclasses.replace"
         )

@@ -1,4 +1,7 @@
-"""Bounds on each step's risk and probability, as a constraint: steered by coarse slices, and checked by fine ones."""
+"""Bounds on each step's risk and probability, as a constraint.
+
+It is steered by coarse slices, and checked by fine ones.
+"""
 
 import dataclasses
 import functools
@@ -20,7 +23,8 @@ Integrator = jaxrisk.Tables | jaxrisk.Slices | jaxrisk.Polar
 _COARSE_SLICES = jaxrisk.Slices(0.01)
 _MOST_SUBSTEPS = 16
 _INDEPENDENT = np.array([[1, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]], bool)
-# Deep in a contact the probability has no gradient, so the search for the least harm adds this to the covariances.
+# Deep in a contact the probability has no gradient, so the search for the least harm adds this to
+# the covariances.
 _BLUR = np.diag([0.25, 0.25, 0.0, 0.0]) ** 2
 # In the harm of a plan, a step counts half for each this many seconds that it lies ahead.
 _HARM_HALF_LIFE = 1.5
@@ -75,7 +79,10 @@ class WithinBounds:
     def _scores(
         self, problem: Problem, place: int, slots: Slots, states: jax.Array, is_check: bool
     ) -> jax.Array:
-        """[risk or probability, ..., steps] Σ weight · score over the rows of one kind, for states [..., steps, 4]."""
+        """[risk or probability, ..., steps] Σ weight · score over the rows of one kind.
+
+        The states are [..., steps, 4].
+        """
         if self.models:
             model = self.models[place].with_severity(problem._severity)
         else:
@@ -95,7 +102,10 @@ class WithinBounds:
         return (jnp.stack([scores.risk, scores.probability])[..., 0, :] * weight).sum(-2)
 
     def refuse_unresolved(self, problem: Problem) -> None:
-        """Put every road user on top of the ego. The search would only keep far from one that a table cannot score."""
+        """Put every road user on top of the ego.
+
+        The search would only keep far from one that a table cannot score.
+        """
         centred = problem.forecasts._replace(mean=0 * problem.forecasts.mean)
         for place in range(len(self.models)):
             # Outside jit, a table says which std is too small for it.
@@ -118,7 +128,8 @@ class WithinBounds:
         self, problem: Problem, states: jax.Array, wanted: jax.Array, is_reversible: bool
     ) -> Spending:
         """At each step; then at times between, if an object could otherwise pass through unseen."""
-        slots, dt = problem.forecasts, problem._dt
+        slots = problem.forecasts
+        dt = problem._dt
         travel = dt * jnp.linalg.norm(velocity(slots.mean) - velocity(states[:, None, 1:]), axis=-1)
         needed = (
             2
@@ -144,10 +155,8 @@ class WithinBounds:
             return jnp.maximum(worst, sum(found, jnp.zeros_like(worst)))
 
         # JAX cannot reverse a loop of unknown length.
-        substeps, none = (
-            _MOST_SUBSTEPS if is_reversible else count,
-            jnp.zeros((2, *states[:, 1:, 0].shape)),
-        )
+        substeps = _MOST_SUBSTEPS if is_reversible else count
+        none = jnp.zeros((2, *states[:, 1:, 0].shape))
         risk, probability = scores = jax.lax.fori_loop(0, substeps, look, none)
         usages = scores / jnp.stack(self.bounds)[:, None, None]
         excess = jax.nn.relu(usages - 1).sum(0) * 0.5 ** (

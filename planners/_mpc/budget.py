@@ -1,7 +1,9 @@
-"""A budget for the first contact, as a constraint: steered by `separation`, and checked by `first_contact`.
+"""A budget for the first contact, as a constraint.
 
-The penalty is the budget's Lagrangian term: price · Σ weight · T(β) / budget over modes and steps, where β is the
-separation and T the normal tail, continued along its tangent inside a contact.
+It is steered by `separation`, and checked by `first_contact`.
+
+The penalty is the budget's Lagrangian term: price · Σ weight · T(β) / budget over modes and steps,
+where β is the separation and T the normal tail, continued along its tangent inside a contact.
 """
 
 import dataclasses
@@ -19,10 +21,14 @@ from planners._mpc.gaps import lack_of_room, most_pressing
 from planners._mpc.problem import Problem, Spending
 from planners._mpc.rows import IDLE, joined, kept
 
-_ROWS_AT_A_TIME, _MOST_ROWS = 8, 32
-# Below the first, a step's penalty passes into a line, so that a step of the search sees a contact coming. Above the
-# second times the price, or in need the third, it does so too, so that the road's edges hold against any contact.
-_SMALL_PENALTY, _LARGE_USAGE, _LARGE_HARM = 0.05, 30.0, 2000.0
+_ROWS_AT_A_TIME = 8
+_MOST_ROWS = 32
+# Below the first, a step's penalty passes into a line, so that a step of the search sees a contact
+# coming. Above the second times the price, or in need the third, it does so too, so that the road's
+# edges hold against any contact.
+_SMALL_PENALTY = 0.05
+_LARGE_USAGE = 30.0
+_LARGE_HARM = 2000.0
 # In seconds. Over the steps, T adds up to a contact's probability for about this long.
 _CONTACT_TIME = 1.0
 # A risk is noisier than a probability, above all with a severity for each circle pair.
@@ -41,8 +47,12 @@ def _log_tail(margin: jax.Array) -> jax.Array:
 
 
 def _from_now(slots: Slots, dt: float) -> Slots:
-    """Forecasts begin a step ahead. Each is carried back to the present, so that the first step is swept too."""
-    first, second = slots.mean[:, 0], slots.mean[:, min(1, slots.mean.shape[1] - 1)]
+    """Forecasts begin a step ahead.
+
+    Each is carried back to the present, so that the first step is swept too.
+    """
+    first = slots.mean[:, 0]
+    second = slots.mean[:, min(1, slots.mean.shape[1] - 1)]
     way = dt * velocity(first)
     goes_on = slots.valid[:, 1:2].any(1, keepdims=True)
     now = jnp.where(
@@ -72,15 +82,16 @@ class WithinBudget:
     def _conflicts(
         self, problem: Problem, slots: Slots, states: jax.Array, price: jax.Array
     ) -> jax.Array:
-        """[steps, rows] The margins are computed in this order, and a loop that transposed them would not vectorise."""
+        """[steps, rows] In the order in which the margins are computed.
+
+        A loop that transposed them would not vectorise.
+        """
         model, objects = _model_and_objects(problem, slots, 1, jaxrisk.ImpactEnergy())
         ego = jaxrisk.EgoState(states[:, POSE], states[:, SPEED])
         now, margins = jnp.split(jaxrisk.separation(model, ego, objects).by_step[:, 0], [1], 1)
 
-        mean, mass = (
-            slots.mean[:, 1:],
-            (problem._ego.mass * slots.mass / (problem._ego.mass + slots.mass))[:, None],
-        )
+        mean = slots.mean[:, 1:]
+        mass = (problem._ego.mass * slots.mass / (problem._ego.mass + slots.mass))[:, None]
         # A std to each side, since an energy at the mean speed can be zero.
         speeds = mean[..., SPEED] + jnp.array([-1, 1])[:, None, None] * jnp.sqrt(
             slots.cov[:, 1:, SPEED, SPEED] + 1e-9
@@ -118,7 +129,8 @@ class WithinBudget:
         def add_rows(index: jax.Array, found: Any) -> Any:
             return jax.tree.map(joined, found, of_rows(rows.reshape(-1, _ROWS_AT_A_TIME)[index]))
 
-        steps, blocks = len(states) - 1, -(-count // _ROWS_AT_A_TIME)
+        steps = len(states) - 1
+        blocks = -(-count // _ROWS_AT_A_TIME)
         none = tuple(
             jnp.full(shape, IDLE, states.dtype) for shape in ((steps, _ROWS_AT_A_TIME), (2, steps))
         )
@@ -132,7 +144,8 @@ class WithinBudget:
         self, problem: Problem, states: jax.Array, wanted: jax.Array, is_reversible: bool
     ) -> Spending:
         slots = _from_now(problem.forecasts, problem._dt)
-        # [probability or risk, plans, rows, steps + 1] A weight that is no probability spoils the result.
+        # [probability or risk, plans, rows, steps + 1] A weight that is no probability spoils the
+        # result.
         found = jnp.where((slots.weight >= 0).all(), 0.0, jnp.nan)
         resolution = _RESOLUTION_FOR_RISK if self.limits_risk else 1
         ego = jaxrisk.EgoState(states[..., POSE], states[..., SPEED], valid=wanted[:, None])
@@ -144,13 +157,15 @@ class WithinBudget:
                 jnp.stack([contact.probability, contact.risk])[..., 0, :] * slots.weight[:, None]
             )
         bumps = (found[0] + found[1] / harm.bump(problem._severity)) * harm.urgency(problem, slots)
-        # [plans, forecasts, steps] up to each step. A contact at the present step counts for the first one.
+        # [plans, forecasts, steps] up to each step. A contact at the present step counts for the
+        # first one.
         probability, risk = jnp.cumsum(jnp.zeros_like(found).at[:, :, slots.owner].add(found), -1)[
             ..., 1:
         ]
         # Road users are independent.
         with_anyone = -jnp.expm1(jnp.log1p(-jnp.minimum(probability, 1 - 1e-7)).sum(1))
-        total_risk, (most, most_risk) = risk.sum(1), self.budget
+        total_risk = risk.sum(1)
+        most, most_risk = self.budget
         return Spending(
             probability=jnp.diff(with_anyone, prepend=0),
             risk=jnp.diff(total_risk, prepend=0),

@@ -12,7 +12,8 @@ from planners._mpc.dynamics import MOTION, roll_out
 from planners._mpc.objective import Rated, on_road, penalty, summed_up, terms_of
 from planners._mpc.problem import Problem
 
-# Beyond about this, a penalty counts by its logarithm, or its gradient deep in a contact would throw a fixed step.
+# Beyond about this, a penalty counts by its logarithm, or its gradient deep in a contact would
+# throw a fixed step.
 _LARGE_PENALTY = 3000.0
 # For a control beyond its limit, in units of its scale.
 _EXCESS_WEIGHT = 1.0
@@ -22,7 +23,8 @@ def improve(
     optimizer: Any, problem: Problem, iterations: jax.Array, start: Rated, price: jax.Array, _: Any
 ) -> Rated:
     """The best plan that was met on the way."""
-    optimizer, basis = optax.with_extra_args_support(optimizer), problem._basis
+    optimizer = optax.with_extra_args_support(optimizer)
+    basis = problem._basis
 
     def evaluate(change: jax.Array) -> tuple[jax.Array, Rated]:
         asked = start.controls + jnp.matmul(basis, change, precision="highest")

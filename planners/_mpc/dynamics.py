@@ -8,9 +8,12 @@ import jax.numpy as jnp
 
 from planners._checks import require_positive
 
-# The columns of a state. The ego under any dynamics and the other road users share the first four, `MOTION`.
+# The columns of a state. The ego under any dynamics and the other road users share the first four,
+# `MOTION`.
 X, Y, HEADING, SPEED = range(4)
-POSITION, POSE, MOTION = slice(X, Y + 1), slice(X, HEADING + 1), slice(X, SPEED + 1)
+POSITION = slice(X, Y + 1)
+POSE = slice(X, HEADING + 1)
+MOTION = slice(X, SPEED + 1)
 # Only the kinematic bicycle has this one.
 STEERING = 4
 # The columns of its controls.
@@ -18,10 +21,13 @@ _ACCELERATION, _STEERING_RATE = range(2)
 
 
 class Dynamics(Protocol):
-    """The protocol for a model of the ego's motion: a hashable object whose methods are JAX functions of one state.
+    """The protocol for a model of the ego's motion.
 
-    A state is a vector that begins with x and y of the geometric centre in metres, the heading in radians and the
-    speed in m/s. Any further entries are the model's own. A control is a vector too, and `dt` is in seconds.
+    It is a hashable object whose methods are JAX functions of one state.
+
+    A state is a vector that begins with x and y of the geometric centre in metres, the heading in
+    radians and the speed in m/s. Any further entries are the model's own. A control is a vector
+    too, and `dt` is in seconds.
     """
 
     @property
@@ -37,16 +43,19 @@ class Dynamics(Protocol):
     def control_for(
         self, state: jax.Array, acceleration: jax.Array, curvature: jax.Array, dt: float
     ) -> jax.Array:
-        """Return a control that aims at an acceleration in m/s² and a curvature in 1/m. It may break the limits."""
+        """Return a control that aims at an acceleration in m/s² and a curvature in 1/m.
+
+        It may break the limits.
+        """
 
 
 @dataclasses.dataclass(frozen=True)
 class KinematicBicycle:
     """The kinematic single-track model of a car that does not reverse.
 
-    A state [5] holds x and y of the geometric centre in metres, the heading in radians, the speed in m/s and the
-    steering angle in radians. A control [2] holds the acceleration in m/s² and the steering rate in rad/s.
-    The default geometry is that of CommonRoad's vehicle 2.
+    A state [5] holds x and y of the geometric centre in metres, the heading in radians, the speed
+    in m/s and the steering angle in radians. A control [2] holds the acceleration in m/s² and the
+    steering rate in rad/s. The default geometry is that of CommonRoad's vehicle 2.
 
     Args:
         wheelbase: The distance between the axles, in metres.
@@ -57,8 +66,8 @@ class KinematicBicycle:
         max_steering: The largest steering angle to either side, in radians. It must be below 1.5.
         max_steering_rate: The fastest change of the steering angle, in rad/s.
         max_lateral_acceleration: The limit on speed² · tan(steering) / wheelbase, in m/s².
-        max_grip: The limit on the acceleration along and across the heading together, in m/s², if there is one. It
-            must be above `max_lateral_acceleration`.
+        max_grip: The limit on the acceleration along and across the heading together, in m/s², if
+            there is one. It must be above `max_lateral_acceleration`.
         max_power: The limit on acceleration · speed, in W/kg, if there is one.
     """
 
@@ -88,15 +97,20 @@ class KinematicBicycle:
 
     @property
     def control_scale(self) -> tuple[float, float]:
-        """The largest acceleration in m/s² and steering rate in rad/s, against which effort is measured."""
+        """The largest acceleration in m/s² and steering rate in rad/s.
+
+        Effort is measured against these.
+        """
         return self.max_acceleration, self.max_steering_rate
 
     def limit(self, state: jax.Array, control: jax.Array, dt: float) -> jax.Array:
-        """Return the control [2] nearest to the given one that keeps every limit over the next `dt` seconds."""
-        speed, steering = state[SPEED], state[STEERING]
+        """Return the nearest control [2] that keeps every limit over the next `dt` seconds."""
+        speed = state[SPEED]
+        steering = state[STEERING]
         # The limit on lateral acceleration is speed² · |tan(steering)| ≤ grip.
         grip = self.max_lateral_acceleration * self.wheelbase
-        # Steering yields to the present speed, then speed to the new steering; so both can always be kept.
+        # Steering yields to the present speed, then speed to the new steering; so both can always
+        # be kept.
         widest = jnp.minimum(jnp.arctan(grip / (speed**2 + 1e-6)), self.max_steering)
         rate = jnp.clip(
             control[_STEERING_RATE], (-widest - steering) / dt, (widest - steering) / dt
@@ -120,10 +134,12 @@ class KinematicBicycle:
 
     def step(self, state: jax.Array, control: jax.Array, dt: float) -> jax.Array:
         """Return the state [5] after `dt` seconds of a constant control [2], by Simpson's rule."""
-        (x, y, heading, speed, steering), (acceleration, rate) = state, control
+        x, y, heading, speed, steering = state
+        acceleration, rate = control
         times = dt * jnp.array([0.0, 0.5, 1.0], state.dtype)
         speeds = speed + acceleration * times
-        # d(heading)/dt = speed · tan(steering) / wheelbase, taken as the parabola through these three.
+        # d(heading)/dt = speed · tan(steering) / wheelbase, taken as the parabola through these
+        # three.
         first, middle, last = speeds * jnp.tan(steering + rate * times) * (dt / self.wheelbase)
         headings = heading + jnp.stack(
             [0 * first, (5 * first + 8 * middle - last) / 24, (first + 4 * middle + last) / 6]
@@ -136,7 +152,10 @@ class KinematicBicycle:
     def control_for(
         self, state: jax.Array, acceleration: jax.Array, curvature: jax.Array, dt: float
     ) -> jax.Array:
-        """Return a control [2] that aims at an acceleration in m/s² and a curvature in 1/m. It may break the limits."""
+        """Return a control [2] that aims at an acceleration in m/s² and a curvature in 1/m.
+
+        It may break the limits.
+        """
         # curvature = tan(steering) / wheelbase
         wanted_steering = jnp.arctan(curvature * self.wheelbase)
         return jnp.stack([acceleration, (wanted_steering - state[STEERING]) / max(dt, 0.15)])

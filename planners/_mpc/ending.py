@@ -1,4 +1,7 @@
-"""A plan must not end where a crash is unavoidable. This is judged along the path, where each forecast ends."""
+"""A plan must not end where a crash is unavoidable.
+
+This is judged along the path, where each forecast ends.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,23 +18,31 @@ from planners._mpc.rows import IDLE, merged
 
 # Metres to keep, both behind and beside a road user.
 GAP = 0.3
-# The ego waits this far behind a standing road user that it could pass, so that it can pull out later.
+# The ego waits this far behind a standing road user that it could pass, so that it can pull out
+# later.
 _ROOM_TO_PULL_OUT = 4.0
-_ROOM_TO_PASS, _STANDING_SPEED, _WILLING_SPEED = 1.0, 0.2, 3.0
+_ROOM_TO_PASS = 1.0
+_STANDING_SPEED = 0.2
+_WILLING_SPEED = 3.0
 # A road user's sideways motion is carried on for at most this many seconds.
 _LONGEST_DRIFT = 2.0
 # At its end, a plan counts on this much of the hardest braking.
 _BRAKING_RESERVE = 0.7
 # A lack of escape costs weight · lack² up to the knee, in metres. Beyond, it grows linearly.
-_END_WEIGHT, _KNEE = 300.0, 0.5
-# A mode of this weight counts in full, and can trap a plan. One of a tenth of it counts for a hundredth.
+_END_WEIGHT = 300.0
+_KNEE = 0.5
+# A mode of this weight counts in full, and can trap a plan. One of a tenth of it counts for a
+# hundredth.
 _LIKELY = 0.3
 # So many modes share one residual, which keeps a step's equations few.
 _ROWS = 8
 
 
 class Parting(NamedTuple):
-    """[slots] Each road user at its last valid step, in the path's coordinates. Reaches include the ego's body."""
+    """[slots] Each road user at its last valid step, in the path's coordinates.
+
+    Reaches include the ego's body.
+    """
 
     step: Any
     progress: Any
@@ -46,27 +57,32 @@ class Parting(NamedTuple):
 
 
 def feet_of(slots: Slots, origin: np.ndarray, path: Path) -> tuple[np.ndarray, ...]:
-    """[slots] Each forecast's last step; and the path's x, y, heading, progress, left and right nearest to it there."""
-    step, count = (
-        slots.valid.shape[1] - 1 - slots.valid[:, ::-1].argmax(1),
-        slots.valid.any(1).sum(),
-    )
-    places, nearest = (
-        slots.mean[np.arange(count), step[:count]][:, POSITION] + origin,
-        np.zeros(len(step), int),
-    )
+    """[slots] Each forecast's last step, and the path nearest to it there.
+
+    Of the path, that is the x, y, heading, progress, left and right.
+    """
+    step = slots.valid.shape[1] - 1 - slots.valid[:, ::-1].argmax(1)
+    count = slots.valid.any(1).sum()
+    places = slots.mean[np.arange(count), step[:count]][:, POSITION] + origin
+    nearest = np.zeros(len(step), int)
     nearest[:count] = [((path.points - place) ** 2).sum(1).argmin() for place in places]
     columns = *(path.points - origin).T, path.heading, path.progress, path.left, path.right
     return step, *(column[nearest] for column in columns)
 
 
 def _partings(problem: Problem) -> Parting:
-    slots, (step, x, y, heading, progress, left, right) = problem.forecasts, problem._feet
+    slots = problem.forecasts
+    step, x, y, heading, progress, left, right = problem._feet
     last = slots.mean[np.arange(len(step)), step]
-    x, y, turn = last[:, X] - x, last[:, Y] - y, last[:, HEADING] - heading
+    x = last[:, X] - x
+    y = last[:, Y] - y
+    turn = last[:, HEADING] - heading
     progress += jnp.cos(heading) * x + jnp.sin(heading) * y
     offset = jnp.cos(heading) * y - jnp.sin(heading) * x
-    cos, sin, length, width = jnp.cos(turn), jnp.sin(turn), problem._ego.length, problem._ego.width
+    cos = jnp.cos(turn)
+    sin = jnp.sin(turn)
+    length = problem._ego.length
+    width = problem._ego.width
     along = (length + slots.length * abs(cos) + slots.width * abs(sin)) / 2
     across = (width + slots.length * abs(sin) + slots.width * abs(cos)) / 2
 
@@ -93,7 +109,11 @@ def _partings(problem: Problem) -> Parting:
 def _lack_of_escape(
     parting: Parting, braking: Any, progress: Any, offset: Any, speed: Any
 ) -> jax.Array:
-    """In metres. It is negative if the ego is ahead of the road user, could stop short of it, or would pass it by."""
+    """In metres.
+
+    It is negative if the ego is ahead of the road user, could stop short of it, or would pass it
+    by.
+    """
     ahead = parting.progress - progress
     closing = jnp.maximum(speed - parting.speed_along, 0)
     # Braking ends at the other's speed, or at rest if it is oncoming.
@@ -123,7 +143,8 @@ def _lack_of_escape(
 
 def _braking(problem: Problem) -> jax.Array:
     """In m/s²."""
-    dynamics, dt = problem._dynamics, problem._dt
+    dynamics = problem._dynamics
+    dt = problem._dt
     moving = jnp.zeros_like(problem.state).at[SPEED].set(20 * dt)
     stopping = dynamics.limit(
         moving, dynamics.control_for(moving, jnp.asarray(-20.0), jnp.zeros(()), dt), dt
@@ -136,10 +157,15 @@ def _braking(problem: Problem) -> jax.Array:
 
 
 def end_of_plan(problem: Problem, rollout: Rollout) -> tuple[jax.Array, jax.Array]:
-    """Residuals for a lack of escape; and by how many metres the plan is trapped, with no gap and no room."""
+    """Residuals for a lack of escape, and by how many metres the plan is trapped.
+
+    The latter is with no gap and no room.
+    """
     if problem._feet is None:
         return jnp.full(1, IDLE), jnp.asarray(IDLE)
-    parting, braking, weight = _partings(problem), _braking(problem), problem.forecasts.weight
+    parting = _partings(problem)
+    braking = _braking(problem)
+    weight = problem.forecasts.weight
     last = [
         each[parting.step] for each in (rollout.progress, rollout.offset, rollout.states[:, SPEED])
     ]

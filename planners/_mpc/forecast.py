@@ -15,7 +15,8 @@ from planners._mpc.dynamics import HEADING, POSITION, SPEED, X, Y
 
 _ONE_MODE = (1.0,)
 # A table has the first number of rows, times a power of the second. Each size compiles once.
-_FEWEST_ROWS, _GROWTH = 64, 8
+_FEWEST_ROWS = 64
+_GROWTH = 8
 # Within this many stds of its mean, a road user may matter to the search.
 _NEAR_STDS = 4.0
 
@@ -26,9 +27,11 @@ class Forecast:
 
     Args:
         vehicle: The road user's size and mass.
-        states: [steps] A `jaxrisk.ObjectState`, or a `jaxrisk.Mixture` whose weights are the same at every step.
-            An `ObjectState` of shape [modes, steps] with `weights` stands for `Mixture(states, weights, axis=0)`.
-        weights: [modes] The probabilities of the modes of such an `ObjectState`. Leave it out for a `Mixture`.
+        states: [steps] A `jaxrisk.ObjectState`, or a `jaxrisk.Mixture` whose weights are the same
+            at every step. An `ObjectState` of shape [modes, steps] with `weights` stands for
+            `Mixture(states, weights, axis=0)`.
+        weights: [modes] The probabilities of the modes of such an `ObjectState`. Leave it out for a
+            `Mixture`.
     """
 
     vehicle: jaxrisk.Vehicle
@@ -50,7 +53,8 @@ class Forecast:
             # They were made under jit. A replan refuses them, since it can say which of its
             # forecasts has them.
             return np.full(weights.shape[-1], np.nan)
-        # Asking now refuses weights that change over time where the forecast is made, not in a later replan.
+        # Asking now refuses weights that change over time where the forecast is made, not in a
+        # later replan.
         return np.asarray(self._mixture.lasting_weights(), float)
 
     def _read_mixture(self) -> jaxrisk.Mixture:
@@ -112,10 +116,12 @@ def _mixture_structure() -> Any:
 
 
 def _mixture_on_host(states: jaxrisk.ObjectState, weights: np.ndarray) -> jaxrisk.Mixture:
-    """`Mixture(states, weights, axis=0)` for checked states [modes, steps] or [steps], as views in NumPy.
+    """`Mixture(states, weights, axis=0)`, as views in NumPy.
 
-    The constructor would copy each field to the device, only for `tabulate` to fetch it back. That would be paid for
-    every road user at every replan.
+    The states are checked ones, [modes, steps] or [steps].
+
+    The constructor would copy each field to the device, only for `tabulate` to fetch it back. That
+    would be paid for every road user at every replan.
     """
 
     def modes_last(field: jax.Array) -> np.ndarray:
@@ -157,7 +163,9 @@ class Slots(NamedTuple):
 
 
 def _slots_of(owner: int, forecast: Forecast, kind: int, steps: int, origin: np.ndarray) -> Slots:
-    states, weights, vehicle = forecast._mixture.modes, forecast._weights, forecast.vehicle
+    states = forecast._mixture.modes
+    weights = forecast._weights
+    vehicle = forecast.vehicle
     if states.shape[0] != steps:
         raise ValueError(f"a forecast must have the planner's {steps} steps, not {states.shape[0]}")
     # From [steps, modes, ...] to [modes, steps, ...].
@@ -166,10 +174,8 @@ def _slots_of(owner: int, forecast: Forecast, kind: int, steps: int, origin: np.
     )
     valid = valid & (weights > 0)[:, None]
     by_row = np.broadcast_arrays(vehicle.length, vehicle.width, vehicle.mass, weights, owner, kind)
-    mean, cov = (
-        np.where(valid[..., None], mean - [*origin, 0, 0], 0),
-        np.where(valid[..., None, None], cov, 0),
-    )
+    mean = np.where(valid[..., None], mean - [*origin, 0, 0], 0)
+    cov = np.where(valid[..., None, None], cov, 0)
     return Slots._make([*by_row, valid, mean, cov])
 
 
@@ -180,11 +186,12 @@ def tabulate(
     guess: np.ndarray,
     rows: int,
 ) -> Slots:
-    """The modes, from the nearest to a guessed way [steps, 2] on, in at least so many rows and in JAX's types."""
-    steps, (real, whole) = (
-        len(guess),
-        (jax.dtypes.canonicalize_dtype(each) for each in (float, int)),
-    )
+    """The modes, from the nearest to a guessed way [steps, 2] on.
+
+    They are in at least so many rows, and in JAX's types.
+    """
+    steps = len(guess)
+    real, whole = (jax.dtypes.canonicalize_dtype(each) for each in (float, int))
     by_row = *np.array([[1], [1], [1], [0]], real), *np.zeros((2, 1), whole)
     empty = (
         *by_row,
@@ -208,7 +215,8 @@ def tabulate(
         - np.hypot(slots.length, slots.width)[:, None] / 2
     )
     gaps = np.where(slots.valid, gaps - _NEAR_STDS * spread, np.inf).min(1)
-    order, capacity = np.argsort(gaps, kind="stable")[: slots.valid.any(1).sum()], _FEWEST_ROWS
+    order = np.argsort(gaps, kind="stable")[: slots.valid.any(1).sum()]
+    capacity = _FEWEST_ROWS
     while capacity < max(len(order), len(forecasts), rows):
         capacity *= _GROWTH
     return slots.taken(np.pad(order, (0, capacity - len(order)), constant_values=-1))

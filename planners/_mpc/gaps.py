@@ -1,4 +1,7 @@
-"""Rough gaps to the road users, along the ego's own axes: whom the search must look at, and who is passed closely."""
+"""Rough gaps to the road users, along the ego's own axes.
+
+They tell whom the search must look at, and who is passed closely.
+"""
 
 from typing import Any
 
@@ -11,11 +14,16 @@ from planners._mpc.forecast import Slots
 from planners._mpc.problem import Problem
 from planners._mpc.rows import IDLE, kept, merged
 
-# The search passes over a mode that would use less of the budget than this, even with so many metres more of std. A
-# budget counts as no looser than the third, since one of risk alone has no probability.
-_NEGLIGIBLE, _SIGHT, _LOOSEST = 0.01, 0.5, 0.05
-# For each m² of room that is lacking, at each step. Half the room is wanted at a crawl, and all of it from this speed.
-_ROOM_WEIGHT, _PASSING_SPEED = 150.0, 8.0
+# The search passes over a mode that would use less of the budget than this, even with so many
+# metres more of std. A budget counts as no looser than the third, since one of risk alone has no
+# probability.
+_NEGLIGIBLE = 0.01
+_SIGHT = 0.5
+_LOOSEST = 0.05
+# For each m² of room that is lacking, at each step. Half the room is wanted at a crawl, and all of
+# it from this speed.
+_ROOM_WEIGHT = 150.0
+_PASSING_SPEED = 8.0
 
 
 def most_pressing(
@@ -25,20 +33,21 @@ def most_pressing(
     slots, ego, ahead, room, budget = jax.lax.stop_gradient(
         (problem.forecasts, problem._ego, states[1:], room, budget)
     )
-    cos, sin = kept(jnp.cos(ahead[:, HEADING])), kept(jnp.sin(ahead[:, HEADING]))
+    cos = kept(jnp.cos(ahead[:, HEADING]))
+    sin = kept(jnp.sin(ahead[:, HEADING]))
     x, y, turn, speed = (slots.mean[..., each] - ahead[:, each] for each in range(4))
-    length, width, slant = (
-        slots.length[:, None],
-        slots.width[:, None],
-        jnp.minimum(abs(wrapped(2 * turn)) / 2, 1),
-    )
+    length = slots.length[:, None]
+    width = slots.width[:, None]
+    slant = jnp.minimum(abs(wrapped(2 * turn)) / 2, 1)
     travel = problem._dt * (abs(speed) + abs(wrapped(turn) * ahead[:, SPEED]))
     along = abs(cos * x + sin * y) - (ego.length + length + slant * width) / 2 - travel
     across = (
         abs(cos * y - sin * x) - (ego.width + width + slant * length) / 2 - slant * travel - room
     )
 
-    xx, xy, yy = slots.cov[..., X, X], slots.cov[..., X, Y], slots.cov[..., Y, Y]
+    xx = slots.cov[..., X, X]
+    xy = slots.cov[..., X, Y]
+    yy = slots.cov[..., Y, Y]
     variance = cos**2 * xx + 2 * cos * sin * xy + sin**2 * yy
     variance_across = xx + yy - variance + slots.cov[..., HEADING, HEADING] * length**2 / 4
     margin = jnp.maximum(
@@ -51,12 +60,21 @@ def most_pressing(
 
 
 def lack_of_room(problem: Problem, slots: Slots, states: jax.Array, room: jax.Array) -> jax.Array:
-    """[left or right, steps] While the ego is alongside a road user, by how much the gap is less than is wanted."""
-    ego, (x, y, turn, _) = problem._ego, jnp.unstack(slots.mean - states, axis=-1)
-    cos, sin = jnp.cos(states[:, HEADING]), jnp.sin(states[:, HEADING])
-    length, width = slots.length[:, None], slots.width[:, None]
-    ahead, left, slant = cos * x + sin * y, cos * y - sin * x, jnp.sin(turn) ** 2
-    # The gap is to the other's nearest corner. Those who cross are not passed, so they fade out with their slant.
+    """[left or right, steps] By how much the gap is less than is wanted.
+
+    It counts while the ego is alongside a road user.
+    """
+    ego = problem._ego
+    x, y, turn, _ = jnp.unstack(slots.mean - states, axis=-1)
+    cos = jnp.cos(states[:, HEADING])
+    sin = jnp.sin(states[:, HEADING])
+    length = slots.length[:, None]
+    width = slots.width[:, None]
+    ahead = cos * x + sin * y
+    left = cos * y - sin * x
+    slant = jnp.sin(turn) ** 2
+    # The gap is to the other's nearest corner. Those who cross are not passed, so they fade out
+    # with their slant.
     past = abs(ahead) - (ego.length + length) / 2
     gap = abs(left) - (ego.width + width + length * (jnp.sqrt(slant + 0.05**2) - 0.05)) / 2
     passing = abs(states[:, SPEED] - slots.mean[..., SPEED] * jnp.cos(turn)) / _PASSING_SPEED

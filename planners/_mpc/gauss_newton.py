@@ -1,4 +1,4 @@
-"""The default step rule: Gauss-Newton steps, with a step length that shrinks until the cost falls."""
+"""The default step rule: Gauss-Newton steps, whose length shrinks until the cost falls."""
 
 import functools
 from collections.abc import Callable
@@ -26,20 +26,32 @@ _product = functools.partial(jnp.matmul, precision="highest")
 # The curvature of a caller's term is read from its gradient this far away.
 _PROBE = 0.05
 # Newton's method on one model takes at most so many rounds, and tries these lengths in each.
-_MOST_ROUNDS, _LENGTHS = 8, 0.5 ** np.arange(10)
-# A step is at least this fraction as long as the one before. One shorter than the second is not tried.
-_SHRINK, _SHORTEST = 0.25, 0.02
-# A plan stops at a gain below this, plus this fraction of its cost; or below this fraction of its lag behind the best.
-_SMALL_GAIN, _SMALL_FRACTION, _CATCHING_UP = 0.01, 1e-3, 0.3
+_MOST_ROUNDS = 8
+_LENGTHS = 0.5 ** np.arange(10)
+# A step is at least this fraction as long as the one before. One shorter than the second is not
+# tried.
+_SHRINK = 0.25
+_SHORTEST = 0.02
+# A plan stops at a gain below this, plus this fraction of its cost; or below this fraction of its
+# lag behind the best.
+_SMALL_GAIN = 0.01
+_SMALL_FRACTION = 1e-3
+_CATCHING_UP = 0.3
 _FIRST_TOLERANCE = 1e-4
 # A step is trusted if it gains this share of what its model promised.
 _TRUSTED = 0.5
-# For each rad² and unit of a step's penalty, up to the most. It falls after a trusted step, and rises after another.
-_FIRST_DAMPING, _DAMPING, _MOST_PRESSURE = 100.0, (10.0, 3000.0), 20.0
+# For each rad² and unit of a step's penalty, up to the most. It falls after a trusted step, and
+# rises after another.
+_FIRST_DAMPING = 100.0
+_DAMPING = (10.0, 3000.0)
+_MOST_PRESSURE = 20.0
 
 
 class _Model(NamedTuple):
-    """cost(x) ≈ cost + 2·pull·x + x·curvature·x + Σ max(hinges + slopes·x, 0)² − Σ max(hinges, 0)²"""
+    """The cost near a plan, for a change x.
+
+    cost(x) ≈ cost + 2·pull·x + x·curvature·x + Σ max(hinges + slopes·x, 0)² − Σ max(hinges, 0)²
+    """
 
     pull: jax.Array
     curvature: jax.Array
@@ -54,7 +66,8 @@ def _sensitivities(problem: Problem, states: jax.Array, controls: jax.Array) -> 
     pushes = _product(by_control, problem._basis)
 
     def advance(moved: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        # Written out, since a library's product takes longer to call than one this small takes to compute.
+        # Written out, since a library's product takes longer to call than one this small takes to
+        # compute.
         return sum(
             (column[:, None] * row for column, row in zip(step[0].T, moved, strict=True)), step[1]
         ), moved
@@ -66,12 +79,16 @@ def _sensitivities(problem: Problem, states: jax.Array, controls: jax.Array) -> 
 def _chained(
     function: Callable[[jax.Array], Any], values: jax.Array, by_change: jax.Array, span: int = 1
 ) -> Any:
-    """Results [..., steps] and their slopes [..., steps, changes], from values [times, size] and theirs.
+    """Results [..., steps] and their slopes [..., steps, changes].
 
-    Each step's results depend on the values at `span` neighbouring times. So moving one column at every `span`-th time
-    gives the slope in each of them, with far fewer tangents than there are changes.
+    They come from values [times, size] and those values' slopes.
+
+    Each step's results depend on the values at `span` neighbouring times. So moving one column at
+    every `span`-th time gives the slope in each of them, with far fewer tangents than there are
+    changes.
     """
-    (times, size), colours = values.shape, np.arange(span)
+    times, size = values.shape
+    colours = np.arange(span)
     steps = np.arange(times + 1 - span)[:, None]
     tangents = np.einsum(
         "ct,ij->citj", np.arange(times) % span == colours[:, None], np.eye(size, dtype=values.dtype)
@@ -93,9 +110,14 @@ def _chained(
 def _own_rows(
     problem: Problem, rollout: Rollout, slopes: Rollout, price: jax.Array
 ) -> tuple[Any, Any]:
-    """Half the gradient of the caller's terms, and rows whose squares stand for their second order."""
-    columns, by_change = jnp.column_stack(rollout), jax.vmap(jnp.column_stack, -1, -1)(slopes)
-    count, controls = columns.shape[1], rollout.controls.shape[1]
+    """Half the gradient of the caller's terms, and rows for their second order.
+
+    The rows' squares stand for that order.
+    """
+    columns = jnp.column_stack(rollout)
+    by_change = jax.vmap(jnp.column_stack, -1, -1)(slopes)
+    count = columns.shape[1]
+    controls = rollout.controls.shape[1]
 
     def cost(at: jax.Array) -> jax.Array:
         return own_cost(
@@ -114,11 +136,9 @@ def _model(
     problem: Problem, controls: jax.Array, price: jax.Array, damping: jax.Array
 ) -> tuple[_Model, Rated]:
     states, controls = roll_out(problem._dynamics, problem.state, controls, problem._dt)
-    by_states, basis, size = (
-        _sensitivities(problem, states, controls),
-        problem._basis,
-        states.shape[1],
-    )
+    by_states = _sensitivities(problem, states, controls)
+    basis = problem._basis
+    size = states.shape[1]
     road, by_road = _chained(
         functools.partial(on_road, problem), states[1:, MOTION], by_states[1:, MOTION]
     )
@@ -133,20 +153,21 @@ def _model(
         by_states[:, MOTION],
         2,
     )
-    at, terms_at = (states, controls, road), functools.partial(terms_of, problem, price=price)
+    at = (states, controls, road)
+    terms_at = functools.partial(terms_of, problem, price=price)
     terms, by_terms = jax.vmap(lambda *by: jax.jvp(terms_at, at, by), -1, (None, -1))(
         by_states, basis, by_road
     )
-    # A gap has a kink where the ego is parallel to a road user. The model cannot see that, so turning there is damped.
+    # A gap has a kink where the ego is parallel to a road user. The model cannot see that, so
+    # turning there is damped.
     pressure = jnp.minimum((jax.nn.relu(conflicts[0]) ** 2).sum(0), _MOST_PRESSURE)
     turning = jnp.sqrt(damping * pressure)[:, None] * by_states[1:, HEADING]
-    pull, squares = (
-        _product(terms.squares, by_terms.squares),
-        jnp.concatenate([by_terms.squares, turning]),
-    )
+    pull = _product(terms.squares, by_terms.squares)
+    squares = jnp.concatenate([by_terms.squares, turning])
     if problem.costs:
         own_pull, own_rows = _own_rows(problem, terms.rollout, by_terms.rollout, price)
-        pull, squares = pull + own_pull, jnp.concatenate([squares, own_rows])
+        pull = pull + own_pull
+        squares = jnp.concatenate([squares, own_rows])
     model = _Model(
         pull=pull,
         curvature=_product(squares.T, squares),
@@ -159,7 +180,10 @@ def _model(
 
 
 def _least_of(model: _Model, is_wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The change at which the model is least, and what that gains. Each round settles more of which hinges count."""
+    """The change at which the model is least, and what that gains.
+
+    Each round settles more of which hinges count.
+    """
     lengths = jnp.asarray(_LENGTHS, model.pull.dtype)
 
     def one_round(carry: tuple) -> tuple:
@@ -169,15 +193,18 @@ def _least_of(model: _Model, is_wanted: jax.Array) -> tuple[jax.Array, jax.Array
         # Rounding in the stiffest direction must not make a soft one negative.
         normal += jnp.diag(1e-3 + 2e-6 * jnp.diagonal(normal))
         step = -cho_solve(cho_factor(normal, lower=True), pull + _product(hinges, active))
-        rates, bent = _product(model.slopes, step), _product(model.curvature, step)
+        rates = _product(model.slopes, step)
+        bent = _product(model.curvature, step)
         rises = (
             jax.nn.relu(hinges + lengths[:, None] * rates) ** 2 - jax.nn.relu(hinges) ** 2
         ).sum(1)
         rises += lengths * (2 * (pull * step).sum() + lengths * (step * bent).sum())
-        length, gained = lengths[rises.argmin()], -rises.min()
+        length = lengths[rises.argmin()]
+        gained = -rises.min()
         moved = change + length * step, pull + length * bent, hinges + length * rates, gain + gained
         moved = jax.tree.map(functools.partial(jnp.where, gained > 0), moved, carry[1:5])
-        # The hinges that cut this step short count in the next, or a stiff one could block it again.
+        # The hinges that cut this step short count in the next, or a stiff one could block it
+        # again.
         next_counts = (moved[2] > 0) | (hinges + jnp.minimum(2 * length, 1) * rates > 0)
         is_blocked = (length < 1) & (next_counts > counts).any()
         goes_on = is_blocked | (gained > 0.02 * gain + 1e-5) & (next_counts != counts).any()
@@ -201,9 +228,13 @@ def _least_of(model: _Model, is_wanted: jax.Array) -> tuple[jax.Array, jax.Array
 def improve(
     problem: Problem, iterations: jax.Array, start: Rated, price: jax.Array, to_beat: jax.Array
 ) -> Rated:
-    """It gives up once it gains too little to catch up with `to_beat`. The start's cost is infinite."""
+    """It gives up once it gains too little to catch up with `to_beat`.
 
-    # The next replan carries on from a replan. A first one is finished, so that it is a smooth function of the problem.
+    The start's cost is infinite.
+    """
+
+    # The next replan carries on from a replan. A first one is finished, so that it is a smooth
+    # function of the problem.
     tolerance = jnp.where(problem._warm_price > 0, 1, _FIRST_TOLERANCE)
 
     def iterate(carry: tuple) -> tuple:
@@ -212,14 +243,16 @@ def improve(
         total = tried.cost + tried.penalty
         gained = best.cost + best.penalty - total
         # A NaN is never less, so it is never taken.
-        is_better, is_trusted = gained > 0, gained > _TRUSTED * promised * length
+        is_better = gained > 0
+        is_trusted = gained > _TRUSTED * promised * length
         change, gain = _least_of(model, is_better & (count < iterations))
         total = jnp.where(is_better, total, best.cost + best.penalty)
         least = jnp.maximum(
             tolerance * (_SMALL_GAIN + _SMALL_FRACTION * abs(total)),
             _CATCHING_UP * (total - to_beat),
         )
-        # A normal tail bends more than its model does. The next length is where a parabola through this step is least.
+        # A normal tail bends more than its model does. The next length is where a parabola through
+        # this step is least.
         bend = jnp.maximum(2 * promised * length - jnp.nan_to_num(gained, nan=-jnp.inf), 1e-9)
         length = jnp.where(count > 0, jnp.clip(promised * length**2 / bend, _SHRINK * length, 1), 1)
         tries_shorter = (promised * length > least / 2) & (length > _SHORTEST)

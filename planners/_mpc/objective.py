@@ -23,9 +23,14 @@ from planners._mpc.dynamics import (
 from planners._mpc.ending import end_of_plan
 from planners._mpc.problem import Problem
 
-# Beyond these, in m/s², speeding up, braking and turning cost much more. A quick car uses its limits only at need.
-_GENTLE_UP, _GENTLE_DOWN, _GENTLE_ACROSS, _HARSH_WEIGHT = 2.5, 4.0, 3.0, 1.5
-# Where the limits cannot be kept, the caller's own terms, such as a goal's, count for this much beside the harm.
+# Beyond these, in m/s², speeding up, braking and turning cost much more. A quick car uses its
+# limits only at need.
+_GENTLE_UP = 2.5
+_GENTLE_DOWN = 4.0
+_GENTLE_ACROSS = 3.0
+_HARSH_WEIGHT = 1.5
+# Where the limits cannot be kept, the caller's own terms, such as a goal's, count for this much
+# beside the harm.
 _OWN_SHARE_IN_NEED = 0.05
 # The road's edges and the plan's end grow firmer with the price, up to this many times.
 _FIRMEST = 30.0
@@ -47,7 +52,10 @@ class OnRoad(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """All but the constraint. What is lowered is Σ squares² + Σ max(hinges, 0)², and the caller's own terms."""
+    """All but the constraint.
+
+    What is lowered is Σ squares² + Σ max(hinges, 0)², and the caller's own terms.
+    """
 
     squares: Any
     hinges: Any
@@ -70,11 +78,11 @@ class Rated(NamedTuple):
 
 def on_road(problem: Problem, ahead: jax.Array) -> OnRoad:
     """For the states [steps, 4] after the present one."""
-    half_width, lever = (
-        problem._ego.width / 2,
-        np.array([[0.5], [0.0], [-0.5]]) * problem._ego.length,
-    )
-    x, y, heading = ahead[:, X], ahead[:, Y], ahead[:, HEADING]
+    half_width = problem._ego.width / 2
+    lever = np.array([[0.5], [0.0], [-0.5]]) * problem._ego.length
+    x = ahead[:, X]
+    y = ahead[:, Y]
+    heading = ahead[:, HEADING]
     feet, offsets = problem._window.locate(
         x + lever * jnp.cos(heading), y + lever * jnp.sin(heading)
     )
@@ -95,7 +103,8 @@ def terms_of(
     edges: Edges = FIRM_EDGES,
 ) -> Terms:
     """From the states [steps + 1, state size] and the controls that lead to them."""
-    weights, dt = problem.weights, problem._dt
+    weights = problem.weights
+    dt = problem._dt
     rollout = Rollout(states[1:].at[:, POSITION].add(problem.origin), controls, *road[:3])
     effort = controls / jnp.asarray(problem._dynamics.control_scale)
     comfort = costs.comfort_residuals(states, effort, problem._last_acceleration, weights, dt)
@@ -121,10 +130,8 @@ def terms_of(
         * (road.overhang.ravel() + edges.margin)
         * jnp.where(price > 0, firmness, 2)
     )
-    squares, hinges = (
-        jnp.concatenate([comfort, tracking]),
-        jnp.concatenate([discomforts, off_road, firmness * lack]),
-    )
+    squares = jnp.concatenate([comfort, tracking])
+    hinges = jnp.concatenate([discomforts, off_road, firmness * lack])
     cost = (squares**2).sum() + penalty(discomforts) + penalty(lack)
     return Terms(squares, hinges, rollout, cost, road.overhang.max(), trapped)
 
@@ -176,7 +183,8 @@ def beyond_limits(problem: Problem, states: jax.Array, controls: jax.Array) -> j
 
     A limit is found by asking for far too much of one control at a time.
     """
-    scale, signs = jnp.asarray(problem._dynamics.control_scale), np.array([[1.0], [-1.0]])
+    scale = jnp.asarray(problem._dynamics.control_scale)
+    signs = np.array([[1.0], [-1.0]])
 
     def at_step(state: jax.Array, control: jax.Array) -> jax.Array:
         asked = control + 1e3 * signs[..., None] * jnp.diag(scale)
@@ -192,10 +200,12 @@ def beyond_limits(problem: Problem, states: jax.Array, controls: jax.Array) -> j
 def step_basis(
     dynamics: Dynamics, dt: float, steps: int, weights: costs.Weights, cruising: jax.Array
 ) -> jax.Array:
-    """[steps, control size, changes] Changes of the controls that each cost about 1 and do not interfere.
+    """[steps, control size, changes] Changes of the controls that each cost about 1.
 
-    The first steering rate moves the last position ten thousand times more than the last one does. In this basis one
-    step size suits all directions, and float32 can solve the normal equations.
+    They do not interfere.
+
+    The first steering rate moves the last position ten thousand times more than the last one does.
+    In this basis one step size suits all directions, and float32 can solve the normal equations.
     """
     shape = steps, len(dynamics.control_scale)
 

@@ -14,10 +14,12 @@ _WINDOW_POINTS = 120
 # Corners of a polyline are rounded over this distance, in metres.
 _SMOOTHING = 1.0
 _BEHIND = 8.0
-# The path bends for this many metres from its nearest point, so that it goes straight on beyond its ends.
+# The path bends for this many metres from its nearest point, so that it goes straight on beyond its
+# ends.
 _ARC_REACH = 2
 # In m/s²: across the heading in a bend, and along it on the way into and out of one.
-_CORNERING_ACCELERATION, _ACCELERATION_AT_BENDS = 3.0, 2.0
+_CORNERING_ACCELERATION = 3.0
+_ACCELERATION_AT_BENDS = 2.0
 # A mapped line wiggles, so the speed in a bend goes by the mean curvature of this many samples.
 _BEND_SAMPLES = 17
 _NO_LIMIT = 1e3
@@ -29,7 +31,10 @@ def speed_in_bend(curvature: Any) -> Any:
 
 
 def _nearest(squared: jax.Array) -> jax.Array:
-    """An argmin to 1/32 m². XLA's own is slow on the CPU, so the index rides in the low bits of a minimum."""
+    """An argmin to 1/32 m².
+
+    XLA's own is slow on the CPU, so the index rides in the low bits of a minimum.
+    """
     coarse = jnp.minimum(32 * squared, 2**23).astype(jnp.int32)
     return (coarse << 7 | jnp.arange(_WINDOW_POINTS, dtype=jnp.int32)).min(-1) & 127
 
@@ -53,9 +58,14 @@ class Window(NamedTuple):
         """The path at the foot of each point, and the point's offset to the left."""
         index = _nearest((x[..., None] - self.x) ** 2 + (y[..., None] - self.y) ** 2)
         near = Window(*jnp.stack(self)[:, index])
-        cos, sin, dx, dy = jnp.cos(near.heading), jnp.sin(near.heading), x - near.x, y - near.y
-        along, across = cos * dx + sin * dy, cos * dy - sin * dx
-        # Over a length s, an arc turns by curvature · s and leaves its tangent by curvature · s² / 2.
+        cos = jnp.cos(near.heading)
+        sin = jnp.sin(near.heading)
+        dx = x - near.x
+        dy = y - near.y
+        along = cos * dx + sin * dy
+        across = cos * dy - sin * dx
+        # Over a length s, an arc turns by curvature · s and leaves its tangent by curvature · s² /
+        # 2.
         turn = near.curvature * jnp.clip(along, -_ARC_REACH, _ARC_REACH)
         pitch = self.progress[1] - self.progress[0]
         beside = Window(
@@ -79,11 +89,12 @@ def resample(values: np.ndarray, lengths: np.ndarray, at: np.ndarray) -> np.ndar
 
 
 def lower_envelope(values: np.ndarray, rise: np.ndarray) -> np.ndarray:
-    """The highest curve below the values that climbs and falls no faster than the increasing `rise` does."""
-    forwards, backwards = (
-        np.minimum.accumulate(values - rise),
-        np.minimum.accumulate((values + rise)[::-1])[::-1],
-    )
+    """The highest curve below the values that climbs and falls no faster than `rise` does.
+
+    `rise` is increasing.
+    """
+    forwards = np.minimum.accumulate(values - rise)
+    backwards = np.minimum.accumulate((values + rise)[::-1])[::-1]
     return np.minimum(forwards + rise, backwards - rise)
 
 
@@ -101,10 +112,12 @@ class Path:
 
     Args:
         points: [points, 2] The x and y of a polyline, in metres. Its corners are rounded off.
-        left: How far the road reaches to the left of the line, in metres: one number, or one for each point.
-        right: How far the road reaches to the right of the line, in metres: one number, or one for each point.
-        oncoming: The metres of road inside the left edge, and inside the right one, that belong to oncoming traffic.
-            Each is one number, or one for each point. Driving there costs.
+        left: How far the road reaches to the left of the line, in metres: one number, or one for
+            each point.
+        right: How far the road reaches to the right of the line, in metres: one number, or one for
+            each point.
+        oncoming: The metres of road inside the left edge, and inside the right one, that belong to
+            oncoming traffic. Each is one number, or one for each point. Driving there costs.
 
     Attributes:
         points: [samples, 2] The rounded line, resampled about every half metre.
@@ -143,16 +156,15 @@ class Path:
         if np.min(edges[2:]) < 0:
             raise ValueError("the widths in oncoming must not be negative")
         even = np.linspace(0, lengths[-1], int(lengths[-1] / _SPACING) + 2)
-        line, (self.left, self.right, *self._oncoming) = (
-            resample(points, lengths, even),
-            resample(np.column_stack(edges), lengths, even).T,
-        )
+        line = resample(points, lengths, even)
+        self.left, self.right, *self._oncoming = resample(np.column_stack(edges), lengths, even).T
         kernel = np.exp(-0.5 * (np.arange(-6, 7) * _SPACING / _SMOOTHING) ** 2)
         padded = np.pad(line, ((6, 6), (0, 0)), "reflect", reflect_type="odd")
         self.points = np.column_stack(
             [np.convolve(column, kernel / kernel.sum(), "valid") for column in padded.T]
         )
-        self.progress, tangent = arc_length(self.points), np.gradient(self.points, axis=0)
+        self.progress = arc_length(self.points)
+        tangent = np.gradient(self.points, axis=0)
         self.heading = np.unwrap(np.arctan2(tangent[:, 1], tangent[:, 0]))
         self._curvature = np.gradient(self.heading, self.progress)
         self._bend_speed = _bend_speed(self._curvature, self.progress)

@@ -13,9 +13,9 @@ NO_FINITE_PLAN = (
 class Status(enum.StrEnum):
     """Whether a plan keeps the road, and the budget or the bounds.
 
-    `WITHIN_BOUNDS` means that it keeps both. Otherwise no such plan was found, and this is the least harmful one, so a
-    supervisor should be alerted. It either exceeds the budget or a bound, `BOUNDS_EXCEEDED`, or keeps those but
-    crosses an edge of the road, `LEAVES_ROAD`.
+    `WITHIN_BOUNDS` means that it keeps both. Otherwise no such plan was found, and this is the
+    least harmful one, so a supervisor should be alerted. It either exceeds the budget or a bound,
+    `BOUNDS_EXCEEDED`, or keeps those but crosses an edge of the road, `LEAVES_ROAD`.
     """
 
     WITHIN_BOUNDS = "within_bounds"
@@ -29,19 +29,23 @@ class Plan:
 
     Args:
         status: Whether the plan keeps the road, and the budget or the bounds.
-        states: [steps + 1, state size] The ego's states from the present one on, as the dynamics define them.
-        controls: [steps, control size] The controls, within the limits. `controls[k]` leads from `states[k]` to
-            `states[k + 1]`.
-        risk: [steps] The risk in the severity's unit, summed over all forecasts. With a budget, `risk[k]` is that of
-            a first contact on the way to `states[k + 1]`, so the sum is the plan's. Without, it is that at the state.
-        probability: [steps] With a budget, the probability that the first contact with anyone falls in that step, so
-            the sum is the plan's. Without, the collision probability at the state, summed over all forecasts and
-            capped at 1.
-        cost: The plan's cost by its `Weights` and further terms, without the penalties that keep it within its limits.
-        usage: The plan's probability or risk as a fraction of the budget, whichever is larger. Without a budget, the
-            same for the worst step and the bounds. It is above 1 if they are exceeded.
-        usage_by_forecast: [forecasts] With a budget, that fraction for each forecast alone. In a `Run` there is one
-            entry for each actor. It is None without a budget.
+        states: [steps + 1, state size] The ego's states from the present one on, as the dynamics
+            define them.
+        controls: [steps, control size] The controls, within the limits. `controls[k]` leads from
+            `states[k]` to `states[k + 1]`.
+        risk: [steps] The risk in the severity's unit, summed over all forecasts. With a budget,
+            `risk[k]` is that of a first contact on the way to `states[k + 1]`, so the sum is the
+            plan's. Without, it is that at the state.
+        probability: [steps] With a budget, the probability that the first contact with anyone falls
+            in that step, so the sum is the plan's. Without, the collision probability at the state,
+            summed over all forecasts and capped at 1.
+        cost: The plan's cost by its `Weights` and further terms, without the penalties that keep it
+            within its limits.
+        usage: The plan's probability or risk as a fraction of the budget, whichever is larger.
+            Without a budget, the same for the worst step and the bounds. It is above 1 if they are
+            exceeded.
+        usage_by_forecast: [forecasts] With a budget, that fraction for each forecast alone. In a
+            `Run` there is one entry for each actor. It is None without a budget.
     """
 
     status: Status

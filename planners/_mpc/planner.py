@@ -59,10 +59,12 @@ def _step_basis(
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Planner:
-    """A model predictive controller that keeps a budget of risk for each plan, or bounds for each step.
+    """A model predictive controller that keeps limits on risk.
 
-    It holds only settings. Changing the ego's size, `weights`, or the numbers of `budget`, `bounds` or a severity does
-    not recompile.
+    They are a budget for each plan, or bounds for each step.
+
+    It holds only settings. Changing the ego's size, `weights`, or the numbers of `budget`, `bounds`
+    or a severity does not recompile.
 
     Args:
         ego: The vehicle to plan for. The default is CommonRoad's vehicle 2, of 4.508 × 1.61 m.
@@ -70,24 +72,31 @@ class Planner:
         steps: The number of steps that a plan looks ahead.
         dt: The length of a step, in seconds.
         weights: The weights of the terms of the cost.
-        budget: The most probability and risk of a first contact over the whole horizon, on rectangles and between the
-            steps too. It replaces `bounds`, and takes no `integrator` or `slots`.
-        room: With a budget, the metres to leave beside others where the road allows; half of it at their own speed.
-        emergency_braking: In m/s². A plan that brakes harder is chosen only if the harm that it averts is worth it, and
-            not merely to keep the budget or the bounds. Set it for forecasts with remote modes, such as a forecaster's.
-        bounds: Without a budget, the most risk and collision probability that any step may have, on circles.
-        severity: Any `jaxrisk.Severity`, your own included; give all risks in its unit. The default is `ImpactEnergy`
-            with a budget, and `KineticEnergy` without.
-        integrator: One for both the search and the check of the bounds. `Tables` and `Polar` are built and compiled
-            for each size of road user. By default the search uses coarse slices, and the check fine ones.
-        optimizer: Any optax optimiser, with or without a line search. The variables are scaled so that a step of
-            length 1 changes the cost by about 1. The default is Gauss-Newton steps.
-        iterations: The number of steps that a search takes. The default one stops earlier once it has converged.
+        budget: The most probability and risk of a first contact over the whole horizon, on
+            rectangles and between the steps too. It replaces `bounds`, and takes no `integrator` or
+            `slots`.
+        room: With a budget, the metres to leave beside others where the road allows; half of it at
+            their own speed.
+        emergency_braking: In m/s². A plan that brakes harder is chosen only if the harm that it
+            averts is worth it, and not merely to keep the budget or the bounds. Set it for
+            forecasts with remote modes, such as a forecaster's.
+        bounds: Without a budget, the most risk and collision probability that any step may have, on
+            circles.
+        severity: Any `jaxrisk.Severity`, your own included; give all risks in its unit. The default
+            is `ImpactEnergy` with a budget, and `KineticEnergy` without.
+        integrator: One for both the search and the check of the bounds. `Tables` and `Polar` are
+            built and compiled for each size of road user. By default the search uses coarse slices,
+            and the check fine ones.
+        optimizer: Any optax optimiser, with or without a line search. The variables are scaled so
+            that a step of length 1 changes the cost by about 1. The default is Gauss-Newton steps.
+        iterations: The number of steps that a search takes. The default one stops earlier once it
+            has converged.
         starts: The number of plans that are improved: the last one, and the best simple manoeuvres.
-        circles: The road users' numbers of circles to compile for from the start. One with another number recompiles,
-            unless there is a budget and the severity is alike for all circle pairs.
-        slots: For each of those numbers, how many of the nearest road users and modes the search within bounds sees.
-            The final check sees them all.
+        circles: The road users' numbers of circles to compile for from the start. One with another
+            number recompiles, unless there is a budget and the severity is alike for all circle
+            pairs.
+        slots: For each of those numbers, how many of the nearest road users and modes the search
+            within bounds sees. The final check sees them all.
     """
 
     ego: jaxrisk.Vehicle = dataclasses.field(default_factory=lambda: jaxrisk.Vehicle(*EGO_SIZE))
@@ -132,7 +141,8 @@ class Planner:
             raise ValueError(f"room must not be negative, not {self.room}")
         if not (isinstance(self.emergency_braking, numbers.Real) and self.emergency_braking > 0):
             raise ValueError(
-                f"emergency_braking must be a positive number, or inf, not {self.emergency_braking!r}"
+                "emergency_braking must be a positive number, or inf, "
+                f"not {self.emergency_braking!r}"
             )
         if (
             not isinstance(self.weights, Weights)
@@ -145,7 +155,8 @@ class Planner:
             )
         if not isinstance(self.integrator, Integrator | None):
             raise ValueError(
-                f"integrator must be jaxrisk's Tables(), Slices() or Polar(), not {self.integrator!r}"
+                "integrator must be jaxrisk's Tables(), Slices() or Polar(), "
+                f"not {self.integrator!r}"
             )
         # This refuses anything that is not a severity, in the words of jaxrisk, and builds nothing.
         other = jaxrisk.Vehicle(1, 1, circles=self.circles[0])
@@ -166,7 +177,8 @@ class Planner:
             raise ValueError("a Budget needs a probability or a risk")
         if budget.probability < _LEAST_BUDGET or 1 < budget.probability < np.inf:
             raise ValueError(
-                f"the budget's probability must lie from {_LEAST_BUDGET:g} to 1, not {budget.probability}"
+                f"the budget's probability must lie from {_LEAST_BUDGET:g} to 1, "
+                f"not {budget.probability}"
             )
         self._check_risk("budget for", budget.risk)
         for name in ("bounds", "integrator", "slots"):
@@ -191,7 +203,8 @@ class Planner:
         self._check_risk("bound on", bounds.risk)
 
     def _check_risk(self, name: str, most: float) -> None:
-        unit, maximum = self.severity.unit, self.severity.maximum
+        unit = self.severity.unit
+        maximum = self.severity.maximum
         if maximum < most < np.inf:
             # The expected value of a probability of some harm is the risk of that harm.
             risk = (
@@ -211,17 +224,21 @@ class Planner:
         previous: Plan | None = None,
         costs: Iterable[CostTerm] = (),
     ) -> Plan:
-        """Plan the next `steps` steps from a state. It is `solve` of `problem`, and the first call compiles.
+        """Plan the next `steps` steps from a state.
+
+        It is `solve` of `problem`, and the first call compiles.
 
         Args:
-            state: [state size] The ego's present state, as the dynamics define it. By default that is x and y in
-                metres, the heading in radians, the speed in m/s and the steering angle in radians.
+            state: [state size] The ego's present state, as the dynamics define it. By default that
+                is x and y in metres, the heading in radians, the speed in m/s and the steering
+                angle in radians.
             path: The line to follow, and the road's edges.
-            target_speed: The speed to aim for in m/s, as one number or [steps]. It is lowered in bends.
+            target_speed: The speed to aim for in m/s, as one number or [steps]. It is lowered in
+                bends.
             forecasts: One `Forecast` for each other road user.
             previous: The plan of one step ago, from which the search starts.
-            costs: JAX functions of a `Rollout`, whose values are added to the cost. Bind values that change with
-                `jax.tree_util.Partial`, since each new function recompiles.
+            costs: JAX functions of a `Rollout`, whose values are added to the cost. Bind values
+                that change with `jax.tree_util.Partial`, since each new function recompiles.
         """
         forecasts = checks.tuple_of("forecasts", forecasts, Forecast)
         problem = self.problem(state, path, target_speed, forecasts, previous=previous, costs=costs)
@@ -246,8 +263,9 @@ class Planner:
     def solve(self, problem: Problem) -> Solution:
         """Solve a problem of this planner's. It is pure, and works under `jit`, `vmap` and `grad`.
 
-        Gradients reach the problem's weights, forecasts, state, target speed and cost terms. They are those of the
-        plan that was chosen, and do not see a switch to another, such as passing on the other side.
+        Gradients reach the problem's weights, forecasts, state, target speed and cost terms. They
+        are those of the plan that was chosen, and do not see a switch to another, such as passing
+        on the other side.
         """
         checks.require_instance("problem", problem, Problem)
         return solve(Method(self.optimizer, self.iterations, self.starts), problem)
@@ -274,7 +292,8 @@ class Planner:
         checks.require_instance("path", path, Path)
         forecasts = checks.tuple_of("forecasts", forecasts, Forecast)
         require_finite(forecasts)
-        origin, horizon = state[POSITION], self.dt * self.steps
+        origin = state[POSITION]
+        horizon = self.dt * self.steps
         warm_start, guess, last_acceleration = self._continuation(state, previous)
         progress, _ = path.locate(*state[POSE])
         window = path._window(progress, (abs(state[SPEED]) + 1.5 * horizon) * horizon + 5, origin)
@@ -313,7 +332,8 @@ class Planner:
             if isinstance(self.dynamics, KinematicBicycle)
             else state[STEERING:]
         )
-        weights, is_double = Weights(*map(float, self.weights)), jax.config.read("jax_enable_x64")
+        weights = Weights(*map(float, self.weights))
+        is_double = jax.config.read("jax_enable_x64")
         settings: Any = self.dynamics, self.dt, self.steps, weights
         return _step_basis(*settings, (0.0, 0.0, 0.0, speed, *rest), is_double)
 
@@ -325,16 +345,15 @@ class Planner:
         expected = [Kind.of(vehicle, self.integrator) for vehicle in self._expected]
         expected += [] if has_tables(self.integrator) else map(Kind, self.circles)
         if self.budget is not None and not severity_by_pair.eval_shape(self.severity).shape:
-            own, expected = [Kind(1)] * len(own), [Kind(1)]
+            own = [Kind(1)] * len(own)
+            expected = [Kind(1)]
         kinds = tuple(sorted({*own, *expected}))
         table = tabulate(forecasts, [kinds.index(kind) for kind in own], origin, guess, rows)
         if self.budget is None:
             bounds = Bounds(*np.minimum(self.bounds, _NO_LIMIT))
             return table, within_bounds(bounds, self.ego, kinds, self.integrator, table, self.slots)
-        budget, circles = (
-            Budget(*np.minimum(self.budget, _NO_LIMIT)),
-            tuple(kind.circles for kind in kinds),
-        )
+        budget = Budget(*np.minimum(self.budget, _NO_LIMIT))
+        circles = tuple(kind.circles for kind in kinds)
         return table, WithinBudget(
             budget, np.float64(self.room), circles, self.budget.risk < np.inf
         )
@@ -353,7 +372,8 @@ class Planner:
             )
         if abs(state[POSITION]).max() >= _FLOAT32_REACH and not jax.config.read("jax_enable_x64"):
             raise ValueError(
-                f"state must lie within {_FLOAT32_REACH:g} m: subtract a local origin from it, the path and forecasts"
+                f"state must lie within {_FLOAT32_REACH:g} m: "
+                "subtract a local origin from it, the path and forecasts"
             )
         if isinstance(self.dynamics, KinematicBicycle):
             if state[SPEED] < -_ROUNDING:
@@ -367,7 +387,7 @@ class Planner:
     def _continuation(
         self, state: np.ndarray, previous: Plan | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Controls and positions if the last plan were carried on, and the acceleration that it began with."""
+        """Controls and positions if the last plan were carried on, and its first acceleration."""
         controls = np.zeros((self.steps, len(self.dynamics.control_scale)))
         if previous is None:
             travel = state[SPEED] * self.dt * np.arange(1, self.steps + 1)

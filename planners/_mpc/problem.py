@@ -23,14 +23,20 @@ class Spending(NamedTuple):
 
 
 class Constraint(Protocol):
-    """What a plan must keep: a surrogate to steer by, and a check. States are [steps + 1, 4], from the present on."""
+    """What a plan must keep: a surrogate to steer by, and a check.
+
+    States are [steps + 1, 4], from the present on.
+    """
 
     def residuals(
         self, problem: "Problem", states: jax.Array, price: jax.Array, is_reversible: bool
     ) -> Any:
-        """Arrays [rows, steps]. The squares of what is positive add up to a penalty, which grows with the price.
+        """Arrays [rows, steps].
 
-        Each depends only on the two ends of its step. A price of zero asks for the least harm in place of the limit.
+        The squares of what is positive add up to a penalty, which grows with the price.
+
+        Each depends only on the two ends of its step. A price of zero asks for the least harm in
+        place of the limit.
         """
 
     def spending(
@@ -42,19 +48,24 @@ class Constraint(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """One replan, in arrays of fixed shapes. `Planner.problem` makes it, and `dataclasses.replace` changes it.
+    """One replan, in arrays of fixed shapes.
 
-    Problems from one planner can be stacked leaf by leaf, and solved in a `vmap`. Positions are from `origin`.
+    `Planner.problem` makes it, and `dataclasses.replace` changes it.
+
+    Problems from one planner can be stacked leaf by leaf, and solved in a `vmap`. Positions are
+    from `origin`.
 
     Attributes:
         state: [state size] The ego's present state.
         weights: The weights of the cost.
         target_speed: [steps] The speed to aim for, in m/s.
-        forecasts: A table with a row for each mode of each forecast, the nearest first, and then empty rows. Its
-            fields are `mean` [rows, steps, 4], `cov` [rows, steps, 4, 4], `valid` [rows, steps], the mode's `weight`
-            [rows], and `owner` [rows], which is the forecast's place in the list.
+        forecasts: A table with a row for each mode of each forecast, the nearest first, and then
+            empty rows. Its fields are `mean` [rows, steps, 4], `cov` [rows, steps, 4, 4], `valid`
+            [rows, steps], the mode's `weight` [rows], and `owner` [rows], which is the forecast's
+            place in the list.
         costs: The further terms of the cost.
-        origin: [2] The x and y that were subtracted from all positions: the ego's own, as it was given.
+        origin: [2] The x and y that were subtracted from all positions: the ego's own, as it was
+            given.
     """
 
     state: Any
@@ -80,7 +91,9 @@ class Problem:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
-    """A `Plan` in JAX arrays, as `Planner.solve` gives it. All are NaN if no plan has a finite cost and risk.
+    """A `Plan` in JAX arrays, as `Planner.solve` gives it.
+
+    All are NaN if no plan has a finite cost and risk.
 
     Attributes:
         states: [steps + 1, state size] The ego's states in the world, from the present one on.

@@ -8,13 +8,20 @@ IDLE = -1e3
 
 
 def kept(value: jax.Array) -> jax.Array:
-    """The same value. XLA does not fuse across this division, so what precedes it is computed only once."""
+    """The same value.
+
+    XLA does not fuse across this division, so what precedes it is computed only once.
+    """
     return value / (1 + jnp.isnan(value))
 
 
 def merged(residuals: jax.Array) -> jax.Array:
-    """One residual for all along the first axis, with the same penalty. If none is positive, it is the largest."""
-    squared, largest = (jax.nn.relu(residuals) ** 2).sum(0), residuals.max(0)
+    """One residual for all along the first axis, with the same penalty.
+
+    If none is positive, it is the largest.
+    """
+    squared = (jax.nn.relu(residuals) ** 2).sum(0)
+    largest = residuals.max(0)
     return jnp.where(largest > 1e-6, jnp.sqrt(jnp.where(largest > 1e-6, squared, 1)), largest)
 
 

@@ -1,4 +1,7 @@
-"""One replan: screen the manoeuvres, improve the best few, check them, correct their prices, and choose."""
+"""One replan.
+
+It screens the manoeuvres, improves the best few, checks them, corrects their prices, and chooses.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -17,25 +20,41 @@ from planners._mpc.problem import Problem, Spending
 _ROUNDS = 5
 # The place among the starts of the manoeuvre that is safest as it stands.
 _SAFEST = 1
-# Where the limit binds, a plan aims at the second fraction of it, and is left alone between the other two.
-_LEAST_USAGE, _AIMED_USAGE, _MOST_USAGE = 0.4, 0.65, 0.98
-_PRICES, _MOST_CHANGE = (FIRST_PRICE / 64, FIRST_PRICE * 4096), 32.0
-# A price is raised again only if the last rise cut the usage to this fraction, or the usage is under the second.
-_PROGRESS, _NEARLY = 0.6, 3.0
-# A start is judged by this much of its penalties, since the search will mend a near miss; and one by so many times.
-_LENIENCE, _STRICTNESS = 0.01, 100.0
+# Where the limit binds, a plan aims at the second fraction of it, and is left alone between the
+# other two.
+_LEAST_USAGE = 0.4
+_AIMED_USAGE = 0.65
+_MOST_USAGE = 0.98
+_PRICES = (FIRST_PRICE / 64, FIRST_PRICE * 4096)
+_MOST_CHANGE = 32.0
+# A price is raised again only if the last rise cut the usage to this fraction, or the usage is
+# under the second.
+_PROGRESS = 0.6
+_NEARLY = 3.0
+# A start is judged by this much of its penalties, since the search will mend a near miss; and one
+# by so many times.
+_LENIENCE = 0.01
+_STRICTNESS = 100.0
 # Starts are of one kind if they stay nearer than this along the path and across it, in metres.
-_SAME_PROGRESS, _SAME_OFFSET = 6.0, 1.0
+_SAME_PROGRESS = 6.0
+_SAME_OFFSET = 1.0
 # The last plan is given up only for a gain of this cost, plus this fraction of its cost.
-_HYSTERESIS, _HYSTERESIS_FRACTION = 2.0, 0.04
+_HYSTERESIS = 2.0
+_HYSTERESIS_FRACTION = 0.04
 # A limit binds if its penalty is this fraction of the cost, with 100 added.
 _BINDING = 1e-3
-# Added to a plan's cost to rank it: if it is trapped, if it is over its limit, and then for each metre off the road.
-_IF_TRAPPED, _IF_IN_NEED, _IF_OFF_ROAD = 1e5, 2e5, 1e7
-# Beside a harm, a cost beyond about this counts by its logarithm, so that no weight of the caller's buys a crash.
+# Added to a plan's cost to rank it: if it is trapped, if it is over its limit, and then for each
+# metre off the road.
+_IF_TRAPPED = 1e5
+_IF_IN_NEED = 2e5
+_IF_OFF_ROAD = 1e7
+# Beside a harm, a cost beyond about this counts by its logarithm, so that no weight of the caller's
+# buys a crash.
 _LARGE_COST = 1500.0
-# The fraction by which two harms can differ by chance, and that of the penalty which is added to them.
-_HARM_NOISE, _TIE_BREAK = 0.04, 0.02
+# The fraction by which two harms can differ by chance, and that of the penalty which is added to
+# them.
+_HARM_NOISE = 0.04
+_TIE_BREAK = 0.02
 
 
 class Method(NamedTuple):
@@ -61,10 +80,16 @@ def _taken(index: Any, tree: Any) -> Any:
 
 
 def _starts(problem: Problem, controls: jax.Array, price: jax.Array, count: int) -> jax.Array:
-    """[count] The most promising plans that differ in kind. A gradient cannot choose which side to pass on."""
+    """[count] The most promising plans that differ in kind.
+
+    A gradient cannot choose which side to pass on.
+    """
 
     rated, road = jax.vmap(lambda each: rate(problem, each, price, False))(controls)
-    cost, penalties, progress, offset = rated.cost, rated.penalty, road.progress, road.offset
+    cost = rated.cost
+    penalties = rated.penalty
+    progress = road.progress
+    offset = road.offset
     is_alike = (abs(progress - progress[:, None]) < _SAME_PROGRESS) & (
         abs(offset - offset[:, None]) < _SAME_OFFSET
     )
@@ -74,7 +99,8 @@ def _starts(problem: Problem, controls: jax.Array, price: jax.Array, count: int)
         jnp.where(problem._warm_price > 0, jnp.arange(len(cost)), lenient),
         cost + _STRICTNESS * penalties,
     ]
-    chosen, is_taken = [], jnp.zeros(len(cost), bool)
+    chosen = []
+    is_taken = jnp.zeros(len(cost), bool)
     for ranking in (rankings + count * [lenient])[:count]:
         chosen.append(jnp.where(is_taken | jnp.isnan(cost + penalties), jnp.inf, ranking).argmin())
         is_taken |= is_alike[chosen[-1]].all(-1)
@@ -121,9 +147,11 @@ def _is_emergency(problem: Problem, plans: Rated) -> jax.Array:
 
 def _corrected(problem: Problem, found: Checked, last_usage: jax.Array, to_beat: jax.Array) -> Any:
     """The prices to search on with, and whether more is to be had from each plan."""
-    plan, usage = found.plan, found.spending.usage
+    plan = found.plan
+    usage = found.spending.usage
     is_off = (plan.overhang > 0) | (plan.trapped > 0)
-    # The usage falls about as the price rises. Prices are powers of 2, so a small change of the problem keeps them.
+    # The usage falls about as the price rises. Prices are powers of 2, so a small change of the
+    # problem keeps them.
     factor = jnp.clip(jnp.maximum(usage / _AIMED_USAGE, 8 * is_off), 1 / 8, _MOST_CHANGE)
     prices = jnp.clip(found.price * 2 ** jnp.round(jnp.log2(factor)), *_PRICES)
     binds = plan.penalty > _BINDING * (100 + abs(plan.cost))
@@ -140,7 +168,10 @@ def _corrected(problem: Problem, found: Checked, last_usage: jax.Array, to_beat:
 def _improved(
     method: Method, problem: Problem, starts: jax.Array, prices: jax.Array, is_due: jax.Array
 ) -> Rated:
-    """In turn, so that each knows the cost to beat. The last one is only rated, and any that is not due is skipped."""
+    """In turn, so that each knows the cost to beat.
+
+    The last one is only rated, and any that is not due is skipped.
+    """
     rule = (
         gauss_newton.improve
         if method.optimizer is None
@@ -169,10 +200,15 @@ def _improved(
 def _ranks(
     problem: Problem, found: Checked, is_in_need: jax.Array, is_last_plan: jax.Array
 ) -> jax.Array:
-    """The lowest is chosen. Plans within the limit go by their cost, and after them come the rest by their harm too."""
-    plan, is_braking = found.plan, jnp.arange(len(found.price)) == len(found.price) - 1
+    """The lowest is chosen.
+
+    Plans within the limit go by their cost, and after them come the rest by their harm too.
+    """
+    plan = found.plan
+    is_braking = jnp.arange(len(found.price)) == len(found.price) - 1
     cost = plan.cost - is_last_plan * (_HYSTERESIS + _HYSTERESIS_FRACTION * abs(plan.cost))
-    # Among equal harms the penalty decides, which leads out of a contact. Plain braking wins a near tie.
+    # Among equal harms the penalty decides, which leads out of a contact. Plain braking wins a near
+    # tie.
     harm = (
         found.spending.harm * (1 - _HARM_NOISE * (is_last_plan + 3 * is_braking))
         + _TIE_BREAK * plan.penalty
@@ -192,7 +228,9 @@ def _ranks(
 
 
 def _one_round(method: Method, problem: Problem, library: jax.Array, now: _Round) -> _Round:
-    is_first, is_in_need, place = now.number == 0, now.prices[0] == 0, jnp.arange(len(now.prices))
+    is_first = now.number == 0
+    is_in_need = now.prices[0] == 0
+    place = jnp.arange(len(now.prices))
 
     def start_anew() -> jax.Array:
         chosen = _starts(problem, library, jnp.where(is_in_need, 0, FIRST_PRICE), method.starts)
@@ -200,7 +238,8 @@ def _one_round(method: Method, problem: Problem, library: jax.Array, now: _Round
 
     starts = jax.lax.cond(is_first | is_in_need, start_anew, lambda: now.controls)
     plans = _improved(method, problem, starts, now.prices, now.is_due)
-    # The check is dear, so at first it is spared for a plan that cannot win while another is within the limit.
+    # The check is dear, so at first it is spared for a plan that cannot win while another is within
+    # the limit.
     is_checked = jnp.isfinite(plans.cost) & ~(
         is_first & (place > 0) & (plans.cost > plans.cost[0] + plans.penalty[0])
     )
@@ -210,10 +249,8 @@ def _one_round(method: Method, problem: Problem, library: jax.Array, now: _Round
         _ranks(problem, found, is_in_need, (problem._warm_price > 0) & (place == 0)),
         jnp.inf,
     )
-    ranks, usage = (
-        jnp.append(now.rank, ranks),
-        jnp.where(is_checked, found.spending.usage, now.usage),
-    )
+    ranks = jnp.append(now.rank, ranks)
+    usage = jnp.where(is_checked, found.spending.usage, now.usage)
     best = _taken(
         ranks.argmin(),
         jax.tree.map(lambda new, old: jnp.concatenate([old[None], new]), found, now.best),
@@ -222,7 +259,8 @@ def _one_round(method: Method, problem: Problem, library: jax.Array, now: _Round
     to_beat = jnp.where(ranks.min() < _IF_TRAPPED / 2, best.plan.cost, jnp.inf)
     prices, is_due = _corrected(problem, found, now.usage, to_beat)
     is_due &= is_checked & ~is_in_need & (now.number + 1 < _ROUNDS)
-    # A plan that its cost has pulled into a contact begins again at a far higher price; the safest one sooner.
+    # A plan that its cost has pulled into a contact begins again at a far higher price; the safest
+    # one sooner.
     begins_again = is_due & (usage > jnp.where(place == _SAFEST, _NEARLY, _MOST_CHANGE))
     controls = jnp.where(begins_again[:, None, None], starts, plans.controls)
     prices = jnp.where(begins_again, jnp.minimum(_MOST_CHANGE * now.prices, _PRICES[1]), prices)
@@ -242,18 +280,18 @@ def _one_round(method: Method, problem: Problem, library: jax.Array, now: _Round
 
 def search(method: Method, problem: Problem) -> Checked:
     """All is NaN if no plan has a finite cost and risk."""
-    library, count = (
-        jnp.concatenate([problem._warm_start[None], manoeuvres(problem)]),
-        method.starts + 1,
-    )
+    library = jnp.concatenate([problem._warm_start[None], manoeuvres(problem)])
+    count = method.starts + 1
     price = jnp.where(problem._warm_price > 0, problem._warm_price, FIRST_PRICE).astype(
         library.dtype
     )
     prices = jnp.full(count, jnp.clip(price, FIRST_PRICE, 4 * FIRST_PRICE)).at[0].set(price)
-    controls, place = jnp.repeat(library[:1], count, 0), jnp.arange(count)
+    controls = jnp.repeat(library[:1], count, 0)
+    place = jnp.arange(count)
     # While the last plan or a promising one will do, the safest start is not needed.
     is_due = (place < method.starts) & ((place != _SAFEST) | (problem._warm_price == 0))
-    by_step, by_row = problem.target_speed, problem.forecasts.weight
+    by_step = problem.target_speed
+    by_row = problem.forecasts.weight
     none = Checked(
         _unrated(problem, library[0]), price, Spending(by_step, by_step, price, by_row, price)
     )

@@ -1,7 +1,8 @@
 """The search as a differentiable function, by the implicit function theorem.
 
-At the solution u, the gradient g(u, problem) of what was lowered is zero. So du = −H⁻¹·∂g/∂problem, where H is its
-Hessian. The choice among the starts, the price, and which controls are at their limits are held fixed.
+At the solution u, the gradient g(u, problem) of what was lowered is zero. So du = −H⁻¹·∂g/∂problem,
+where H is its Hessian. The choice among the starts, the price, and which controls are at their
+limits are held fixed.
 """
 
 import dataclasses
@@ -27,7 +28,8 @@ from planners._mpc.problem import Problem, Solution
 from planners._mpc.search import Checked, Method, check, search
 
 # A control this near to its limit, in units of its scale, is held there with this weight.
-_AT_LIMIT, _HELD_WEIGHT = 1e-3, 1e4
+_AT_LIMIT = 1e-3
+_HELD_WEIGHT = 1e4
 # On the search's small arrays, these compile in 60% of the time and run less than a tenth slower.
 _QUICK_TO_COMPILE: Any = {
     "xla_cpu_use_fusion_emitters": False,
@@ -43,8 +45,12 @@ def _search(method: Method, problem: Problem) -> Checked:
 
 @_search.defjvp
 def _with_tangent(method: Method, primals: Any, tangents: Any) -> tuple[Checked, Checked]:
-    (given,), edges = primals, FIRM_EDGES if method.optimizer is None else SOFT_EDGES
-    found, basis, price = (solved := _search(method, given)).plan, given._basis, solved.price
+    (given,) = primals
+    edges = FIRM_EDGES if method.optimizer is None else SOFT_EDGES
+    solved = _search(method, given)
+    found = solved.plan
+    basis = given._basis
+    price = solved.price
     slack = beyond_limits(given, found.states[:-1], found.controls)
 
     def changed(change: jax.Array, problem: Problem) -> tuple[jax.Array, Terms]:
