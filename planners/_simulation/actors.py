@@ -11,16 +11,25 @@ from planners._checks import float_array, require_one_vehicle
 from planners._mpc.dynamics import HEADING, SPEED, X
 from planners._mpc.forecast import Forecast
 
-# Stds along and across the heading, of the heading and of the speed: now, and their growth each second.
+# Each of these holds stds along and across the heading, of the heading and of the speed.
 TRACKER_STD = np.array([0.2, 0.1, 0.02, 0.3])
 STANDING_STD = TRACKER_STD * [1, 1, 1, 0]
-_STD_GROWTH = np.array([0.3, 0.05, 0.01, 0.2])
-# Along its track, a slow road user is foreseen better: by this much each second, and for each metre that it goes.
-_DRIFT, _STD_PER_METRE = 0.05, 0.1
-_ACCELERATION_STD = (0.3, 0.1)
+_STD_GROWTH_PER_SECOND = np.array([0.3, 0.05, 0.01, 0.2])
+# The forecaster finds the errors of heading and speed itself, but not a position's bias.
+_MEASURED_STD = TRACKER_STD * [1, 1, 0, 0]
+_ALONG = 0
+
+# A slow road user is foreseen better. Its std along the track grows by no more than these metres
+# for each second, plus these for each metre that it goes.
+_DRIFT_PER_SECOND = 0.05
+_DRIFT_PER_METRE = 0.1
+
+# At constant velocity: in m/s² along and across the heading, and in rad/s.
+_ACCELERATION_STD = np.array([0.3, 0.1])
 _YAW_RATE_STD = 0.01
-# The forecaster reads this many seconds. It finds the errors of heading and speed itself, but not a position's bias.
-_PAST, _MEASURED_STD = 1.0, TRACKER_STD * [1, 1, 0, 0]
+
+# The forecaster reads this many seconds.
+_PAST = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,10 +38,11 @@ class Actor:
 
     Args:
         vehicle: The road user's size and mass.
-        track: [steps + 1, 4] Its true x and y in metres, heading in radians and speed in m/s, at each step of the
-            scene. A row is NaN where it is absent.
-        forecast: A function that gives what the planner is told. It takes the present step and the times ahead
-            [planner's steps] in seconds, and returns a `Forecast`, or None if the road user is not seen.
+        track: [steps + 1, 4] Its true x and y in metres, heading in radians and speed in m/s, at
+            each step of the scene. A row is NaN where it is absent.
+        forecast: A function that gives what the planner is told. It takes the present step and the
+            times ahead [planner's steps] in seconds, and returns a `Forecast`, or None if the road
+            user is not seen.
     """
 
     vehicle: jaxrisk.Vehicle
@@ -48,7 +58,9 @@ class Actor:
         track = float_array("track", self.track)
         if track.ndim != 2 or track.shape[1] != 4:
             raise ValueError(f"track must have shape [steps + 1, 4], not {list(track.shape)}")
-        if not (np.isfinite(track).all(1) | np.isnan(track).all(1)).all():
+        is_present = np.isfinite(track).all(1)
+        is_absent = np.isnan(track).all(1)
+        if not (is_present | is_absent).all():
             raise ValueError("each row of track must be all finite, or all NaN")
         object.__setattr__(self, "track", track)
 
@@ -67,11 +79,14 @@ class StatedUncertainty(NamedTuple):
 _NONE_STATED = StatedUncertainty(np.zeros((2, 2)), np.zeros(()), np.zeros(()))
 
 
+def _stated_at(stated: StatedUncertainty | None, steps: Any) -> StatedUncertainty | None:
+    return None if stated is None else stated.at(steps)
+
+
 def straight_on(state: Any, times: np.ndarray) -> np.ndarray:
     """[times, 4] At constant velocity."""
-    return np.asarray(state) + np.outer(
-        state[SPEED] * times, [np.cos(state[HEADING]), np.sin(state[HEADING]), 0, 0]
-    )
+    direction = [np.cos(state[HEADING]), np.sin(state[HEADING]), 0, 0]
+    return np.asarray(state) + np.outer(state[SPEED] * times, direction)
 
 
 def uncertain(
@@ -79,7 +94,8 @@ def uncertain(
 ) -> jaxrisk.ObjectState:
     """States with stds [..., 4] in their own frame. Variances add: total² = assumed² + stated²."""
     stated = _NONE_STATED if stated is None else stated
-    assumed = jaxrisk.ObjectState.from_std(mean, std, frame="object", valid=~np.isnan(mean[..., X]))
+    is_present = ~np.isnan(mean[..., X])
+    assumed = jaxrisk.ObjectState.from_std(mean, std, frame="object", valid=is_present)
     return jaxrisk.ObjectState(
         mean,
         position_cov=np.asarray(assumed.position_cov) + stated.position_cov,
@@ -90,7 +106,8 @@ def uncertain(
 
 
 def growing_std(times: np.ndarray, uncertainty: float) -> np.ndarray:
-    return uncertainty * (TRACKER_STD + np.outer(times, _STD_GROWTH))
+    """[times, 4] A tracker's stds, growing with the seconds ahead."""
+    return uncertainty * (TRACKER_STD + np.outer(times, _STD_GROWTH_PER_SECOND))
 
 
 def foreseen(
@@ -100,21 +117,23 @@ def foreseen(
     uncertainty: float,
     stated: StatedUncertainty | None = None,
 ) -> Actor:
-    """An actor whose forecast is its true future with growing uncertainty. It ends where the track does."""
-    last = np.flatnonzero(~np.isnan(track[:, X])).max(initial=-1)
-    travelled = np.cumsum(np.nan_to_num(abs(track[:, SPEED]))) * dt
+    """An actor whose forecast is its true future with growing uncertainty, to its track's end."""
+    last_step = np.flatnonzero(~np.isnan(track[:, X])).max(initial=-1)
+    odometer = np.cumsum(np.nan_to_num(abs(track[:, SPEED]))) * dt
 
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
-        if step > last:
+        if step > last_step:
             return None
         steps = step + np.rint(times / dt).astype(int)
-        known = np.minimum(steps, last)
-        mean = np.where((steps > last)[:, None], np.nan, track[known])
-        std, way = growing_std(times, uncertainty), travelled[known] - travelled[step]
-        std[:, X] = np.minimum(
-            std[:, X], uncertainty * (TRACKER_STD[X] + _DRIFT * times + _STD_PER_METRE * way)
-        )
-        return Forecast(vehicle, uncertain(mean, std, None if stated is None else stated.at(known)))
+        known_steps = np.minimum(steps, last_step)
+        has_ended = steps > last_step
+        mean = np.where(has_ended[:, None], np.nan, track[known_steps])
+
+        metres = odometer[known_steps] - odometer[step]
+        most_along = TRACKER_STD[_ALONG] + _DRIFT_PER_SECOND * times + _DRIFT_PER_METRE * metres
+        std = growing_std(times, uncertainty)
+        std[:, _ALONG] = np.minimum(std[:, _ALONG], uncertainty * most_along)
+        return Forecast(vehicle, uncertain(mean, std, _stated_at(stated, known_steps)))
 
     return Actor(vehicle, track, forecast)
 
@@ -130,19 +149,14 @@ def extrapolated(
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
         if np.isnan(track[step, X]):
             return None
-        now = uncertain(
-            track[step], uncertainty * TRACKER_STD, None if stated is None else stated.at(step)
+        now = uncertain(track[step], uncertainty * TRACKER_STD, _stated_at(stated, step))
+        states = jaxrisk.constant_velocity_forecast(
+            now,
+            times,
+            acceleration_std=uncertainty * _ACCELERATION_STD,
+            yaw_rate_std=uncertainty * _YAW_RATE_STD,
         )
-        acceleration_std, yaw_rate_std = (
-            uncertainty * np.array(_ACCELERATION_STD),
-            uncertainty * _YAW_RATE_STD,
-        )
-        return Forecast(
-            vehicle,
-            jaxrisk.constant_velocity_forecast(
-                now, times, acceleration_std=acceleration_std, yaw_rate_std=yaw_rate_std
-            ),
-        )
+        return Forecast(vehicle, states)
 
     return Actor(vehicle, track, forecast)
 
@@ -156,16 +170,21 @@ def from_its_past(
     uncertainty: float,
     stated: StatedUncertainty,
 ) -> Actor:
-    """An actor that `KinematicForecaster` forecasts. `before` [steps, 4] is its track before the scene begins."""
-    forecaster, count = jaxrisk.KinematicForecaster(), max(round(_PAST / dt), 1) + 1
-    whole = np.concatenate([np.full((count, 4), np.nan), before, track])[len(before) + 1 :]
+    """An actor that `KinematicForecaster` forecasts.
+
+    `before` [steps, 4] is its track before the scene begins.
+    """
+    forecaster = jaxrisk.KinematicForecaster()
+    past_steps = max(round(_PAST / dt), 1)
+    unknown = np.full((past_steps, 4), np.nan)
+    # From `past_steps` before the scene begins, so that a step's history starts at its own index.
+    with_past = np.concatenate([unknown, before, track])[len(before) :]
 
     def forecast(step: int, times: np.ndarray) -> Forecast | None:
         if np.isnan(track[step, X]):
             return None
-        history = uncertain(
-            whole[step : step + count], uncertainty * _MEASURED_STD, stated.at(step)
-        )
+        measured = with_past[step : step + past_steps + 1]
+        history = uncertain(measured, uncertainty * _MEASURED_STD, stated.at(step))
         return Forecast(vehicle, forecaster(history, dt, times, kind=kind))
 
     return Actor(vehicle, track, forecast)
@@ -180,10 +199,9 @@ def standing(
 ) -> Actor:
     """An actor that is known to stay where it is, so that its stds [4] do not grow."""
     track = np.tile([*pose, 0.0], (steps + 1, 1))
-    return Actor(
-        vehicle,
-        track,
-        lambda _, times: Forecast(
-            vehicle, uncertain(np.tile(track[0], (len(times), 1)), std, stated)
-        ),
-    )
+
+    def forecast(step: int, times: np.ndarray) -> Forecast:
+        mean = np.tile(track[0], (len(times), 1))
+        return Forecast(vehicle, uncertain(mean, std, stated))
+
+    return Actor(vehicle, track, forecast)

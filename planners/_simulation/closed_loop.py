@@ -34,9 +34,10 @@ class Scene:
         steps: The most steps to drive.
         dt: The length of a step, in seconds. It must equal the planner's.
         actors: The other road users.
-        goal: Where the ego should be, and when. The target speed is adapted to arrive in time. Without `is_done`, the
-            ego cruises on once it has been there.
-        is_done: A function of a step and the ego's state there, which returns True to end the drive early.
+        goal: Where the ego should be, and when. The target speed is adapted to arrive in time.
+            Without `is_done`, the ego cruises on once it has been there.
+        is_done: A function of a step and the ego's state there, which returns True to end the drive
+            early.
     """
 
     name: str
@@ -69,12 +70,15 @@ class Run:
 
     Args:
         scene: The scene that was driven.
-        planner: The planner that drove it, with the actors' numbers of circles added to its `circles`.
+        planner: The planner that drove it, with the actors' numbers of circles added to its
+            `circles`.
         states: [steps + 1, state size] The ego's states, from the start on.
         plans: [steps] The plan of each step. `plans[k]` was made at `states[k]`.
-        replan_seconds: [steps] The wall time of each replan, in seconds. The first may include compiling.
-        clearance: [steps + 1] The distance from the ego's rectangle to the nearest other one, in metres. It is 0
-            after any contact since the last step, and infinite when no one else is present.
+        replan_seconds: [steps] The wall time of each replan, in seconds. The first may include
+            compiling.
+        clearance: [steps + 1] The distance from the ego's rectangle to the nearest other one, in
+            metres. It is 0 after any contact since the last step, and infinite when no one else is
+            present.
     """
 
     scene: Scene
@@ -92,67 +96,103 @@ class Run:
     @property
     def on_road(self) -> bool:
         """Whether every corner of the ego stayed between the path's edges."""
-        path, points = self.scene.path, corners(self.planner.ego, self.states).ravel()
+        path = self.scene.path
+        points = corners(self.planner.ego, self.states).ravel()
         progress, offset = np.transpose([path.locate(point.real, point.imag) for point in points])
-        left, right = (np.interp(progress, path.progress, edge) for edge in (path.left, path.right))
+        left = np.interp(progress, path.progress, path.left)
+        right = np.interp(progress, path.progress, path.right)
         return bool(((-right <= offset) & (offset <= left)).all())
 
     def __repr__(self) -> str:
-        return f"Run({self.scene.name!r}, steps={len(self.plans)}, least clearance={self.clearance.min():.2f} m)"
+        figures = f"steps={len(self.plans)}, least clearance={self.clearance.min():.2f} m"
+        return f"Run({self.scene.name!r}, {figures})"
 
 
 def corners(vehicle: jaxrisk.Vehicle, poses: np.ndarray) -> np.ndarray:
     """The corners [..., 4] of a vehicle's rectangle, anticlockwise, as complex numbers x + iy."""
-    body = float(vehicle.length) / 2 * np.array([1, -1, -1, 1]) + 0.5j * float(
-        vehicle.width
-    ) * np.array([1, 1, -1, -1])
-    return (
-        poses[..., X, None]
-        + 1j * poses[..., Y, None]
-        + body * np.exp(1j * poses[..., HEADING, None])
-    )
+    ahead = float(vehicle.length) / 2 * np.array([1, -1, -1, 1])
+    left = float(vehicle.width) / 2 * np.array([1, 1, -1, -1])
+    centre = poses[..., X, None] + 1j * poses[..., Y, None]
+    return centre + (ahead + 1j * left) * np.exp(1j * poses[..., HEADING, None])
+
+
+def _against_sides(rectangle: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least distance from a side to the other's corners, and whether a side parts the two."""
+    sides = (np.roll(rectangle, -1, -1) - rectangle)[..., None]
+    # [..., side, corner] The other's corners, in a frame where the side runs from 0 to 1 and the
+    # outside is below it.
+    local = (other[..., None, :] - rectangle[..., None]) / sides
+    distances = abs(local - np.clip(local.real, 0, 1)) * abs(sides)
+    has_all_outside = (local.imag < 0).all(-1)
+    return distances.min((-2, -1)), has_all_outside.any(-1)
 
 
 def rectangle_gap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The distance between rectangles given by their corners; 0 if they overlap."""
-    distances, apart = [], []
-    for own, other in ((first, second), (second, first)):
-        sides = (np.roll(own, -1, -1) - own)[..., None]
-        # The other's corners, seen along each side: a side runs from 0 to 1, and outside is below it.
-        seen = (other[..., None, :] - own[..., None]) / sides
-        distances.append((abs(seen - np.clip(seen.real, 0, 1)) * abs(sides)).min((-2, -1)))
-        apart.append((seen.imag < 0).all(-1).any(-1))
-    return np.where(np.any(apart, 0), np.min(distances, 0), 0)
+    from_first, first_parts = _against_sides(first, second)
+    from_second, second_parts = _against_sides(second, first)
+    return np.where(first_parts | second_parts, np.minimum(from_first, from_second), 0)
+
+
+def _swept(outlines: np.ndarray) -> np.ndarray:
+    """[steps, substeps, 4] Corners [steps, 4], going back from each step towards the one before."""
+    before = np.concatenate([outlines[:1], outlines[:-1]])
+    return outlines[:, None] + _CONTACT_SUBSTEPS[:, None] * (before - outlines)[:, None]
 
 
 def _clearance(ego: jaxrisk.Vehicle, driven: np.ndarray, actor: Actor) -> np.ndarray:
     """The gap at each step, or 0 if the two touched on the way to it."""
-    outlines = np.stack([corners(ego, driven), corners(actor.vehicle, actor.track[: len(driven)])])
-    before = np.concatenate([outlines[:, :1], outlines[:, :-1]], 1)
-    # The last axis but one runs back in time from each step. It is NaN where the actor is absent at either end.
-    swept = outlines[:, :, None] + _CONTACT_SUBSTEPS[:, None] * (before - outlines)[:, :, None]
-    swept = np.where(np.isnan(swept).any((0, -1))[..., None], outlines[:, :, None], swept)
-    present, clearance = ~np.isnan(actor.track[: len(driven), X]), np.full(len(driven), np.inf)
-    gaps = rectangle_gap(*swept[:, present])
-    clearance[present] = np.where(gaps.min(-1) > 0, gaps[:, 0], 0)
+    track = actor.track[: len(driven)]
+    ego_outlines = corners(ego, driven)
+    actor_outlines = corners(actor.vehicle, track)
+    ego_swept = _swept(ego_outlines)
+    actor_swept = _swept(actor_outlines)
+    # Where the actor has only just appeared, the step itself is all that counts.
+    is_unknown = (np.isnan(ego_swept) | np.isnan(actor_swept)).any(-1, keepdims=True)
+    ego_swept = np.where(is_unknown, ego_outlines[:, None], ego_swept)
+    actor_swept = np.where(is_unknown, actor_outlines[:, None], actor_swept)
+
+    is_present = ~np.isnan(track[:, X])
+    gaps = rectangle_gap(ego_swept[is_present], actor_swept[is_present])
+    clearance = np.full(len(driven), np.inf)
+    clearance[is_present] = np.where(gaps.min(-1) > 0, gaps[:, 0], 0)
     return clearance
 
 
+def _least_clearance(
+    ego: jaxrisk.Vehicle, driven: np.ndarray, actors: Sequence[Actor]
+) -> np.ndarray:
+    least = np.full(len(driven), np.inf)
+    for actor in actors:
+        least = np.minimum(least, _clearance(ego, driven, actor))
+    return least
+
+
 def _forecasts(actors: Sequence[Actor], step: int, times: np.ndarray) -> dict[int, Forecast]:
+    """Of the actors that are seen, by their index."""
     forecasts = {}
     for index, actor in enumerate(actors):
-        if (forecast := actor.forecast(step, times)) is not None:
+        forecast = actor.forecast(step, times)
+        if forecast is not None:
             require_instance(f"what actor {index} forecasts at step {step}", forecast, Forecast)
             forecasts[index] = forecast
     return forecasts
 
 
-def _by_actor(plan: Plan, seen: list[int], actors: int) -> Plan:
+def _with_usage_by_actor(plan: Plan, seen: list[int], actor_count: int) -> Plan:
+    """With an entry in `usage_by_forecast` for each actor, whether it was seen or not."""
     if plan.usage_by_forecast is None:
         return plan
-    usage = np.zeros(actors)
+    usage = np.zeros(actor_count)
     usage[seen] = plan.usage_by_forecast
     return dataclasses.replace(plan, usage_by_forecast=usage)
+
+
+def _expecting(planner: Planner, actors: Sequence[Actor]) -> Planner:
+    """One that knows the actors from the start, so that none makes it compile as it appears."""
+    vehicles = tuple(actor.vehicle for actor in actors)
+    circle_counts = {*planner.circles, *(vehicle.circles for vehicle in vehicles)}
+    return dataclasses.replace(planner, circles=tuple(sorted(circle_counts)), _expected=vehicles)
 
 
 def simulate(
@@ -177,34 +217,42 @@ def simulate(
     if not np.isclose(planner.dt, scene.dt):
         raise ValueError(f"the planner's dt of {planner.dt} s must equal the scene's {scene.dt} s")
     costs = tuple_of("costs", costs, Callable)
-    # Known from the start, no actor makes the planner compile as it appears.
-    circle_counts = {*planner.circles, *(actor.vehicle.circles for actor in scene.actors)}
-    expected = tuple(actor.vehicle for actor in scene.actors)
-    planner = dataclasses.replace(planner, circles=tuple(sorted(circle_counts)), _expected=expected)
-    states, plans, seconds = [planner._read_state(scene.start)], list[Plan](), []
-    times, goal = planner.dt * np.arange(1, planner.steps + 1), scene.goal
+    planner = _expecting(planner, scene.actors)
+
+    times = planner.dt * np.arange(1, planner.steps + 1)
+    goal = scene.goal
+    state = planner._read_state(scene.start)
+    plan = None
+    states = [state]
+    plans = []
+    replan_seconds = []
     for step in range(scene.steps):
         forecasts = _forecasts(scene.actors, step, times)
-        speed, miss_cost = pursue(goal, step, states[-1], scene.path, scene.target_speed, planner)
-        began, previous = time.perf_counter(), plans[-1] if plans else None
+        speed, miss_cost = pursue(goal, step, state, scene.path, scene.target_speed, planner)
+        began = time.perf_counter()
         plan = planner.plan(
-            states[-1],
-            scene.path,
-            speed,
-            forecasts.values(),
-            previous=previous,
-            costs=[miss_cost, *costs],
+            state, scene.path, speed, forecasts.values(), previous=plan, costs=[miss_cost, *costs]
         )
-        seconds.append(time.perf_counter() - began)
-        plans.append(_by_actor(plan, list(forecasts), len(scene.actors)))
-        states.append(plans[-1].states[1])
+        replan_seconds.append(time.perf_counter() - began)
+
+        plan = _with_usage_by_actor(plan, list(forecasts), len(scene.actors))
+        state = plan.states[1]
+        plans.append(plan)
+        states.append(state)
         if on_step:
-            on_step(step, plans[-1])
-        if scene.is_done and scene.is_done(step + 1, states[-1]):
-            break
-        if goal and not scene.is_done and is_reached(goal, step + 1, states[-1], scene.path):
+            on_step(step, plan)
+        if scene.is_done:
+            if scene.is_done(step + 1, state):
+                break
+        elif goal and is_reached(goal, step + 1, state, scene.path):
             goal = None
+
     driven = np.array(states)
-    gaps = [_clearance(planner.ego, driven, actor) for actor in scene.actors]
-    clearance = np.min([np.full(len(driven), np.inf), *gaps], 0)
-    return Run(scene, planner, driven, tuple(plans), np.array(seconds), clearance)
+    return Run(
+        scene=scene,
+        planner=planner,
+        states=driven,
+        plans=tuple(plans),
+        replan_seconds=np.array(replan_seconds),
+        clearance=_least_clearance(planner.ego, driven, scene.actors),
+    )

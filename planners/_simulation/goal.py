@@ -10,6 +10,7 @@ from planners._mpc.costs import CostTerm, Rollout
 from planners._mpc.dynamics import HEADING, POSE, SPEED
 from planners._mpc.path import Path
 from planners._mpc.planner import Planner
+from planners._simulation.approach import Aim, Approach, easiest_approach, speed_profile
 
 
 class _Quantities(NamedTuple):
@@ -21,7 +22,7 @@ class _Quantities(NamedTuple):
     heading_error: Any
 
 
-_COLUMN = _Quantities(*range(4))
+_COLUMN = _Quantities(progress=0, offset=1, speed=2, heading_error=3)
 _ANY = (-1e9, 1e9)
 # For each m², (m/s)² and rad² outside the goal.
 _WEIGHTS = _Quantities(progress=60.0, offset=60.0, speed=30.0, heading_error=3000.0)
@@ -30,32 +31,19 @@ _MARGINS = _Quantities(progress=3.0, offset=0.5, speed=1.0, heading_error=0.1)
 # The ego lines up with the goal from this many metres before it.
 _APPROACH_LENGTH = 6.0
 _LINING_UP_WEIGHT = 5.0
-# What an approach is chosen from: accelerations in m/s², speeds above cruising in m/s, and steps to arrive at.
-_ACCELERATIONS, _FASTER, _TIMES_TRIED = (
-    np.array([2.1, 3.0, 5.0, 8.0, 11.0]),
-    np.arange(10) ** 1.8,
-    7,
-)
-_SLOWER_THAN_CRUISING = np.array([1.0, 1.3, 2.0])
-_SAMPLES = 24
-# A plan is counted on for this much of the acceleration of its target speed.
-_FOLLOWED = 0.8
-_STRAIN_PER_ACCELERATION, _STRAIN_PER_MISS, _STRAIN_IF_LATE, _STRAIN_IF_MISSED = (
-    4.0,
-    10.0,
-    12.0,
-    100.0,
-)
-# In metres or m/s. The limits that are aimed at lie inside the goal's own.
-_NEAR_MISS = 0.4
-# In seconds.
+# In seconds, by which a plan lags behind its target speed.
 _LAG = 0.3
-# With a budget, each miss counts this many times. The search within bounds has a fixed step, which that would throw.
+# With a budget, each miss counts this many times. The search within bounds has a fixed step, which
+# that would throw.
 _FIRM = 3.0
+# No row of a plan has this index, so no miss is ever due there.
+_NEVER = -1
 
 
 class Goal(NamedTuple):
-    """Where the ego should be, and when. Each field is a pair of the lowest and the highest value allowed.
+    """Where the ego should be, and when.
+
+    Each field is a pair of the lowest and the highest value allowed.
 
     Attributes:
         steps: The first and the last step of the scene at which the goal may be reached.
@@ -74,126 +62,67 @@ class Goal(NamedTuple):
 
 def _inner_limits(goal: Goal) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest values to aim at, each packed in the order of `_Quantities`."""
-    low, high = np.array(
-        _Quantities(goal.progress, goal.offset, goal.speed, goal.heading_error), float
-    ).T
+    limits = _Quantities(goal.progress, goal.offset, goal.speed, goal.heading_error)
+    low, high = np.array(limits, float).T
     margin = np.minimum(_MARGINS, (high - low) / 4)
     return low + margin, high - margin
 
 
 def _pseudo_huber(outside: jax.Array) -> jax.Array:
-    """weight · outside² close by, and linear far out, so that a far goal cannot outweigh the bounds."""
+    """weight · outside² close by, and linear far out, so a far goal cannot outweigh the bounds."""
     return np.array(_WEIGHTS) * (jnp.sqrt(1 + 4 * outside**2) - 1) / 2
 
 
 def _miss_cost(
     firmness: jax.Array, due_row: jax.Array, low: jax.Array, high: jax.Array, rollout: Rollout
 ) -> jax.Array:
-    values = jnp.stack(
-        _Quantities(
-            rollout.progress, rollout.offset, rollout.states[:, SPEED], rollout.heading_error
-        ),
-        -1,
+    """For lying outside the limits `low` and `high` [4] at the plan's row `due_row`."""
+    quantities = _Quantities(
+        progress=rollout.progress,
+        offset=rollout.offset,
+        speed=rollout.states[:, SPEED],
+        heading_error=rollout.heading_error,
     )
+    values = jnp.stack(quantities, -1)  # [steps, 4]
+    steps = len(values)
     outside = jax.nn.relu(low - values) + jax.nn.relu(values - high)
-    cost, firm = _pseudo_huber(outside), _pseudo_huber(firmness * outside)
-    begins, ends = low[_COLUMN.progress], high[_COLUMN.progress]
-    # Offset and heading can only change on the move, so they count on the approach too, whenever that is.
-    approaching = jax.nn.sigmoid(rollout.progress - begins + _APPROACH_LENGTH) * jax.nn.sigmoid(
-        ends - rollout.progress
+    cost = _pseudo_huber(outside)
+    firm_cost = _pseudo_huber(firmness * outside)
+
+    # Offset and heading can only change on the move, so they count on the approach too, whenever
+    # that is.
+    has_come_near = jax.nn.sigmoid(rollout.progress - low[_COLUMN.progress] + _APPROACH_LENGTH)
+    has_not_passed = jax.nn.sigmoid(high[_COLUMN.progress] - rollout.progress)
+    out_of_line = cost[:, _COLUMN.offset] + cost[:, _COLUMN.heading_error]
+    lining_up = has_come_near * has_not_passed * out_of_line / steps
+
+    when_due = jnp.where(jnp.arange(steps) == due_row, firm_cost.sum(-1), 0)
+    return when_due.sum() + _LINING_UP_WEIGHT * lining_up.sum()
+
+
+def _aim(goal: Goal, step: int) -> Aim:
+    low, high = _inner_limits(goal)
+    first_step, last_step = goal.steps
+    return Aim(
+        steps=(max(first_step - step, 1), max(last_step - step, 1)),
+        progress=(low[_COLUMN.progress], high[_COLUMN.progress]),
+        speed=(low[_COLUMN.speed], high[_COLUMN.speed]),
     )
-    lining_up = approaching * (cost[:, _COLUMN.offset] + cost[:, _COLUMN.heading_error]) / len(cost)
-    return (
-        jnp.where(jnp.arange(len(cost)) == due_row, firm.sum(-1), 0).sum()
-        + _LINING_UP_WEIGHT * lining_up.sum()
-    )
-
-
-class Approach(NamedTuple):
-    """A way to meet a goal: change to a level speed, hold it, and change to the goal's speed just in time."""
-
-    steps: int  # from now to the goal
-    level: float
-    acceleration: float
-    strain: (
-        float  # how far it is from simply cruising, in m/s. It is huge if the goal is out of reach
-    )
-
-
-def _speeds(
-    now: float, level: Any, acceleration: Any, due: Any, limits: Any, power: float, times: Any
-) -> np.ndarray:
-    """At the times ahead, for the goal's lowest and highest speed."""
-    low, high = limits
-    fastest = np.minimum(now + acceleration * times, np.sqrt(now**2 + 2 * power * times))
-    spare = acceleration * np.maximum(due - times, 0)
-    wanted = np.clip(level, low - spare, high + spare)
-    return np.maximum(np.clip(wanted, now - acceleration * times, fastest), 0)
 
 
 def best_approach(
     goal: Goal, step: int, state: np.ndarray, path: Path, cruise: float, dt: float, power: float
 ) -> Approach:
-    """`power` limits acceleration · speed."""
-    (low, high), (first, last) = (_Quantities(*each) for each in _inner_limits(goal)), goal.steps
-    progress, _ = path.locate(*state[POSE])
-    # The last part of the goal's time is kept in hand, unless it is needed.
-    first, last = max(first - step, 1), max(last - step, 1)
-    # In a long window, even samples would all lie far beyond the time that cruising takes.
-    cruising = (low.progress - progress) / max(cruise, 0.1) / dt * _SLOWER_THAN_CRUISING + 1
-    steps = np.unique(
-        np.r_[np.linspace(first, last, _TIMES_TRIED), cruising.clip(first, last)].round()
-    )
-    lateness = np.maximum(steps - (first + 3 * last) // 4, 0) / (last - first + 1)
-    due, acceleration = dt * steps[:, None, None, None], _FOLLOWED * _ACCELERATIONS[:, None, None]
-    levels = np.concatenate([np.linspace(0, cruise, 12, endpoint=False), cruise + _FASTER])
-    times = due * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    speeds = _speeds(
-        state[SPEED], levels[:, None], acceleration, due, (low.speed, high.speed), power, times
-    )
-    places = progress + np.cumsum(speeds, -1) * due / _SAMPLES
-    # Time lost in bends, to first order.
-    bend_speed = np.maximum(np.interp(places, path.progress, path._bend_speed), speeds / 2)
-    reached = progress + (np.minimum(speeds, bend_speed) * due).mean(-1)
-    change = np.maximum(np.maximum(low.speed - state[SPEED], state[SPEED] - high.speed), 0)
-
-    options = []
-    for (row, column), reach in zip(
-        np.ndindex(reached.shape[:2]), reached.reshape(-1, len(levels)), strict=True
-    ):
-        aim = np.clip(
-            np.clip(np.interp(cruise, levels, reach), low.progress, high.progress),
-            reach[0],
-            reach[-1],
-        )
-        # The slope makes the level nearest to cruising win where many reach as far.
-        slope = 1e-4 * (levels - cruise)
-        level = np.interp(aim, np.maximum.accumulate(reach) + slope, levels)
-        miss = max(low.progress - aim, aim - high.progress, 0) + max(
-            change - _FOLLOWED * _ACCELERATIONS[column] * steps[row] * dt, 0
-        )
-        strain = (
-            abs(level - cruise)
-            + _STRAIN_PER_ACCELERATION * _ACCELERATIONS[column]
-            + _STRAIN_PER_MISS * miss
-        )
-        strain += (
-            _STRAIN_IF_MISSED * (miss > _NEAR_MISS)
-            + _STRAIN_IF_LATE * lateness[row]
-            + 1e-3 * steps[row]
-        )
-        options.append(
-            Approach(int(steps[row]), float(level), float(_ACCELERATIONS[column]), float(strain))
-        )
-    return min(options, key=lambda option: option.strain)
+    """The way to meet the goal from a state at `step`. `power` limits acceleration · speed."""
+    return easiest_approach(_aim(goal, step), state, path, cruise, dt, power)
 
 
 def is_reached(goal: Goal, step: int, state: np.ndarray, path: Path) -> bool:
     progress, offset = path.locate(*state[POSE])
-    turn = np.angle(
-        np.exp(1j * (state[HEADING] - np.interp(progress, path.progress, path.heading)))
-    )
-    values = step, progress, offset, state[SPEED], turn
+    path_heading = np.interp(progress, path.progress, path.heading)
+    heading_error = np.angle(np.exp(1j * (state[HEADING] - path_heading)))
+    # In the order of the goal's fields.
+    values = (step, progress, offset, state[SPEED], heading_error)
     return all(low <= value <= high for value, (low, high) in zip(values, goal, strict=True))
 
 
@@ -206,18 +135,24 @@ def pursue(
     """
     firmness = 1.0 if planner.budget is None else _FIRM
     if goal is None:
-        return cruise, jax.tree_util.Partial(_miss_cost, firmness, -1, *_inner_limits(Goal((0, 0))))
-    dt, power, (low, high) = (
-        planner.dt,
-        getattr(planner.dynamics, "max_power", None) or np.inf,
-        _inner_limits(goal),
-    )
-    approach = best_approach(goal, step, state, path, cruise, dt, power)
+        low, high = _inner_limits(Goal(steps=(0, 0)))
+        return cruise, jax.tree_util.Partial(_miss_cost, firmness, _NEVER, low, high)
+
+    dt = planner.dt
+    power = getattr(planner.dynamics, "max_power", None) or np.inf
+    aim = _aim(goal, step)
+    approach = easiest_approach(aim, state, path, cruise, dt, power)
     # A plan lags behind its target, so the target sets off from a speed a little ahead.
     lead = approach.acceleration * _LAG
-    now = np.clip(approach.level, state[SPEED] - lead, state[SPEED] + lead)
-    limits, times = (low[_COLUMN.speed], high[_COLUMN.speed]), dt * np.arange(1, planner.steps + 1)
-    speeds = _speeds(
-        now, approach.level, approach.acceleration, approach.steps * dt, limits, power, times
+    speeds = speed_profile(
+        times=dt * np.arange(1, planner.steps + 1),
+        start=np.clip(approach.level, state[SPEED] - lead, state[SPEED] + lead),
+        level=approach.level,
+        acceleration=approach.acceleration,
+        due=approach.steps * dt,
+        final_speeds=aim.speed,
+        power=power,
     )
-    return speeds, jax.tree_util.Partial(_miss_cost, firmness, approach.steps - 1, low, high)
+    low, high = _inner_limits(goal)
+    due_row = approach.steps - 1
+    return speeds, jax.tree_util.Partial(_miss_cost, firmness, due_row, low, high)

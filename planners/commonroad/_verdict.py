@@ -31,6 +31,7 @@ class Verdict(NamedTuple):
 
 
 def in_scenario(states: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """States [..., size] of a scene, in the scenario's own coordinates."""
     return states + np.pad(origin, (0, states.shape[-1] - 2))
 
 
@@ -38,7 +39,8 @@ def _commonroad_state(step: int, state: np.ndarray) -> Any:
     return KSState(
         time_step=step,
         position=state[POSITION],
-        # CommonRoad allows a full turn to either side, and its checker compares the first heading unwrapped.
+        # CommonRoad allows a full turn to either side, and its checker compares the first heading
+        # unwrapped.
         orientation=math.fmod(state[HEADING], 2 * math.pi),
         velocity=max(float(state[SPEED]), 0.0),
         steering_angle=float(state[STEERING]),
@@ -50,12 +52,13 @@ def _occupancies(obstacle: Any, first_step: int, steps: int) -> Iterator[tuple[i
     if not hasattr(obstacle, "prediction"):
         yield slice(None), obstacle.occupancy_at_time(first_step)
         return
+    states = [obstacle.initial_state]
+    if obstacle.prediction:
+        states += obstacle.prediction.trajectory.state_list
     # By each state's own time, since a trajectory may skip steps or repeat its initial state.
-    for state in (
-        obstacle.initial_state,
-        *(obstacle.prediction.trajectory.state_list if obstacle.prediction else ()),
-    ):
-        if 0 <= (row := state.time_step - first_step) < steps:
+    for state in states:
+        row = state.time_step - first_step
+        if 0 <= row < steps:
             yield row, obstacle.obstacle_shape.compute_occupancy(state)
 
 
@@ -71,28 +74,37 @@ def judge_run(
     bodies = shapely.polygons(np.stack([outlines.real, outlines.imag], -1))
 
     def is_hit(obstacle: Any) -> bool:
-        return any(
-            np.any(shapely.distance(core, bodies[rows]) <= radius)
-            for rows, occupancy in _occupancies(obstacle, first_step, len(bodies))
-            for core, radius in solids(occupancy)
-        )
+        for rows, occupancy in _occupancies(obstacle, first_step, len(bodies)):
+            for core, radius in solids(occupancy):
+                if np.any(shapely.distance(core, bodies[rows]) <= radius):
+                    return True
+        return False
+
+    states = in_scenario(run.states, origin)
+
+    def is_reached(goal: GoalState) -> bool:
+        return any(goal.is_met(step, state) for step, state in enumerate(states))
 
     return Verdict(
         collided_with=tuple(obstacle.obstacle_id for obstacle in obstacles if is_hit(obstacle)),
         on_road=bool(shapely.covers(road, bodies).all()),
-        goal_reached=any(
-            goal.is_met(*each)
-            for goal in goals
-            for each in enumerate(in_scenario(run.states, origin))
-        ),
+        goal_reached=any(is_reached(goal) for goal in goals),
     )
 
 
 def format_solution(
     run: Run, first_step: int, origin: np.ndarray, scenario_id: Any, problem_id: int
 ) -> str:
-    states = enumerate(in_scenario(run.states, origin), first_step)
-    trajectory = Trajectory(first_step, [_commonroad_state(*each) for each in states])
-    kinds = solution.VehicleModel.KS, solution.VehicleType.BMW_320i, solution.CostFunction.SM1
-    solved = solution.PlanningProblemSolution(problem_id, *kinds, trajectory)
-    return solution.CommonRoadSolutionWriter(solution.Solution(scenario_id, [solved])).dump()
+    states = [
+        _commonroad_state(step, state)
+        for step, state in enumerate(in_scenario(run.states, origin), first_step)
+    ]
+    solved = solution.PlanningProblemSolution(
+        problem_id,
+        solution.VehicleModel.KS,
+        solution.VehicleType.BMW_320i,
+        solution.CostFunction.SM1,
+        Trajectory(first_step, states),
+    )
+    writer = solution.CommonRoadSolutionWriter(solution.Solution(scenario_id, [solved]))
+    return writer.dump()
