@@ -15,65 +15,93 @@ import numpy as np
 
 from jaxrisk import __version__
 from jaxrisk.commandline import compilation_cache, exit_status, result_folder
-from planners import SCENES, Bounds, Budget, Plan, Planner, Run, Weights, built_in_scene, simulate
+from planners import (
+    SCENES,
+    Bounds,
+    Budget,
+    Plan,
+    Planner,
+    Run,
+    Scene,
+    Weights,
+    built_in_scene,
+    simulate,
+)
 from planners._mpc.dynamics import HEADING, POSITION, SPEED, X, Y
 
 if TYPE_CHECKING:
     from planners.commonroad import Task
 
-_RESULTS = "trajectory.csv", "summary.json", "run.png", "run.gif", "solution.xml"
+_RESULTS = ("trajectory.csv", "summary.json", "run.png", "run.gif", "solution.xml")
+# Where progress goes to a file or a pipe, a drive prints about this many lines of it.
+_PROGRESS_LINES = 5
 
 
 def _positive(text: str) -> float:
     try:
-        if float(text) > 0:
-            return float(text)
+        value = float(text)
     except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+        value = math.nan
+    if not value > 0:
+        raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+    return value
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxrisk-plan",
-        description=f"{__doc__} Writes trajectory.csv, summary.json, run.png and, for a scenario, solution.xml. "
-        "The exit status is 0 for a drive with no collision, on the road and to its goal, "
-        "1 for a failed one and 2 for bad input.",
+        description=(
+            f"{__doc__} "
+            "Writes trajectory.csv, summary.json, run.png and, for a scenario, solution.xml. "
+            "The exit status is 0 for a drive with no collision, on the road and to its goal, "
+            "1 for a failed one and 2 for bad input."
+        ),
         epilog="example: jaxrisk-plan USA_Lanker-1_1_T-1.xml --budget 1e-3 --out results --animate",
     )
-    source, bounds = parser.add_mutually_exclusive_group(), Bounds()
+    source = parser.add_mutually_exclusive_group()
     source.add_argument("scenario", type=pathlib.Path, nargs="?", help="a CommonRoad XML file")
     source.add_argument("--scene", choices=SCENES, help="a built-in scene (default: passing)")
-    add = parser.add_argument
-    add("--out", type=pathlib.Path, required=True, metavar="DIR", help="folder for the results")
-    add(
+    parser.add_argument(
+        "--out", type=pathlib.Path, required=True, metavar="DIR", help="folder for the results"
+    )
+    parser.add_argument(
         "--forecast",
         choices=("recorded", "constant_velocity", "kinematic"),
         help="of a scenario's traffic (default: recorded)",
     )
-    add(
+    parser.add_argument(
         "--uncertainty",
         type=_positive,
         default=1.0,
         metavar="FACTOR",
         help="multiplies every assumed std (default: 1)",
     )
-    add(
+    parser.add_argument(
         "--budget",
         type=_positive,
         metavar="P",
         help="the most probability of any contact within a plan: 1e-8 to 1",
     )
-    without = "for each step, without --budget (default: {:g})"
-    add("--max-risk", type=_positive, metavar="JOULES", help=without.format(bounds.risk))
-    add("--max-probability", type=_positive, metavar="P", help=without.format(bounds.probability))
-    add(
+    default_bounds = Bounds()
+    parser.add_argument(
+        "--max-risk",
+        type=_positive,
+        metavar="JOULES",
+        help=f"for each step, without --budget (default: {default_bounds.risk:g})",
+    )
+    parser.add_argument(
+        "--max-probability",
+        type=_positive,
+        metavar="P",
+        help=f"for each step, without --budget (default: {default_bounds.probability:g})",
+    )
+    parser.add_argument(
         "--ignore-risk",
         action="store_true",
         help="plan with no risk cost and no bounds, for comparison",
     )
-    add("--animate", action="store_true", help="also write run.gif")
-    add(
+    parser.add_argument("--animate", action="store_true", help="also write run.gif")
+    parser.add_argument(
         "--no-cache",
         action="store_true",
         help="neither read nor write compiled programs in the user's cache folder",
@@ -82,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
+def _planner_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {"risk": arguments.max_risk, "probability": arguments.max_probability}
     bounds = {name: value for name, value in given.items() if value is not None}
     if arguments.budget is not None:
@@ -96,149 +124,175 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"bounds": Bounds(**bounds)}
 
 
+def _read_task(arguments: argparse.Namespace) -> "Task | None":
+    """The scenario's, whose notices are printed; or None for a built-in scene."""
+    if not arguments.scenario:
+        if arguments.forecast:
+            raise ValueError(
+                "--forecast needs a scenario file; a built-in scene has its own forecasts"
+            )
+        return None
+
+    from planners.commonroad import read_task
+
+    task = read_task(
+        arguments.scenario,
+        forecast=arguments.forecast or "recorded",
+        uncertainty=arguments.uncertainty,
+    )
+    for notice in task.notices:
+        print("notice:", notice, file=sys.stderr)
+    return task
+
+
 def _report_progress(steps: int, step: int, plan: Plan) -> None:
     line = f"step {step + 1} of at most {steps}  {plan.states[1, SPEED]:5.1f} m/s  {plan.status:16}"
+    steps_between_lines = max(steps // _PROGRESS_LINES, 1)
     if sys.stderr.isatty():
         print(f"\r{line}", end="", file=sys.stderr, flush=True)
-    elif (step + 1) % max(steps // 5, 1) == 0:
+    elif (step + 1) % steps_between_lines == 0:
         print(line.rstrip(), file=sys.stderr)
 
 
+def _simulate_with_progress(planner: Planner, scene: Scene) -> Run:
+    print("starting the planner; a first run compiles it, which can take a minute", file=sys.stderr)
+    run = simulate(planner, scene, on_step=functools.partial(_report_progress, scene.steps))
+    if sys.stderr.isatty():
+        print(file=sys.stderr)
+    return run
+
+
+def _verdict(run: Run, task: "Task | None") -> dict[str, Any]:
+    """The part of the summary that says whether the drive failed."""
+    if task is None:
+        return {"collision": run.collided, "on_road": run.on_road}
+    verdict = task.judge(run)
+    return {
+        "collision": bool(verdict.collided_with),
+        "collided_with": verdict.collided_with,
+        "on_road": verdict.on_road,
+        "goal_reached": verdict.goal_reached,
+    }
+
+
+def _faults(verdict: dict[str, Any]) -> list[str]:
+    """In words. A built-in scene has no goal to miss."""
+    faults = []
+    if verdict["collision"]:
+        faults.append("collision")
+    if not verdict["on_road"]:
+        faults.append("left the road")
+    if not verdict.get("goal_reached", True):
+        faults.append("missed the goal")
+    return faults
+
+
 def _summary(run: Run, task: "Task | None", forecast: str) -> dict[str, Any]:
-    if task:
-        collided_with, on_road, goal_reached = task.judge(run)
-        outcome = {
-            "collision": bool(collided_with),
-            "collided_with": collided_with,
-            "on_road": on_road,
-            "goal_reached": goal_reached,
-        }
-    else:
-        outcome = {"collision": run.collided, "on_road": run.on_road}
-    milliseconds = 1000 * run.replan_seconds[min(1, len(run.plans) - 1) :]
+    """What summary.json holds."""
+    verdict = _verdict(run, task)
+    clearance = float(run.clearance.min())
+    budget = run.planner.budget
+    # The first replan may include compiling, so it counts only if it is the only one.
+    later_seconds = run.replan_seconds[1:] if len(run.plans) > 1 else run.replan_seconds
     return {
         "scenario": run.scene.name,
-        "success": not outcome["collision"]
-        and outcome["on_road"]
-        and outcome.get("goal_reached", True),
-        **outcome,
+        "success": not _faults(verdict),
+        **verdict,
         "forecast": forecast,
         "ego_length": round(float(run.planner.ego.length), 6),
         "ego_width": round(float(run.planner.ego.width), 6),
         "dt": run.scene.dt,
         "steps": len(run.plans),
-        "least_clearance": round(float(run.clearance.min()), 3)
-        if np.isfinite(run.clearance.min())
-        else None,
+        "least_clearance": round(clearance, 3) if math.isfinite(clearance) else None,
         "peak_risk": float(max(plan.risk[0] for plan in run.plans)),
         "peak_probability": float(max(plan.probability[0] for plan in run.plans)),
         "statuses": collections.Counter(str(plan.status) for plan in run.plans),
-        "budget": run.planner.budget and run.planner.budget.probability,
+        "budget": None if budget is None else budget.probability,
         "plans_exceeding": sum(plan.usage > 1 for plan in run.plans),
         "peak_usage": max(plan.usage for plan in run.plans),
         "first_replan_seconds": round(run.replan_seconds[0], 2),
-        "median_replan_ms": round(np.median(milliseconds), 1),
+        "median_replan_ms": round(np.median(1000 * later_seconds), 1),
         "notices": task.notices if task else (),
     }
 
 
-def _write(
-    folder: pathlib.Path, run: Run, task: "Task | None", summary: dict[str, Any], animate: bool
-) -> None:
-    from planners import plot
-
-    first_step, origin = (task.first_step, task.origin) if task else (0, np.zeros(2))
-    time_steps, positions = (
-        first_step + np.arange(len(run.states)),
-        run.states[:, POSITION] + origin,
-    )
+def _write_trajectory(file: pathlib.Path, run: Run, task: "Task | None") -> None:
+    """In the scenario's own time steps and coordinates."""
+    first_step = task.first_step if task else 0
+    origin = task.origin if task else np.zeros(2)
+    time_steps = first_step + np.arange(len(run.states))
+    positions = run.states[:, POSITION] + origin
     table = np.column_stack([time_steps, positions, run.states[:, HEADING], run.states[:, SPEED]])
     np.savetxt(
-        folder / "trajectory.csv",
+        file,
         table,
-        ["%d", *4 * ["%.6f"]],
-        ",",
+        fmt=["%d", "%.6f", "%.6f", "%.6f", "%.6f"],
+        delimiter=",",
         header="time_step,x,y,heading,speed",
         comments="",
     )
-    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
-    outlines = {"lanes": task.lanes, "goal_areas": task.goal_areas} if task else {}
-    figure = plot.overview(run, **outlines)
+
+
+def _write_pictures(folder: pathlib.Path, run: Run, task: "Task | None", animate: bool) -> None:
+    from planners import plot
+
+    lanes = task.lanes if task else ()
+    goal_areas = task.goal_areas if task else ()
+    figure = plot.overview(run, lanes=lanes, goal_areas=goal_areas)
     if task and task.origin.any():
-        figure.suptitle(
-            f"Positions are from x = {task.origin[X]:.0f} m, y = {task.origin[Y]:.0f} m",
-            size="small",
-        )
+        note = f"Positions are from x = {task.origin[X]:.0f} m, y = {task.origin[Y]:.0f} m"
+        figure.suptitle(note, size="small")
     figure.savefig(folder / "run.png", dpi=110)
     if animate:
-        plot.animation(run, **outlines).save(folder / "run.gif", writer="pillow", dpi=80)
+        animation = plot.animation(run, lanes=lanes, goal_areas=goal_areas)
+        animation.save(folder / "run.gif", writer="pillow", dpi=80)
     plot.plt.close("all")
-    if task:
-        (folder / "solution.xml").write_text(task.solution_xml(run), encoding="utf-8")
 
 
-def _outcome(summary: dict[str, Any]) -> str:
-    faults = {
-        "collision": summary["collision"],
-        "left the road": not summary["on_road"],
-        "missed the goal": not summary.get("goal_reached", True),
-    }
-    limit, plans, over = (
-        "budget" if summary["budget"] else "bounds",
-        summary["steps"],
-        summary["plans_exceeding"],
-    )
+def _outcome_line(summary: dict[str, Any]) -> str:
+    limit = "budget" if summary["budget"] else "bounds"
+    exceeding = summary["plans_exceeding"]
     if not summary["success"]:
-        verdict = "failed drive: " + ", ".join(name for name, found in faults.items() if found)
+        headline = "failed drive: " + ", ".join(_faults(summary))
+    elif exceeding:
+        headline = f"completed, but over the {limit}"
     else:
-        verdict = f"completed, but over the {limit}" if over else "good drive"
-    clearance = (
-        ""
-        if summary["least_clearance"] is None
-        else f"; least clearance {summary['least_clearance']:.2f} m"
-    )
-    kept = f"{summary['statuses']['within_bounds']} of {plans} plans within {limit}"
-    excess = (
-        f"; {over} exceeded the {limit}, by a factor of up to {summary['peak_usage']:.3g}"
-        if over
-        else ""
-    )
-    return f"{verdict}{clearance}; {kept}{excess}"
+        headline = "good drive"
+
+    parts = [headline]
+    if summary["least_clearance"] is not None:
+        parts.append(f"least clearance {summary['least_clearance']:.2f} m")
+    within = summary["statuses"]["within_bounds"]
+    parts.append(f"{within} of {summary['steps']} plans within {limit}")
+    if exceeding:
+        factor = summary["peak_usage"]
+        parts.append(f"{exceeding} exceeded the {limit}, by a factor of up to {factor:.3g}")
+    return "; ".join(parts)
 
 
 def _drive(arguments: argparse.Namespace) -> int:
-    settings = _settings(arguments)
-    task, forecast = None, arguments.forecast or ("recorded" if arguments.scenario else "built_in")
-    if arguments.scenario:
-        from planners.commonroad import read_task
-
-        task = read_task(
-            arguments.scenario,
-            forecast=arguments.forecast or "recorded",
-            uncertainty=arguments.uncertainty,
-        )
-        for notice in task.notices:
-            print("notice:", notice, file=sys.stderr)
-    elif arguments.forecast:
-        raise ValueError("--forecast needs a scenario file; a built-in scene has its own forecasts")
+    settings = _planner_settings(arguments)
+    task = _read_task(arguments)
     # A missing extra should be named before the drive, not after it.
     importlib.import_module("planners.plot")
-    scene = (
-        task.scene
-        if task
-        else built_in_scene(arguments.scene or "passing", uncertainty=arguments.uncertainty)
-    )
-    planner = task.planner(**settings) if task else Planner(**settings)
+    if task:
+        scene = task.scene
+        planner = task.planner(**settings)
+        forecast = arguments.forecast or "recorded"
+    else:
+        scene = built_in_scene(arguments.scene or "passing", uncertainty=arguments.uncertainty)
+        planner = Planner(**settings)
+        forecast = "built_in"
+
     with result_folder(arguments.out, _RESULTS, arguments.scenario) as folder:
-        print(
-            "starting the planner; a first run compiles it, which can take a minute",
-            file=sys.stderr,
-        )
-        run = simulate(planner, scene, on_step=functools.partial(_report_progress, scene.steps))
-        print(end="\n" * sys.stderr.isatty(), file=sys.stderr)
+        run = _simulate_with_progress(planner, scene)
         summary = _summary(run, task, forecast)
-        _write(folder, run, task, summary, arguments.animate)
-    print(_outcome(summary))
+        _write_trajectory(folder / "trajectory.csv", run, task)
+        (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+        _write_pictures(folder, run, task, arguments.animate)
+        if task:
+            (folder / "solution.xml").write_text(task.solution_xml(run), encoding="utf-8")
+    print(_outcome_line(summary))
     print(f"see {arguments.out / 'run.png'} and the files beside it")
     return 0 if summary["success"] else 1
 
