@@ -50,6 +50,7 @@ def _score(
     obj: ObjectState,
     ego_bodies: Any,
     object_bodies: Any,
+    may_be_thorough: jax.Array,
 ) -> Scores:
     """[pairs] Over the whole horizon, from states [pairs, times] and bodies [pairs, 3]."""
     heading_std = jnp.minimum(ego.heading_std, _WIDEST_EGO_HEADING)
@@ -59,7 +60,9 @@ def _score(
     ego_circles, object_circles = shape.circles
     ego_side = (_vehicles(ego_bodies, ego_circles), as_ego)
     object_side = (_vehicles(object_bodies, object_circles), obj)
-    probability, risk, distance = score_one_to_one(shape, severity, ego_side, object_side)
+    probability, risk, distance = score_one_to_one(
+        shape, severity, ego_side, object_side, may_be_thorough
+    )
     total = jnp.minimum(summed(probability, -1), 1)
     return Scores(
         margin=blended_margin(total, distance),
@@ -114,7 +117,9 @@ class Scorer:
             # The circles then play no part, so one program serves all.
             self.circles = np.ones_like(self.circles)
 
-    def scored(self, rows: Traffic, modes: Modes, pairs: np.ndarray) -> Scores:
+    def scored(
+        self, rows: Traffic, modes: Modes, pairs: np.ndarray, *, may_be_thorough: bool = True
+    ) -> Scores:
         """[pairs] For `pairs` [2, pairs] of the modes."""
         pairs = self._with_ego_first(rows, modes, pairs)
         users = rows.user[modes.row]
@@ -124,7 +129,9 @@ class Scorer:
         for ego_circles, object_circles in np.unique(circles_by_pair, axis=0).tolist():
             circles = (ego_circles, object_circles)
             alike = np.flatnonzero((circles_by_pair == circles).all(1))
-            score_block = functools.partial(self._score_block, modes, users, circles)
+            score_block = functools.partial(
+                self._score_block, modes, users, circles, may_be_thorough
+            )
             batch = Batch(pairs[:, alike].T, alike.shape)
             scores[:, alike] = run_score(score_block, [batch], alike.shape, _PAIRS_AT_A_TIME)
         return Scores(*scores)
@@ -144,6 +151,7 @@ class Scorer:
         modes: Modes,
         users: np.ndarray,
         circles: tuple[int, int],
+        may_be_thorough: bool,
         is_real: np.ndarray,
         block: np.ndarray,
     ) -> Scores:
@@ -157,4 +165,4 @@ class Scorer:
         shape = shape_named(self.shape, circles)
         ego_bodies = self.bodies[users[egos]]
         object_bodies = self.bodies[users[objects]]
-        return _score(shape, self.severity, ego, obj, ego_bodies, object_bodies)
+        return _score(shape, self.severity, ego, obj, ego_bodies, object_bodies, may_be_thorough)

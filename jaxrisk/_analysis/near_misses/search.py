@@ -38,6 +38,8 @@ TRACKER_STD = (0.3, 0.15, 0.02, 0.3)
 _LONGEST_STEP = 0.5
 # A pair of modes that weighs less than this share of the least probability is passed over.
 _NEGLIGIBLE = 0.01
+# One that holds less than this share of its two road users' probability keeps to the quick rule.
+_CHIEF_SHARE = 0.2
 # In stds, added to the reach. It covers contacts that can come about in several ways.
 _SPARE_REACH = 0.5
 # In stds. Only a probability with a larger margin can come from a bend's tangents alone.
@@ -63,6 +65,25 @@ def _summed_over_modes(
     return Scores(margin, probability, weighted_sum(scores.risk)), distinct
 
 
+def _scores_of_many_modes(
+    scorer: Scorer, rows: Traffic, modes: Modes, pairs: np.ndarray, least: float
+) -> Scores:
+    """[pairs] By the quick rule, and once more, thoroughly, for the pairs of modes that weigh most.
+
+    Half of a crowd's pairs of modes can ask for the thorough rule, and most add next to nothing.
+    """
+    scores = scorer.scored(rows, modes, pairs, may_be_thorough=False)
+    _, rows_of_pair = np.unique(np.sort(modes.row[pairs], 0), axis=1, return_inverse=True)
+    rows_of_pair = rows_of_pair.ravel()
+    added = modes.weight[pairs].prod(0) * scores.probability
+    total = np.bincount(rows_of_pair, added)[rows_of_pair]
+    weighs_most = (added > _CHIEF_SHARE * total) & (total > _CHIEF_SHARE * least)
+    redo = np.flatnonzero(weighs_most | np.isnan(added))
+    for quick, thorough in zip(scores, scorer.scored(rows, modes, pairs[:, redo]), strict=True):
+        quick[redo] = thorough
+    return scores
+
+
 def _pairs_that_matter(
     pairs: np.ndarray, modes: Modes, users: np.ndarray, is_asked: np.ndarray, least: float
 ) -> np.ndarray:
@@ -84,11 +105,13 @@ def _score_frames(rows: Traffic, scorer: Scorer, is_asked: np.ndarray, least: fl
     chunks = [_pairs_that_matter(chunk, modes, users, is_asked, least) for chunk in near]
     pairs = np.concatenate(chunks, 1)
 
-    scores = scorer.scored(rows, modes, pairs)
     row_pairs = np.sort(modes.row[pairs], 0)
     has_several_modes = len(modes.row) > len(rows.user)
     if has_several_modes:
+        scores = _scores_of_many_modes(scorer, rows, modes, pairs, least)
         scores, row_pairs = _summed_over_modes(scores, row_pairs, modes.weight[pairs].prod(0))
+    else:
+        scores = scorer.scored(rows, modes, pairs)
     if isinstance(future, AlongPaths):
         doubtful = np.flatnonzero((scores.probability >= least) & (scores.margin > _TANGENT_MARGIN))
         never_meet = future.never_meet(rows, modes, pairs[:, doubtful], outlines, reach)

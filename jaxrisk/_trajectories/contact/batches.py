@@ -47,10 +47,11 @@ _integrated.defvjp(_with_residuals, _pulled_back, symbolic_zeros=True)
 
 
 def score_tracks(
-    setting: Setting, severity: Severity, tracks: Pair
+    setting: Setting, severity: Severity, tracks: Pair, may_be_thorough: jax.Array | None = None
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The probability and the risk [pairs, steps], and the least distance from contact [pairs]."""
     survey = survey_pairs(setting, jax.lax.stop_gradient(tracks))
+    survey = survey._replace(may_be_thorough=may_be_thorough)
     differentiated = reverse_only(like_each_of((severity, tracks)))
     probability, risk = _integrated(setting, *differentiated, survey)
     return probability.T, risk.T, least_distances(setting, tracks, survey.nearest)
@@ -61,15 +62,17 @@ def score_one_to_one(
     severity: Severity,
     ego: tuple[Vehicle, EgoState],
     obj: tuple[Vehicle, ObjectState],
+    may_be_thorough: jax.Array | None = None,
 ) -> tuple[jax.Array, ...]:
     """`score_tracks` for each ego against the object in its own place.
 
     The states' second axis runs over the steps. It serves a search in which both sides are
-    forecasts alike, and so takes their errors as one.
+    forecasts alike, and so takes their errors as one. `may_be_thorough` is traced, so that a
+    rough pass over many pairs and a thorough one over a few share their program.
     """
     ego_track, ego_is_well_formed = make_track(*ego, 1)
     object_track, object_is_well_formed = make_track(*obj, 1)
     setting = Setting.of(shape, severity)._replace(one_to_one=True, folds_ego=True)
-    scores = score_tracks(setting, severity, Pair(ego_track, object_track))
+    scores = score_tracks(setting, severity, Pair(ego_track, object_track), may_be_thorough)
     is_well_formed = ego_is_well_formed & object_is_well_formed
     return tuple(checks.nan_unless(is_well_formed, score) for score in scores)

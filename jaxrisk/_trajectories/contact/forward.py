@@ -149,6 +149,8 @@ def forward(
     packed = PackedTracks.of(setting, tracks)
     totals, proposals, is_finer = _by_quick_rule(packed, severity, survey)
     is_thorough = totals.is_strained() | totals.is_noisy(is_finer=is_finer)
+    if survey.may_be_thorough is not None:
+        is_thorough &= survey.may_be_thorough
     sums = [totals.probability, totals.risk]
     sums = _by_thorough_rule(packed, severity, survey, is_thorough, sums)
 

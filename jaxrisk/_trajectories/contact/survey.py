@@ -20,6 +20,7 @@ class Survey(NamedTuple):
     distances: jax.Array  # [steps, pairs] from contact at the least, in stds
     work: jax.Array  # [pairs] how many sweeps are within reach
     nearest: jax.Array  # [pairs] which sweep is
+    may_be_thorough: jax.Array | None = None  # False keeps all pairs to the quick rule
 
 
 @jax.named_scope("survey")

@@ -1,4 +1,4 @@
-"""The first contact away from traffic: unknown headings, thin errors, stds of zero, and an unsure ego."""
+"""The first contact away from traffic: unknown headings, thin errors, no error, an unsure ego."""
 
 import jax
 import numpy as np
@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxrisk
+from benchmarks import path_oracle
 from jaxrisk._states.relative import Columns
 from jaxrisk._trajectories.course import axis_angles
 from tests.jaxrisk.trajectories.paths import (
@@ -172,3 +173,38 @@ def test_monte_carlo_draws_the_egos_error_once_for_all_objects():
     )
     turn = np.arcsin(1.3 / np.hypot(2.5, 1.1)) - np.arctan2(1.1, 2.5)
     np.testing.assert_allclose(found.total_probability, 2 * norm.sf(turn / 0.05), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_turning_mode_that_rests_on_few_lines_is_right_with_its_gradient():
+    """The usual lattice alone is a fifth too low for the first of these neighbours."""
+    car = jaxrisk.Vehicle(4.5, 1.8, 1500.0)
+    model = jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.ImpactEnergy())
+    times = 0.1 * np.arange(1, 31)
+    past = 0.1 * np.arange(-10, 1)
+    histories = [
+        np.stack(np.broadcast_arrays(10 + speed * past, y, 0.0, speed), -1)
+        for y, speed in [(3.5, 12.9355), (0.0, 13.1632)]
+    ]
+    turning = jaxrisk.KinematicForecaster()(histories, 0.1, times).modes[:, :, 5]
+    poses = np.outer(times, [12.0, 0.0, 0.0])
+
+    def probability(ahead):
+        ego = jaxrisk.EgoState(poses + ahead * np.array([1.0, 0.0, 0.0]), 12.0)
+        return jaxrisk.first_contact(model, ego, turning).object_probability()
+
+    def true_probability(index, ahead):
+        size = np.array([4.5, 1.8])
+        valid = np.ones(len(times), bool)
+        own = np.c_[poses + np.array([ahead, 0, 0]), np.full(len(times), 12.0)]
+        ego = path_oracle.Body(size, own, np.zeros((len(times), 4, 4)), valid)
+        mean, cov = (np.asarray(each[index], float) for each in (turning.mean, turning.cov))
+        case = path_oracle.Case("rectangles", ego, path_oracle.Body(size, mean, cov, valid))
+        return path_oracle.first_contact(case, 15).probability
+
+    found, pull_back = jax.vjp(probability, 0.0)
+    for index, one_object in enumerate(np.eye(2, dtype=found.dtype)):
+        behind, here, ahead = (true_probability(index, shift) for shift in (-0.5, 0.0, 0.5))
+        assert found[index] == pytest.approx(here, rel=0.08)
+        (slope,) = pull_back(one_object)
+        assert slope == pytest.approx(here * np.log(ahead / behind), rel=0.2)
