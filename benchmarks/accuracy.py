@@ -19,7 +19,7 @@ SIZES: dict[str, tuple[Size, Size]] = {
 
 
 class Errors(NamedTuple):
-    """For each state. The gradient's error is counted for each std of its variable, up to 1 m or 1 rad."""
+    """For each state. The gradient's error is for each std of its variable, up to 1 m or 1 rad."""
 
     probability: np.ndarray
     share: np.ndarray

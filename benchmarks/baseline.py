@@ -1,6 +1,7 @@
 """The speed baseline: the paper's estimator as a CasADi graph, on its 20 × 20 grid.
 
-Overlapping heading intervals are merged, so all circle pairs share one severity. That is its cheapest form.
+Overlapping heading intervals are merged, so all circle pairs share one severity. That is its
+cheapest form.
 """
 
 import math
@@ -29,7 +30,10 @@ def _merged_intervals(cover: Cover, x: float, y: float) -> list[tuple[float, flo
 
 
 def estimator(ego: jaxrisk.Vehicle, obj: jaxrisk.Vehicle) -> casadi.Function:
-    """(mean [4], std [4], corr, ego speed) -> (risk, probability), with the object's state in the ego's frame."""
+    """(mean [4], std [4], corr, ego speed) -> (risk, probability).
+
+    The object's state is in the ego's frame.
+    """
     mean, std, corr, ego_speed = (casadi.SX.sym("input", size) for size in (4, 4, 1, 1))
     cover, scale = Cover.of(ego, obj), 1 / (math.sqrt(2) * std[2])
 

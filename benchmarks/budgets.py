@@ -1,7 +1,8 @@
-"""Whether a budget means what it says: closed loops among cars whose true tracks are drawn from the forecasts.
+"""Whether a budget means what it says, in closed loops among cars drawn from their forecasts.
 
-Cars cross the ego's lane at two places. Each one's pose is off its timetable by STD · ξ, for a standard normal ξ that
-is drawn once. The ego measures ξ with noise at each step, and its forecast is the exact posterior.
+Cars cross the ego's lane at two places. Each one's pose is off its timetable by STD · ξ, for a
+standard normal ξ that is drawn once. The ego measures ξ with noise at each step, and its forecast
+is the exact posterior.
 """
 
 import dataclasses
@@ -25,7 +26,10 @@ _PLAN_STRIDE, _DRAWS = 8, 1000
 
 
 def _actor(start: np.ndarray, distance: float | None, rng: np.random.Generator) -> planners.Actor:
-    """With a `distance`, the planner is told only the likeliest track, of a car that is so much larger all round."""
+    """With a `distance`, the planner is told only the likeliest track.
+
+    It is then told of a car that is so much larger all round.
+    """
     cos, sin, error = np.cos(start[2]), np.sin(start[2]), rng.normal(size=4)
     to_world = (
         np.block(

@@ -31,7 +31,10 @@ class Promise(NamedTuple):
     least: float
 
     def is_kept(self, found: float, true: float, error: float, unit: float = 1.0) -> bool:
-        """The oracle is allowed three of its standard errors. `unit` is the result's size for a sure contact."""
+        """The oracle is allowed three of its standard errors.
+
+        `unit` is the result's size for a sure contact.
+        """
         floor = self.least * unit
         lowest = self.low * true - 3 * error if true >= floor else 0
         return lowest <= found <= self.high * max(true, floor) + 3 * error
@@ -42,7 +45,10 @@ FIRST_CONTACT = Promise(0.85, 1.25, 1e-5)
 
 
 def for_jaxrisk(case: Case) -> tuple[jaxrisk.Model, jaxrisk.EgoState, jaxrisk.ObjectState]:
-    """With the shapes [steps] and [1, steps]. An ego with no error is given none, which takes another program."""
+    """With the shapes [steps] and [1, steps].
+
+    An ego with no error is given none, which takes another program.
+    """
     ego, obj = case.ego, case.obj
     # Sizes as arrays have no tables, which correlated states cannot use anyway.
     vehicles = (
@@ -65,7 +71,7 @@ def for_jaxrisk(case: Case) -> tuple[jaxrisk.Model, jaxrisk.EgoState, jaxrisk.Ob
 
 
 def scored(case: Case) -> tuple[float, float]:
-    """The probability and the risk. For a single step they are a model's, and the risk is not asked for."""
+    """The probability and the risk. For a single step, a model's probability and NaN."""
     model, ego, obj = for_jaxrisk(case)
     if len(case.ego.mean) == 1:
         return float(np.sum(model.probability(ego, obj))), np.nan

@@ -1,4 +1,4 @@
-"""The time of a forecast for 100 road users, beside that of one plan's first contact against them."""
+"""The time of a forecast for 100 road users, beside that of one plan's first contact with them."""
 
 import numpy as np
 
@@ -9,16 +9,12 @@ _USERS, _PAST, _TIMES = 100, 0.1 * np.arange(-10, 1), 0.1 * np.arange(1, 31)
 
 
 def table(rounds: int = 9) -> list[list[str]]:
-    rng, forecaster, car = (
-        np.random.default_rng(0),
-        jaxrisk.KinematicForecaster(),
-        jaxrisk.Vehicle(4.5, 1.8, 1500.0),
-    )
+    rng = np.random.default_rng(0)
+    forecaster = jaxrisk.KinematicForecaster()
+    car = jaxrisk.Vehicle(4.5, 1.8, 1500.0)
     model = jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.ImpactEnergy())
-    ego, speed = (
-        jaxrisk.EgoState(np.outer(_TIMES, [12.0, 0, 0]), 12.0),
-        rng.uniform(9, 14, (_USERS, 1)),
-    )
+    ego = jaxrisk.EgoState(np.outer(_TIMES, [12.0, 0, 0]), 12.0)
+    speed = rng.uniform(9, 14, (_USERS, 1))
     place, lane = np.divmod(np.arange(_USERS)[:, None], 4)
     rows = [ratio_header("100 road users, 30 steps", "`first_contact`")]
     for name, start in (

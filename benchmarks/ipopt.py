@@ -1,4 +1,4 @@
-"""One replan within bounds, against the same problem in CasADi and IPOPT with the baseline estimator."""
+"""One replan within bounds, against the same in CasADi and IPOPT with the baseline estimator."""
 
 import functools
 
@@ -24,14 +24,10 @@ class Task:
         self.planner = planners.Planner(
             severity=jaxrisk.KineticEnergy(**baseline.SEVERITY), weights=planners.Weights(risk=1e-3)
         )
-        self.car, self.path = (
-            jaxrisk.Vehicle(4.6, 1.9, 1500.0),
-            planners.Path([[-50, 0], [300, 0]], LEFT, RIGHT),
-        )
-        self.times, self.start = (
-            self.planner.dt * np.arange(1, self.planner.steps + 1),
-            np.array([0, 0, 0, SPEED, 0]),
-        )
+        self.car = jaxrisk.Vehicle(4.6, 1.9, 1500.0)
+        self.path = planners.Path([[-50, 0], [300, 0]], LEFT, RIGHT)
+        self.times = self.planner.dt * np.arange(1, self.planner.steps + 1)
+        self.start = np.array([0, 0, 0, SPEED, 0])
 
     def means(self, seed: int) -> np.ndarray:
         shaken = TRAFFIC[:4] + np.random.default_rng(seed).uniform(-1, 1, (4, 4)) * [4, 0.4, 0, 1]
@@ -50,11 +46,9 @@ class Ipopt:
     def __init__(self, task: Task) -> None:
         self.task, planner = task, task.planner
         steps, bicycle = planner.steps, planner.dynamics
-        states, controls, means = (
-            casadi.MX.sym("x", 5, steps),
-            casadi.MX.sym("u", 2, steps),
-            casadi.MX.sym("m", 16, steps),
-        )
+        states = casadi.MX.sym("x", 5, steps)
+        controls = casadi.MX.sym("u", 2, steps)
+        means = casadi.MX.sym("m", 16, steps)
         self.advance = self._dynamics()
         cost = self._cost(casadi.horzcat(task.start, states), controls, means)
         self.cost = casadi.Function("cost", [states, controls, means], [cost])
@@ -91,12 +85,10 @@ class Ipopt:
         }
 
     def _dynamics(self) -> casadi.Function:
-        state, control, bicycle, dt = (
-            casadi.SX.sym("x", 5),
-            casadi.SX.sym("u", 2),
-            self.task.planner.dynamics,
-            self.task.planner.dt,
-        )
+        state = casadi.SX.sym("x", 5)
+        control = casadi.SX.sym("u", 2)
+        bicycle = self.task.planner.dynamics
+        dt = self.task.planner.dt
         times = dt * casadi.DM([0, 0.5, 1])
         speeds = state[3] + control[0] * times
         turns = speeds * casadi.tan(state[4] + control[1] * times) * dt / bicycle.wheelbase
@@ -141,10 +133,8 @@ class Ipopt:
     def _cost(self, states: casadi.MX, controls: casadi.MX, means: casadi.MX) -> casadi.MX:
         planner = self.task.planner
         weights, dt = planner.weights, planner.dt
-        along, across = (
-            casadi.diff(states[3, :]) / dt,
-            states[3, 1:] * casadi.diff(states[2, :]) / dt,
-        )
+        along = casadi.diff(states[3, :]) / dt
+        across = states[3, 1:] * casadi.diff(states[2, :]) / dt
         jerk = casadi.horzcat(along[0], casadi.diff(along), casadi.diff(across)) / dt
         effort = casadi.diag(1 / casadi.DM(planner.dynamics.control_scale)) @ controls
         terms = (

@@ -1,4 +1,7 @@
-"""Time and memory of the command's search for near misses, from a file of dense made-up traffic to its results."""
+"""Time and memory of the command's search for near misses.
+
+They cover all the way from a file of dense made-up traffic to the results.
+"""
 
 import os
 import subprocess
@@ -14,7 +17,10 @@ _LANES, _CARS_A_LANE, _HEADWAY, _DT, _FRAMES_IN_VIEW = 6, 20, 25.0, 0.1, 250
 
 
 def dense_traffic(rows: int, seed: int = 0) -> pd.DataFrame:
-    """A motorway in INTERACTION's layout: lanes 3.5 m apart, at 15 to 25 m/s, with waves in speed and some weaving."""
+    """A motorway in INTERACTION's layout.
+
+    Lanes are 3.5 m apart, at 15 to 25 m/s, with waves in speed and some weaving.
+    """
     rng, cars = np.random.default_rng(seed), _LANES * _CARS_A_LANE
     frame, car = np.divmod(np.arange(rows), cars)
     (lane, place), seconds = np.divmod(car, _CARS_A_LANE), frame * _DT

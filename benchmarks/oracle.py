@@ -1,4 +1,7 @@
-"""Pair shares straight from their definition, by quasi-Monte Carlo in float64. It uses none of jaxrisk's code."""
+"""Pair shares straight from their definition, by quasi-Monte Carlo in float64.
+
+It uses none of jaxrisk's code.
+"""
 
 import functools
 
@@ -23,7 +26,9 @@ def circle_cover(length: float, width: float, count: int) -> tuple[np.ndarray, f
 def shares_and_gradients(
     ego: Size, obj: Size, mean: np.ndarray, cov: np.ndarray, heading_std: float, power: int = 18
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Shares [ego circles, object circles], and their gradients [..., 3] for each std along `principal_axes`.
+    """Shares [ego circles, object circles], and their gradients [..., 3].
+
+    The gradients are for each std along `principal_axes`.
 
     With 2**18 points, the shares are good to about 2e-4 and the gradients to about 5e-4.
     """

@@ -1,7 +1,10 @@
-"""The first contact by adaptive importance sampling, in NumPy and float64. It uses none of the library's code.
+"""The first contact by adaptive importance sampling, in NumPy and float64.
 
-A sample is seven standard normal numbers: three for each vehicle's pose, and one for the object's speed. They persist
-as docs/first-contact.md says. A single state is a trajectory of one step. Positions are complex numbers.
+It uses none of the library's code.
+
+A sample is seven standard normal numbers: three for each vehicle's pose, and one for the object's
+speed. They persist as docs/first-contact.md says. A single state is a trajectory of one step.
+Positions are complex numbers.
 """
 
 from typing import NamedTuple
@@ -70,7 +73,10 @@ def error_factors(body: Body) -> np.ndarray:
 
 
 def gap(case: Case, place: np.ndarray, ego_heading: np.ndarray, heading: np.ndarray) -> np.ndarray:
-    """Metres, negative in a contact and never more than the distance. `place` is from the ego's centre."""
+    """Metres, negative in a contact and never more than the distance.
+
+    `place` is from the ego's centre.
+    """
     place = place * np.exp(-1j * ego_heading)
     turn = np.exp(1j * (heading - ego_heading))
     (ego_length, ego_width), (length, width) = case.ego.size / 2, case.obj.size / 2
@@ -120,7 +126,8 @@ class Paths:
         self.case = case
         self.factors = np.zeros((len(case.ego.mean), 6, 7))
         own, other = error_factors(case.ego), error_factors(case.obj)
-        # The rows are the object's x and y from the ego, the ego's heading and speed, and the object's.
+        # The rows are the object's x and y from the ego, the ego's heading and speed, and the
+        # object's.
         self.factors[:, [0, 1, 4, 5], :4] = other
         self.factors[:, :2, 4:] = -own[:, :2, :3]
         self.factors[:, 2, 4:] = own[:, 2, :3]
@@ -133,7 +140,8 @@ class Paths:
             (step - bool(step and present[step - 1]), step) for step in np.flatnonzero(present)
         ]
         self.levers = np.hypot(*case.ego.size) / 2, np.hypot(*case.obj.size) / 2
-        # In metres. The gap between circles has a minimum for each pair, and the search must see them all.
+        # In metres. The gap between circles has a minimum for each pair, and the search must see
+        # them all.
         self.stride = 1.0 if case.shape == "rectangles" else 0.3
         self.reach = (
             sum(self.levers) + (case.shape == "circles") * (case.ego.size[0] + case.obj.size[0]) / 6
@@ -146,14 +154,15 @@ class Paths:
     def _search(
         self, start: np.ndarray, change: np.ndarray, low: np.ndarray, high: np.ndarray
     ) -> tuple:
-        """The least gap between two times, and the first time that is found in contact, or else infinity."""
+        """The least gap between two times, and the first time found in contact, or infinity."""
         span = high - low
         travel = span * np.hypot(*change[:2])
         turns = span * abs(change[[2, 4]])
         count = int(min(5 + 8 * turns.sum(0).max() + min(travel.max(), 12) / self.stride, 300))
         times = low + span * np.linspace(0, 1, count)[:, None]
         gaps = self._gap(start, change, times)
-        # Between two of those moments a contact can hide at any local minimum. Each is closed in on.
+        # Between two of those moments a contact can hide at any local minimum.
+        # Each is closed in on.
         padded = np.pad(gaps, ((1, 1), (0, 0)), constant_values=np.inf)
         could_touch = gaps < (travel + np.dot(self.levers, turns)) / (count - 1)
         row, sample = np.nonzero(
@@ -170,7 +179,10 @@ class Paths:
         return gaps.min(0), np.where(gaps < 0, times, np.inf).min(0), span / (count - 1)
 
     def meet(self, samples: np.ndarray, near: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """Each sample's least gap, which is only a lower bound past `near`; and its severity at the first contact."""
+        """Each sample's least gap, and its severity at the first contact.
+
+        Past `near`, the gap is only a lower bound.
+        """
         states = self.mean[..., None] + self.factors @ samples.T
         least, energy = np.full(len(samples), np.inf), np.zeros(len(samples))
         for before, step in self.sweeps:
@@ -198,14 +210,14 @@ class Paths:
 
 
 class Proposal(NamedTuple):
-    """Gaussians of equal weight. Some of them are centred and broad, so that no contact is out of reach."""
+    """Gaussians of equal weight. Some are centred and broad, so that no contact is out of reach."""
 
     centres: np.ndarray  # [Gaussians, variables]
     roots: np.ndarray  # [Gaussians, variables, variables]
 
     @classmethod
     def round(cls, points: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> "Proposal":
-        """With Gaussians that are shaped as the neighbours of some of the points, and of several widths."""
+        """With Gaussians of several widths, shaped as the neighbours of some of the points."""
         size = points.shape[1]
         broad = round(_CENTRES * _BROAD_SHARE / (1 - _BROAD_SHARE))
         centres = list(np.zeros((broad, size)))

@@ -1,4 +1,4 @@
-"""Speed of the first contact, for whole pairs of trajectories: many candidates against one object at a time."""
+"""Speed of the first contact, for whole trajectories: many candidates against one object."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,8 @@ from benchmarks.traffic import MEDIAN_STDS, PROBABILITIES, draw_car_sizes, draw_
 
 CANDIDATES = 256
 TIMES = np.linspace(0.0, 3.0, 31)
-# The stds along, across and of the heading at the first step. They grow to those of traffic at the last.
+# The stds along, across and of the heading at the first step. They grow to those of traffic at the
+# last.
 FIRST_STDS = np.array([0.2, 0.1, 0.015])
 _FARTHEST, _HALVINGS, _OUT_OF_REACH = 40.0, 13, 200.0
 
@@ -72,7 +73,8 @@ def draw_paths(
     mean = np.c_[track.real, track.imag, heading, np.full_like(TIMES, kind.speed)]
     obj = jaxrisk.ObjectState.from_std(mean[None], np.c_[stds, 0.3 + 0.3 * TIMES], frame="object")
 
-    # Each candidate has its own speed, acceleration and yaw rate, and passes through the object's mean.
+    # Each candidate has its own speed, acceleration and yaw rate, and passes through the object's
+    # mean.
     speed = rng.uniform(*kind.ego_speeds, (count, 1)) + rng.uniform(-0.5, 0.5, (count, 1)) * TIMES
     ego_heading = rng.normal(0, 0.02, (count, 1)) * TIMES
     path = np.cumsum(speed * np.exp(1j * ego_heading), 1) * TIMES[1]
@@ -87,10 +89,8 @@ def draw_paths(
             obj,
         )
 
-    wanted, distance = (
-        np.exp(rng.uniform(*np.log(PROBABILITIES), count)),
-        np.full(count, _FARTHEST / 2),
-    )
+    wanted = np.exp(rng.uniform(*np.log(PROBABILITIES), count))
+    distance = np.full(count, _FARTHEST / 2)
     for level in range(_HALVINGS):
         distance += (
             np.sign(np.asarray(_values(moved(distance))[0]) - wanted) * _FARTHEST / 2 ** (level + 2)
@@ -133,7 +133,7 @@ def table(count: int = CANDIDATES, rounds: int = 9) -> list[list[str]]:
 
 
 def hard_table(count: int = 16, rounds: int = 5) -> list[list[str]]:
-    """Pairs that take the thorough rule: a crossing car of unknown heading, whose place is sure to 5 cm."""
+    """Pairs that take the thorough rule: a crossing car of unknown heading, placed to 5 cm."""
     scene, _ = draw_paths(
         KINDS["crossing"], np.array([0.05, 0.05, 1.81]), count, np.random.default_rng(0)
     )

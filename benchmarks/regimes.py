@@ -8,7 +8,7 @@ import jaxrisk
 
 
 class Regime(NamedTuple):
-    """Ranges of the stds along two perpendicular axes and in heading, and the largest correlation."""
+    """Ranges of the stds along two perpendicular axes and in heading; the largest correlation."""
 
     first: tuple[float, float]
     second: tuple[float, float]
@@ -52,7 +52,8 @@ def draw(
         np.exp(rng.uniform(*np.log(limits), count)) for limits in ranges[:3]
     )
     cross = rng.uniform(-ranges.corr, ranges.corr, count) * first * second
-    # Parallel and perpendicular traffic is common, and hard: there, several circle pairs touch at once.
+    # Parallel and perpendicular traffic is common, and hard: there, several circle pairs touch at
+    # once.
     aligned = rng.integers(0, 4, count) * np.pi / 2 + heading_std * rng.normal(size=count)
     heading = np.where(rng.random(count) < 0.4, aligned, rng.uniform(-np.pi, np.pi, count))
     turn = rotation(np.where(rng.random(count) < 0.5, heading, rng.uniform(-np.pi, np.pi, count)))

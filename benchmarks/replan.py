@@ -66,10 +66,8 @@ def _closed_loop(planner: planners.Planner, steps: int, seed: int, with_modes: b
     """[steps, seconds or usage]"""
     plan, found = None, []
     for step in range(steps):
-        forecasts, began = (
-            _forecasts(planner, seed, step * planner.dt, with_modes),
-            time.perf_counter(),
-        )
+        forecasts = _forecasts(planner, seed, step * planner.dt, with_modes)
+        began = time.perf_counter()
         plan = planner.plan(
             plan.states[1] if plan else START, ROAD, WANTED_SPEED, forecasts, previous=plan
         )
@@ -91,10 +89,8 @@ def table(drives: int = 3, steps: int = 60, batch: int = 32) -> list[list[str]]:
     ]
 
     def add(name: str, seconds: np.ndarray) -> None:
-        state, quantiles = (
-            side_by_side(baseline, rounds=3)[0] / BASELINE_BATCH,
-            np.quantile(seconds, [0.5, 0.95, 1]),
-        )
+        state = side_by_side(baseline, rounds=3)[0] / BASELINE_BATCH
+        quantiles = np.quantile(seconds, [0.5, 0.95, 1])
         in_states = " and ".join(figure(each / state) for each in quantiles[:2])
         rows.append(
             [

@@ -1,4 +1,7 @@
-"""Counting contacts of a plan with tracks that are drawn from a forecast. It shares no code with the library."""
+"""Counting contacts of a plan with tracks that are drawn from a forecast.
+
+It shares no code with the library.
+"""
 
 from typing import NamedTuple
 
@@ -24,11 +27,9 @@ def draw_tracks(
     factor = np.zeros_like(cov)
     root = axes * np.sqrt(variances.clip(0))[:, None] @ axes.mT
     factor[:, :2, :2] = root @ np.array([[cos, -sin], [sin, cos]]).transpose(2, 0, 1)
-    factor[:, :2, 2], factor[:, 2, 2], factor[:, 3, 3] = (
-        regression,
-        heading_std,
-        np.sqrt(cov[:, 3, 3]),
-    )
+    factor[:, :2, 2] = regression
+    factor[:, 2, 2] = heading_std
+    factor[:, 3, 3] = np.sqrt(cov[:, 3, 3])
     return mean + (rng.normal(size=(count, 4)) @ factor.mT).swapaxes(0, 1)
 
 
@@ -43,7 +44,7 @@ def _overlap(ego: Body, own: np.ndarray, other: Body, theirs: np.ndarray) -> np.
 
 
 def impact_energies(ego: Body, states: np.ndarray, other: Body, tracks: np.ndarray) -> np.ndarray:
-    """[count] At the first contact of the ego's states [steps, 4] with each track; NaN where there is none."""
+    """[count] At the first contact of the ego's states [steps, 4] with each track, or else NaN."""
     energies, reach = np.full(len(tracks), np.nan), (np.hypot(*ego[:2]) + np.hypot(*other[:2])) / 2
     apart = (tracks[..., :2] - states[:, :2]) @ [1, 1j]
     for step in range(len(states) - 1):
@@ -76,7 +77,10 @@ def body_of(vehicle: object) -> Body:
 def counted(
     ego: object, states: np.ndarray, forecasts: list, count: int, seed: int = 0
 ) -> tuple[float, float]:
-    """The probability of any contact and the summed risk, for a plan's states and forecasts with one mode."""
+    """The probability of any contact and the summed risk.
+
+    They are for a plan's states, and forecasts with one mode.
+    """
     rng, energies = np.random.default_rng(seed), []
     for forecast in forecasts:
         mean, cov = (

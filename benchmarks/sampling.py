@@ -22,7 +22,10 @@ _CARS, _STATES, _SAMPLES_AT_A_TIME = SIZES["car, car"], 80, 8192
 
 @functools.partial(jax.jit, static_argnums=0)
 def monte_carlo(rounds: int, mean: jax.Array, root: jax.Array, heading_std: jax.Array) -> jax.Array:
-    """Four separating axes for each sample. All states share the random numbers, which spares drawing most."""
+    """Four separating axes for each sample.
+
+    All states share the random numbers, which spares drawing most.
+    """
     (own_length, own_width, _), (length, width, _) = _CARS
 
     def contacts(
@@ -49,10 +52,8 @@ def monte_carlo(rounds: int, mean: jax.Array, root: jax.Array, heading_std: jax.
 
 def _row(model: jaxrisk.Model, states: States, probability: float) -> list[str]:
     states = at_margins(model, states, np.full(_STATES, -NormalDist().inv_cdf(probability)))
-    true, batch = (
-        true_probabilities("rectangles", _CARS, states, power=18),
-        join(*BATCH // _STATES * [states]),
-    )
+    true = true_probabilities("rectangles", _CARS, states, power=18)
+    batch = join(*BATCH // _STATES * [states])
     rounds = math.ceil(1 / (probability * AIMED_ERROR**2 * _SAMPLES_AT_A_TIME))
     moments = jax.device_put(
         (states.mean, np.linalg.cholesky(states.position_cov), states.heading_std)
@@ -77,10 +78,8 @@ def _row(model: jaxrisk.Model, states: States, probability: float) -> list[str]:
 
 
 def table() -> list[list[str]]:
-    model, states = (
-        jaxrisk.build_model(*vehicles(*_CARS), shape="rectangles"),
-        draw_traffic("rectangles", _STATES).states,
-    )
+    model = jaxrisk.build_model(*vehicles(*_CARS), shape="rectangles")
+    states = draw_traffic("rectangles", _STATES).states
     header = [
         "Probability",
         "jaxrisk: time, error",

@@ -1,4 +1,7 @@
-"""Time and memory of `score_dataset`. Each size runs in a process of its own, so that its peak memory is its own."""
+"""Time and memory of `score_dataset`.
+
+Each size runs in a process of its own, so that its peak memory is its own.
+"""
 
 import subprocess
 import sys
@@ -14,11 +17,9 @@ from benchmarks.regimes import draw
 def measure(rows: int) -> tuple[float, float]:
     """Seconds after compiling, and peak bytes of the whole process less its inputs and outputs."""
     car = jaxrisk.Vehicle(5.0, 2.2, circles=3)
-    model, ego, sample = (
-        jaxrisk.build_model(car, car),
-        {"pose": [0, 0, 0], "speed": 10},
-        draw("broad", 50_000, car, car)._asdict(),
-    )
+    model = jaxrisk.build_model(car, car)
+    ego = {"pose": [0, 0, 0], "speed": 10}
+    sample = draw("broad", 50_000, car, car)._asdict()
     obj = {
         name: np.resize(array.astype(np.float32), (rows, *array.shape[1:]))
         for name, array in sample.items()

@@ -1,4 +1,7 @@
-"""Drives every CommonRoad file in a folder: `python -m benchmarks.scenarios FOLDER OUT [flags of the command]`."""
+"""Drives every CommonRoad file in a folder.
+
+Usage: `python -m benchmarks.scenarios FOLDER OUT [flags of the command]`.
+"""
 
 import contextlib
 import io

@@ -29,7 +29,10 @@ def _probability(score: Callable[..., object], paths: Paths) -> jax.Array:
 
 
 def dense_traffic(candidates: int, rng: np.random.Generator) -> Paths:
-    """Candidates that fan out over three lanes, among cars within 30 m whose modes brake, speed up and drift."""
+    """Candidates that fan out over three lanes, among cars within 30 m.
+
+    The cars' modes brake, speed up and drift.
+    """
     car = jaxrisk.Vehicle(4.5, 1.8, 1500.0)
     model = jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.ImpactEnergy())
 
@@ -40,15 +43,11 @@ def dense_traffic(candidates: int, rng: np.random.Generator) -> Paths:
         return np.stack([way.real, way.imag, heading, speed], -1)
 
     start = np.zeros((OBJECTS, 1, 1, 4))
-    start[:, 0, 0, 0], start[:, 0, 0, 1] = (
-        np.linspace(-30, 30, OBJECTS),
-        3.5 * np.resize([0, 1, -1], OBJECTS),
-    )
+    start[:, 0, 0, 0] = np.linspace(-30, 30, OBJECTS)
+    start[:, 0, 0, 1] = 3.5 * np.resize([0, 1, -1], OBJECTS)
     std = np.array([0.3, 0.15, 0.02, 0.3]) + np.outer(_TIMES, [0.4, 0.1, 0.01, 0.3])
-    modes, ego = (
-        jaxrisk.ObjectState.from_std(start + fan(OBJECTS, MODES), std, frame="object"),
-        fan(candidates),
-    )
+    modes = jaxrisk.ObjectState.from_std(start + fan(OBJECTS, MODES), std, frame="object")
+    ego = fan(candidates)
     objects = jaxrisk.Mixture(modes, np.full(MODES, 1 / MODES), axis=1)
     return Paths(model, jaxrisk.EgoState(ego[..., :3], ego[..., 3]), objects)
 

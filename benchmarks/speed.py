@@ -146,7 +146,8 @@ def details() -> list[list[str]]:
             ]
             / BATCH
         )
-        # A multiplication and an addition for each entry, once for the value and once for the gradient.
+        # A multiplication and an addition for each entry, once for the value and once for the
+        # gradient.
         flops = 4 * tabled._engine.cascade.rules[0].values.size
         rows.append(
             [

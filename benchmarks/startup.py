@@ -26,10 +26,8 @@ _COMMANDS = {
 
 
 def table(rounds: int = 3) -> list[list[str]]:
-    (rectangles, states), forecasts = (
-        draw_traffic("rectangles", BATCH),
-        draw("forecast", BATCH, car(), car()),
-    )
+    rectangles, states = draw_traffic("rectangles", BATCH)
+    forecasts = draw("forecast", BATCH, car(), car())
     models = {
         "Rectangles, `ImpactEnergy`": (rectangles.with_severity(jaxrisk.ImpactEnergy()), states),
         "Rectangles, `KineticEnergy`": (rectangles, states),
@@ -61,7 +59,10 @@ def _of_paths(score: Callable[..., object], count: int) -> Callable[[], object]:
 
 
 def batches(sizes: tuple[int, ...] = (100, 37, 250, 1001)) -> list[list[str]]:
-    """Outside any `jit`, with the gradient. A later size is timed on its first call, and includes its own work."""
+    """Outside any `jit`, with the gradient.
+
+    A later size is timed on its first call, and includes its own work.
+    """
     rectangles = jaxrisk.build_model(
         car(), car(), shape="rectangles", severity=jaxrisk.ImpactEnergy()
     )

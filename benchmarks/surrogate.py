@@ -1,4 +1,4 @@
-"""How far the separation is from the first contact, how far it jumps, and whether its gradient leads out."""
+"""The separation: its distance from the first contact, its jumps, and where its gradient leads."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ from benchmarks.paths import TIMES
 from benchmarks.timing import figure
 
 _CANDIDATES, _HALVINGS, _FARTHEST = 64, 14, 60.0
-# The object's length and width, its heading from the ego's and its speeds, and the most std of its heading.
+# The object's length and width, its heading from the ego's and its speeds, and the most std of its
+# heading.
 _KINDS = {
     "same way": (4.6, 1.9, 0.0, (2, 14), 0.05),
     "oncoming": (4.6, 1.9, np.pi, (4, 14), 0.05),
@@ -40,7 +41,10 @@ class Scene(NamedTuple):
 
 
 def draw_scene(index: int) -> Scene:
-    """The ego brakes or speeds up, and turns. Every other forecast has the correlations of its motion."""
+    """The ego brakes or speeds up, and turns.
+
+    Every other forecast has the correlations of its motion.
+    """
     rng = np.random.default_rng(index)
     length, width, heading, speeds, heading_std = list(_KINDS.values())[index % len(_KINDS)]
     std = np.array(
@@ -59,10 +63,8 @@ def draw_scene(index: int) -> Scene:
     )
     mean, cov = np.asarray(obj.mean), np.asarray(obj.cov)
     independent = np.array([[1, 1, 0, 0], [1, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
-    speed, turn = (
-        np.maximum(rng.uniform(6, 15) + rng.uniform(-4, 1.5) * TIMES, 0),
-        rng.normal(0, 0.1) * TIMES,
-    )
+    speed = np.maximum(rng.uniform(6, 15) + rng.uniform(-4, 1.5) * TIMES, 0)
+    turn = rng.normal(0, 0.1) * TIMES
     way = np.cumsum(speed * np.exp(1j * turn)) * TIMES[1]
     ego, meeting = np.stack([way.real, way.imag, turn, speed], -1), rng.integers(10, len(TIMES))
     ego[:, :2] += mean[0, meeting, :2] - ego[meeting, :2]
@@ -99,10 +101,8 @@ def errors(scenes: int = 40) -> list[list[str]]:
             )
             for severity in (jaxrisk.ImpactEnergy(), jaxrisk.KineticEnergy()):
                 arguments = scene.model(shape, severity), ego, scene.obj
-                ours, true = (
-                    jaxrisk.separation(*arguments),
-                    jaxrisk.first_contact(*arguments, resolution=8),
-                )
+                ours = jaxrisk.separation(*arguments)
+                true = jaxrisk.first_contact(*arguments, resolution=8)
                 counts = np.asarray(true.total_probability()) > 1e-6
                 found = {
                     f"Risk, `{type(severity).__name__}`": ours.total_risk() / true.total_risk()

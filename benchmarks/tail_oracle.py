@@ -1,7 +1,9 @@
-"""Small probabilities to about 0.3% of their size, from dense lines in float64. It uses none of jaxrisk's code.
+"""Small probabilities to about 0.3% of their size, from dense lines in float64.
 
-Lines cross the Gaussian at a fixed slant. Their offsets and headings fill a box of ±7 stds evenly, so the tails
-get as many as the middle. Along a line the integral is exact.
+It uses none of jaxrisk's code.
+
+Lines cross the Gaussian at a fixed slant. Their offsets and headings fill a box of ±7 stds evenly,
+so the tails get as many as the middle. Along a line the integral is exact.
 """
 
 import functools
@@ -54,15 +56,11 @@ def _overlap(ego: Size, obj: Size, at: Lines) -> tuple[np.ndarray, np.ndarray]:
     half_sides = [ego[0] / 2, 1j * ego[1] / 2, ahead * obj[0] / 2, 1j * ahead * obj[1] / 2]
     low, high = -np.inf, np.inf
     for axis in np.conj([ahead**0, 1j * ahead**0, ahead, 1j * ahead]):
-        reach, rate = (
-            sum(abs((side * axis).real) for side in half_sides),
-            (at.step * axis).real + 1e-30,
-        )
+        reach = sum(abs((side * axis).real) for side in half_sides)
+        rate = (at.step * axis).real + 1e-30
         middle = -(at.start * axis).real / rate
-        low, high = (
-            np.maximum(low, middle - reach / abs(rate)),
-            np.minimum(high, middle + reach / abs(rate)),
-        )
+        low = np.maximum(low, middle - reach / abs(rate))
+        high = np.minimum(high, middle + reach / abs(rate))
     return low, np.maximum(low, high)
 
 

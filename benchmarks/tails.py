@@ -13,7 +13,7 @@ SMALLEST = 1e-6
 
 
 def spread_states(model: jaxrisk.Model, count: int, seed: int) -> States:
-    """`count` for each regime, with margins spread evenly from −2 to that of the smallest probability."""
+    """`count` for each regime, with margins evenly from −2 to that of the smallest probability."""
     states = join(*(draw(regime, count, model.ego, model.obj, seed) for regime in REGIMES))
     return at_margins(
         model, states, np.random.default_rng(seed).uniform(-2, 4.75, len(states.mean))
@@ -44,7 +44,10 @@ def table(count: int = 40) -> list[list[str]]:
 
 
 def shares(count: int = 50_000) -> list[list[str]]:
-    """The largest error of any circle pair's share on rectangles, over the probability, against many more slices."""
+    """The largest error of any circle pair's share on rectangles, over the probability.
+
+    Many more slices stand for the truth.
+    """
     model, states = draw_traffic("rectangles", count, seed=12)
     fine = jaxrisk.build_model(
         model.ego, model.obj, shape="rectangles", integrator=jaxrisk.Slices(16)

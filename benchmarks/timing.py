@@ -19,7 +19,7 @@ def from_cold(call: Callable[[], object]) -> float:
 
 
 def by_round(*calls: Callable[[], object], rounds: int = 9, repeats: int = 3) -> np.ndarray:
-    """Seconds [rounds, calls, repeats]. The calls take turns, so that a drift affects them alike."""
+    """Seconds [rounds, calls, repeats]. The calls take turns, so a drift affects them alike."""
     for call in calls:
         once(call)
     return np.array(

@@ -30,7 +30,7 @@ _SETTINGS = {
 
 
 def _point(call: Callable[[], object], true: np.ndarray) -> tuple[float, float]:
-    """Microseconds for each state, and the worst error. That is NaN if the integrator refuses a state."""
+    """Microseconds for each state, and the worst error, which is NaN if a state is refused."""
     found = np.ravel(call())
     return 1e6 * side_by_side(call, rounds=3, repeats=1)[0] / len(found), abs(
         found[:_COUNT] - true
@@ -45,11 +45,9 @@ def _curves(states: States) -> dict[str, list[tuple[float, float]]]:
             for state in zip(*states, strict=True)
         ]
     )
-    probability, batch, curves = (
-        jax.jit(jaxrisk.Model.probability),
-        join(*[states] * 20).for_jaxrisk(),
-        {},
-    )
+    probability = jax.jit(jaxrisk.Model.probability)
+    batch = join(*[states] * 20).for_jaxrisk()
+    curves = {}
     for name, settings in _SETTINGS.items():
         models = (
             jaxrisk.build_model(car(), car(), integrator=integrator) for integrator in settings

@@ -1,4 +1,7 @@
-"""Speed on states like those of recorded traffic: cars of many sizes, well tracked, with contact mostly unlikely."""
+"""Speed on states like those of recorded traffic.
+
+The cars are of many sizes and well tracked, and contact is mostly unlikely.
+"""
 
 import functools
 from statistics import NormalDist
@@ -13,7 +16,8 @@ from benchmarks.regimes import States, at_margins, rotation
 from benchmarks.speed import BASELINE_BATCH, BATCH, build_baseline
 from benchmarks.timing import by_round, ratio_header, ratio_row
 
-# Medians of the stds along the heading, across it and of it: for a tracked car, and for a forecast of one.
+# Medians of the stds along the heading, across it and of it: for a tracked car, and for a forecast
+# of one.
 MEDIAN_STDS = np.array([[0.6, 0.18, 0.034], [1.3, 0.49, 0.087]])
 # The stds of their logarithms, and the correlation between any two of those.
 LOG_SPREADS, LOG_CORRELATION = np.array([[0.58, 0.39, 0.36], [0.68, 0.63, 0.52]]), 0.6
@@ -34,12 +38,13 @@ def _cars(rng: np.random.Generator, count: int) -> jaxrisk.Vehicle:
 
 
 def draw_traffic(shape: str, count: int, seed: int = 0) -> Traffic:
-    """Tracked and forecast cars in equal parts, each with its own sizes, at log-uniform probabilities for `shape`."""
+    """Tracked and forecast cars in equal parts, at log-uniform probabilities for `shape`.
+
+    Each has its own sizes.
+    """
     rng = np.random.default_rng(seed)
-    model, kind = (
-        jaxrisk.build_model(_cars(rng, count), _cars(rng, count), shape=shape),
-        np.arange(count) % 2,
-    )
+    model = jaxrisk.build_model(_cars(rng, count), _cars(rng, count), shape=shape)
+    kind = np.arange(count) % 2
     common, own = rng.normal(size=(count, 1)), rng.normal(size=(count, 3))
     scores = (np.sqrt(LOG_CORRELATION) * common + np.sqrt(1 - LOG_CORRELATION) * own).clip(
         -2.5, 2.5

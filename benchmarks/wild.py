@@ -1,4 +1,4 @@
-"""Seeded pairs of vehicles from all that the interface accepts, and not only from what traffic has."""
+"""Seeded pairs of vehicles from all that the interface accepts, not only from what traffic has."""
 
 import numpy as np
 

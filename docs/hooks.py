@@ -1,6 +1,7 @@
-"""Brings the README and the examples into the site, so that one set of links works there and in the repository.
+"""Brings the README and the examples into the site.
 
-It also typesets the mathematics as MathML, so that the site needs no script or font from elsewhere.
+One set of links then works there and in the repository. The mathematics is typeset as MathML, so
+that the site needs no script or font from elsewhere.
 """
 
 import html

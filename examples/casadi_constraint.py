@@ -1,6 +1,7 @@
-"""jaxrisk's separation as a chance constraint in CasADi and IPOPT, for those who have a solver already.
+"""jaxrisk's separation as a chance constraint in CasADi and IPOPT.
 
-A unicycle passes a parked car. `pip install casadi` to run it.
+It is for those who have a solver already. A unicycle passes a parked car.
+`pip install casadi` to run it.
 """
 
 from statistics import NormalDist
@@ -11,7 +12,10 @@ import numpy as np
 
 import jaxrisk
 
-STEPS, DT, SPEED, MOST_PROBABILITY = 20, 0.2, 10.0, 1e-4
+STEPS = 20
+DT = 0.2
+SPEED = 10.0
+MOST_PROBABILITY = 1e-4
 
 model = jaxrisk.build_model(
     jaxrisk.Vehicle(4.5, 1.8), jaxrisk.Vehicle(4.6, 1.9), shape="rectangles"
@@ -76,14 +80,15 @@ class Jacobian(casadi.Callback):
         return [np.asarray(self.function(arguments[0].full().ravel()), float)]
 
 
-problem, margins = casadi.Opti(), Margins()
+problem = casadi.Opti()
+margins = Margins()
 yaw_rate = problem.variable(STEPS)
 heading = DT * casadi.cumsum(yaw_rate)
 x, y = (DT * SPEED * casadi.cumsum(part(heading)) for part in (casadi.cos, casadi.sin))
 poses = casadi.horzcat(x, y, heading).T
 problem.minimize(casadi.sumsqr(y) + 30 * casadi.sumsqr(yaw_rate))
-# P ≤ ε is margin ≥ Φ⁻¹(1 − ε). Each sweep gets half of ε, as the car may be hit at its front or at its rear.
-# The straight first guess runs through the car, where P itself has no gradient.
+# P ≤ ε is margin ≥ Φ⁻¹(1 − ε). Each sweep gets half of ε, as the car may be hit at its front or at
+# its rear. The straight first guess runs through the car, where P itself has no gradient.
 problem.subject_to(margins(casadi.vec(poses)) >= NormalDist().inv_cdf(1 - MOST_PROBABILITY / 2))
 # The margins are in float32, and have kinks, so the tolerance is loose.
 settings = {"hessian_approximation": "limited-memory", "tol": 1e-2, "print_level": 0, "sb": "yes"}

@@ -1,10 +1,14 @@
-"""A severity of one's own: the ego's change of velocity in an inelastic collision, worse if it is hit in the side."""
+"""A severity of one's own: the ego's change of velocity in an inelastic collision.
+
+It is worse if the ego is hit in the side.
+"""
 
 import jax.numpy as jnp
 
 import jaxrisk
 
-car, van = jaxrisk.Vehicle(5.0, 2.2, mass=1500.0), jaxrisk.Vehicle(5.0, 2.2, mass=2500.0)
+car = jaxrisk.Vehicle(5.0, 2.2, mass=1500.0)
+van = jaxrisk.Vehicle(5.0, 2.2, mass=2500.0)
 
 
 def delta_v(heading, ego_speed, object_speed):
@@ -20,8 +24,8 @@ model = jaxrisk.build_model(car, van, shape="rectangles", severity=jaxrisk.Custo
 ego = jaxrisk.EgoState(pose=[0.0, 0.0, 0.0], speed=10.0)
 crossing = jaxrisk.ObjectState.from_std(mean=[1.0, -4.5, 1.57, 8.0], std=[1.0, 1.0, 0.2, 1.0])
 
-risk, sampled = model.risk(ego, crossing), jaxrisk.monte_carlo(model, ego, crossing)
-print(
-    f"expected change of velocity {risk:.2f} m/s; by sampling {sampled.risk:.2f} ± {sampled.risk_error:.2f}"
-)
+risk = model.risk(ego, crossing)
+sampled = jaxrisk.monte_carlo(model, ego, crossing)
+print(f"expected change of velocity {risk:.2f} m/s")
+print(f"by sampling {sampled.risk:.2f} ± {sampled.risk_error:.2f}")
 assert abs(risk - sampled.risk) < 4 * sampled.risk_error

@@ -10,7 +10,8 @@ import jaxrisk
 import planners
 
 planner = planners.Planner(budget=planners.Budget(probability=1e-3))
-road, car = planners.Path([[-10, 0], [200, 0]], left=5.25), jaxrisk.Vehicle(4.6, 1.9, 1500.0)
+road = planners.Path([[-10, 0], [200, 0]], left=5.25)
+car = jaxrisk.Vehicle(4.6, 1.9, 1500.0)
 parked = planners.Forecast(
     car, jaxrisk.ObjectState.from_std(np.tile([24, -1.8, 0, 0], (30, 1)), [0.3, 0.1, 0.02, 0])
 )
@@ -37,14 +38,15 @@ def drive_all(logs):
     )
 
 
-# The demonstrations are from a driver who minds the line more than the default does, and the speed less.
-true, logs = np.log([1.2, 0.15]), np.log([planner.weights.offset, planner.weights.speed])
+# The demonstrations are from a driver who minds the line more than the default does, and the speed
+# less.
+true = np.log([1.2, 0.15])
+logs = np.log([planner.weights.offset, planner.weights.speed])
 _, shown = drive_all(true)
 for _ in range(5):
     gradients, ways = drive_all(logs)
-    logs = logs + np.linalg.lstsq(gradients, shown - ways, rcond=None)[0].clip(
-        -0.6, 0.6
-    )  # a Gauss-Newton step
+    step = np.linalg.lstsq(gradients, shown - ways, rcond=None)[0]  # by Gauss-Newton
+    logs = logs + step.clip(-0.6, 0.6)
     print(f"{abs(shown - ways).max():.3f} m off; now {np.exp(logs).round(2)} for offset and speed")
 print(f"the true weights are {np.exp(true).round(2)}")
 assert abs(logs - true).max() < 0.1

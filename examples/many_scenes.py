@@ -7,8 +7,10 @@ import jaxrisk
 import planners
 
 planner = planners.Planner(steps=15, dt=0.2, iterations=8, budget=planners.Budget(probability=1e-3))
-road, car = planners.Path([[-10, 0], [200, 0]], left=5.25), jaxrisk.Vehicle(4.6, 1.9, 1500.0)
-times, rng = planner.dt * np.arange(1, planner.steps + 1), np.random.default_rng(0)
+road = planners.Path([[-10, 0], [200, 0]], left=5.25)
+car = jaxrisk.Vehicle(4.6, 1.9, 1500.0)
+times = planner.dt * np.arange(1, planner.steps + 1)
+rng = np.random.default_rng(0)
 
 
 def draw_problem():
@@ -23,7 +25,6 @@ problems = jax.tree.map(lambda *leaves: np.stack(leaves), *(draw_problem() for _
 solutions = jax.vmap(planner.solve)(problems)
 
 passes = solutions.states[:, :, 1].max(1) > 1.5
-print(
-    f"{solutions.within_bounds.sum()} of 100 plans keep the budget, and {passes.sum()} pull out to pass"
-)
-assert solutions.within_bounds.all()
+kept = solutions.within_bounds
+print(f"{kept.sum()} of 100 plans keep the budget, and {passes.sum()} pull out to pass")
+assert kept.all()

@@ -1,4 +1,4 @@
-"""The margin of `separation` beside that of `first_contact`, across a crossing and a lane change."""
+"""The margin of `separation` beside that of `first_contact`, in a crossing and a lane change."""
 
 from pathlib import Path
 
@@ -15,11 +15,9 @@ model = jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.Impac
 def ego(ahead, aside):
     """At 12 m/s, starting `ahead` [candidates, 1] and moving `aside` to the left within 2 s."""
     phase = np.pi * np.minimum(TIMES / 2, 1)
-    x, y, heading = (
-        ahead + 12 * TIMES,
-        aside * (1 - np.cos(phase)) / 2,
-        np.arctan(aside * np.sin(phase) * np.pi / 48),
-    )
+    x = ahead + 12 * TIMES
+    y = aside * (1 - np.cos(phase)) / 2
+    heading = np.arctan(aside * np.sin(phase) * np.pi / 48)
     return jaxrisk.EgoState(np.stack(np.broadcast_arrays(x, y, heading), -1), 12.0)
 
 
@@ -32,7 +30,8 @@ def road_user(*modes, weights):
     )
 
 
-ahead, aside = np.linspace(-14, 14, 281), np.linspace(-1, 8, 281)
+ahead = np.linspace(-14, 14, 281)
+aside = np.linspace(-1, 8, 281)
 crossing = road_user(*2 * [[22.0, -15.0, np.pi / 2, 8.0]], weights=[1.0, 0.0])
 next_lane = road_user([14.0, 3.5, 0.0, 6.0], [14.0, 3.5, 0.0, 16.0], weights=[0.3, 0.7])
 panels = [

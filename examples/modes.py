@@ -26,12 +26,11 @@ tracks = {
         np.full_like(TIMES, 5.5), np.interp(TIMES, [-1, 0.5, 2, 3], [0, 0.08, 0.08, 0.02])
     ),
 }
-forecaster, (figure, axes) = (
-    jaxrisk.KinematicForecaster(),
-    plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained"),
-)
+forecaster = jaxrisk.KinematicForecaster()
+figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
 for axis, (title, states) in zip(axes, tracks.items(), strict=True):
-    history, future = states[: NOW + 1], states[NOW + 2 :: 2]
+    history = states[: NOW + 1]
+    future = states[NOW + 2 :: 2]
     plot.forecast(
         forecaster(history, 0.1, np.linspace(0, 3, 16)), history=history, future=future, ax=axis
     ).set_title(title)

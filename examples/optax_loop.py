@@ -31,7 +31,8 @@ def improve(y, state, model):
 
 # Deep inside the other car the risk is flat, so the start must already lean to one side.
 y = jnp.full_like(x, 1.5)
-state, peaks = optimizer.init(y), []
+state = optimizer.init(y)
+peaks = []
 for _ in range(400):
     y, state, peak = improve(y, state, model)
     peaks.append(peak)

@@ -1,4 +1,7 @@
-"""An optimiser of your own that `jaxrisk.separation` leads out of a sure contact, as `first_contact` confirms."""
+"""An optimiser of your own that `jaxrisk.separation` leads out of a sure contact.
+
+`first_contact` confirms each plan.
+"""
 
 from statistics import NormalDist
 
@@ -9,7 +12,8 @@ import optax
 
 import jaxrisk
 
-TIMES, BUDGET = 0.1 * np.arange(1, 31), 1e-3
+TIMES = 0.1 * np.arange(1, 31)
+BUDGET = 1e-3
 car = jaxrisk.Vehicle(length=4.5, width=1.8, mass=1500.0)
 model = jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.ImpactEnergy())
 
@@ -75,6 +79,7 @@ for name, objects in scenes.items():
     for optimiser, plan in planners.items():
         planned = jaxrisk.first_contact(model, drive(plan(objects)), objects).total_probability()
         print(
-            f"{name}, by {optimiser}: the probability of a contact falls from {straight_on:.2f} to {planned:.1e}"
+            f"{name}, by {optimiser}: "
+            f"the probability of a contact falls from {straight_on:.2f} to {planned:.1e}"
         )
         assert planned < BUDGET

@@ -1,4 +1,7 @@
-"""The five cases of "Risk Estimation for Automated Driving", drawn as the paper's two figures of risk over time."""
+"""The five cases of "Risk Estimation for Automated Driving".
+
+They are drawn as the paper's two figures of risk over time.
+"""
 
 from pathlib import Path
 from typing import NamedTuple

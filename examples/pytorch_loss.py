@@ -1,4 +1,7 @@
-"""A small PyTorch network learns to pass parked cars, with `separation` as its loss. It needs the `torch` extra."""
+"""A small PyTorch network learns to pass parked cars, with `separation` as its loss.
+
+It needs the `torch` extra.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +11,15 @@ import torch
 import jaxrisk
 from jaxrisk.pytorch import torch_function
 
-TIMES, SPEED, SCENES = np.linspace(0.25, 3.0, 12), 10.0, 64
+TIMES = np.linspace(0.25, 3.0, 12)
+SPEED = 10.0
+SCENES = 64
 car = jaxrisk.Vehicle(length=4.5, width=1.8, mass=1500.0)
 model = jaxrisk.build_model(car, car, shape="rectangles", severity=jaxrisk.ImpactEnergy())
 
 
 def scored(score, shift, parked):
-    """One scene: the ego ends `shift` metres to the left, and passes a car that is parked at (x, y)."""
+    """One scene: the ego ends `shift` metres to the left, and passes a car parked at (x, y)."""
     way = jnp.column_stack([SPEED * TIMES, shift * np.tanh(TIMES)])
     ego = jaxrisk.EgoState(
         jnp.column_stack([way, jnp.arctan(shift / np.cosh(TIMES) ** 2 / SPEED)]), SPEED
@@ -44,7 +49,8 @@ def expected_contacts():
 
 torch.manual_seed(0)
 network = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
-optimiser, unseen = torch.optim.Adam(network.parameters(), 0.02), draw_parked()
+optimiser = torch.optim.Adam(network.parameters(), 0.02)
+unseen = draw_parked()
 before = expected_contacts()
 for _ in range(200):
     parked = draw_parked()
@@ -55,7 +61,5 @@ for _ in range(200):
     loss.backward()
     optimiser.step()
 after = expected_contacts()
-print(
-    f"expected contacts in {SCENES} unseen scenes: {before:.1f} before training, and {after:.3f} after"
-)
+print(f"expected contacts in {SCENES} unseen scenes: {before:.1f} untrained, {after:.3f} trained")
 assert after < before / 100

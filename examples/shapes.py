@@ -1,4 +1,7 @@
-"""The risk of a car in the same traffic as the ego, by the paper's measure and by true rectangles and impact energy."""
+"""The risk of a car in the same traffic as the ego.
+
+It is drawn by the paper's measure, and by true rectangles and impact energy.
+"""
 
 from pathlib import Path
 

@@ -12,7 +12,8 @@ def _add_xla_flag(flag):
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flag}".strip()
 
 
-# Each worker keeps to cores of its own. Thread pools that share a core spend their time waiting for each other.
+# Each worker keeps to cores of its own. Thread pools that share a core spend their time waiting for
+# each other.
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
     os.sched_setaffinity(
@@ -23,7 +24,7 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 
 ROOT = Path(__file__).parents[1]
 
-# Compiling is most of the tests' time. Workers and subprocesses share what any of them has compiled.
+# Compiling is most of the tests' time. Workers and subprocesses share what any has compiled.
 CACHE = {
     "jax_compilation_cache_dir": str(ROOT / ".pytest_cache" / "jax"),
     "jax_persistent_cache_min_compile_time_secs": 0.3,
@@ -32,7 +33,8 @@ for name, value in CACHE.items():
     jax.config.update(name, value)
     os.environ[name.upper()] = str(value)
 os.environ["MPLBACKEND"] = "Agg"
-# Tracing makes millions of objects that live on, and the collector would go through them again and again.
+# Tracing makes millions of objects that live on, and the collector would go through them again and
+# again.
 gc.set_threshold(100_000)
 
 
@@ -45,7 +47,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--unoptimized"):
         _add_xla_flag("--xla_backend_optimization_level=0")
-        # On nested loops, such as the planner's, these two passes take a third of the time that is left.
+        # On nested loops, such as the planner's, these two passes take a third of the time that is
+        # left.
         _add_xla_flag(
             "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
         )
@@ -54,8 +57,8 @@ def pytest_configure(config):
             _add_xla_flag("--xla_cpu_use_fusion_emitters=false")
 
 
-# The dearest slow tests, for which CI's half hour has no room. All but the first two repeat, for another shape or size,
-# a test that stays.
+# The dearest slow tests, for which CI's half hour has no room. All but the first two repeat, for
+# another shape or size, a test that stays.
 EXTENDED = {
     "test_solve.py::test_gradients_match_finite_differences",
     "test_docs.py::test_example_script[many_scenes.py]",
@@ -78,7 +81,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def _room_for_more_programs():
-    """Each compiled kernel takes memory maps, and XLA crashes when a process reaches Linux's limit of 65,530."""
+    """Each compiled kernel takes memory maps, and XLA crashes at Linux's limit of 65,530."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
@@ -116,7 +119,7 @@ def float64():
 
 @pytest.fixture
 def lowered():
-    """The names of the programs that were made anew during the test, whether or not a cache spared compiling them."""
+    """The names of the programs made anew during the test, even if a cache spared compiling."""
     names = []
 
     def listen(event, _, fun_name="", **__):

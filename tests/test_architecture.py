@@ -15,7 +15,8 @@ import jaxrisk
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("jaxrisk", "planners")
-# The names that a package exports. They come from every part, so only a part that may import all may use them.
+# The names that a package exports. They come from every part, so only a part that may import all
+# may use them.
 EXPORTS = "__init__"
 INTERNALS = ("_base", "internals")
 
@@ -50,7 +51,7 @@ def allowed_imports(package):
 
 
 def imports_in(source, folder):
-    """Yields the line and the split name of each import. `folder` is the package that holds the source."""
+    """Yields the line and the split name of each import. `folder` is the source's package."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             yield from ((node.lineno, tuple(alias.name.split("."))) for alias in node.names)
@@ -61,7 +62,7 @@ def imports_in(source, folder):
 
 
 def imports_of(package, target):
-    """Yields the file, the line and the rest of the dotted name, wherever `package` imports from `target`."""
+    """Yields the file, line and rest of the name, wherever `package` imports from `target`."""
     for path in files_of(package):
         for line, name in imports_in(
             path.read_text(encoding="utf-8"), path.parent.relative_to(ROOT).parts
@@ -71,7 +72,8 @@ def imports_of(package, target):
 
 
 def test_every_form_of_import_is_read():
-    source = "import a.b\nfrom a import c\nfrom . import d\nfrom ..e import f\ndef later():\n    import g as h"
+    source = "import a.b\nfrom a import c\nfrom . import d\nfrom ..e import f\n"
+    source += "def later():\n    import g as h"
     found = [".".join(name) for _, name in imports_in(source, ("a", "b"))]
     assert found == ["a.b", "a.c", "a.b.d", "a.e.f", "g"]
 
@@ -87,10 +89,8 @@ def test_the_table_lists_exactly_the_parts_that_exist(package):
 def test_each_part_imports_only_what_the_table_allows(package):
     table, parts, forbidden = allowed_imports(package), parts_of(package), []
     for path, line, name in imports_of(package, package):
-        importer, imported = (
-            part_of(path, package),
-            name[0] if name and name[0] in parts else EXPORTS,
-        )
+        importer = part_of(path, package)
+        imported = name[0] if name and name[0] in parts else EXPORTS
         if importer not in (EXPORTS, imported) and imported not in table.get(importer, ()):
             forbidden.append(f"{path.relative_to(ROOT)}:{line} imports {imported}")
     assert forbidden == []
@@ -152,7 +152,8 @@ def with_dependencies(*distributions):
 
 def test_importing_loads_no_extra_and_changes_no_setting():
     program = (
-        "import sys, jax; before, known = dict(jax.config.values), set(sys.modules); import jaxrisk, planners;"
+        "import sys, jax; before, known = dict(jax.config.values), set(sys.modules);"
+        "import jaxrisk, planners;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "assert not {'matplotlib', 'commonroad', 'casadi', 'tqdm', 'torch'} & set(sys.modules);"
         "print(*set(sys.modules) - known)"

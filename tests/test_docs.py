@@ -14,7 +14,8 @@ from jaxrisk.__main__ import main as score
 from planners.__main__ import main as drive
 
 ROOT = Path(__file__).parents[1]
-# The planner's gradient takes minutes to compile, and tests/planners/mpc/test_solve.py does that once already.
+# The planner's gradient takes minutes to compile, and tests/planners/mpc/test_solve.py does that
+# once already.
 # The loss for PyTorch is run by tests/jaxrisk/test_pytorch.py.
 SCRIPTS = [
     script

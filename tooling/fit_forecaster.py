@@ -2,7 +2,8 @@
 
     python tooling/fit_forecaster.py drives.csv.gz peachtree.csv.gz USA_*.xml
 
-docs/forecasting.md names the data. The first file is a table with the columns id, time, x, y, heading and speed.
+docs/forecasting.md names the data. The first file is a table with the columns id, time, x, y,
+heading and speed.
 """
 
 import argparse
@@ -18,8 +19,9 @@ from jaxrisk._forecasting.network import Network
 from jaxrisk.recordings import Recording, RoadUser, read
 
 COLUMNS = {name: name for name in ("id", "time", "x", "y", "heading", "speed")}
-# Most of the data is from open roads, and most forecasts are wanted at junctions. So slow driving is drawn more often
-# than it was recorded, and so are turns and starts. In m/s, radians within 3 s, and m/s again.
+# Most of the data is from open roads, and most forecasts are wanted at junctions. So slow driving
+# is drawn more often than it was recorded, and so are turns and starts. In m/s, radians within 3 s,
+# and m/s again.
 _SLOW, _TURN, _STANDING = 10.0, 0.25, 0.3
 _SLOW_FACTOR, _TURN_FACTOR, _START_FACTOR = 2.0, 2.0, 1.5
 # The data has no roundabout, so half the slow drives are used once more, bent. In metres, and m/s².
@@ -50,10 +52,8 @@ def fit_vehicles(recordings: Sequence[Recording], seed: int = 0) -> Network:
     slow = [user for user in drives.road_users if 1 < np.nanmean(user.mean[:, 3]) < _SLOW]
     bent = Recording("bent", drives.dt, tuple(_bent(user, drives.dt, rng) for user in slow[::2]))
     examples = fitting.examples_of([*recordings, bent], rng)
-    speed, later = (
-        examples.present.speed,
-        np.nan_to_num(examples.future[:, list(fitting.TIMES).index(3)]),
-    )
+    speed = examples.present.speed
+    later = np.nan_to_num(examples.future[:, list(fitting.TIMES).index(3)])
     shares = (examples.kind == KINDS.index("vehicle")) * np.where(
         (speed < _SLOW) & (speed > _STANDING), _SLOW_FACTOR, 1
     )

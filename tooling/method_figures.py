@@ -9,10 +9,8 @@ from scipy.spatial import ConvexHull
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 # Points are complex numbers.
-CAR, RING = (
-    np.array([1 + 0.4j, -1 + 0.4j, -1 - 0.4j, 1 - 0.4j]) * 2.25,
-    np.exp(2j * np.pi * np.linspace(0, 1, 90)),
-)
+CAR = np.array([1 + 0.4j, -1 + 0.4j, -1 - 0.4j, 1 - 0.4j]) * 2.25
+RING = np.exp(2j * np.pi * np.linspace(0, 1, 90))
 
 
 def sum_of(*outlines: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Contacts and severities of sampled poses and paths, in NumPy. It uses none of the library's code."""
+"""Contacts and severities of sampled poses and paths, in NumPy, with none of the library's code."""
 
 import functools
 
@@ -32,7 +32,7 @@ def random_correlations(rng):
 
 
 def circle_pairs(position, heading):
-    """[3, 3, samples] Which circles of two cars touch. Positions are complex, in the ego's frame."""
+    """[3, 3, samples] Which circles of two cars touch, at complex positions in the ego's frame."""
     offsets, radius = circle_cover(*CAR)
     return (
         abs(position + offsets[:, None] * np.exp(1j * heading) - offsets[:, None, None])
@@ -83,7 +83,10 @@ def _error_factors(mean, cov):
 
 
 def first_contacts(shape, ego, means, covs, severity, power=13, substeps=24):
-    """[2, steps] The probability and the risk, for the ego's poses and speeds [steps, 4] and a regular covariance."""
+    """[2, steps] The probability and the risk.
+
+    They are for the ego's poses and speeds [steps, 4], and a regular covariance.
+    """
     normal = normals(4, power)
     paths = np.array(
         [

@@ -1,4 +1,4 @@
-"""Batches of one size, so that tests share their compilations, and the truth about small probabilities."""
+"""The truth about small probabilities, and batches of one size, which share their compilations."""
 
 import functools
 
@@ -36,7 +36,8 @@ def tail_states(shape, sizes=(CAR, CAR), seed=0):
     model = build(shape, sizes)
     states = join(*(draw(regime, 8, model.ego, model.obj, seed) for regime in REGIMES))
     states = states._replace(
-        # Rounding visibly changes a needle's width, so the oracle gets the covariance that the library gets.
+        # Rounding visibly changes a needle's width, so the oracle gets the covariance that the
+        # library gets.
         position_cov=states.position_cov.astype(np.float32).astype(float),
         heading_std=np.minimum(states.heading_std, _WIDEST_HEADING),
     )
@@ -57,7 +58,7 @@ def true_tail_shares(shape, states, sizes=(CAR, CAR), power=16):
 
 
 def true_risks(shape, states, severity, power=16):
-    """For a NumPy function of headings [lines] and speeds [lines], which gives [lines] or [lines, 3, 3]."""
+    """For a NumPy function from headings and speeds [lines] to [lines] or [lines, 3, 3]."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(7)
     means, totals = [], []
     for at, mean, speed_std in zip(
@@ -75,7 +76,8 @@ def true_risks(shape, states, severity, power=16):
         by_speed = [(masses * value.reshape(len(heading), -1)).sum() for value in values]
         means.append(weights @ by_speed / weights.sum() / masses.sum())
         totals.append(masses.sum())
-    # The probability needs more lines than the mean severity does, and for rectangles they are cheap.
+    # The probability needs more lines than the mean severity does, and for rectangles they are
+    # cheap.
     return np.array(means) * (
         true_probabilities(shape, (CAR, CAR), states, power + 3)
         if shape == "rectangles"

@@ -1,4 +1,4 @@
-"""Pairs from all that the interface accepts, against a reference that shares no code with the library.
+"""Pairs from all that the interface accepts, against a reference with none of the library's code.
 
 `python -m benchmarks --only differential` runs thousands.
 """
@@ -11,8 +11,9 @@ import jaxrisk
 from benchmarks import path_oracle
 from benchmarks.differential import AT_ONE_MOMENT, FIRST_CONTACT, SHAPES, drawn, for_jaxrisk, scored
 
-# Beside the first thirty, seeds that showed a fault: a blur of small bodies under a broad error or of a wide heading,
-# a bridged notch between circles, and a covariance of which only rounding was left.
+# Beside the first thirty, seeds that showed a fault: a blur of small bodies under a broad error or
+# of a wide heading, a bridged notch between circles, and a covariance of which only rounding was
+# left.
 ONE_MOMENT = {"rectangles": [*range(30), 1597], "circles": [*range(30), 1268, 1329]}
 PATHS = {"rectangles": range(30), "circles": [*range(30), 1539, 1633, 1656]}
 

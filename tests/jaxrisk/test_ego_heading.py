@@ -14,7 +14,7 @@ CORNER, CORNER_ANGLE = np.hypot(2.5, 1.1), np.arctan2(1.1, 2.5)
 
 
 def alongside(turn):
-    """A car's pose, if the ego's corner touches its side once the ego is turned by so much, either way."""
+    """A car's pose, if the ego's corner touches its side once turned by so much, either way."""
     return [0, 1.1 + CORNER * np.sin(CORNER_ANGLE + turn), 0, 0]
 
 

@@ -1,4 +1,4 @@
-"""The margin: the probability in stds near contact, and the distance in stds far from it and deep inside."""
+"""The margin, in stds: the probability near contact, and the distance far away and deep inside."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from tests.jaxrisk.rows import NAMES, awkward_rows, flat, unflat
 from tests.jaxrisk.tails import COUNT, filled, states_of, tail_states
 
 RADII = 2 * np.hypot(5 / 6, 1.1)
-# For parallel cars, the distance between centres at which they touch: nose to tail, and side by side.
+# For parallel cars, the distance between centres at which they touch: nose to tail, and side by
+# side.
 REACH = {"rectangles": (5.0, 2.2), "circles": (10 / 3 + RADII, RADII)}
 
 
@@ -65,10 +66,8 @@ def test_a_mixture_has_the_margin_of_its_probability(either):
         [either.probability(*each.for_jaxrisk()) for each in (first, second)], 1
     )
     expected = norm.isf((weights * probabilities).sum(1))
-    found, judged = (
-        either.margin(first.for_jaxrisk()[0], jaxrisk.Mixture(modes, weights)),
-        abs(expected - 1) < 4,
-    )
+    found = either.margin(first.for_jaxrisk()[0], jaxrisk.Mixture(modes, weights))
+    judged = abs(expected - 1) < 4
     assert judged.mean() > 0.9
     np.testing.assert_allclose(found[judged], expected[judged], atol=0.01)
 

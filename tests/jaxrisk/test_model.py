@@ -19,7 +19,7 @@ def states(car):
 
 @pytest.fixture(scope="module")
 def smooth(car):
-    """Without the narrowest states, whose value moves visibly with the last bit of a float32 position."""
+    """Without the narrowest states, whose value moves with the last bit of a float32 position."""
     return join(
         *(
             draw(regime, COUNT // 4, car, car, seed=5)
@@ -70,10 +70,8 @@ def test_turning_and_moving_the_scene_changes_nothing(model, smooth, reach):
     turn, mean = rotation(pose[:, 2]), smooth.mean.copy()
     mean[:, :2] = (turn @ mean[:, :2, None])[..., 0]
     mean[:, :3] += pose
-    ego, obj = (
-        jaxrisk.EgoState(pose, 10.0),
-        jaxrisk.ObjectState(mean, turn @ smooth.position_cov @ turn.mT, *smooth[2:]),
-    )
+    ego = jaxrisk.EgoState(pose, 10.0)
+    obj = jaxrisk.ObjectState(mean, turn @ smooth.position_cov @ turn.mT, *smooth[2:])
     np.testing.assert_allclose(
         model.shares(ego, obj), model.shares(*smooth.for_jaxrisk()), atol=2e-4
     )
@@ -121,10 +119,8 @@ def test_leading_axes_broadcast_under_strict_promotion(table_model, car):
 @pytest.mark.parametrize("shape", ["circles", "rectangles"])
 def test_scores_and_their_derivatives_trace_under_strict_promotion(car, shape):
     def scores(mean):
-        ego, obj = (
-            jaxrisk.EgoState(np.zeros((3, 3)), 1.0),
-            jaxrisk.ObjectState.from_std(mean, [0.5, 0.2, 0.1, 0.3]),
-        )
+        ego = jaxrisk.EgoState(np.zeros((3, 3)), 1.0)
+        obj = jaxrisk.ObjectState.from_std(mean, [0.5, 0.2, 0.1, 0.3])
         along = jaxrisk.first_contact(model, ego, obj).total_probability()
         return model.risk(ego, obj).sum() + model.margin(ego, obj).sum() + along
 

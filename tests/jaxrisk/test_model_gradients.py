@@ -15,10 +15,8 @@ def test_risk_and_grad_equals_a_users_vmap_of_grad(model, car):
     rows = flat(
         join(*(draw(regime, 140, car, car) for regime in ("broad", "forecast", "lane", "tracked")))
     )
-    (value, gradient), (ours, named) = (
-        value_and_gradient(model, rows),
-        model.risk_and_grad(*unflat(jnp.asarray(rows))),
-    )
+    value, gradient = value_and_gradient(model, rows)
+    ours, named = model.risk_and_grad(*unflat(jnp.asarray(rows)))
     np.testing.assert_allclose(ours, value, rtol=1e-4, atol=1)
     np.testing.assert_allclose(
         np.c_[named.object_mean, named.ego_pose, named.ego_speed],

@@ -1,4 +1,7 @@
-"""Every method under JAX's transformations. All pairs are traced; compiling is costly, so only a few are run."""
+"""Every method under JAX's transformations.
+
+All pairs are traced; compiling is costly, so only a few are run.
+"""
 
 import functools
 import subprocess
@@ -76,10 +79,8 @@ def _of_one_row(shape, method):
 @pytest.mark.parametrize("shape", ["circles", "rectangles"])
 def test_a_hessian_in_or_round_a_loop_equals_the_plain_one(shape):
     # With rectangles, the probability is the closed form alone. Circles cover the slices.
-    function, rows = (
-        _of_one_row(shape, "risk" if shape == "circles" else "probability"),
-        narrow_rows(),
-    )
+    function = _of_one_row(shape, "risk" if shape == "circles" else "probability")
+    rows = narrow_rows()
     expected = jnp.stack([*map(jax.jit(jax.hessian(function)), rows)])
     cases = {"circles": (_hessian_inside, _mapped), "rectangles": (_hessian_round, _scanned)}
     assert_same(jax.jit(functools.partial(*cases[shape], function))(rows), expected)

@@ -1,4 +1,4 @@
-"""JAX's transformations, each as a map between functions from rows [states, 13] to values [states, ...].
+"""JAX's transformations, as maps between functions from rows [states, 13] to values [states, ...].
 
 As a script, it runs the cases that need two devices, which must be asked for before JAX starts.
 """
@@ -15,7 +15,8 @@ import jaxrisk
 from tests.jaxrisk.rows import flat, unflat
 from tests.jaxrisk.tails import states_of
 
-# Tracing is costly too, so each method gets every pair on one shape. The risk of rectangles runs both rules.
+# Tracing is costly too, so each method gets every pair on one shape. The risk of rectangles runs
+# both rules.
 METHODS = {
     "risk": "rectangles",
     "probability": "circles",

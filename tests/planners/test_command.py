@@ -28,10 +28,8 @@ def test_driving_a_scenario_at_map_coordinates(tmp_path, capsys):
         == 0
     )
     assert "obstacle 13 is left out" in capsys.readouterr().err
-    summary, rows = (
-        json.loads((tmp_path / "summary.json").read_text()),
-        table(tmp_path / "trajectory.csv"),
-    )
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    rows = table(tmp_path / "trajectory.csv")
     assert (summary["success"], summary["forecast"], summary["ego_length"]) == (
         True,
         "recorded",
@@ -53,10 +51,8 @@ def test_driving_a_scenario_at_map_coordinates(tmp_path, capsys):
 def test_a_failed_drive_has_status_one_and_still_gives_its_files(tmp_path):
     def short_and_blocked(root):
         root.find("staticObstacle/initialState/position/point/x").text = "6"
-        (
-            root.find(".//goalState/time/intervalStart").text,
-            root.find(".//goalState/time/intervalEnd").text,
-        ) = "5", "6"
+        root.find(".//goalState/time/intervalStart").text = "5"
+        root.find(".//goalState/time/intervalEnd").text = "6"
 
     (tmp_path / "notes.txt").write_text("mine")
     assert (

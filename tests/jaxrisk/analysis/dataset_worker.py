@@ -1,4 +1,7 @@
-"""Scores a data set on all devices and on one. Usage: FOLDER devices | FOLDER processes | FOLDER RANK PORT."""
+"""Scores a data set on all devices and on one.
+
+Usage: FOLDER devices | FOLDER processes | FOLDER RANK PORT.
+"""
 
 import socket
 import subprocess

@@ -168,7 +168,8 @@ def test_two_devices_give_the_single_device_result(tmp_path):
 
 @pytest.mark.slow
 def test_two_processes_give_the_single_device_result(tmp_path):
-    # Gloo listens on whatever the host name resolves to, so the processes get a network with loopback alone.
+    # Gloo listens on whatever the host name resolves to, so the processes get a network with
+    # loopback alone.
     set_up = 'PATH=$PATH:/usr/sbin; ip link set lo up && hostname localhost && exec "$@"'
     isolated = ["unshare", "--map-root-user", "--net", "--uts", "sh", "-c", set_up, "sh"]
     if (

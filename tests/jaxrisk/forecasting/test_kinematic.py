@@ -202,10 +202,8 @@ def test_pedestrians_and_cyclists_are_not_vehicles():
 
 @pytest.mark.slow
 def test_a_batch_has_a_kind_a_step_and_a_mask_for_each():
-    histories, valid = (
-        np.stack([driven(9), driven(1), driven(4)]),
-        np.arange(11) > np.array([[-1], [5], [10]]),
-    )
+    histories = np.stack([driven(9), driven(1), driven(4)])
+    valid = np.arange(11) > np.array([[-1], [5], [10]])
     found = FORECASTER(
         histories, [0.1, 0.1, 0.2], TIMES, kind=["car", "pedestrian", "car"], valid=valid
     )

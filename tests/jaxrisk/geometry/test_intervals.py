@@ -37,7 +37,10 @@ def subtract(pieces, taken):
 
 
 def algorithm_one(middles, half_widths):
-    """The paper's walk over all subsets of pairs, largest first. Gives (low, high, subset) for each piece."""
+    """The paper's walk over all subsets of pairs, largest first.
+
+    Gives (low, high, subset) for each piece.
+    """
     circle = [(0, 2 * np.pi)]
     arcs = [
         intersect(

@@ -39,10 +39,8 @@ def test_polar_takes_other_laws(car):
 
     polar = jaxrisk.Polar(120, 160, laplace, lambda deviation, std: jax.nn.sigmoid(deviation / std))
     model = jaxrisk.build_model(car, car, integrator=polar)
-    ego, obj = (
-        jaxrisk.EgoState([0, 0, 0.7], 0),
-        jaxrisk.ObjectState.from_std([4.0, 1.0, 2.0, 0], [2.0, 0.8, 0.3, 0]),
-    )
+    ego = jaxrisk.EgoState([0, 0, 0.7], 0)
+    obj = jaxrisk.ObjectState.from_std([4.0, 1.0, 2.0, 0], [2.0, 0.8, 0.3, 0])
     rng, offsets = np.random.default_rng(0), np.asarray(car.offsets)
     centre = rng.laplace([4, 1], np.array([2, 0.8]) / np.sqrt(2), (400_000, 2)) @ [1, 1j]
     circles = centre[:, None] + np.outer(np.exp(1j * rng.logistic(2, 0.3, len(centre))), offsets)

@@ -42,7 +42,7 @@ def states():
 
 @pytest.fixture(scope="module")
 def smooth(states):
-    """Without the narrowest states, whose value moves visibly with the last bit of a float32 position."""
+    """Without the narrowest states, whose value moves with the last bit of a float32 position."""
     wide = np.linalg.eigvalsh(states.position_cov)[:, 0] > 0.02**2
     return States(*(filled(field[wide]) for field in states))
 
@@ -88,10 +88,8 @@ def test_shares_hold_where_contacts_lie_at_two_corners(sizes, mean, std, allowed
     means = mean + np.random.default_rng(0).normal(0, 0.01, (12, 4))
     cov = rotation(means[:, 2]) * np.square(std[:2]) @ rotation(means[:, 2]).mT
     states = States(means, cov, np.full(12, std[2]), np.ones(12))
-    found, true = (
-        build("rectangles", sizes).shares(*states.for_jaxrisk()),
-        true_tail_shares("rectangles", states, sizes, 14),
-    )
+    found = build("rectangles", sizes).shares(*states.for_jaxrisk())
+    true = true_tail_shares("rectangles", states, sizes, 14)
     np.testing.assert_allclose(
         *(each / each.sum((1, 2), keepdims=True) for each in (found, true)), atol=allowed
     )
@@ -258,7 +256,7 @@ def test_awkward_states_stay_finite(rectangles):
 
 
 def _states_to_differentiate(car):
-    """Random ones, then parallel and perpendicular headings, where the outline has a kink, then deep inside."""
+    """Random ones, then parallel and perpendicular ones (a kink in the outline), then deep in."""
     means = [
         [1, 2.5, 0, 5],
         [5.2, 0.5, np.pi, 5],
@@ -286,7 +284,8 @@ def _assert_close_for_each_state(found, expected, tolerance):
 )
 def test_gradient_and_hessian_match_finite_differences(severity, finer, tolerance):
     car = jaxrisk.Vehicle(5.0, 2.2, circles=3)
-    # Differences would magnify the small error in the default's shares, so they are taken of finer slices.
+    # Differences would magnify the small error in the default's shares, so they are taken of finer
+    # slices.
     model, fine = (
         jaxrisk.build_model(car, car, shape="rectangles", severity=severity(), integrator=each)
         for each in (None, finer)

@@ -64,7 +64,7 @@ def test_a_batch_of_broad_states_alone_keeps_its_tail(model):
 
 @pytest.mark.slow
 def test_a_spinning_truck_that_only_its_tip_can_reach_keeps_its_tail():
-    """The likeliest heading is one of those scanned, where the distance is exact and has no dip to allow for."""
+    """The likeliest heading is a scanned one, where the distance is exact and has no dip."""
     sizes = (3.0, 1.6, 2), (18.0, 2.55, 6)
     means = [[8.906, -7.411, 2.091, 5], [11.51, -0.503, 0.094, 5], [4.058, 10.34, 1.67, 5]]
     cov = [
@@ -82,7 +82,7 @@ def test_a_spinning_truck_that_only_its_tip_can_reach_keeps_its_tail():
 
 @pytest.mark.slow
 def test_a_graze_is_right_for_a_position_that_is_known_to_a_millimetre():
-    """The truck's rear circle can just reach the car's front one, at a heading far from any that is scanned."""
+    """The truck's rear circle just reaches the car's front one, far from any scanned heading."""
     sizes, std = ((3.0, 1.6, 2), (18.0, 2.55, 6)), np.array([0.001, 0.001, 0.002, 0.004])
     gaps, turns, heading_std = std * [1.8, 3.0, -0.3, 2.5], np.array([2.39, 0.4, 3.25, -1.1]), 0.363
     reach = np.hypot(1.5, 1.6) / 2 + np.hypot(3, 2.55) / 2

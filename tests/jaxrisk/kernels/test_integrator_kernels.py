@@ -44,10 +44,8 @@ def test_the_mass_of_a_box_is_a_product_of_two_intervals(x, y):
 
     mass, by = integrate(*encounter(x, y, 1.0, sizes=(4, 2, 3, 1)))
     along, across = norm.sf(x - 3.5) - norm.sf(x + 3.5), norm.sf(y - 1.5) - norm.sf(y + 1.5)
-    by_x, by_xx = (
-        norm.pdf(x + 3.5) - norm.pdf(x - 3.5),
-        (x - 3.5) * norm.pdf(x - 3.5) - (x + 3.5) * norm.pdf(x + 3.5),
-    )
+    by_x = norm.pdf(x + 3.5) - norm.pdf(x - 3.5)
+    by_xx = (x - 3.5) * norm.pdf(x - 3.5) - (x + 3.5) * norm.pdf(x + 3.5)
     np.testing.assert_allclose(
         np.ravel([mass, by.a, by.aa]), np.array([along, by_x, by_xx]) * across, rtol=1e-3
     )
@@ -108,10 +106,8 @@ def test_slices_cross_a_near_outline_at_right_angles():
 )
 def test_slices_weigh_as_the_true_distribution(heading_std, in_tail):
     span, fractions = min(7.5, np.pi / heading_std), jnp.array([[0.1], [0.3], [0.4], [0.2]])
-    tail, pose = (
-        TailProposal(ONE, 0.8 * ONE, 1.3 * ONE, span * ONE, fractions),
-        encounter(0, 0, 1, heading_std).pose,
-    )
+    tail = TailProposal(ONE, 0.8 * ONE, 1.3 * ONE, span * ONE, fractions)
+    pose = encounter(0, 0, 1, heading_std).pose
     at = jax.jit(place_slices)(lattice(1024), pose, tail, jnp.array(in_tail), 1024 * ONE)
     moments = [(at.weight * each).mean() for each in (1, at.z**2, at.cos, at.score)]
     np.testing.assert_allclose(moments, [1, 1, np.exp(-(heading_std**2) / 2), 0], atol=5e-3)
@@ -119,10 +115,8 @@ def test_slices_weigh_as_the_true_distribution(heading_std, in_tail):
 
 @pytest.mark.parametrize(("shape", "half"), [(Circles((1, 1)), 7**0.5), (Rectangles((1, 1)), 2)])
 def test_a_slice_meets_a_circle_on_its_chord_and_a_box_between_its_sides(shape, half):
-    line, frame = (
-        Line(*jnp.array([1.0, 1, 1, 0, 1, 0])[:, None]),
-        SliceFrame(ONE, 0 * ONE, 2 * ONE, 0 * ONE, ONE, ONE),
-    )
+    line = Line(*jnp.array([1.0, 1, 1, 0, 1, 0])[:, None])
+    frame = SliceFrame(ONE, 0 * ONE, 2 * ONE, 0 * ONE, ONE, ONE)
     ends, _ = jax.jit(interval_ends, static_argnums=0)(
         shape, encounter(1, 1, 2), line, frame, 4096 * ONE
     )

@@ -1,8 +1,9 @@
 """One made-up scene, and functions that write it in every layout.
 
-Car 1 closes on car 2 at 8 m/s, brakes, and stays 1.5 m behind it. A truck passes in the next lane, and a car comes the
-other way, drifting sideways. Sizes are those assumed for the types, since Argoverse 2 has none. Nor has it trucks,
-so there the truck is a bus: the same size, but 13 t for 12 t.
+Car 1 closes on car 2 at 8 m/s, brakes, and stays 1.5 m behind it. A truck passes in the next lane,
+and a car comes the other way, drifting sideways. Sizes are those assumed for the types, since
+Argoverse 2 has none. Nor has it trucks, so there the truck is a bus: the same size, but 13 t for 12
+t.
 """
 
 from pathlib import Path
@@ -161,13 +162,15 @@ def ngsim_text(folder):
 def sumo(folder):
     folder, lines = Path(folder), ['<?xml version="1.0" encoding="UTF-8"?>', "<fcd-export>"]
     (folder / "scene.rou.xml").write_text(
-        '<routes><vType id="car" length="4.5"/><vType id="truck" vClass="truck" length="12" width="2.5"/></routes>'
+        '<routes><vType id="car" length="4.5"/>'
+        '<vType id="truck" vClass="truck" length="12" width="2.5"/></routes>'
     )
     for time, rows in scene().groupby("time"):
         lines.append(f'<timestep time="{time:.2f}">')
         lines += [
             f'<vehicle id="{r.id}" x="{r.front_x:.6f}" y="{r.front_y:.6f}" '
-            f'angle="{(90 - np.degrees(r.heading)) % 360:.6f}" type="{r.kind}" speed="{r.speed:.6f}"/>'
+            f'angle="{(90 - np.degrees(r.heading)) % 360:.6f}" '
+            f'type="{r.kind}" speed="{r.speed:.6f}"/>'
             for r in rows.itertuples()
         ]
         lines.append("</timestep>")
@@ -186,16 +189,19 @@ def commonroad(folder):
         )
 
     text = (
-        f'<commonRoad commonRoadVersion="2020a" benchmarkID="ZAM_MadeUp-1_1_T-1" timeStepSize="{DT}" author="" '
-        'affiliation="" source="" date="2024-01-01">\n<location><geoNameId>-999</geoNameId>'
+        f'<commonRoad commonRoadVersion="2020a" benchmarkID="ZAM_MadeUp-1_1_T-1" '
+        f'timeStepSize="{DT}" author="" affiliation="" source="" date="2024-01-01">\n'
+        "<location><geoNameId>-999</geoNameId>"
         "<gpsLatitude>999</gpsLatitude><gpsLongitude>999</gpsLongitude></location><scenarioTags/>\n"
     )
     for id, rows in scene().groupby("id"):
         first, *rest = rows.itertuples()
         text += (
-            f'<dynamicObstacle id="{id}"><type>{first.kind}</type><shape><rectangle><length>{first.length}</length>'
-            f"<width>{first.width}</width></rectangle></shape>\n{state('initialState', first)}"
-            f"<trajectory>{''.join(state('state', r) for r in rest)}</trajectory></dynamicObstacle>\n"
+            f'<dynamicObstacle id="{id}"><type>{first.kind}</type><shape><rectangle>'
+            f"<length>{first.length}</length><width>{first.width}</width></rectangle></shape>\n"
+            f"{state('initialState', first)}"
+            f"<trajectory>{''.join(state('state', r) for r in rest)}</trajectory>"
+            "</dynamicObstacle>\n"
         )
     path = Path(folder) / "scenario.xml"
     path.write_text(text + "</commonRoad>\n")

@@ -33,7 +33,8 @@ def test_files_as_people_save_them_read_alike(tmp_path, data):
 def test_regions_and_intervals_become_stds(tmp_path):
     def uncertain(root):
         state = root.find("dynamicObstacle/initialState")
-        rectangle = "<length>1.2</length><width>0.6</width><orientation>0</orientation><center><x>12</x><y>3</y></center>"
+        rectangle = "<length>1.2</length><width>0.6</width><orientation>0</orientation>"
+        rectangle += "<center><x>12</x><y>3</y></center>"
         state.find("position")[:] = [ElementTree.fromstring(f"<rectangle>{rectangle}</rectangle>")]
         state.find("velocity")[:] = ElementTree.fromstring(
             "<a><intervalStart>9</intervalStart><intervalEnd>12</intervalEnd></a>"

@@ -78,7 +78,10 @@ def test_a_stray_first_point_does_not_turn_the_vehicle():
     ("length", "radius", "straight"), [(4.5, 8, 0), (12, 11, 0), (4.5, 6, 15), (12, 11, 15)]
 )
 def test_the_body_trails_its_front_through_a_turn_and_at_rest(length, radius, straight):
-    """The rear axle is 0.8 of a car's length behind its front, and 0.74 of a bus's. It stops within the bend."""
+    """It stops within the bend.
+
+    The rear axle is 0.8 of a car's length behind its front, and 0.74 of a bus's.
+    """
     time, reach = np.arange(120) / 10, length * (0.8 if length < 7 else 0.74)
     speed = np.clip(2 * ((straight + 1.2 * radius) / 4 + 1 - time), 0, 4)
     way = np.cumsum(speed) / 10

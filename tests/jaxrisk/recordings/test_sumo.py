@@ -89,7 +89,8 @@ TYPES = {
 
 
 def with_type(folder, attributes):
-    known = '<vType id="lorry" vClass="trailer" length="18" mass="38000"/><vType id="old" vClass="public_transport"/>'
+    known = '<vType id="lorry" vClass="trailer" length="18" mass="38000"/>'
+    known += '<vType id="old" vClass="public_transport"/>'
     known += '<vType id="narrow" refId="old" width="2.2"/>'
     (folder / "types.rou.xml").write_text(f'<routes>{known}<vType id="own" {attributes}/></routes>')
     return read(as_xml(folder, [rows("a", 10 * TIME, type="own")])).road_users[0]

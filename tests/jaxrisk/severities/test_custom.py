@@ -33,10 +33,8 @@ def test_heading_dependent_severity_against_monte_carlo(car, integrator, regimes
 
 @pytest.mark.slow
 def test_heading_dependent_gradient_against_differences(table_model):
-    model, ego = (
-        table_model.with_severity(jaxrisk.CustomSeverity(by_angle)),
-        jaxrisk.EgoState([0, 0, 0], 10),
-    )
+    model = table_model.with_severity(jaxrisk.CustomSeverity(by_angle))
+    ego = jaxrisk.EgoState([0, 0, 0], 10)
     means = np.array([4.0, 2.0, 1.0, 5.0]) + 0.01 * np.vstack([np.zeros(4), np.eye(4), -np.eye(4)])
     risk, gradient = model.risk_and_grad(ego, jaxrisk.ObjectState.from_std(means, [1, 1, 0.3, 1]))
     np.testing.assert_allclose(gradient.object_mean[0], (risk[1:5] - risk[5:]) / 0.02, rtol=3e-3)

@@ -16,10 +16,8 @@ from tests.jaxrisk.severities.expected import expected_severity
     ],
 )
 def test_injury_curves_cross_ten_percent_at_the_published_speed(discs, party, age, kmh):
-    model, closing = (
-        discs.with_severity(jaxrisk.InjuryProbability(party, age)),
-        (kmh + np.array([-1.5, 1.5])) / 3.6,
-    )
+    model = discs.with_severity(jaxrisk.InjuryProbability(party, age))
+    closing = (kmh + np.array([-1.5, 1.5])) / 3.6
     below, above = at_rest = expected_severity(model, closing, np.zeros(2), 0)
     assert below < 0.1 < above
     np.testing.assert_allclose(

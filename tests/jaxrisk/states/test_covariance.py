@@ -190,10 +190,8 @@ def test_the_gradient_in_the_covariance_matches_finite_differences(rectangles):
     gradient = jax.jit(jax.grad(lambda covs: model.risk(ego, from_cov(MEANS, covs)).sum()))(
         np.tile(COV, (5, 1, 1))
     )
-    risk, scale = (
-        functools.partial(model.risk, ego),
-        np.sqrt(np.outer(COV.diagonal(), COV.diagonal())),
-    )
+    risk = functools.partial(model.risk, ego)
+    scale = np.sqrt(np.outer(COV.diagonal(), COV.diagonal()))
     value = np.asarray(risk(from_cov(MEANS, COV)))
     for row, column in zip(*np.triu_indices(4), strict=True):
         change = np.zeros((4, 4))

@@ -86,7 +86,8 @@ def test_the_spread_stays_in_the_frame_of_time_0_through_a_quarter_turn():
     positions = arc(TIMES / 3 * np.pi / 2)
     found = single(positions, now, std=[2.0, 0.4]).modes[0, -1]
     assert found.mean[0, 2] == pytest.approx(np.pi / 2, abs=0.03)
-    # The car ends 4 m ahead of the ego and across it, so the outlines meet within 3.15 m on both axes.
+    # The car ends 4 m ahead of the ego and across it, so the outlines meet within 3.15 m on both
+    # axes.
     true = norm.cdf(3.15, 4, 2) - norm.cdf(-3.15, 4, 2)
     assert contact(found, shape="rectangles") == pytest.approx(true, rel=0.05)
     mistaken = ObjectState.from_std(found.mean, [2.0, 0.4, 0.02, 0.3], frame="object")
@@ -190,12 +191,10 @@ def test_jit_gives_the_same_and_spoils_only_a_bad_mode(output):
             **output | {"positions": positions, "std": None, "now": now}, laplace_scale=scale
         )
 
-    positions, scale, now, compiled = (
-        output["positions"],
-        output["std"],
-        output["now"],
-        jax.jit(make),
-    )
+    positions = output["positions"]
+    scale = output["std"]
+    now = output["now"]
+    compiled = jax.jit(make)
     assert_same(compiled(positions, scale, now), make(positions, scale, now), 1e-4)
     spoiled = np.isnan(
         compiled(positions, scale * np.array([1, -1])[:, None, None, None], now).modes.mean

@@ -12,15 +12,11 @@ from tests.jaxrisk.traffic import WEIGHTS, traffic
 @pytest.mark.slow
 def test_mixture_against_sampling_and_its_modes(table_model):
     _, mean, std = traffic()
-    modes, ego = (
-        jaxrisk.ObjectState.from_std(mean[..., 0, :], std[..., 0, :]),
-        jaxrisk.EgoState([4, 0, 0], 5.0),
-    )
+    modes = jaxrisk.ObjectState.from_std(mean[..., 0, :], std[..., 0, :])
+    ego = jaxrisk.EgoState([4, 0, 0], 5.0)
     mixture = jaxrisk.Mixture(modes, WEIGHTS)
-    (risk, gradient), sampled = (
-        table_model.risk_and_grad(ego, mixture),
-        jaxrisk.monte_carlo(table_model, ego, mixture),
-    )
+    risk, gradient = table_model.risk_and_grad(ego, mixture)
+    sampled = jaxrisk.monte_carlo(table_model, ego, mixture)
     np.testing.assert_array_less(abs(risk - sampled.risk), 4.5 * sampled.risk_error + 5)
     by_mode, mode_gradient = table_model.risk_and_grad(ego, modes)
     np.testing.assert_allclose(risk, (by_mode * WEIGHTS).sum(-1), rtol=1e-5)

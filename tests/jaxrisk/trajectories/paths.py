@@ -1,4 +1,4 @@
-"""Scenes for the first contact. They all fill one batch shape, so that tests share their compilations."""
+"""Scenes for the first contact. All fill one batch shape, so tests share their compilations."""
 
 import functools
 

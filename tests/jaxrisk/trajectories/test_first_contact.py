@@ -82,10 +82,8 @@ def test_one_step_is_the_probability_and_standing_still_adds_nothing(shape, mode
 @pytest.mark.parametrize("shape", SHAPES)
 def test_halving_the_step_of_a_straight_motion_changes_nothing(shape):
     straight = [name != "turning" for name in TRAFFIC]
-    kept, scene = (
-        np.minimum(2 * np.arange(STEPS), STEPS - 1),
-        (EGOS[0], MEANS[straight], COVS[straight]),
-    )
+    kept = np.minimum(2 * np.arange(STEPS), STEPS - 1)
+    scene = (EGOS[0], MEANS[straight], COVS[straight])
     fine = contact(*scene, model=model_of(shape))
     coarse = contact(
         scene[0][kept], scene[1][:, kept], scene[2][:, kept], TIMES <= 1, model=model_of(shape)

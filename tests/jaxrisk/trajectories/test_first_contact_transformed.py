@@ -66,10 +66,8 @@ def test_gradients_match_finite_differences(name):
             )
             for step in (0.15, -0.15)
         )
-        true, slopes = (
-            (after - before)[:2] / 0.3,
-            [(each[argument] * change).sum() for each in found],
-        )
+        true = (after - before)[:2] / 0.3
+        slopes = [(each[argument] * change).sum() for each in found]
         np.testing.assert_array_less(
             abs(slopes - true), 0.1 * (abs(true) + value), err_msg=f"{argument}, {index}"
         )

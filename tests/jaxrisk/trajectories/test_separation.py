@@ -188,10 +188,8 @@ def test_a_list_of_models_an_uncertain_ego_and_a_single_step(car):
 
 
 def test_map_coordinates_turns_and_the_frame_change_nothing():
-    far, turns = (
-        [691_234.567, 5_334_567.891, 0, 0],
-        2 * np.pi * np.outer(np.arange(STEPS) % 3 - 1, [0, 0, 1, 0]),
-    )
+    far = [691_234.567, 5_334_567.891, 0, 0]
+    turns = 2 * np.pi * np.outer(np.arange(STEPS) % 3 - 1, [0, 0, 1, 0])
     turn = np.eye(4)
     turn[:2, :2] = [[np.cos(2), -np.sin(2)], [np.sin(2), np.cos(2)]]
     egos, means = (each @ turn.T + [0, 0, 2, 0] + far for each in (EGOS, MEANS))

@@ -124,10 +124,8 @@ def test_second_derivatives_are_finite_in_float32_at_rest_at_zero_stds_and_at_mi
 
 
 def test_vmap_scan_and_shard_map_give_the_direct_gradient():
-    shifts, slope = (
-        np.array([[0.1, 0.2, 0.01, 0], [-1, -0.3, 0.02, 0]], np.float32),
-        jax.value_and_grad(margin_at),
-    )
+    shifts = np.array([[0.1, 0.2, 0.01, 0], [-1, -0.3, 0.02, 0]], np.float32)
+    slope = jax.value_and_grad(margin_at)
     true = jax.jit(jax.vmap(slope))(shifts)
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], "egos"), PartitionSpec("egos")
     looped = jax.shard_map(

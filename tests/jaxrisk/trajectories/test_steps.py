@@ -89,10 +89,8 @@ def test_masked_nan_touches_neither_values_nor_gradients(models):
         ).sum()
 
     holes = [np.where(valid[..., None], array, np.nan) for array in (mean, std)]
-    clean, holed = (
-        total((poses, mean, std, WEIGHTS)),
-        total((poses, *holes, WEIGHTS * [[1], [1], [1], [np.nan]])),
-    )
+    clean = total((poses, mean, std, WEIGHTS))
+    holed = total((poses, *holes, WEIGHTS * [[1], [1], [1], [np.nan]]))
     for expected, found in zip(jax.tree.leaves(clean), jax.tree.leaves(holed), strict=True):
         assert np.isfinite(found).all()
         assert found.any()
@@ -103,10 +101,8 @@ def test_masked_nan_touches_neither_values_nor_gradients(models):
 @pytest.mark.slow
 def test_one_model_with_a_size_for_each_object(car, models):
     poses, mean, std = traffic()
-    ego, objects = (
-        jaxrisk.EgoState(poses, 5.0),
-        jaxrisk.ObjectState.from_std(mean[:2, 0], std[:2, 0]),
-    )
+    ego = jaxrisk.EgoState(poses, 5.0)
+    objects = jaxrisk.ObjectState.from_std(mean[:2, 0], std[:2, 0])
     both = jaxrisk.build_model(car, jaxrisk.Vehicle([5.0, 5.1], 2.2, [1000, 2000]))
     found, expected = (
         jaxrisk.score_trajectories(each, ego, objects) for each in (both, models[::2])

@@ -1,4 +1,7 @@
-"""Small CommonRoad files: by default one lane from x = -10 to 110, 4 m wide, with the ego at the origin."""
+"""Small CommonRoad files.
+
+By default there is one lane from x = -10 to 110, 4 m wide, with the ego at the origin.
+"""
 
 import numpy as np
 
@@ -9,7 +12,8 @@ def _xy(tag, x, y):
 
 def _value(tag, value):
     if isinstance(value, tuple):
-        return f"<{tag}><intervalStart>{value[0]}</intervalStart><intervalEnd>{value[1]}</intervalEnd></{tag}>"
+        start = f"<intervalStart>{value[0]}</intervalStart>"
+        return f"<{tag}>{start}<intervalEnd>{value[1]}</intervalEnd></{tag}>"
     return f"<{tag}><exact>{value}</exact></{tag}>"
 
 
@@ -49,7 +53,8 @@ def moving(initial, *later, shape=CAR, id=50):
 
 
 def environment(kind, shape, id=50):
-    return f'<environmentObstacle id="{id}"><type>{kind}</type><shape>{shape}</shape></environmentObstacle>'
+    body = f"<type>{kind}</type><shape>{shape}</shape>"
+    return f'<environmentObstacle id="{id}">{body}</environmentObstacle>'
 
 
 def lanelet(id, centre, kinds=("urban",), predecessor=None, successor=None, **users):
@@ -86,9 +91,9 @@ def written(folder, *obstacles, version="2020a", lanes=None, goals=None, heading
     lanes = lanes or lanelet(1, [(x, 0) for x in range(-10, 111, 10)])
     start = state(0, (0, 0), orientation=heading, velocity=10, yawRate=0, slipAngle=0)
     (path := folder / "made_up.xml").write_text(
-        f'<commonRoad commonRoadVersion="{version}" benchmarkID="ZAM_Test-1_1_T-1" timeStepSize="0.1" tags="" '
-        'author="" affiliation="" source="" date="2020-01-01"><scenarioTags/>'
-        f'{lanes}{text}<planningProblem id="900"><initialState>{start}</initialState>'
+        f'<commonRoad commonRoadVersion="{version}" benchmarkID="ZAM_Test-1_1_T-1" '
+        'timeStepSize="0.1" tags="" author="" affiliation="" source="" date="2020-01-01">'
+        f'<scenarioTags/>{lanes}{text}<planningProblem id="900"><initialState>{start}</initialState>'
         f"{goals or goal((39, 40))}</planningProblem></commonRoad>"
     )
     return path

@@ -76,10 +76,8 @@ def test_a_collision_is_judged_by_the_true_shape(tmp_path, case):
 
 
 def test_scenery_is_not_planned_round_but_can_be_hit(tmp_path):
-    task, run = (
-        read_task(written(tmp_path, environment("building", rectangle(80, 20, 40, 12)))),
-        straight_on(),
-    )
+    task = read_task(written(tmp_path, environment("building", rectangle(80, 20, 40, 12))))
+    run = straight_on()
     assert (len(task.scene.actors), task.judge(run).collided_with) == (0, ())
     assert "scenery" in task.notices[0]
     run.states[:, 1] = 1.5
@@ -98,11 +96,9 @@ def test_scenery_is_not_planned_round_but_can_be_hit(tmp_path):
 def test_a_large_standing_shape_leaves_the_free_road_free(tmp_path, obstacle, point):
     task, circles = read_task(written(tmp_path, obstacle)), []
     for actor in task.scene.actors:
-        (x, y, heading, _), length, width = (
-            actor.track[0],
-            float(actor.vehicle.length),
-            float(actor.vehicle.width),
-        )
+        x, y, heading, _ = actor.track[0]
+        length = float(actor.vehicle.length)
+        width = float(actor.vehicle.width)
         for ahead in np.array([-1, 0, 1]) * length / 3:
             centre = shapely.Point(x + ahead * np.cos(heading), y + ahead * np.sin(heading))
             circles.append(centre.buffer(np.hypot(length / 3, width) / 2))

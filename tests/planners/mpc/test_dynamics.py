@@ -46,10 +46,8 @@ def test_one_long_step_of_hard_steering_is_right_to_a_millimetre():
 
 
 def test_no_control_breaks_a_limit():
-    bicycle, controls = (
-        planners.KinematicBicycle(max_speed=12),
-        np.random.default_rng(0).normal([2, 0], [9, 2], (60, 2)),
-    )
+    bicycle = planners.KinematicBicycle(max_speed=12)
+    controls = np.random.default_rng(0).normal([2, 0], [9, 2], (60, 2))
     states, applied = map(
         np.asarray, roll_out(bicycle, jnp.array([0, 0, 0, 1.0, 0]), np.repeat(controls, 20, 0), 0.1)
     )

@@ -51,10 +51,8 @@ def test_the_check_sees_every_object_and_mode_without_recompiling():
 def test_the_check_of_the_bounds_keeps_a_forecasts_correlations():
     cov = np.array([[0.09, 0, 0, 0], [0, 0.09, -0.028, 0], [0, -0.028, 0.01, 0], [0, 0, 0, 0]])
     states = jaxrisk.ObjectState.from_cov(np.tile([3.5, -3.0, 0, 0], (30, 1)), cov)
-    found, model = (
-        plan(0, [planners.Forecast(CAR, states)]),
-        jaxrisk.build_model(planners.Planner().ego, CAR),
-    )
+    found = plan(0, [planners.Forecast(CAR, states)])
+    model = jaxrisk.build_model(planners.Planner().ego, CAR)
     true = jaxrisk.monte_carlo(
         model, jaxrisk.EgoState(found.states[1, :3], 0.0), states[0], samples=10**6
     )

@@ -132,10 +132,8 @@ def test_traced_values_are_sent_to_solve(call):
 @pytest.mark.slow
 def test_gradients_match_finite_differences():
     def outcome(changes, problem):
-        weights, table = (
-            problem.weights._replace(speed=problem.weights.speed + changes[0]),
-            problem.forecasts,
-        )
+        weights = problem.weights._replace(speed=problem.weights.speed + changes[0])
+        table = problem.forecasts
         table = table._replace(
             mean=table.mean + changes[1] * jnp.eye(4)[0], cov=table.cov * (1 + changes[2])
         )
@@ -144,10 +142,8 @@ def test_gradients_match_finite_differences():
         states = PLANNER.solve(changed).states
         return states[10, 0] + states[-1, 3]
 
-    value_and_gradient, steps = (
-        jax.jit(jax.value_and_grad(outcome)),
-        jnp.diag(jnp.array([0.05, 0.1, 0.015, 0.1])),
-    )
+    value_and_gradient = jax.jit(jax.value_and_grad(outcome))
+    steps = jnp.diag(jnp.array([0.05, 0.1, 0.015, 0.1]))
     for other in (moving(16, -0.3, 0, 6), moving(22, -27, np.pi / 2, 12)):
         problem = PLANNER.problem([0, 0, 0, 10, 0], LANE, 10, [other])
         ahead, behind = (
