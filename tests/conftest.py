@@ -23,6 +23,7 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     _add_xla_flag("--xla_cpu_parallel_codegen_split_count=1")
 
 ROOT = Path(__file__).parents[1]
+pytest.register_assert_rewrite("tests.example_checks")
 
 # Compiling is most of the tests' time. Workers and subprocesses share what any has compiled.
 CACHE = {
@@ -115,6 +116,28 @@ def table_model(car):
 def float64():
     with jax.enable_x64():
         yield
+
+
+_kernels = []
+
+
+def _note_a_kernel(event, _, fun_name="", **__):
+    if event.endswith("jaxpr_to_mlir_module_duration") and fun_name == "jit(_compiled)":
+        _kernels.append(fun_name)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_a_kernel)
+
+
+@pytest.fixture
+def kernels_made():
+    """A function that counts the scores' kernels made so far. Call it after a first score."""
+
+    def count():
+        assert _kernels, "no kernel was seen, so this count could not tell of a second one"
+        return len(_kernels)
+
+    return count
 
 
 @pytest.fixture

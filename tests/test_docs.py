@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -12,28 +13,18 @@ from nbclient import NotebookClient
 import jaxrisk
 from jaxrisk.__main__ import main as score
 from planners.__main__ import main as drive
+from tests.example_checks import CHECKS
+from tests.pages import code_of, faults_of, shown_numbers
 
 ROOT = Path(__file__).parents[1]
-# The planner's gradient takes minutes to compile, and tests/planners/mpc/test_solve.py does that
-# once already.
-# The loss for PyTorch is run by tests/jaxrisk/test_pytorch.py.
-SCRIPTS = [
-    script
-    for script in sorted(ROOT.glob("examples/*.py"))
-    if script.stem not in ("learning_weights", "pytorch_loss")
-]
+# The loss for PyTorch is run and checked by tests/jaxrisk/test_pytorch.py.
+SCRIPTS = [path for path in sorted(ROOT.glob("examples/*.py")) if path.stem != "pytorch_loss"]
 # Optimised, the planner's notebook shares its program with the quick tests.
 NOTEBOOKS = [
     pytest.param(path, id=path.name, marks=[pytest.mark.optimized] * (path.stem == "planning"))
     for path in sorted(ROOT.glob("examples/*.ipynb"))
 ]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def code_of(page):
-    return "\n".join(
-        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    )
 
 
 def case_of(page):
@@ -43,15 +34,50 @@ def case_of(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [case_of(page) for page in PAGES if code_of(page)])
-def test_code_in_a_page_runs(page, capsys, tmp_path, monkeypatch):
+def test_code_in_a_page_runs(page, tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
-    exec(compile(code_of(page), page, "exec"), {})
-    printed = capsys.readouterr().out
-    assert "nan" not in printed
-    assert all(
-        shown in printed for shown in re.findall(r"print\(.*\)  # ([\d.]+)\n", code_of(page))
-    )
+    assert faults_of(page) == []
+
+
+def test_the_pages_show_numbers_to_be_held_to():
+    assert sum(len(shown_numbers(page)) for page in PAGES) >= 5
+
+
+def page_with(folder, code):
+    """The code begins on line 8."""
+    text = f"# Title\n\n```python\nx = 0.36\n```\nProse.\n```python\n{code}\n```\n"
+    (folder / "page.md").write_text(text, encoding="utf-8")
+    return folder / "page.md"
+
+
+@pytest.mark.parametrize(
+    ("code", "fault"),
+    [
+        ("print(x)  # 0.4", None),
+        ("print(x)  # 0.360", None),
+        ("print(-x / 3600, 7)  # -0.0001", None),
+        ("print(f'float32 gives {x / 1000:f}')  # 3.6e-4", None),
+        ("print(x)  # 2 of them", None),
+        ("print(x)  # 0.3", "line 8 shows 0.3, but printed 0.36"),
+        ("print(x)  # 0.40", "line 8 shows 0.40, but printed 0.36"),
+        ("print(-x)  # 0.36", "line 8 shows 0.36, but printed -0.36"),
+        ("print(10.3)  # 0.3", "line 8 shows 0.3, but printed 10.3"),
+        ("print(3e-05)  # 3", "line 8 shows 3, but printed 3e-05"),
+        ("print(None)  # 0", "line 8 shows 0, but printed None"),
+        ("print(0.9)\nprint(x)  # 0.9", "line 9 shows 0.9, but printed 0.36"),
+        ("for each in (1, 2):\n    print(each)  # 1", "line 9 shows 1, but printed 2"),
+        ("if x > 1:\n    print(x)  # 0.36", "line 9 shows 0.36, but never ran"),
+        ("print([x, float('nan')])", "line 8 printed NaN"),
+    ],
+)
+def test_a_shown_number_is_held_to_what_its_own_call_printed(code, fault, tmp_path):
+    assert faults_of(page_with(tmp_path, code)) == ([fault] if fault else [])
+
+
+def test_a_number_behind_a_folded_print_is_not_passed_over(tmp_path):
+    with pytest.raises(AssertionError, match=r"page\.md:10 .* one line"):
+        faults_of(page_with(tmp_path, "print(\n    x\n)  # 0.36"))
 
 
 def test_links_lead_to_files():
@@ -81,10 +107,8 @@ def test_the_site_has_every_public_name_its_mathematics_and_notebooks_and_needs_
     public.add("jaxrisk.pytorch.torch_function")
     assert {"jaxrisk.first_contact", "planners.Budget"} <= public
     missing = public - set(re.findall(r'id="([\w.]+)"', (tmp_path / "api.html").read_text("utf-8")))
-    assert missing == {
-        "jaxrisk.commonroad.Recording",
-        "jaxrisk.commonroad.RoadUser",
-    }  # under jaxrisk.recordings
+    # These are under jaxrisk.recordings.
+    assert missing == {"jaxrisk.commonroad.Recording", "jaxrisk.commonroad.RoadUser"}
     method = (tmp_path / "method.html").read_text("utf-8")
     assert "<mfrac>" in method
     assert "arithmatex" not in method
@@ -97,12 +121,24 @@ def test_the_site_has_every_public_name_its_mathematics_and_notebooks_and_needs_
     ] == []
 
 
+def test_every_script_has_a_check():
+    assert {script.stem for script in SCRIPTS} == set(CHECKS)
+
+
+def script_case(script):
+    # The planner's gradient takes minutes to compile.
+    marks = [pytest.mark.extended] * (script.stem == "learning_weights")
+    return pytest.param(script, id=script.name, marks=marks)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
+@pytest.mark.parametrize("script", [script_case(script) for script in SCRIPTS])
 def test_example_script(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
+    plt.close("all")
+    found, printed = runpy.run_path(str(script), run_name="__main__"), capsys.readouterr().out
+    assert printed
+    CHECKS[script.stem](found, printed)
 
 
 @pytest.mark.slow
@@ -123,7 +159,7 @@ def test_notebook_runs_and_is_stored_with_its_pictures(path):
 
 @pytest.mark.parametrize("command", [score, drive], ids=["score", "drive"])
 def test_the_commands_and_the_citation_give_the_version(command, capsys):
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         command(["--version"])
     assert capsys.readouterr().out.split()[1] == jaxrisk.__version__
     assert f"\nversion: {jaxrisk.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
