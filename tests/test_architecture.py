@@ -88,7 +88,9 @@ def test_the_table_lists_exactly_the_parts_that_exist(package):
 @pytest.mark.parametrize("package", PACKAGES)
 def test_each_part_imports_only_what_the_table_allows(package):
     table, parts, forbidden = allowed_imports(package), parts_of(package), []
-    for path, line, name in imports_of(package, package):
+    imports = list(imports_of(package, package))
+    assert len(imports) > len(parts)
+    for path, line, name in imports:
         importer = part_of(path, package)
         imported = name[0] if name and name[0] in parts else EXPORTS
         if importer not in (EXPORTS, imported) and imported not in table.get(importer, ()):
@@ -161,6 +163,7 @@ def test_importing_loads_no_extra_and_changes_no_setting():
     printed = subprocess.run(
         [sys.executable, "-c", program], stdout=subprocess.PIPE, text=True, check=True, cwd=ROOT
     )
+    assert set(PACKAGES) <= set(printed.stdout.split())
     loaded = {module.split(".")[0] for module in printed.stdout.split()} - set(PACKAGES)
     owners = importlib.metadata.packages_distributions()
     distributions = {

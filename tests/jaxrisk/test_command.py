@@ -61,13 +61,14 @@ def test_scoring_gives_what_the_library_gives(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_a_failed_write_keeps_the_earlier_result(tmp_path, monkeypatch):
+def test_a_failed_write_keeps_the_earlier_result(tmp_path, monkeypatch, capsys):
     def full_disk(*_):
         raise OSError("No space left on device")
 
     (tmp_path / "risk.csv").write_text("earlier")
     monkeypatch.setattr("jaxrisk._command.steps._draw", full_disk)
     assert score([str(EXAMPLE), "--out", str(tmp_path)]) == 2
+    assert "No space left on device" in capsys.readouterr().err
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [
         ("risk.csv", "earlier")
     ]
@@ -124,7 +125,7 @@ def test_tables_are_refused_for_rectangles(tmp_path, capsys):
 
 @pytest.mark.parametrize("flag", ["--shape", "--severity"])
 def test_an_unknown_choice_is_refused(tmp_path, capsys, flag):
-    with pytest.raises(SystemExit, match="2"):
+    with pytest.raises(SystemExit, match=r"^2$"):
         score([str(EXAMPLE), "--out", str(tmp_path), flag, "other"])
     assert f"{flag}: invalid choice" in capsys.readouterr().err
 

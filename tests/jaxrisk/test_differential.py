@@ -18,6 +18,11 @@ ONE_MOMENT = {"rectangles": [*range(30), 1597], "circles": [*range(30), 1268, 13
 PATHS = {"rectangles": range(30), "circles": [*range(30), 1539, 1633, 1656]}
 
 
+def is_sure(true, promise):
+    """Otherwise the promise is kept by nearly any small result."""
+    return true.probability >= promise.least and true.probability_error < 0.05 * true.probability
+
+
 def standing(size, pose, stds):
     """For seven steps."""
     cov = np.tile(np.diag([*stds, 0.0]) ** 2, (7, 1, 1))
@@ -39,8 +44,10 @@ def test_the_oracle_has_the_closed_form_of_passing_a_car(stds):
 @pytest.mark.optimized
 @pytest.mark.parametrize("shape", SHAPES)
 def test_one_moment(shape):
+    judged = 0
     for seed in ONE_MOMENT[shape]:
         case, true = drawn(seed, shape, 1)
+        judged += is_sure(true, AT_ONE_MOMENT)
         probability, _ = scored(case)
         assert probability <= 1, seed
         assert AT_ONE_MOMENT.is_kept(probability, true.probability, true.probability_error), (
@@ -48,14 +55,17 @@ def test_one_moment(shape):
             probability,
             true,
         )
+    assert judged >= 15
 
 
 @pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_first_contact_and_the_separation(shape):
+    judged = separated = 0
     for seed in PATHS[shape]:
         case, true = drawn(seed, shape, 7)
+        judged += is_sure(true, FIRST_CONTACT)
         probability, risk = scored(case)
         assert probability <= 1, seed
         assert FIRST_CONTACT.is_kept(probability, true.probability, true.probability_error), (
@@ -69,6 +79,9 @@ def test_the_first_contact_and_the_separation(shape):
         if shape == "rectangles" and not case.ego.cov.any() and true.probability < 0.9:
             boldest = norm.isf(true.probability - 3 * true.probability_error) + 0.15
             assert jaxrisk.separation(*for_jaxrisk(case)).margin() < boldest, seed
+            separated += 1
+    assert judged >= 15
+    assert separated >= (5 if shape == "rectangles" else 0)
 
 
 @pytest.mark.slow

@@ -17,6 +17,8 @@ def test_risk_and_grad_equals_a_users_vmap_of_grad(model, car):
     )
     value, gradient = value_and_gradient(model, rows)
     ours, named = model.risk_and_grad(*unflat(jnp.asarray(rows)))
+    assert value.max() > 1e4
+    assert abs(gradient[:, :8]).max(0).min() > 1000
     np.testing.assert_allclose(ours, value, rtol=1e-4, atol=1)
     np.testing.assert_allclose(
         np.c_[named.object_mean, named.ego_pose, named.ego_speed],
@@ -32,6 +34,7 @@ def test_derivatives_in_the_model(table_model, car):
         jaxrisk.ObjectState.from_std([4, 1, 2, 3], [1, 1, 1, 1]),
     )
     value, gradient = jax.jit(jax.value_and_grad(lambda model: model.risk(*states)))(table_model)
+    assert value > 1000
     assert (gradient.severity.weights * table_model.severity.weights).sum() == pytest.approx(
         float(value), rel=1e-5
     )
@@ -48,4 +51,5 @@ def test_vmap_over_models(table_model, car):
     )
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), table_model, longer)
     found = jax.vmap(lambda model: model.risk(*states))(stacked)
+    assert abs(found[1] - found[0]) > 1e-4 * found[0] > 0
     np.testing.assert_allclose(found, [table_model.risk(*states), longer.risk(*states)], rtol=1e-5)

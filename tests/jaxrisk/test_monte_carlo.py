@@ -61,6 +61,7 @@ def test_monte_carlo_samples_the_models_shape_unless_told_another(model, rectang
 def test_rectangles_match_monte_carlo(rectangles, car):
     ego, obj = join(*(draw(regime, 8, car, car, seed=3) for regime in REGIMES)).for_jaxrisk()
     sampled = jaxrisk.monte_carlo(rectangles, ego, obj)
+    assert np.median(sampled.probability) > 0.01
     off = abs(rectangles.probability(ego, obj) - sampled.probability)
     np.testing.assert_array_less(off, 4.5 * sampled.probability_error + 1e-4)
 

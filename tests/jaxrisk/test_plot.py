@@ -40,6 +40,7 @@ def test_field_arrows_point_at_the_ego_from_afar(table_model, ax):
 
 
 def test_shares_and_intervals_show_the_models_numbers(table_model, ax):
+    assert table_model.shares(EGO, OBJ).sum() > 0.1
     np.testing.assert_array_equal(
         plot.pair_shares(table_model, EGO, OBJ, ax=ax).images[0].get_array(),
         table_model.shares(EGO, OBJ),
@@ -83,6 +84,7 @@ def test_the_field_and_the_shares_of_rectangles(rectangles, ax):
     assert np.mean((arrows.X * arrows.U + arrows.Y * arrows.V)[far] < 0) > 0.95
     unlikely = jaxrisk.ObjectState.from_std([0, 2.8, 0, 3], [0.5, 0.15, 0.02, 1])
     shown, shares = plot.pair_shares(rectangles, EGO, unlikely), rectangles.shares(EGO, unlikely)
+    assert 0 < shares.sum() < 1e-3
     np.testing.assert_array_equal(shown.images[0].get_array(), shares)
     assert float(shown.get_title().split()[-1]) == pytest.approx(float(shares.sum()), rel=0.01)
 

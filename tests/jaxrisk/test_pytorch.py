@@ -169,6 +169,8 @@ def test_backward_frees_what_jax_kept_unless_the_graph_is_retained(torch, torch_
     found.backward()
     assert (values.grad == 2).all()
     assert kept() == 0
+    held = jnp.zeros(1237)
+    assert kept() == 1, f"the count must see an array of {held.shape}"
     with pytest.raises(RuntimeError, match="second time"):
         found.backward()
 

@@ -91,6 +91,7 @@ def test_a_drive_over_its_budget_is_not_called_good(tmp_path, capsys):
     assert summary["success"]
     assert 0 < summary["plans_exceeding"] == summary["statuses"]["bounds_exceeded"] < 10
     assert 100 < summary["peak_usage"] < 400
+    assert "completed, but over the budget" in printed.splitlines()[0]
     assert "good" not in printed.splitlines()[0]
     assert f"{summary['plans_exceeding']} exceeded the budget, by a factor of up to" in printed
 

@@ -27,6 +27,7 @@ def rows(car):
 def test_chunks_give_the_direct_risk(table_model, rows):
     found = jaxrisk.score_dataset(table_model, EGO, rows, chunk_size=64)
     risk = table_model.risk(jaxrisk.EgoState(**EGO), jaxrisk.ObjectState(**rows))
+    assert risk.max() > 1000
     np.testing.assert_allclose(found["risk"], risk, rtol=1e-4, atol=0.1)
 
 
@@ -56,6 +57,8 @@ def test_chunks_of_mapped_files_give_the_direct_result(
     )
     states = jaxrisk.EgoState(**EGO), jaxrisk.ObjectState(**rows)
     risk, gradient = table_model.risk_and_grad(*states)
+    assert risk.max() > 1000
+    assert abs(gradient.object_mean).max() > 1000
     np.testing.assert_allclose(np.load(tmp_path / "risk.npy"), risk, rtol=1e-4, atol=0.1)
     np.testing.assert_allclose(found["object_mean"], gradient.object_mean, rtol=1e-4, atol=1)
     np.testing.assert_allclose(found["probability"], table_model.probability(*states), atol=1e-6)
@@ -104,6 +107,7 @@ def test_rows_with_full_covariances_give_the_direct_risk(rectangles):
     for cov in (covs, covs[0]):
         found = jaxrisk.score_dataset(model, EGO, {"mean": means, "cov": cov}, chunk_size=3)
         risk = model.risk(jaxrisk.EgoState(**EGO), jaxrisk.ObjectState.from_cov(means, cov))
+        assert risk.max() > 100
         np.testing.assert_allclose(found["risk"], risk, rtol=2e-3)
 
 

@@ -134,7 +134,7 @@ def test_nobody_to_meet_gives_no_encounter():
 REFUSED = {
     "horizon must be above 0": {"horizon": 0},
     "future must be one of": {"future": "bent"},
-    "at most 10|10 s": {"future": "forecast", "horizon": 12},
+    "horizon must be at most 10 s": {"future": "forecast", "horizon": 12},
     "every must not be negative": {"every": -1},
     "std must not be negative": {"std": [1, 1, -1, 1]},
     "shape must be one of": {"shape": "boxes"},

@@ -39,7 +39,7 @@ def test_large_batches_repeat_small_ones(car, severity):
         gradient.speed_std,
     ):
         repeats = np.reshape(found, (-1, 1001, *found.shape[1:]))
-        assert repeats[0].any()
+        assert 0 < abs(repeats).max() < np.inf
         np.testing.assert_allclose(
             repeats, np.broadcast_to(repeats[0], repeats.shape), atol=1e-4 * abs(repeats).max()
         )

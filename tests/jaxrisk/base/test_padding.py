@@ -44,7 +44,7 @@ def test_a_new_batch_of_states_compiles_nothing(rectangles, lowered):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("score", [jaxrisk.first_contact, jaxrisk.separation])
-def test_new_numbers_of_candidates_and_objects_compile_no_kernel(rectangles, score, lowered):
+def test_new_numbers_of_candidates_and_objects_compile_no_kernel(rectangles, score, kernels_made):
     model = rectangles.with_severity(jaxrisk.ImpactEnergy())
 
     def margins(candidates, objects):
@@ -56,9 +56,9 @@ def test_new_numbers_of_candidates_and_objects_compile_no_kernel(rectangles, sco
         ).mode_margin(), true + offsets / 0.2
 
     margins(2, 2)
-    lowered.clear()
+    before = kernels_made()
     found, true = margins(70, 5)
-    assert "jit(_compiled)" not in lowered
+    assert kernels_made() == before
     np.testing.assert_allclose(found[..., 0], true, atol=0.05)
 
 

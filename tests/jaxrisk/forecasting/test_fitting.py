@@ -65,7 +65,8 @@ def test_a_saved_forecaster_comes_back_exactly(tmp_path):
     with pytest.raises(ValueError, match="not finite"):
         jax.tree.map(lambda leaf: leaf * np.nan, changed).save(tmp_path / "site.json")
     assert [path.name for path in tmp_path.iterdir()] == ["site.json"]
-    assert jaxrisk.KinematicForecaster.load(tmp_path / "site.json")
+    kept = jaxrisk.KinematicForecaster.load(tmp_path / "site.json")
+    jax.tree.map(np.testing.assert_array_equal, kept, changed)
 
 
 @pytest.mark.parametrize("kind", ["vehicle", "cyclist", "pedestrian"])

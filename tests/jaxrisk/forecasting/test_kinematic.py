@@ -19,7 +19,10 @@ def forecast(history, dt=0.1, times=TIMES, **named):
     mean = np.asarray(found.modes.mean, float) + np.pad(
         found.modes._remainder, ((0, 0), (0, 0), (0, 1))
     )
-    return mean, np.asarray(found.modes.cov, float), np.asarray(found.lasting_weights(), float)
+    parts = mean, np.asarray(found.modes.cov, float), np.asarray(found.lasting_weights(), float)
+    # Tests compare two forecasts, and NumPy's assertions take NaN as equal to NaN.
+    assert all(np.isfinite(part).all() for part in parts)
+    return parts
 
 
 def moments(*arguments, **named):

@@ -65,6 +65,7 @@ def algorithm_one(middles, half_widths):
 def test_sweep_equals_the_literal_algorithm(sizes):
     cover, points = cover_and_points(sizes, 25)
     middles, half_widths = pair_intervals(cover, *points.T)
+    assert half_widths.max() > 1
     for middle, half_width, cuts, shares in zip(
         middles, half_widths, *disjoint_intervals(middles, half_widths), strict=True
     ):

@@ -32,6 +32,8 @@ def test_smooth_integrators_match_finite_differences(integrator):
         differences(lambda moved: jax.jit(risk)(model, moved), rows, np.full(rows.shape, 1e-5))
         / 1e-5
     )
+    assert value.min() > 0
+    assert 0.1 < abs(found / value[:, None]).max() < np.inf
     np.testing.assert_allclose(gradient / value[:, None], found / value[:, None], atol=2e-4)
 
 

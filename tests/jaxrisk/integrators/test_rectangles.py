@@ -41,10 +41,13 @@ def states():
 
 
 @pytest.fixture(scope="module")
-def smooth(states):
+def smooth(states, rectangles):
     """Without the narrowest states, whose value moves with the last bit of a float32 position."""
     wide = np.linalg.eigvalsh(states.position_cov)[:, 0] > 0.02**2
-    return States(*(filled(field[wide]) for field in states))
+    kept = States(*(filled(field[wide]) for field in states))
+    # Tests compare two probabilities of these, which would also agree if both were 0 or NaN.
+    assert rectangles.probability(*kept.for_jaxrisk()).min() > 0
+    return kept
 
 
 @pytest.mark.parametrize(
@@ -115,9 +118,9 @@ def test_a_half_turn_of_either_vehicle_changes_nothing(rectangles, smooth):
 @pytest.mark.parametrize(
     "side", range(4), ids=["ego length", "ego width", "object length", "object width"]
 )
-def test_probability_grows_with_size_and_no_size_recompiles(rectangles, states, side, lowered):
+def test_probability_grows_with_size_and_no_size_recompiles(rectangles, states, side, kernels_made):
     found = [rectangles.probability(*states.for_jaxrisk())]
-    lowered.clear()
+    before = kernels_made()
     for growth in (0.05, 0.3, 2.0):
         first, second = np.array([CAR[:2], CAR[:2]]) + growth * np.eye(4)[side].reshape(2, 2)
         found.append(
@@ -126,7 +129,7 @@ def test_probability_grows_with_size_and_no_size_recompiles(rectangles, states, 
     growths = np.array(found[1:]) / found[:-1]
     assert growths.min() > 0.999
     assert (growths.prod(0) > 1.5).sum() > COUNT / 4
-    assert "jit(_compiled)" not in lowered
+    assert kernels_made() == before
 
 
 @pytest.mark.parametrize("quarters", range(-1, 3))
@@ -272,6 +275,7 @@ def _states_to_differentiate(car):
 def _assert_close_for_each_state(found, expected, tolerance):
     found, expected = (np.reshape(each, (len(each), -1)) for each in (found, expected))
     scale = abs(expected).max(1, keepdims=True)
+    assert 0 < scale.min() <= scale.max() < np.inf
     np.testing.assert_allclose(found / scale, expected / scale, atol=tolerance)
 
 

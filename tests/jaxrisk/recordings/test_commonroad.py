@@ -23,11 +23,13 @@ from tests.scenario_files import EXAMPLE, TEXT, edited
 )
 def test_files_as_people_save_them_read_alike(tmp_path, data):
     (path := tmp_path / "scénario 1.XML").write_bytes(data)
+    assert len(read_scenario(path).road_users) == 3
     for found, expected in zip(
         read_scenario(path).road_users, read_scenario(EXAMPLE).road_users, strict=True
     ):
         np.testing.assert_array_equal(found.mean, expected.mean)
     assert read_task(path).scene.goal == read_task(EXAMPLE).scene.goal
+    assert read_task(path).scene.goal is not None
 
 
 def test_regions_and_intervals_become_stds(tmp_path):

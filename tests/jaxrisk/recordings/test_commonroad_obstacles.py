@@ -181,8 +181,8 @@ def test_reversing_and_fields_that_come_and_go(read):
 @pytest.mark.parametrize(
     ("steps", "present", "notice"),
     [
-        ((0, 0, 1), [0, 1], ""),
-        ((3, 4), [3, 4], ""),
+        ((0, 0, 1), [0, 1], None),
+        ((3, 4), [3, 4], None),
         ((0, 1, 4), [0, 1, 4], "skips"),
         ((2,), [2], "no trajectory"),
     ],
@@ -191,7 +191,8 @@ def test_reversing_and_fields_that_come_and_go(read):
 def test_an_obstacle_is_present_at_its_own_steps(read, steps, present, notice):
     user, notices = read(moving(*(state(k, (k, 0), orientation=0, velocity=10) for k in steps)))
     assert np.flatnonzero(user.valid).tolist() == user.mean[present, 0].tolist() == present
-    assert notice in notices
+    for each in ("skips", "no trajectory"):
+        assert (each in notices) == (each == notice)
 
 
 def test_heights_are_left_out_aloud(read):

@@ -1,5 +1,7 @@
 """What is derived from the positions is near the truth, and its std covers the error."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,4 +126,4 @@ def test_positions_are_believed_over_speeds_that_they_belie(layout, tmp_path, mo
     recording = read(layouts.WRITERS[layout](tmp_path))
     np.testing.assert_allclose(recording.road_users[2].mean[:, 3], 16, atol=1e-3)
     (notice,) = (notice for notice in recording.notices if "disagree" in notice)
-    assert " 3" in notice
+    assert re.findall(r"\d+", notice) == ["3"]

@@ -32,6 +32,7 @@ SAME = {
 def test_the_same_result(variant, tmp_path):
     path = layouts.interaction(tmp_path)
     expected = read(path).road_users
+    assert len(expected) == 4
     path.write_bytes(SAME[variant](path.read_text()))
     for user, other in zip(read(path).road_users, expected, strict=True):
         assert repr(user) == repr(other)
@@ -109,7 +110,6 @@ def test_only_tables_load_pandas(tmp_path):
     program = (
         "import sys, jaxrisk.recordings as r; r.read(sys.argv[1]); print('pandas' in sys.modules)"
     )
-    assert (
-        subprocess.check_output([sys.executable, "-c", program, layouts.sumo(tmp_path)], text=True)
-        == "False\n"
-    )
+    for write, loaded in ((layouts.sumo, "False\n"), (layouts.interaction, "True\n")):
+        command = [sys.executable, "-c", program, write(tmp_path)]
+        assert subprocess.check_output(command, text=True) == loaded

@@ -26,6 +26,7 @@ def test_heading_dependent_severity_against_monte_carlo(car, integrator, regimes
     )
     states = join(*(draw(regime, 5, car, car) for regime in regimes)).for_jaxrisk()
     sampled = jaxrisk.monte_carlo(model, *states, samples=400_000)
+    assert sampled.risk.max() > 10
     np.testing.assert_array_less(
         abs(model.risk(*states) - sampled.risk), 4 * sampled.risk_error + 2e-3 * sampled.risk + 0.05
     )
@@ -37,6 +38,7 @@ def test_heading_dependent_gradient_against_differences(table_model):
     ego = jaxrisk.EgoState([0, 0, 0], 10)
     means = np.array([4.0, 2.0, 1.0, 5.0]) + 0.01 * np.vstack([np.zeros(4), np.eye(4), -np.eye(4)])
     risk, gradient = model.risk_and_grad(ego, jaxrisk.ObjectState.from_std(means, [1, 1, 0.3, 1]))
+    assert abs(gradient.object_mean[0]).min() > 0
     np.testing.assert_allclose(gradient.object_mean[0], (risk[1:5] - risk[5:]) / 0.02, rtol=3e-3)
 
 
@@ -47,6 +49,7 @@ def test_custom_severity_without_heading_equals_the_closed_form(table_model, car
     found = table_model.with_severity(jaxrisk.CustomSeverity(custom, uses_heading=False)).risk(
         *states
     )
+    assert found.min() > 0
     np.testing.assert_allclose(
         found,
         table_model.with_severity(jaxrisk.KineticEnergy(1, "head_on")).risk(*states),

@@ -52,6 +52,7 @@ def test_default_tables_spread_over_circles_by_section():
         jaxrisk.ObjectState.from_std([1, 3, 1, 4], [2, 2, 1, 0]),
     )
     joules = 250 * np.array([[5 * 25, 0], [20 * 16, 25], [20 * 16, 25], [7, 25]])
+    assert model.shares(*states).min() > 0
     assert model.risk(*states) == pytest.approx(
         float((model.shares(*states) * joules).sum()), rel=1e-5
     )

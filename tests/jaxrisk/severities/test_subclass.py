@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import ncx2
 
 import jaxrisk
 
@@ -13,6 +14,13 @@ EGO = jaxrisk.EgoState([0, 0, 0], 5)
 OBJ = jaxrisk.ObjectState.from_std([1, 2, 0.8, 3], [1, 1, 0.4, 2])
 # The mean of `squared_speeds` for those states and the masses of `discs`.
 EXPECTED = 375 * (5**2 + 3**2 + 2**2)
+
+
+def probability_of(discs):
+    """The discs touch within √8 m, and their means are √5 m apart."""
+    found = float(discs.probability(EGO, OBJ))
+    assert found == pytest.approx(ncx2.cdf(8, 2, 5), abs=1e-3)
+    return found
 
 
 def squared_speeds(impact):
@@ -67,26 +75,20 @@ BOTH_STYLES = pytest.mark.parametrize("kind", [AsDataclass, WithInit])
 @BOTH_STYLES
 def test_risk_matches_the_closed_form(discs, kind):
     model = discs.with_severity(kind())
-    assert model.risk(EGO, OBJ) == pytest.approx(
-        2 * EXPECTED * float(discs.probability(EGO, OBJ)), rel=1e-4
-    )
+    assert model.risk(EGO, OBJ) == pytest.approx(2 * EXPECTED * probability_of(discs), rel=1e-4)
 
 
 def test_heading_is_used_unless_the_class_says_otherwise(discs):
     assert ByHeading().uses_heading
     # Discs touch at any heading, so the mean of the sine factors out.
-    expected = (
-        2
-        * (1 + np.sin(0.8) * np.exp(-(0.4**2) / 2))
-        * EXPECTED
-        * float(discs.probability(EGO, OBJ))
-    )
+    expected = 2 * (1 + np.sin(0.8) * np.exp(-(0.4**2) / 2)) * EXPECTED * probability_of(discs)
     assert discs.with_severity(ByHeading()).risk(EGO, OBJ) == pytest.approx(expected, rel=2e-3)
 
 
 def test_a_value_for_each_pair_weighs_its_share(table_model):
     table = jnp.arange(1.0, 10).reshape(3, 3)
     expected = float((table_model.shares(EGO, OBJ) * table * 5).sum())
+    assert expected > 1
     assert table_model.with_severity(ByPair(table)).risk(EGO, OBJ) == pytest.approx(
         expected, rel=1e-4
     )
@@ -96,7 +98,7 @@ def test_a_value_for_each_pair_weighs_its_share(table_model):
 
 def test_monte_carlo_samples_it(discs):
     sampled = jaxrisk.monte_carlo(discs.with_severity(AsDataclass()), EGO, OBJ)
-    expected = 2 * EXPECTED * discs.probability(EGO, OBJ)
+    expected = 2 * EXPECTED * probability_of(discs)
     assert abs(sampled.risk - expected) < 4 * sampled.risk_error < 0.05 * expected
 
 
@@ -106,7 +108,7 @@ def test_gradients_reach_its_numbers(discs, kind):
         kind()
     )
     assert isinstance(gradient, kind)
-    assert gradient.scale == pytest.approx(EXPECTED * float(discs.probability(EGO, OBJ)), rel=1e-4)
+    assert gradient.scale == pytest.approx(EXPECTED * probability_of(discs), rel=1e-4)
 
 
 @BOTH_STYLES
@@ -117,6 +119,7 @@ def test_changing_its_numbers_does_not_recompile(discs, kind, caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda value: value + 1)(first)
         assert "Compiling" in caplog.text
+    assert first > 0
     assert second == pytest.approx(1.5 * float(first), rel=1e-6)
 
 

@@ -114,6 +114,7 @@ def test_a_diagonal_covariance_is_the_independent_state(models, shape):
     )
     independent = models[shape].probability(*states_of(MEANS, stds).for_jaxrisk())[: len(MEANS)]
     found = probabilities(models[shape], MEANS, stds[:, None] ** 2 * np.eye(4))
+    assert independent.min() > 0
     np.testing.assert_allclose(found, independent, rtol=0.01)
 
 
@@ -181,6 +182,7 @@ def test_monte_carlo_draws_all_the_correlations(model):
         (found.risk, found.risk_error, sampled.kinetic_energy),
     ]:
         true = np.array([by_sampling("circles", mean, COV, formula) for mean in MEANS])
+        assert (error < 0.1 * true).all()
         np.testing.assert_array_less(abs(value - true), 4.5 * error)
 
 
@@ -199,6 +201,7 @@ def test_the_gradient_in_the_covariance_matches_finite_differences(rectangles):
         true = (
             risk(from_cov(MEANS, COV + 0.04 * change)) - risk(from_cov(MEANS, COV - 0.04 * change))
         ) / 0.08
+        assert np.isfinite(true + value).all()
         off = abs((np.asarray(gradient) * change).sum((1, 2)) - true)
         np.testing.assert_array_less(
             off, 0.03 * (abs(true) + value), err_msg=f"entry {row}, {column}"

@@ -50,6 +50,8 @@ def output():
 
 
 def assert_same(found, expected, tolerance=1e-5):
+    for part in (expected.modes.mean, expected.modes.cov, expected.weights):
+        assert np.isfinite(part).all()
     np.testing.assert_allclose(
         exact_means(found.modes), exact_means(expected.modes), rtol=0, atol=tolerance * 10
     )

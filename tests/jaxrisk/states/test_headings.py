@@ -80,8 +80,12 @@ def test_a_vehicle_may_turn_round_while_it_is_hidden():
 @pytest.mark.parametrize("count", [0, 1])
 def test_too_few_states_show_nothing(count):
     seen = np.arange(len(PAST)) < count
-    assert not find_flips(driven(5), PAST, seen).heading.any()
-    assert not is_in_degrees(driven(5), PAST, seen)
+    faulty = flipped(driven(5), [0], 1)
+    in_degrees = placed(driven(5), 0, 0, np.pi / 2) * [1, 1, 180 / np.pi, 1]
+    assert find_flips(faulty, PAST, SEEN).heading[0]
+    assert not find_flips(faulty, PAST, seen).heading.any()
+    assert is_in_degrees(in_degrees, PAST, SEEN)
+    assert not is_in_degrees(in_degrees, PAST, seen)
 
 
 def test_degrees_are_recognised_with_noise_gaps_flips_and_on_a_long_track():

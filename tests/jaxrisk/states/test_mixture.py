@@ -17,6 +17,8 @@ def test_mixture_against_sampling_and_its_modes(table_model):
     mixture = jaxrisk.Mixture(modes, WEIGHTS)
     risk, gradient = table_model.risk_and_grad(ego, mixture)
     sampled = jaxrisk.monte_carlo(table_model, ego, mixture)
+    assert sampled.risk.max() > 1000
+    assert abs(gradient.object_mean).max() > 100
     np.testing.assert_array_less(abs(risk - sampled.risk), 4.5 * sampled.risk_error + 5)
     by_mode, mode_gradient = table_model.risk_and_grad(ego, modes)
     np.testing.assert_allclose(risk, (by_mode * WEIGHTS).sum(-1), rtol=1e-5)
@@ -54,5 +56,5 @@ def test_indexing_takes_the_leading_axes_and_keeps_the_modes():
     np.testing.assert_array_equal(mixture[1].modes.mean, means[1])
     np.testing.assert_array_equal(mixture[..., 2].modes.mean, means[:, 2])
     np.testing.assert_array_equal(mixture[1, 2].weights, [0.25, 0.75])
-    with pytest.raises(IndexError):
+    with pytest.raises(IndexError, match="too many indices"):
         mixture[1, 2, 0]

@@ -59,12 +59,14 @@ def test_at_speed_all_correlations_are_those_of_samples():
     assert (abs(found - true) / np.sqrt(np.outer(np.diag(true), np.diag(true)))).max() < 0.01
 
 
-@pytest.mark.parametrize("speed", [0, 0.15, 0.3, 0.6, 1, 3])
-def test_towards_rest_the_heading_becomes_unknown_and_the_energy_stays(speed):
+@pytest.mark.parametrize(
+    ("speed", "allowed"), [(0, 0.01), (0.15, 0.3), (0.3, 0.12), (0.6, 0.03), (1, 0.005), (3, 1e-3)]
+)
+def test_towards_rest_the_heading_becomes_unknown_and_the_energy_stays(speed, allowed):
     state = ObjectState.from_filter([0, 0, speed, 0], CONVERGED, order=ORDER)
     vx, vy = np.random.default_rng(0).normal([speed, 0], 0.308, (200_000, 2)).T
     assert np.exp(-(state.heading_std**2) / 2) == pytest.approx(
-        np.mean(vx / np.hypot(vx, vy)), abs=0.3
+        np.mean(vx / np.hypot(vx, vy)), abs=allowed
     )
     assert state.heading_std >= 0.9 * np.sqrt(
         -2 * np.log(max(np.mean(vx / np.hypot(vx, vy)), 0.01))

@@ -74,6 +74,7 @@ def test_one_step_is_the_probability_and_standing_still_adds_nothing(shape, mode
     true = (model if shape == "circles" else rectangles).probability(
         *states_of(POSES, STDS).for_jaxrisk()
     )
+    assert one[:, 0].min() > 0
     np.testing.assert_allclose(one[:, 0], true[: len(POSES)], rtol=0.03)
     np.testing.assert_array_equal(one[:, 1:], 0)
     np.testing.assert_allclose(still / one[:, :1], one / one[:, :1], atol=0.005)
@@ -147,6 +148,8 @@ def test_totals_weigh_the_modes_and_take_objects_as_independent():
     found = contact()
     assert found.probability.shape == found.risk.shape == (2, OBJECTS, MODES, STEPS)
     each = np.einsum("eoms,om->eo", found.probability, WEIGHTS)
+    assert each.min() > 0
+    assert found.total_risk().min() > 0
     np.testing.assert_allclose(found.object_probability(), each, rtol=1e-5)
     np.testing.assert_allclose(found.total_probability(), 1 - (1 - each).prod(-1), rtol=1e-5)
     np.testing.assert_allclose(

@@ -53,6 +53,7 @@ def test_gradients_match_finite_differences(name):
         entry[index] = entry[index[::-1]] = 0.5
         changes.append((2, index, entry * stds[:, None] * stds[..., None]))
     value = np.asarray(scores(model_of(), *arrays))[:2]
+    assert value.min() > 0
     found = [gradients(score, arrays) for score in ("probability", "risk")]
     for argument, index, change in changes:
         after, before = (
@@ -68,6 +69,7 @@ def test_gradients_match_finite_differences(name):
         )
         true = (after - before)[:2] / 0.3
         slopes = [(each[argument] * change).sum() for each in found]
+        assert np.isfinite(true).all()
         np.testing.assert_array_less(
             abs(slopes - true), 0.1 * (abs(true) + value), err_msg=f"{argument}, {index}"
         )
@@ -178,6 +180,7 @@ def test_a_result_that_vmap_stacked_has_the_totals_of_its_parts(count):
         jaxrisk.first_contact(model_of(), ego, objects, np.roll(WEIGHTS, shift, 0))
         for shift in range(count)
     ]
+    assert abs(parts[0].total_risk() / parts[1].total_risk() - 1).min() > 1e-3
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
     np.testing.assert_allclose(
         stacked.total_risk(), [part.total_risk() for part in parts], rtol=1e-5

@@ -134,6 +134,7 @@ def test_totals_weigh_the_modes_and_take_objects_as_independent():
     found = apart()
     assert found.by_step.shape == (2, OBJECTS, MODES, STEPS)
     each = np.einsum("eom,om->eo", norm.sf(found.mode_margin()), WEIGHTS)
+    assert each.min() > 0
     np.testing.assert_allclose(found.total_probability(), 1 - (1 - each).prod(-1), rtol=1e-4)
     assert (found.mode_margin() <= found.by_step.min(-1) + 1e-4).all()
     assert (found.margin() <= norm.isf(found.total_probability())).all()
@@ -142,6 +143,7 @@ def test_totals_weigh_the_modes_and_take_objects_as_independent():
         [path(10, 2.2 + 0.3 * each, 0, 0) for each in (3, 4, 3.5)],
         spread([1, 0.3, 0, 0], growth=0),
     )
+    assert 2 < remote.margin().min() <= remote.margin().max() < 5
     np.testing.assert_allclose(remote.margin(), norm.isf(remote.total_probability()), atol=1e-3)
 
 
@@ -194,6 +196,8 @@ def test_map_coordinates_turns_and_the_frame_change_nothing():
     turn[:2, :2] = [[np.cos(2), -np.sin(2)], [np.sin(2), np.cos(2)]]
     egos, means = (each @ turn.T + [0, 0, 2, 0] + far for each in (EGOS, MEANS))
     found, true = apart(egos - turns, means + turns, turn @ COVS @ turn.T), apart()
+    assert np.isfinite(true.by_step).all()
+    assert true.total_risk().min() > 0
     np.testing.assert_allclose(found.by_step, true.by_step, atol=2e-3, rtol=1e-3)
     np.testing.assert_allclose(found.total_risk(), true.total_risk(), rtol=0.01)
 

@@ -74,6 +74,7 @@ def test_gradients_match_finite_differences(shape, float64):
                 )
                 for step in (1e-7, -1e-7)
             )
+            assert abs(after - before).max() > 0
             np.testing.assert_allclose(
                 np.tensordot(jacobian, change, change.ndim), (after - before) / 2e-7, 1e-3, 1e-7
             )
@@ -127,6 +128,7 @@ def test_vmap_scan_and_shard_map_give_the_direct_gradient():
     shifts = np.array([[0.1, 0.2, 0.01, 0], [-1, -0.3, 0.02, 0]], np.float32)
     slope = jax.value_and_grad(margin_at)
     true = jax.jit(jax.vmap(slope))(shifts)
+    assert abs(true[1]).max(1).min() > 0
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], "egos"), PartitionSpec("egos")
     looped = jax.shard_map(
         lambda shifts: jax.lax.map(margin_at, shifts), mesh=mesh, in_specs=split, out_specs=split

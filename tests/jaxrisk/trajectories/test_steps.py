@@ -25,6 +25,7 @@ def test_scores_equal_those_of_each_object_alone(models):
     poses, mean, std = traffic()
     ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean, std)
     scores = jaxrisk.score_trajectories(models, ego, objects, WEIGHTS)
+    assert scores.risk.max((0, 2, 3)).min() > 100
     for index, model in enumerate(models):
         np.testing.assert_allclose(
             scores.risk[:, index], model.risk(ego[:, None], objects[index]), rtol=1e-4, atol=0.1
@@ -40,6 +41,7 @@ def test_each_object_is_scored_in_its_models_shape(rectangles, table_model):
     models = [each.with_severity(jaxrisk.ImpactEnergy()) for each in (rectangles, table_model)] * 2
     ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean, std)
     scores = jaxrisk.score_trajectories(models, ego, objects, WEIGHTS)
+    assert scores.risk.max((0, 2, 3)).min() > 100
     for index in (0, 2):
         alone = ego[:, None], objects[index]
         np.testing.assert_allclose(
@@ -107,6 +109,7 @@ def test_one_model_with_a_size_for_each_object(car, models):
     found, expected = (
         jaxrisk.score_trajectories(each, ego, objects) for each in (both, models[::2])
     )
+    assert expected.probability.max((0, 2, 3)).min() > 0.1
     np.testing.assert_allclose(found.probability, expected.probability, atol=1e-3)
     np.testing.assert_allclose(found.peak(), expected.peak(), rtol=5e-3)
     np.testing.assert_array_equal(
@@ -139,7 +142,7 @@ def test_a_mixture_stands_for_objects_and_weights(table_model):
     ego, objects = jaxrisk.EgoState(poses, 5.0), jaxrisk.ObjectState.from_std(mean, std)
     found = jaxrisk.score_trajectories(table_model, ego, jaxrisk.Mixture(objects, WEIGHTS, axis=1))
     expected = jaxrisk.score_trajectories(table_model, ego, objects, WEIGHTS)
-    assert expected.risk.any()
+    assert expected.risk.max() > 0
     for name in ("risk", "probability", "weights"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
 

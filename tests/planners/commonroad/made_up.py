@@ -93,7 +93,8 @@ def written(folder, *obstacles, version="2020a", lanes=None, goals=None, heading
     (path := folder / "made_up.xml").write_text(
         f'<commonRoad commonRoadVersion="{version}" benchmarkID="ZAM_Test-1_1_T-1" '
         'timeStepSize="0.1" tags="" author="" affiliation="" source="" date="2020-01-01">'
-        f'<scenarioTags/>{lanes}{text}<planningProblem id="900"><initialState>{start}</initialState>'
-        f"{goals or goal((39, 40))}</planningProblem></commonRoad>"
+        f'<scenarioTags/>{lanes}{text}<planningProblem id="900">'
+        f"<initialState>{start}</initialState>{goals or goal((39, 40))}"
+        "</planningProblem></commonRoad>"
     )
     return path

@@ -75,6 +75,7 @@ def test_every_road_user_is_seen_and_named_without_recompiling():
     assert found.status is Status.WITHIN_BOUNDS
     assert found.states[-1, 0] > 20
     np.testing.assert_allclose(found.usage_by_forecast, [*20 * [0], found.usage], atol=1e-3)
+    assert found.usage_by_forecast[-1] > 10 * found.usage_by_forecast[:-1].max()
 
 
 @pytest.mark.parametrize(("weight", "is_avoided"), [(5e-4, False), (0.1, True)])
@@ -121,13 +122,10 @@ def test_a_plan_ends_where_the_ego_can_still_stop(distance):
 
 
 def test_a_heavy_cost_does_not_outweigh_the_budget():
-    found = plan(
-        10,
-        [parked(26), moving(-14, 0, 0, 4)],
-        budget=Budget(1e-3),
-        weights=planners.Weights(speed=50),
-    )
+    forecasts = [parked(26), moving(-14, 0, 0, 4)]
+    found = plan(10, forecasts, budget=Budget(1e-3), weights=planners.Weights(speed=50))
     assert found.status is Status.WITHIN_BOUNDS
+    assert counted(EGO, found.states, forecasts, 40_000)[0] < 1.5e-3
 
 
 def test_room_is_left_where_there_is_some_and_not_where_there_is_none():

@@ -56,6 +56,7 @@ def test_the_check_of_the_bounds_keeps_a_forecasts_correlations():
     true = jaxrisk.monte_carlo(
         model, jaxrisk.EgoState(found.states[1, :3], 0.0), states[0], samples=10**6
     )
+    assert true.probability > 20 * true.probability_error
     assert found.probability[0] == pytest.approx(float(true.probability), rel=0.15)
 
 
@@ -75,6 +76,7 @@ def test_each_object_is_scored_with_its_own_circles():
     true = jaxrisk.monte_carlo(
         model, jaxrisk.EgoState(found.states[1:, :3], found.states[1:, 3]), walker.states
     )
+    assert true.risk.max() > 1000
     assert found.risk.max() == pytest.approx(float(true.risk.max()), rel=0.02)
 
 
@@ -99,6 +101,6 @@ def test_a_mixture_plans_as_states_and_weights_do():
     modes, weights = jaxrisk.ObjectState.from_std(mean, [0.3, 0.2, 0.03, 0]), [0.25, 0.75]
     found = plan(8, [planners.Forecast(CAR, jaxrisk.Mixture(modes, weights, axis=0))])
     expected = plan(8, [planners.Forecast(CAR, modes, weights)])
-    assert expected.risk.any()
+    assert expected.risk.max() > 0
     for name in ("states", "probability", "risk"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))

@@ -100,6 +100,7 @@ def test_the_bounds_can_be_kept_on_tables():
     )
     assert found.status is planners.Status.WITHIN_BOUNDS
     assert found.states[-1, 0] > 25
+    assert true.probability.max() > 1e-4
     assert found.probability.max() == pytest.approx(float(true.probability.max()), rel=0.1)
     with pytest.raises(ValueError, match="below the table's min_std"):
         plan(10, [parked(25)], integrator=tables)

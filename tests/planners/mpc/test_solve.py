@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxrisk
 import planners
+from benchmarks.sampled_contact import counted
 from planners import Budget, Planner
 from tests.planners.road import CAR, LANE, NO_GOAL, TWO_LANES, moving, parked, plan
 
@@ -21,11 +23,40 @@ def problem_of(forecasts, road=TWO_LANES):
     return PLANNER.problem([100, 0, 0, 10, 0], road, 10, forecasts, costs=NO_GOAL)
 
 
-def test_a_plan_is_the_solution_of_its_problem():
-    solution = PLANNER.solve(problem_of([parked(120, -0.9)]))
-    found = PLANNER.plan([100, 0, 0, 10, 0], TWO_LANES, 10, [parked(120, -0.9)], costs=NO_GOAL)
+def driven_by(controls, start):
+    """[steps, 5] The bicycle's states, by an ODE solver for its rear axle."""
+    bicycle = PLANNER.dynamics
+
+    def rates(_, state, acceleration, steering_rate):
+        heading, speed, steering = state[2:]
+        turning = speed * np.tan(steering) / bicycle.wheelbase
+        way = speed * np.cos(heading), speed * np.sin(heading)
+        return *way, turning, acceleration, steering_rate
+
+    def to_centre(state):
+        return bicycle.rear_axle * np.array([np.cos(state[2]), np.sin(state[2]), 0, 0, 0])
+
+    rear, states = start - to_centre(start), []
+    for control in np.asarray(controls, float):
+        rear = solve_ivp(rates, (0, PLANNER.dt), rear, args=tuple(control), rtol=1e-9).y[:, -1]
+        states.append(rear + to_centre(rear))
+    return np.array(states)
+
+
+def test_a_solution_and_its_plan_follow_their_controls_and_use_the_budget_that_they_say():
+    planner, start = Planner(budget=Budget(0.02), room=0), np.array([100.0, 0, 0, 10, 0])
+    forecasts = [parked(120, -0.9)]
+    solution = planner.solve(planner.problem(start, TWO_LANES, 10, forecasts, costs=NO_GOAL))
+    found = planner.plan(start, TWO_LANES, 10, forecasts, costs=NO_GOAL)
     np.testing.assert_allclose(solution.states, found.states, atol=1e-4)
     assert (solution.usage, solution.within_bounds) == (found.usage, True)
+
+    true = np.vstack([start, driven_by(found.controls, start)])
+    np.testing.assert_allclose(found.states, true, rtol=0, atol=2e-3)
+    assert true[-1, 0] > 125
+    probability = counted(planner.ego, true, forecasts, 40_000)[0]
+    assert 0.3 * 0.02 < probability < 1.1 * 0.02
+    assert found.usage == pytest.approx(probability / 0.02, rel=0.15)
 
 
 def test_a_problem_can_be_changed_and_bad_numbers_give_nan():

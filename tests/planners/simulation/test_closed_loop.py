@@ -104,6 +104,7 @@ def test_a_goal_with_time_to_spare_is_no_reason_to_slow_down():
         name="empty", path=road, start=[0, 0, 0, 10, 0], target_speed=10, steps=80, goal=goal
     )
     run = planners.simulate(planners.Planner(budget=planners.Budget(1e-3)), scene)
+    assert run.states[-1, 0] > 59
     np.testing.assert_allclose(run.states[:, 3], 10, atol=0.5)
 
 
@@ -119,4 +120,8 @@ def test_a_goal_may_need_waiting_and_then_haste_through_a_tight_turn(budget):
     )
     run = planners.simulate(planners.Planner(budget=budget), scene)
     assert run.on_road
+    # The last straight begins 27 m along the road, at y = 7, and runs north.
+    _, y, heading, speed, _ = run.states[88:93].T
+    is_there = (abs(y + 20 - 38.5) <= 2.5) & (abs(speed - 7.5) <= 1.5)
+    assert (is_there & (abs(heading - np.pi / 2) <= 0.2)).any()
     assert any(is_reached(goal, step, run.states[step], road) for step in range(88, 93))

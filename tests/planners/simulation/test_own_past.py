@@ -37,6 +37,8 @@ def test_a_forecast_does_not_know_the_future():
         seen(each).forecast(10, TIMES[1:31]).states.modes.mean for each in (track, other)
     )
     np.testing.assert_array_equal(first, second)
+    moved = seen(turning_left(45)).forecast(10, TIMES[1:31]).states.modes.mean
+    np.testing.assert_allclose((moved - first)[..., 0], 5, atol=0.01)
 
 
 @pytest.mark.parametrize("x", [44, 50])

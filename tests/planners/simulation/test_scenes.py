@@ -51,6 +51,7 @@ def test_it_does_not_chatter_when_the_budget_cannot_be_kept():
         planners.built_in_scene("blocked"), start=(22, 0, 0, 20, 0), steps=14
     )
     run = planners.simulate(planners.Planner(budget=planners.Budget(1e-3)), scene)
+    assert (len(run.plans), len(run.states)) == (14, 15)
     assert all(plan.status is planners.Status.BOUNDS_EXCEEDED for plan in run.plans)
     np.testing.assert_allclose(np.diff(run.states[:, 3]), -0.7, rtol=0.1)
     assert abs(np.diff(run.states[:, 4], 2)).sum() < 0.1
