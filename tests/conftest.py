@@ -68,7 +68,8 @@ EXTENDED = {
     "test_default.py::test_default_matches_the_oracle_in_every_regime[bus, van]",
     "test_first_contact.py::test_monte_carlo_matches_sampled_paths_and_the_first_contact[circles]",
     "test_separation_transformed.py::test_gradients_match_finite_differences[circles]",
-    "test_separation_transformed.py::test_blocks_give_what_one_candidate_at_a_time_does[blocks of egos]",
+    "test_separation_transformed.py::"
+    "test_blocks_give_what_one_candidate_at_a_time_does[blocks of egos]",
     "test_transformations.py::test_every_method_traces_under_every_pair[circles]",
 }
 

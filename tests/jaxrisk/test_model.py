@@ -37,7 +37,9 @@ def shares(model, smooth):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_probability_and_risk_keep_their_bounds(model, states):
+    """Unoptimised, the two programs agree less closely on some processors."""
     for shrink in (1, 0.3):
         ego, obj = states._replace(mean=states.mean * [shrink, shrink, 1, 1]).for_jaxrisk()
         probability, shares = model.probability(ego, obj), model.shares(ego, obj)

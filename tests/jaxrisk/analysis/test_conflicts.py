@@ -10,6 +10,7 @@ import shapely
 import jaxrisk
 from jaxrisk.__main__ import main
 from jaxrisk._analysis.near_misses.rectangles import Boxes, gap, overlap
+from jaxrisk._analysis.near_misses.search import _CHIEF_SHARE
 from jaxrisk.recordings import read
 
 TIME = np.arange(70) / 10
@@ -210,3 +211,19 @@ def test_the_command_counts_what_it_sets_aside(tmp_path, capsys):
     assert "1 set aside (trailers: 1)" in capsys.readouterr().out
     assert [row["set_aside"] for row in listed("--keep-all")] == ["", "towed"]
     assert len(listed("--future", "straight")) == 2
+
+
+def test_only_the_chief_pairs_of_modes_need_the_thorough_rule(monkeypatch):
+    passing = track(1, 0, 0, 6, rows=slice(11))
+    walking = track(2, 16 - 3j, np.pi / 2, 1.2, "pedestrian", rows=slice(11))
+
+    def probability(chief_share):
+        monkeypatch.setattr("jaxrisk._analysis.near_misses.search._CHIEF_SHARE", chief_share)
+        (encounter,) = search([passing, walking], "forecast", every=1.0)
+        return encounter.probability
+
+    usual = probability(_CHIEF_SHARE)
+    all_thorough = probability(0.0)
+    all_quick = probability(2.0)
+    assert all_thorough != all_quick
+    assert usual == pytest.approx(all_thorough, rel=0.05)

@@ -73,7 +73,7 @@ def test_the_gradient_is_right_where_the_heading_alone_decides(y, std, heading_s
 
 @pytest.mark.slow
 def test_the_risks_gradient_counts_a_later_contact_once():
-    """The ego brakes towards a wall of a car, so v² falls by 2·a for each metre that the car is further off."""
+    """The ego brakes towards a wide car, so v² falls by 2·a for each metre further off."""
     speed = 12 - 4 * TIMES
     braking = np.c_[12 * TIMES - 2 * TIMES**2, 0 * TIMES, 0 * TIMES, speed]
     arrays = batch(braking, [path(13, 0, 0, 0)], spread([1, 0.1, 0, 0], growth=0))
