@@ -170,7 +170,9 @@ def _sample_objects(
         pair = Pair(_one_of(ego_tracks, ego_index), _one_of(mode_tracks, mode_index))
 
         def one_round(key: jax.Array) -> _Tally:
-            object_key = jax.random.fold_in(key, 1 + places[mode_index // mode_count])
+            # The first object takes the key itself, which keeps its seeded results as released.
+            place = places[mode_index // mode_count]
+            object_key = jnp.where(place == 0, key, jax.random.fold_in(key, place))
             ego_key = jax.random.fold_in(key, 0)
             samples = Samples.draw(object_key, ego_key, per_round, mode_tracks.valid.dtype)
             sums = _sample_pair(model, pair, samples, substeps)
