@@ -103,7 +103,10 @@ def table(drives: int = 3, steps: int = 60, batch: int = 32) -> list[list[str]]:
 
     strict = planners.Planner(budget=planners.Budget(1e-3))
     for name, planner in (("a budget", strict), ("bounds", planners.Planner())):
-        add(f"The first plan with {name}, compiling", _closed_loop(planner, 1, 0, False)[:, 0])
+        seconds = _closed_loop(planner, 1, 0, False)[0, 0]
+        rows.append(
+            [f"The first plan with {name}, compiling", "1", f"{figure(seconds)} s", *[""] * 3]
+        )
     for name, planner, with_modes in (
         ("A budget of 1e-3", strict, False),
         (

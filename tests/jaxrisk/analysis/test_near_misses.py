@@ -78,6 +78,7 @@ def test_encounters_are_unordered_pairs_over_stretches_of_frames():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize(("future", "least"), [("straight", 1e-6), ("path", 1e-5)])
 def test_no_pair_that_matters_is_passed_over(future, least, monkeypatch):
     rng = np.random.default_rng(0)
