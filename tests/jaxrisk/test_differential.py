@@ -97,6 +97,27 @@ def test_a_robot_is_found_anywhere_in_a_cyclists_fanned_forecast(shape):
             size=np.array([0.7, 0.5]), mean=np.array([[x, y, 0.0, 0]]), cov=np.zeros((1, 4, 4))
         )
         case = path_oracle.Case(shape, robot, cyclist)
-        assert scored(case)[0] == pytest.approx(
-            path_oracle.first_contact(case, 15).probability, rel=0.1
-        ), (x, y)
+        true = near_the_robot(shape, x, y, cyclist.cov[0])
+        assert scored(case)[0] == pytest.approx(true, rel=0.1), (x, y)
+
+
+def near_the_robot(shape, x, y, cov):
+    """By even samples round the robot, since the oracle seldom finds so small a body."""
+    rng = np.random.default_rng(0)
+    half_side = 1.6
+    ahead, left = rng.uniform(-half_side, half_side, (2, 200_000))
+    density = norm.pdf(x + ahead, 0, cov[0, 0] ** 0.5) * norm.pdf(y + left, 0, cov[1, 1] ** 0.5)
+    slope = cov[1, 2] / cov[1, 1]
+    heading = rng.normal(slope * (y + left), np.sqrt(cov[2, 2] - slope * cov[1, 2]))
+    place = ahead + 1j * left
+    axis = np.exp(1j * heading)
+    if shape == "circles":
+        slots = np.array([-1, 0, 1]) / 3
+        centres = place + 1.8 * slots[:, None] * axis - 0.7 * slots[:, None, None]
+        touches = abs(centres).min((0, 1)) < np.hypot(0.7 / 6, 0.25) + np.hypot(1.8 / 6, 0.3)
+    else:
+        half_sides = np.array(np.broadcast_arrays(0.35, 0.25j, 0.9 * axis, 0.3j * axis))
+        normals = half_sides / abs(half_sides)
+        extents = abs((half_sides[:, None] / normals).real).sum(0)
+        touches = (abs((place / normals).real) < extents).all(0)
+    return (2 * half_side) ** 2 * np.mean(touches * density)
