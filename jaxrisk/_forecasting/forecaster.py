@@ -8,11 +8,10 @@ from dataclasses import field
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, read, read_mask, to_jax
+from jaxrisk._base.arrays import Numeric, array_library, read, read_mask, to_jax
 from jaxrisk._base.compiling import usual_promotion
 from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import Replaceable, assign, pytree, unchecked_replace
@@ -178,7 +177,7 @@ def _read_history(
         raise ValueError(
             f"history must have shape [..., past, 4], with a state or more; not {list(rows.shape)}"
         )
-    xp: Any = jnp if is_traced(rows, mask) else np
+    xp = array_library(rows, mask)
     seen = _seen(rows, mask, xp)
     checks.require("history", xp.broadcast_to(rows, (*seen.shape, 4)), valid=seen)
     return ObjectState(history, np.zeros((2, 2)), 0.0, 0.0, valid=seen), mask is not None

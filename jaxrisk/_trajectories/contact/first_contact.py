@@ -7,16 +7,15 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, brief, float_type
 from jaxrisk._base.checks import Rule
-from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import pytree
 from jaxrisk._base.xla import summed
 from jaxrisk._margin import LARGEST_MARGIN, blended_margin, margin_of_any, margin_of_mixture
 from jaxrisk._model import Model
+from jaxrisk._states.base import checked_index
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
@@ -89,11 +88,7 @@ class FirstContact:
 
     def __getitem__(self, index: Any) -> Self:
         """Index the leading axes, which run over the ego's trajectories."""
-        index = index if isinstance(index, tuple) else (index,)
-        # NumPy checks the index. JAX would clamp one that is out of range, and would let a surplus
-        # one reach the objects.
-        if not is_traced(index):
-            np.broadcast_to(False, self._distance.shape[:-2])[index]
+        index = checked_index(index, self._distance.shape[:-2])
         by_mode = (*index, slice(None), slice(None))
         by_step = (*by_mode, slice(None))
         weights = self.weights if self.weights.ndim == 2 else self._weights[by_mode]
