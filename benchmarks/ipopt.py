@@ -10,11 +10,16 @@ import planners
 from benchmarks import baseline
 from benchmarks.replan import LEFT, RIGHT, SPEED, TRAFFIC
 from benchmarks.timing import ratio_header, ratio_row, side_by_side
-from planners._mpc import costs
 from planners._simulation.actors import straight_on
 
 # Broad enough for the baseline's grid to be right, so that both solve the same problem.
 STD = np.array([1.2, 0.8, 0.3, 1.0])
+# IPOPT pays a stiff penalty beyond the share of the bounds that the planner aims at, and the
+# planner's own near the road's edges.
+AIMED_USAGE = 0.85
+EXCESS_WEIGHT = 300.0
+EDGE_MARGIN = 0.15
+EDGE_WEIGHT = 2e4
 
 
 class Task:
@@ -114,20 +119,12 @@ class Ipopt:
             totals += casadi.vertcat(
                 *estimator(relative, casadi.vertcat(x_std, y_std, *STD[2:]), corr, state[3])
             )
-        excess = casadi.log(
-            casadi.fmax(totals / (costs.BOUND_MARGIN * casadi.DM(planner.bounds)), 1)
-        )
+        excess = casadi.log(casadi.fmax(totals / (AIMED_USAGE * casadi.DM(planner.bounds)), 1))
         offsets = state[1] + casadi.DM([0.5, 0, -0.5]) * float(planner.ego.length) * sin
         overhang = casadi.vertcat(offsets - LEFT, -offsets - RIGHT) + float(planner.ego.width) / 2
-        cost = (
-            weights.offset * state[1] ** 2
-            + weights.heading * state[2] ** 2
-            + weights.speed * (state[3] * cos - SPEED) ** 2
-        )
-        cost += costs.FIRM_EDGES.weight * casadi.sumsqr(
-            casadi.fmax(overhang + costs.FIRM_EDGES.margin, 0)
-        )
-        cost += weights.risk * totals[0] + costs.BOUND_WEIGHT * casadi.sumsqr(excess)
+        cost = weights.offset * state[1] ** 2 + weights.heading * state[2] ** 2
+        cost += EDGE_WEIGHT * casadi.sumsqr(casadi.fmax(overhang + EDGE_MARGIN, 0))
+        cost += weights.risk * totals[0] + EXCESS_WEIGHT * casadi.sumsqr(excess)
         return casadi.Function("step_cost", [state, means], [cost])
 
     def _cost(self, states: casadi.MX, controls: casadi.MX, means: casadi.MX) -> casadi.MX:
@@ -137,7 +134,9 @@ class Ipopt:
         across = states[3, 1:] * casadi.diff(states[2, :]) / dt
         jerk = casadi.horzcat(along[0], casadi.diff(along), casadi.diff(across)) / dt
         effort = casadi.diag(1 / casadi.DM(planner.dynamics.control_scale)) @ controls
+        speed = casadi.diff(states[0, :]) / dt + casadi.diff(states[3, :]) / 2
         terms = (
+            (weights.speed, speed - SPEED),
             (weights.acceleration, along),
             (weights.lateral_acceleration, across),
             (weights.jerk, jerk),

@@ -1,12 +1,12 @@
 """Motion planning within a budget of collision risk."""
 
-from planners._mpc.costs import Bounds, Budget, Rollout, Weights
-from planners._mpc.dynamics import Dynamics, KinematicBicycle
-from planners._mpc.forecast import Forecast
-from planners._mpc.path import Path
 from planners._mpc.plan import Plan, Status
 from planners._mpc.planner import Planner
-from planners._mpc.problem import Problem, Solution
+from planners._mpc.problem.costs import Bounds, Budget, Rollout, Weights
+from planners._mpc.problem.dynamics import Dynamics, KinematicBicycle
+from planners._mpc.problem.forecast import Forecast
+from planners._mpc.problem.path import Path
+from planners._mpc.problem.problem import Problem, Solution
 from planners._simulation.actors import Actor
 from planners._simulation.closed_loop import Run, Scene, simulate
 from planners._simulation.goal import Goal

@@ -27,7 +27,7 @@ from planners import (
     built_in_scene,
     simulate,
 )
-from planners._mpc.dynamics import HEADING, POSITION, SPEED, X, Y
+from planners._mpc.problem.dynamics import HEADING, POSITION, SPEED, X, Y
 
 if TYPE_CHECKING:
     from planners.commonroad import Task

@@ -17,9 +17,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from planners._checks import require_instance
-from planners._mpc.dynamics import HEADING, POSITION, SPEED, X, Y
-from planners._mpc.path import Path, arc_length
 from planners._mpc.plan import Status
+from planners._mpc.problem.dynamics import HEADING, POSITION, SPEED, X, Y
+from planners._mpc.problem.path import Path, arc_length
 from planners._simulation.closed_loop import Run
 
 __all__ = ["animation", "overview"]
@@ -300,7 +300,7 @@ def overview(
     _label_map(strip_axes[-1], views[0].turn)
     strip_axes[0].set_title(_title(run), parse_math=False)
 
-    unit = run.planner.severity.unit
+    unit = run.planner._severities.unit
     _draw_spending(axes["R"], run, "risk", f"risk ({unit})" if unit else "risk")
     _draw_spending(axes["P"], run, "probability", "collision probability")
     _draw_legend(figure, [axes["R"], axes["P"]])

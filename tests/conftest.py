@@ -58,10 +58,9 @@ def pytest_configure(config):
             _add_xla_flag("--xla_cpu_use_fusion_emitters=false")
 
 
-# The dearest slow tests, for which CI's half hour has no room. All but the first two repeat, for
-# another shape or size, a test that stays.
+# The dearest slow tests, for which CI's half hour has no room. Each repeats, for another shape or
+# size, a test that stays.
 EXTENDED = {
-    "test_solve.py::test_gradients_match_finite_differences",
     "test_docs.py::test_example_script[many_scenes.py]",
     "test_default.py::test_default_matches_the_oracle_in_every_regime[car, pedestrian]",
     "test_default.py::test_default_matches_the_oracle_in_every_regime[robot, bicycle]",

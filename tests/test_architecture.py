@@ -18,7 +18,8 @@ PACKAGES = ("jaxrisk", "planners")
 # The names that a package exports. They come from every part, so only a part that may import all
 # may use them.
 EXPORTS = "__init__"
-INTERNALS = ("_base", "internals")
+# The private modules of jaxrisk that planners may import.
+SHARED = {("_base", "internals"), ("_base", "barriers"), ("_forecasting", "kinds")}
 
 
 def part_of(path, package):
@@ -99,8 +100,8 @@ def test_each_part_imports_only_what_the_table_allows(package):
 
 
 def test_planners_uses_only_public_names_of_jaxrisk():
-    """But for the one module that wraps JAX's internals."""
-    uses = [use for use in imports_of("planners", "jaxrisk") if use[2][:2] != INTERNALS]
+    """But for the few modules that both packages share."""
+    uses = [use for use in imports_of("planners", "jaxrisk") if use[2][:2] not in SHARED]
     for path in files_of("planners"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and re.fullmatch(

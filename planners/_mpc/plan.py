@@ -39,13 +39,14 @@ class Plan:
         probability: [steps] With a budget, the probability that the first contact with anyone falls
             in that step, so the sum is the plan's. Without, the collision probability at the state,
             summed over all forecasts and capped at 1.
-        cost: The plan's cost by its `Weights` and further terms, without the penalties that keep it
-            within its limits.
+        cost: The objective: the plan's cost by its `Weights`, with its risk, the room that it
+            leaves and any further terms. The price that holds it to its limits is left out.
         usage: The plan's probability or risk as a fraction of the budget, whichever is larger.
             Without a budget, the same for the worst step and the bounds. It is above 1 if they are
             exceeded.
         usage_by_forecast: [forecasts] With a budget, that fraction for each forecast alone. In a
             `Run` there is one entry for each actor. It is None without a budget.
+        is_converged: Whether the optimiser reached a minimum, and did not just run out of steps.
     """
 
     status: Status
@@ -56,7 +57,11 @@ class Plan:
     cost: float
     usage: float = 0.0
     usage_by_forecast: np.ndarray | None = None
-    _price: float = 1.0
+    is_converged: bool = False
+    # What the next replan starts with.
+    _log_price: float | None = None
+    _count: int = 1  # of the drive's plans, up to this one
+    _is_over_limit: bool = False
     _rows: int = 0  # of the forecasts' table, which a drive keeps so that it does not compile again
 
     def __repr__(self) -> str:

@@ -1,10 +1,9 @@
 """Model predictive control within a risk budget."""
 
 import dataclasses
-import functools
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -14,10 +13,16 @@ from jax.tree_util import Partial
 
 import jaxrisk
 from planners import _checks as checks
-from planners._mpc.bounds import Integrator, Kind, WithinBounds, has_tables, within_bounds
-from planners._mpc.budget import WithinBudget, severity_by_pair
-from planners._mpc.costs import Bounds, Budget, CostTerm, Weights
-from planners._mpc.dynamics import (
+from planners._mpc import settings
+from planners._mpc.limits import groups
+from planners._mpc.limits.bounds import WithinBounds
+from planners._mpc.limits.budget import WithinBudget
+from planners._mpc.limits.groups import Body, Integrator
+from planners._mpc.limits.limit import NO_LIMIT, Limit
+from planners._mpc.objective.ending import feet_of
+from planners._mpc.plan import NO_FINITE_PLAN, Plan, Status
+from planners._mpc.problem.costs import Bounds, Budget, CostTerm, Weights
+from planners._mpc.problem.dynamics import (
     HEADING,
     POSE,
     POSITION,
@@ -26,13 +31,14 @@ from planners._mpc.dynamics import (
     Dynamics,
     KinematicBicycle,
 )
-from planners._mpc.ending import feet_of
-from planners._mpc.forecast import Forecast, require_finite, tabulate
-from planners._mpc.objective import step_basis
-from planners._mpc.path import Path
-from planners._mpc.plan import NO_FINITE_PLAN, Plan, Status
-from planners._mpc.problem import Problem, Solution
-from planners._mpc.search import Method
+from planners._mpc.problem.forecast import Forecast, require_finite
+from planners._mpc.problem.path import Path
+from planners._mpc.problem.problem import Previous, Problem, Solution
+from planners._mpc.problem.severities import Severities
+from planners._mpc.problem.table import Table, tabulate
+from planners._mpc.search import reprice
+from planners._mpc.search.scaling import scaling_for
+from planners._mpc.search.search import Method
 from planners._mpc.solve import solve
 
 # CommonRoad's vehicle 2.
@@ -41,20 +47,10 @@ EGO_SIZE = 4.508, 1.61, 1500.0
 _FLOAT32_REACH = 16384.0
 # How far past a limit rounding may carry a state.
 _ROUNDING = 1e-3
-_ENERGY_BOUNDS = Bounds()
-# `first_contact` scores zero for what is far less likely than this.
-_LEAST_BUDGET = 1e-8
-# Stands for an infinite budget, whose gradient would be NaN.
-_NO_LIMIT = 1e15
+# The search sees the road as far as the ego would get at this many m/s², and so many metres on.
+_SPEEDING_UP = 3.0
+_ROAD_AHEAD = 5.0
 _UNSET: Any = None
-
-
-@functools.lru_cache(256)
-def _step_basis(
-    dynamics: Dynamics, dt: float, steps: int, weights: Weights, state: tuple, _: bool
-) -> jax.Array:
-    with jax.ensure_compile_time_eval():
-        return step_basis(dynamics, dt, steps, weights, np.array(state))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,16 +78,20 @@ class Planner:
             forecasts with remote modes, such as a forecaster's.
         bounds: Without a budget, the most risk and collision probability that any step may have, on
             circles.
-        severity: Any `jaxrisk.Severity`, your own included; give all risks in its unit. The default
-            is `ImpactEnergy` with a budget, and `KineticEnergy` without.
+        severity: Any `jaxrisk.Severity`, your own included; give all risks in its unit. It may be a
+            dict with one for each of "vehicle", "cyclist" and "pedestrian", all in one unit. The
+            default is `ImpactEnergy` with a budget, and `KineticEnergy` without; only then are
+            contacts compared by the injury that they would do.
         integrator: One for both the search and the check of the bounds. `Tables` and `Polar` are
             built and compiled for each size of road user. By default the search uses coarse slices,
             and the check fine ones.
-        optimizer: Any optax optimiser, with or without a line search. The variables are scaled so
-            that a step of length 1 changes the cost by about 1. The default is Gauss-Newton steps.
+        optimizer: An optax optimiser, such as `optax.adam(0.3)` or `optax.lbfgs()`. The variables
+            are scaled so that a step of length 1 changes the cost by about 1. The default is
+            Gauss-Newton steps.
         iterations: The number of steps that a search takes. The default one stops earlier once it
             has converged.
-        starts: The number of plans that are improved: the last one, and the best simple manoeuvres.
+        starts: The number of plans that are improved: the best simple manoeuvres. With a last
+            plan, it is that one and at most two others.
         circles: The road users' numbers of circles to compile for from the start. One with another
             number recompiles, unless there is a budget and the severity is alike for all circle
             pairs.
@@ -107,12 +107,12 @@ class Planner:
     budget: Budget | None = None
     room: float = 1.0
     emergency_braking: float = math.inf
-    bounds: Bounds = _ENERGY_BOUNDS
-    severity: jaxrisk.Severity = _UNSET
+    bounds: Bounds = settings.ENERGY_BOUNDS
+    severity: jaxrisk.Severity | Mapping[str, jaxrisk.Severity] = _UNSET
     integrator: Integrator | None = None
     optimizer: optax.GradientTransformation | None = dataclasses.field(default=None, repr=False)
     iterations: int = 25
-    starts: int = 3
+    starts: int = 8
     circles: tuple[int, ...] = (3,)
     slots: int = 8
     # Kept so that the default follows the budget through `dataclasses.replace`.
@@ -125,94 +125,15 @@ class Planner:
             default = jaxrisk.KineticEnergy() if self.budget is None else jaxrisk.ImpactEnergy()
             for name in ("severity", "_default_severity"):
                 object.__setattr__(self, name, default)
-        checks.require_positive(dt=self.dt)
-        checks.require_count(
-            steps=self.steps, iterations=self.iterations, starts=self.starts, slots=self.slots
-        )
-        object.__setattr__(
-            self, "circles", checks.tuple_of("circles", self.circles, numbers.Integral)
-        )
-        checks.require_count(**{"each of circles": min(self.circles, default=0)})
-        checks.refuse_traced(
-            self.ego, self.weights, self.budget, self.bounds, self.room, self.emergency_braking
-        )
-        checks.require_one_vehicle("ego", self.ego)
-        if checks.finite_array("room", self.room, ()) < 0:
-            raise ValueError(f"room must not be negative, not {self.room}")
-        if not (isinstance(self.emergency_braking, numbers.Real) and self.emergency_braking > 0):
-            raise ValueError(
-                "emergency_braking must be a positive number, or inf, "
-                f"not {self.emergency_braking!r}"
-            )
-        if (
-            not isinstance(self.weights, Weights)
-            or checks.finite_array("weights", self.weights).min() < 0
-        ):
-            raise ValueError(f"weights must be a Weights with none negative, not {self.weights!r}")
-        if not isinstance(self.optimizer, optax.GradientTransformation | None):
-            raise ValueError(
-                f"optimizer must be one of optax's, such as optax.adam(0.3), not {self.optimizer!r}"
-            )
-        if not isinstance(self.integrator, Integrator | None):
-            raise ValueError(
-                "integrator must be jaxrisk's Tables(), Slices() or Polar(), "
-                f"not {self.integrator!r}"
-            )
-        # This refuses anything that is not a severity, in the words of jaxrisk, and builds nothing.
-        other = jaxrisk.Vehicle(1, 1, circles=self.circles[0])
-        jaxrisk.build_model(self.ego, other, severity=self.severity, integrator=jaxrisk.Slices())
-        if self.budget is None:
-            self._check_bounds()
-        else:
-            self._check_budget(self.budget)
+        if isinstance(self.severity, Mapping):
+            object.__setattr__(self, "severity", dict(self.severity))
+        circles = checks.tuple_of("circles", self.circles, numbers.Integral)
+        object.__setattr__(self, "circles", circles)
+        settings.check_settings(self)
 
-    def _check_budget(self, budget: Budget) -> None:
-        if not isinstance(budget, Budget) or not all(
-            isinstance(each, numbers.Real) and each > 0 for each in budget
-        ):
-            raise ValueError(
-                f"budget must be a Budget of positive numbers, such as Budget(1e-3), not {budget!r}"
-            )
-        if min(budget) == np.inf:
-            raise ValueError("a Budget needs a probability or a risk")
-        if budget.probability < _LEAST_BUDGET or 1 < budget.probability < np.inf:
-            raise ValueError(
-                f"the budget's probability must lie from {_LEAST_BUDGET:g} to 1, "
-                f"not {budget.probability}"
-            )
-        self._check_risk("budget for", budget.risk)
-        for name in ("bounds", "integrator", "slots"):
-            if getattr(self, name) != getattr(Planner, name):
-                raise ValueError(
-                    f"{name} is for a planner without a budget: leave out one of the two"
-                )
-
-    def _check_bounds(self) -> None:
-        """A bound in the wrong unit would never bind, and every plan would pass."""
-        bounds = self.bounds
-        if not isinstance(bounds, Bounds) or not (checks.float_array("bounds", bounds) > 0).all():
-            raise ValueError(f"bounds must be a Bounds with both positive, not {bounds!r}")
-        if 1 < bounds.probability < np.inf:
-            raise ValueError(
-                f"the bound on probability must be at most 1, or inf, not {bounds.probability}"
-            )
-        if bounds is _ENERGY_BOUNDS and self.severity.unit != "J":
-            raise ValueError(
-                "the default bound on risk is in joules: pass bounds in this severity's unit"
-            )
-        self._check_risk("bound on", bounds.risk)
-
-    def _check_risk(self, name: str, most: float) -> None:
-        unit = self.severity.unit
-        maximum = self.severity.maximum
-        if maximum < most < np.inf:
-            # The expected value of a probability of some harm is the risk of that harm.
-            risk = (
-                unit.replace("probability", "the risk")
-                if unit.startswith("probability of ")
-                else "risk"
-            )
-            raise ValueError(f"the {name} {risk} must be at most {maximum:g}, or inf, not {most}")
+    @property
+    def _severities(self) -> Severities:
+        return Severities.of(self.severity, is_default=self.severity is self._default_severity)
 
     def plan(
         self,
@@ -256,7 +177,10 @@ class Planner:
             cost=float(found.cost),
             usage=float(found.usage),
             usage_by_forecast=None if self.budget is None else by_forecast,
-            _price=float(found._price),
+            is_converged=bool(found.is_converged),
+            _log_price=float(found._log_price),
+            _count=int(problem._previous.plans) + 1,
+            _is_over_limit=bool(found._is_over_limit),
             _rows=len(problem.forecasts.weight),
         )
 
@@ -292,14 +216,18 @@ class Planner:
         checks.require_instance("path", path, Path)
         forecasts = checks.tuple_of("forecasts", forecasts, Forecast)
         require_finite(forecasts)
+        self._check_previous(previous)
+
         origin = state[POSITION]
+        grouping = self._grouping(forecasts)
+        way = self._likely_way(state, previous) - origin
+        least_rows = 0 if previous is None else previous._rows
+        table = tabulate(forecasts, grouping.places, origin, way, least_rows)
+        limit = self._limit(grouping.groups, table)
+
         horizon = self.dt * self.steps
-        warm_start, guess, last_acceleration = self._continuation(state, previous)
+        reach = (abs(state[SPEED]) + _SPEEDING_UP * horizon / 2) * horizon + _ROAD_AHEAD
         progress, _ = path.locate(*state[POSE])
-        window = path._window(progress, (abs(state[SPEED]) + 1.5 * horizon) * horizon + 5, origin)
-        table, constraint = self._constraint(
-            forecasts, origin, guess - origin, previous._rows if previous else 0
-        )
         problem = Problem(
             state=np.concatenate([[0, 0], state[HEADING:]]),
             weights=Weights(*np.array(self.weights, float)),
@@ -308,54 +236,42 @@ class Planner:
             costs=tuple(term if isinstance(term, Partial) else Partial(term) for term in costs),
             origin=origin,
             _ego=self.ego,
-            _severity=self.severity,
-            _constraint=constraint,
-            _window=window,
+            _severities=self._severities,
+            _limit=limit,
+            _window=path._window(progress, reach, origin),
             _feet=None if self.budget is None else feet_of(table, origin, path),
-            _last_acceleration=last_acceleration,
-            _warm_start=warm_start,
-            _basis=self._basis(state),
-            _warm_price=np.float64(0 if previous is None else previous._price),
+            _previous=self._handed_on(previous),
+            _scaling=scaling_for(self.dynamics, self.dt, self.steps, self.weights, state),
             _emergency_braking=np.float64(self.emergency_braking),
             _dynamics=self.dynamics,
             _dt=self.dt,
         )
-        if isinstance(constraint, WithinBounds):
-            constraint.refuse_unresolved(problem)
+        if isinstance(limit, WithinBounds):
+            limit.refuse_unresolved(problem)
         return problem
 
-    def _basis(self, state: np.ndarray) -> jax.Array:
-        """It only scales the search's steps, so one serves all speeds that are near each other."""
-        speed = 1.2 ** round(np.log(max(abs(state[SPEED]), 3.0)) / np.log(1.2))
-        rest = (
-            0 * state[STEERING:]
-            if isinstance(self.dynamics, KinematicBicycle)
-            else state[STEERING:]
-        )
-        weights = Weights(*map(float, self.weights))
-        is_double = jax.config.read("jax_enable_x64")
-        settings: Any = self.dynamics, self.dt, self.steps, weights
-        return _step_basis(*settings, (0.0, 0.0, 0.0, speed, *rest), is_double)
+    def _grouping(self, forecasts: tuple[Forecast, ...]) -> groups.Grouping:
+        severities = self._severities
+        if self.budget is not None and not groups.differs_by_circle_pair(severities):
+            # On rectangles, the circles then play no part.
+            return groups.grouped(forecasts, [Body(1)] * len(forecasts), [Body(1)], severities)
+        bodies = [Body.of(forecast.vehicle, self.integrator) for forecast in forecasts]
+        expected = [Body.of(vehicle, self.integrator) for vehicle in self._expected]
+        if not groups.has_tables(self.integrator):
+            expected += map(Body, self.circles)
+        return groups.grouped(forecasts, bodies, expected, severities)
 
-    def _constraint(
-        self, forecasts: tuple[Forecast, ...], origin: np.ndarray, guess: np.ndarray, rows: int
-    ) -> Any:
-        """And the table of the forecasts, in the order of their distance from a guessed way."""
-        own = [Kind.of(forecast.vehicle, self.integrator) for forecast in forecasts]
-        expected = [Kind.of(vehicle, self.integrator) for vehicle in self._expected]
-        expected += [] if has_tables(self.integrator) else map(Kind, self.circles)
-        if self.budget is not None and not severity_by_pair.eval_shape(self.severity).shape:
-            own = [Kind(1)] * len(own)
-            expected = [Kind(1)]
-        kinds = tuple(sorted({*own, *expected}))
-        table = tabulate(forecasts, [kinds.index(kind) for kind in own], origin, guess, rows)
+    def _limit(self, model_groups: tuple[groups.Group, ...], table: Table) -> Limit:
         if self.budget is None:
-            bounds = Bounds(*np.minimum(self.bounds, _NO_LIMIT))
-            return table, within_bounds(bounds, self.ego, kinds, self.integrator, table, self.slots)
-        budget = Budget(*np.minimum(self.budget, _NO_LIMIT))
-        circles = tuple(kind.circles for kind in kinds)
-        return table, WithinBudget(
-            budget, np.float64(self.room), circles, self.budget.risk < np.inf
+            bounds = Bounds(*np.minimum(self.bounds, NO_LIMIT))
+            return WithinBounds.of(
+                bounds, self.ego, model_groups, self.integrator, table, self.slots
+            )
+        return WithinBudget(
+            budget=Budget(*np.minimum(self.budget, NO_LIMIT)),
+            room=np.float64(self.room),
+            groups=model_groups,
+            limits_risk=self.budget.risk < np.inf,
         )
 
     def _read_state(self, state: Any) -> np.ndarray:
@@ -384,23 +300,38 @@ class Planner:
                 )
         return state
 
-    def _continuation(
-        self, state: np.ndarray, previous: Plan | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Controls and positions if the last plan were carried on, and its first acceleration."""
-        controls = np.zeros((self.steps, len(self.dynamics.control_scale)))
+    @property
+    def _controls_shape(self) -> tuple[int, int]:
+        return self.steps, len(self.dynamics.control_scale)
+
+    def _check_previous(self, previous: Any) -> None:
         if previous is None:
-            travel = state[SPEED] * self.dt * np.arange(1, self.steps + 1)
-            direction = np.cos(state[HEADING]), np.sin(state[HEADING])
-            return controls, state[POSITION] + np.outer(travel, direction), np.zeros(())
-        if not isinstance(previous, Plan) or previous.controls.shape != controls.shape:
+            return
+        if not isinstance(previous, Plan) or previous.controls.shape != self._controls_shape:
             raise ValueError(
                 "previous must be a Plan from a planner with the same steps and controls"
             )
-        controls[:-1] = previous.controls[1:]
-        positions = np.concatenate([previous.states[2:, POSITION], previous.states[-1:, POSITION]])
-        return (
-            controls,
-            positions,
-            np.asarray((previous.states[1, SPEED] - previous.states[0, SPEED]) / self.dt),
+
+    def _likely_way(self, state: np.ndarray, previous: Plan | None) -> np.ndarray:
+        """[steps, 2] The positions if the last plan were carried on, or else straight ahead."""
+        if previous is not None:
+            return np.concatenate([previous.states[2:, POSITION], previous.states[-1:, POSITION]])
+        travel = state[SPEED] * self.dt * np.arange(1, self.steps + 1)
+        direction = np.cos(state[HEADING]), np.sin(state[HEADING])
+        return state[POSITION] + np.outer(travel, direction)
+
+    def _handed_on(self, previous: Plan | None) -> Previous:
+        controls = np.zeros(self._controls_shape)
+        acceleration = 0.0
+        log_price = math.log(reprice.SETTINGS.first_price)
+        if previous is not None:
+            controls[:-1] = previous.controls[1:]
+            acceleration = (previous.states[1, SPEED] - previous.states[0, SPEED]) / self.dt
+            log_price = log_price if previous._log_price is None else previous._log_price
+        return Previous(
+            plans=np.int32(0 if previous is None else previous._count),
+            controls=controls,
+            acceleration=np.float64(acceleration),
+            log_price=np.float64(log_price),
+            was_over_limit=np.bool_(previous is not None and previous._is_over_limit),
         )

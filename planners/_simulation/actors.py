@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxrisk
 from planners._checks import float_array, require_one_vehicle
-from planners._mpc.dynamics import HEADING, SPEED, X
-from planners._mpc.forecast import Forecast
+from planners._mpc.problem.dynamics import HEADING, SPEED, X
+from planners._mpc.problem.forecast import Forecast
 
 # Each of these holds stds along and across the heading, of the heading and of the speed.
 TRACKER_STD = np.array([0.2, 0.1, 0.02, 0.3])
@@ -116,6 +116,8 @@ def foreseen(
     dt: float,
     uncertainty: float,
     stated: StatedUncertainty | None = None,
+    *,
+    kind: str = "vehicle",
 ) -> Actor:
     """An actor whose forecast is its true future with growing uncertainty, to its track's end."""
     last_step = np.flatnonzero(~np.isnan(track[:, X])).max(initial=-1)
@@ -133,7 +135,7 @@ def foreseen(
         most_along = TRACKER_STD[_ALONG] + _DRIFT_PER_SECOND * times + _DRIFT_PER_METRE * metres
         std = growing_std(times, uncertainty)
         std[:, _ALONG] = np.minimum(std[:, _ALONG], uncertainty * most_along)
-        return Forecast(vehicle, uncertain(mean, std, _stated_at(stated, known_steps)))
+        return Forecast(vehicle, uncertain(mean, std, _stated_at(stated, known_steps)), kind=kind)
 
     return Actor(vehicle, track, forecast)
 
@@ -143,6 +145,8 @@ def extrapolated(
     track: np.ndarray,
     uncertainty: float,
     stated: StatedUncertainty | None = None,
+    *,
+    kind: str = "vehicle",
 ) -> Actor:
     """An actor that is forecast to keep its present velocity."""
 
@@ -156,7 +160,7 @@ def extrapolated(
             acceleration_std=uncertainty * _ACCELERATION_STD,
             yaw_rate_std=uncertainty * _YAW_RATE_STD,
         )
-        return Forecast(vehicle, states)
+        return Forecast(vehicle, states, kind=kind)
 
     return Actor(vehicle, track, forecast)
 
@@ -185,7 +189,7 @@ def from_its_past(
             return None
         measured = with_past[step : step + past_steps + 1]
         history = uncertain(measured, uncertainty * _MEASURED_STD, stated.at(step))
-        return Forecast(vehicle, forecaster(history, dt, times, kind=kind))
+        return Forecast(vehicle, forecaster(history, dt, times, kind=kind), kind=kind)
 
     return Actor(vehicle, track, forecast)
 
@@ -196,12 +200,14 @@ def standing(
     steps: int,
     std: np.ndarray,
     stated: StatedUncertainty | None = None,
+    *,
+    kind: str = "vehicle",
 ) -> Actor:
     """An actor that is known to stay where it is, so that its stds [4] do not grow."""
     track = np.tile([*pose, 0.0], (steps + 1, 1))
 
     def forecast(step: int, times: np.ndarray) -> Forecast:
         mean = np.tile(track[0], (len(times), 1))
-        return Forecast(vehicle, uncertain(mean, std, stated))
+        return Forecast(vehicle, uncertain(mean, std, stated), kind=kind)
 
     return Actor(vehicle, track, forecast)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners._mpc.dynamics import POSE, SPEED
-from planners._mpc.path import Path
+from planners._mpc.problem.dynamics import POSE, SPEED
+from planners._mpc.problem.path import Path
 
 # What an approach is chosen from.
 _ACCELERATIONS = np.array([2.1, 3.0, 5.0, 8.0, 11.0])  # in m/s²

@@ -9,12 +9,12 @@ import numpy as np
 
 import jaxrisk
 from planners._checks import require_count, require_instance, require_positive, tuple_of
-from planners._mpc.costs import CostTerm
-from planners._mpc.dynamics import HEADING, X, Y
-from planners._mpc.forecast import Forecast
-from planners._mpc.path import Path
 from planners._mpc.plan import Plan
 from planners._mpc.planner import Planner
+from planners._mpc.problem.costs import CostTerm
+from planners._mpc.problem.dynamics import HEADING, X, Y
+from planners._mpc.problem.forecast import Forecast
+from planners._mpc.problem.path import Path
 from planners._simulation.actors import Actor
 from planners._simulation.goal import Goal, is_reached, pursue
 

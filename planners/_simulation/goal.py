@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from planners._mpc.costs import CostTerm, Rollout
-from planners._mpc.dynamics import HEADING, POSE, SPEED
-from planners._mpc.path import Path
 from planners._mpc.planner import Planner
+from planners._mpc.problem.costs import CostTerm, Rollout
+from planners._mpc.problem.dynamics import HEADING, POSE, SPEED
+from planners._mpc.problem.path import Path
 from planners._simulation.approach import Aim, Approach, easiest_approach, speed_profile
 
 

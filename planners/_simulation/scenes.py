@@ -7,9 +7,9 @@ import numpy as np
 
 import jaxrisk
 from planners._checks import require_positive
-from planners._mpc.dynamics import SPEED, X
-from planners._mpc.forecast import Forecast
-from planners._mpc.path import Path
+from planners._mpc.problem.dynamics import SPEED, X
+from planners._mpc.problem.forecast import Forecast
+from planners._mpc.problem.path import Path
 from planners._simulation.actors import (
     Actor,
     extrapolated,
@@ -124,7 +124,8 @@ def _pedestrian(uncertainty: float) -> _Layout:
     heading = np.full_like(_TIMES, np.pi / 2)
     speed = np.where(seconds_walked > 0, walking_speed, 0)
     body = jaxrisk.Vehicle(length=0.5, width=0.5, mass=75.0)
-    pedestrian = extrapolated(body, np.column_stack([x, y, heading, speed]), uncertainty)
+    track = np.column_stack([x, y, heading, speed])
+    pedestrian = extrapolated(body, track, uncertainty, kind="pedestrian")
     return _Layout(_road(lanes=1), ego_speed=10, actors=[pedestrian])
 
 

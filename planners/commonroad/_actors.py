@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrisk.commonroad import RoadUser
-from planners._mpc.dynamics import MOTION, POSE
+from planners._mpc.problem.dynamics import MOTION, POSE
 from planners._simulation.actors import (
     STANDING_STD,
     Actor,
@@ -37,21 +37,21 @@ class ActorMaker(NamedTuple):
 
     def actor_of(self, user: RoadUser) -> Actor:
         vehicle = user.vehicle
+        kind = _KINDS.get(user.kind, "vehicle")
         mean = user.mean - [*self.origin, 0, 0]
         stated = StatedUncertainty(user.position_cov, user.heading_std, user.speed_std)
         if user.is_static:
             std = self.uncertainty * STANDING_STD
-            return standing(vehicle, mean[0, POSE], self.steps, std, stated.at(0))
+            return standing(vehicle, mean[0, POSE], self.steps, std, stated.at(0), kind=kind)
 
         track = self._from_first_step(mean)
         stated = StatedUncertainty(*(self._from_first_step(field) for field in stated))
         if self.forecast == "recorded":
-            return foreseen(vehicle, track, self.dt, self.uncertainty, stated)
+            return foreseen(vehicle, track, self.dt, self.uncertainty, stated, kind=kind)
         if self.forecast == "kinematic":
-            kind = _KINDS.get(user.kind, "vehicle")
             before = _padded(mean, self.first_step)[: self.first_step]
             return from_its_past(vehicle, kind, track, before, self.dt, self.uncertainty, stated)
-        return extrapolated(vehicle, track, self.uncertainty, stated)
+        return extrapolated(vehicle, track, self.uncertainty, stated, kind=kind)
 
     def actor_of_piece(self, piece: Piece) -> Actor:
         pose = piece.pose - [*self.origin, 0]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import shapely
 
-from planners._mpc.dynamics import HEADING, POSE, SPEED
-from planners._mpc.path import Path, lower_envelope
 from planners._mpc.planner import EGO_SIZE
+from planners._mpc.problem.dynamics import HEADING, POSE, SPEED
+from planners._mpc.problem.path import Path, lower_envelope
 from planners.commonroad._lanes import Key, Lane, area_of
 
 _EGO_LENGTH, _EGO_WIDTH, _ = EGO_SIZE

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import shapely
 
-from planners._mpc.dynamics import HEADING, POSE, POSITION, SPEED
-from planners._mpc.path import Path
 from planners._mpc.planner import EGO_SIZE
+from planners._mpc.problem.dynamics import HEADING, POSE, POSITION, SPEED
+from planners._mpc.problem.path import Path
 from planners._simulation.goal import Goal
 from planners.commonroad._corridor import GRID_OFFSETS, grid_along, is_inside
 from planners.commonroad._shapes import outline

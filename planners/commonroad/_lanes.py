@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from planners._mpc.path import arc_length
+from planners._mpc.problem.path import arc_length
 
 _NOT_FOR_CARS = {
     "sidewalk",

@@ -7,7 +7,7 @@ import shapely
 
 from jaxrisk import Vehicle
 from jaxrisk.commonroad import RoadUser
-from planners._mpc.dynamics import HEADING, POSITION
+from planners._mpc.problem.dynamics import HEADING, POSITION
 from planners.commonroad._shapes import outline
 
 # In metres. A standing obstacle is cut up if its circles claim road further than this from it.

@@ -7,8 +7,8 @@ import networkx
 import numpy as np
 import shapely
 
-from planners._mpc.dynamics import HEADING, POSITION, SPEED
-from planners._mpc.path import arc_length, resample
+from planners._mpc.problem.dynamics import HEADING, POSITION, SPEED
+from planners._mpc.problem.path import arc_length, resample
 from planners.commonroad._lanes import Key, Lane
 
 # Costs are in metres of route.

@@ -10,8 +10,8 @@ import shapely
 
 from jaxrisk.commonroad import Recording, read_scenario
 from planners._checks import require_instance, require_positive
-from planners._mpc.dynamics import POSITION, KinematicBicycle
 from planners._mpc.planner import Planner
+from planners._mpc.problem.dynamics import POSITION, KinematicBicycle
 from planners._simulation.actors import Actor
 from planners._simulation.closed_loop import Run, Scene
 from planners.commonroad._actors import ActorMaker, is_the_ego
@@ -79,8 +79,8 @@ class Task:
 
         It has the scenario's `dt`, and looks 3 s ahead. With a `budget` it has all the limits of
         CommonRoad's vehicle 2, and uses them only at need. Without, it has that speed, and the
-        default limits unless the goal needs more. With kinematic forecasts, its `emergency_braking`
-        is 5 m/s².
+        default limits unless the goal needs more. With forecasts from the past, its
+        `emergency_braking` is 5 m/s².
         """
         if settings.get("budget") is None:
             dynamics = _gentle_dynamics(self._needed_acceleration)
@@ -88,7 +88,7 @@ class Task:
             dynamics = _VEHICLE_2
         steps = int(np.clip(round(_HORIZON_SECONDS / self.scene.dt), 2, _MOST_HORIZON_STEPS))
         defaults: dict[str, Any] = {"dt": self.scene.dt, "steps": steps, "dynamics": dynamics}
-        if self._forecast == "kinematic":
+        if self._forecast != "recorded":
             defaults["emergency_braking"] = _EMERGENCY_BRAKING
         return Planner(**(defaults | settings))
 

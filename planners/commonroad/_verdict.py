@@ -10,7 +10,7 @@ from commonroad.common import solution
 from commonroad.scenario.state import KSState
 from commonroad.scenario.trajectory import Trajectory
 
-from planners._mpc.dynamics import HEADING, POSITION, SPEED, STEERING
+from planners._mpc.problem.dynamics import HEADING, POSITION, SPEED, STEERING
 from planners._simulation.closed_loop import Run, corners
 from planners.commonroad._goals import GoalState
 from planners.commonroad._shapes import solids

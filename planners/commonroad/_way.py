@@ -6,9 +6,9 @@ import numpy as np
 import shapely
 
 from jaxrisk import Vehicle
-from planners._mpc.dynamics import POSITION, SPEED
-from planners._mpc.path import Path
 from planners._mpc.planner import EGO_SIZE
+from planners._mpc.problem.dynamics import POSITION, SPEED
+from planners._mpc.problem.path import Path
 from planners._simulation.approach import Approach
 from planners._simulation.closed_loop import corners
 from planners._simulation.goal import Goal, best_approach

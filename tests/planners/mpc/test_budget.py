@@ -146,10 +146,15 @@ def test_it_does_not_slam_the_brakes_before_a_follower_for_a_remote_risk():
     remote = planners.Forecast(
         CAR, jaxrisk.ObjectState.from_std(mean, [0.3, 0.2, 0.03, 0]), [0.003, 0.997]
     )
-    found = plan(12, [remote, moving(-16, 0, 0, 12)], budget=Budget(1e-3))
-    assert found.status is Status.BOUNDS_EXCEEDED
-    assert found.probability.sum() < 0.01
-    assert np.diff(found.states[:, 3]).min() > -0.2
+    others = [remote, moving(-16, 0, 0, 12)]
+    traded = plan(12, others, budget=Budget(1e-3), emergency_braking=5)
+    safest = plan(12, others, budget=Budget(1e-3))
+    assert traded.status is safest.status is Status.BOUNDS_EXCEEDED
+    assert max(traded.probability.sum(), safest.probability.sum()) < 0.01
+    assert np.diff(traded.states[:, 3]).min() > -0.2
+    # Unless it is asked for that trade, it does what it can to soften the remote crash.
+    assert safest.risk.sum() < 0.7 * traded.risk.sum()
+    assert safest.states[-1, 0] > 22
 
 
 def test_an_emergency_stop_is_made_for_a_likely_crash_and_not_for_a_remote_one():

@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import planners
-from planners._mpc.dynamics import roll_out
+from planners._mpc.problem.dynamics import roll_out
 
 
 def test_bicycle_follows_its_differential_equation():

@@ -175,8 +175,10 @@ def test_gradients_match_finite_differences():
 
     value_and_gradient = jax.jit(jax.value_and_grad(outcome))
     steps = jnp.diag(jnp.array([0.05, 0.1, 0.015, 0.1]))
-    for other in (moving(16, -0.3, 0, 6), moving(22, -27, np.pi / 2, 12)):
-        problem = PLANNER.problem([0, 0, 0, 10, 0], LANE, 10, [other])
+    # The budget binds behind the first and before the second. It has room to spare with the third.
+    others = moving(16, -0.3, 0, 6), moving(22, -27, np.pi / 2, 12), parked(20, -9)
+    for other, is_near in zip(others, (True, True, False), strict=True):
+        problem = PLANNER.problem([0, 0, 0, 10, 0], LANE, 10 if is_near else 12, [other])
         ahead, behind = (
             [value_and_gradient(side * step, problem)[0] for step in steps] for side in (1, -1)
         )
@@ -184,7 +186,19 @@ def test_gradients_match_finite_differences():
         np.testing.assert_allclose(
             value_and_gradient(jnp.zeros(4), problem)[1], true, rtol=0.05, atol=0.02
         )
-        assert abs(true).min() > 0.05
+        assert (abs(true) > 0.05).tolist() == [True, is_near, is_near, True]
+
+
+@pytest.mark.slow
+def test_a_vmap_gives_what_each_problem_does_alone():
+    scenes = [[parked(120, -0.9)], [moving(116, 0, 0, 6), parked(130, 3.5)], [], [parked(109)]]
+    problems = [problem_of(each, LANE if len(each) == 2 else TWO_LANES) for each in scenes]
+    problems.append(with_nan(problems[0], "mean", (0, 3, 0)))
+    together = jax.vmap(PLANNER.solve)(jax.tree.map(lambda *leaves: np.stack(leaves), *problems))
+    alone = [PLANNER.solve(each) for each in problems]
+    assert together.within_bounds.tolist() == [True, True, True, False, False]
+    np.testing.assert_allclose(together.cost, [each.cost for each in alone], rtol=0.01, atol=0.01)
+    np.testing.assert_allclose(together.states, [each.states for each in alone], atol=0.1)
 
 
 @pytest.mark.slow
@@ -194,4 +208,4 @@ def test_a_budget_is_kept_by_an_optax_optimiser():
         10, [parked(20, -0.9)], TWO_LANES, optimizer=optax.adam(0.3), iterations=60, **settings
     )
     assert found.status is planners.Status.WITHIN_BOUNDS
-    assert found.cost < 1.5 * plan(10, [parked(20, -0.9)], TWO_LANES, **settings).cost
+    assert found.cost < 1.1 * plan(10, [parked(20, -0.9)], TWO_LANES, **settings).cost

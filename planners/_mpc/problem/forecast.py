@@ -1,24 +1,28 @@
-"""What the planner is told of other road users, and the same as a table of modes."""
+"""What the planner is told of other road users."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
+from jaxrisk._forecasting.kinds import KINDS, kind_by_label
 from planners._checks import finite_array, refuse_traced, require_one_vehicle
-from planners._mpc.dynamics import HEADING, POSITION, SPEED, X, Y
 
 _ONE_MODE = (1.0,)
-# A table has the first number of rows, times a power of the second. Each size compiles once.
-_FEWEST_ROWS = 64
-_GROWTH = 8
-# Within this many stds of its mean, a road user may matter to the search.
-_NEAR_STDS = 4.0
+# In metres. Whoever is no wider than this is taken for a pedestrian or a cyclist, by their length.
+_WIDEST_PERSON = 1.2
+_LONGEST_PEDESTRIAN = 1.2
+_LONGEST_CYCLIST = 2.6
+
+
+class _Guessed(str):
+    """A kind that was left out, so that `dataclasses.replace` with another size guesses again."""
+
+    __slots__ = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,11 +36,15 @@ class Forecast:
             `Mixture(states, weights, axis=0)`.
         weights: [modes] The probabilities of the modes of such an `ObjectState`. Leave it out for a
             `Mixture`.
+        kind: "vehicle", "cyclist" or "pedestrian", or a recording's type such as "bus". It says
+            who would be hurt. Left out, it is guessed: up to 1.2 m wide, a body up to 1.2 m long
+            is a pedestrian's, and one up to 2.6 m a cyclist's.
     """
 
     vehicle: jaxrisk.Vehicle
     states: jaxrisk.ObjectState | jaxrisk.Mixture
     weights: Any = _ONE_MODE
+    kind: str | None = dataclasses.field(default=None, kw_only=True)
     # [steps] The one form in which the planner reads a forecast.
     _mixture: jaxrisk.Mixture = dataclasses.field(init=False, repr=False)
     _weights: np.ndarray = dataclasses.field(init=False, repr=False)
@@ -46,10 +54,22 @@ class Forecast:
         require_one_vehicle("vehicle", self.vehicle)
         object.__setattr__(self, "_mixture", self._read_mixture())
         object.__setattr__(self, "_weights", self._read_weights())
+        object.__setattr__(self, "kind", self._read_kind())
+
+    def _read_kind(self) -> str:
+        if self.kind is None or isinstance(self.kind, _Guessed):
+            return _Guessed(_kind_by_size(self.vehicle))
+        kind = kind_by_label(self.kind) if isinstance(self.kind, str) else None
+        if kind is None:
+            raise ValueError(
+                f"kind must be {', '.join(KINDS)}, or a recording's type such as 'bus'; "
+                f"not {self.kind!r}"
+            )
+        return kind
 
     def _read_weights(self) -> np.ndarray:
         weights = np.asarray(self._mixture.weights, float)
-        if not (weights[_valid(self._mixture.modes)] >= 0).all():
+        if not (weights[valid_steps(self._mixture.modes)] >= 0).all():
             # They were made under jit. A replan refuses them, since it can say which of its
             # forecasts has them.
             return np.full(weights.shape[-1], np.nan)
@@ -83,7 +103,16 @@ class Forecast:
         return _mixture_on_host(states, weights)
 
 
-def _valid(states: jaxrisk.ObjectState) -> np.ndarray:
+def _kind_by_size(vehicle: jaxrisk.Vehicle) -> str:
+    # To the millimetre, since float32 holds 1.2 as a little more.
+    length = round(float(vehicle.length), 3)
+    width = round(float(vehicle.width), 3)
+    if width > _WIDEST_PERSON or length > _LONGEST_CYCLIST:
+        return "vehicle"
+    return "cyclist" if length > _LONGEST_PEDESTRIAN else "pedestrian"
+
+
+def valid_steps(states: jaxrisk.ObjectState) -> np.ndarray:
     return np.ones(states.shape, bool) if states.valid is None else np.asarray(states.valid)
 
 
@@ -91,7 +120,7 @@ def require_finite(forecasts: Sequence[Forecast]) -> None:
     """What was made under `jit` holds NaN in place of an error, and would pass for far away."""
     for place, forecast in enumerate(forecasts):
         modes = forecast._mixture.modes
-        valid = _valid(modes)
+        valid = valid_steps(modes)
         parts = {
             "states": [np.asarray(field)[valid] for field in jax.tree.leaves(modes)],
             "weights": [forecast._weights],
@@ -133,96 +162,3 @@ def _mixture_on_host(states: jaxrisk.ObjectState, weights: np.ndarray) -> jaxris
 
     modes = jax.tree.map(modes_last, states)
     return jax.tree.unflatten(_mixture_structure(), [modes, np.broadcast_to(weights, modes.shape)])
-
-
-class Slots(NamedTuple):
-    """Each row is one mode of one road user. Positions are relative to the origin of the replan."""
-
-    length: Any  # [slots]
-    width: Any  # [slots]
-    mass: Any  # [slots]
-    weight: Any  # [slots] the probability of the mode
-    owner: Any  # [slots] the index of the forecast
-    kind: Any  # [slots] the place of its model among the planner's
-    valid: Any  # [slots, steps]
-    mean: Any  # [slots, steps, 4]
-    cov: Any  # [slots, steps, 4, 4]
-
-    def taken(self, rows: Any) -> "Slots":
-        return Slots(*(field[rows] for field in self))
-
-    def cleared(self) -> "Slots":
-        """With zeros at the steps that are not valid, which may hold NaN."""
-        mean = jnp.where(self.valid[..., None], self.mean, 0)
-        cov = jnp.where(self.valid[..., None, None], self.cov, 0)
-        return self._replace(mean=mean, cov=cov)
-
-    def is_finite(self) -> jax.Array:
-        numbers = self.length, self.width, self.mass, self.weight, self.mean, self.cov
-        return jnp.stack([jnp.isfinite(field).all() for field in numbers]).all()
-
-
-def _slots_of(owner: int, forecast: Forecast, kind: int, steps: int, origin: np.ndarray) -> Slots:
-    states = forecast._mixture.modes
-    weights = forecast._weights
-    vehicle = forecast.vehicle
-    if states.shape[0] != steps:
-        raise ValueError(f"a forecast must have the planner's {steps} steps, not {states.shape[0]}")
-    # From [steps, modes, ...] to [modes, steps, ...].
-    valid, mean, cov = (
-        np.asarray(field).swapaxes(0, 1) for field in (_valid(states), states.mean, states.cov)
-    )
-    valid = valid & (weights > 0)[:, None]
-    by_row = np.broadcast_arrays(vehicle.length, vehicle.width, vehicle.mass, weights, owner, kind)
-    mean = np.where(valid[..., None], mean - [*origin, 0, 0], 0)
-    cov = np.where(valid[..., None, None], cov, 0)
-    return Slots._make([*by_row, valid, mean, cov])
-
-
-def tabulate(
-    forecasts: Sequence[Forecast],
-    kinds: list[int],
-    origin: np.ndarray,
-    guess: np.ndarray,
-    rows: int,
-) -> Slots:
-    """The modes, from the nearest to a guessed way [steps, 2] on.
-
-    They are in at least so many rows, and in JAX's types.
-    """
-    steps = len(guess)
-    real, whole = (jax.dtypes.canonicalize_dtype(each) for each in (float, int))
-    by_row = *np.array([[1], [1], [1], [0]], real), *np.zeros((2, 1), whole)
-    empty = (
-        *by_row,
-        np.zeros((1, steps), bool),
-        np.zeros((1, steps, 4), real),
-        np.zeros((1, steps, 4, 4), real),
-    )
-    parts = [
-        _slots_of(owner, *each, steps, origin)
-        for owner, each in enumerate(zip(forecasts, kinds, strict=True))
-    ]
-    slots = Slots(
-        *(
-            np.concatenate(column, dtype=column[-1].dtype)
-            for column in zip(*parts, empty, strict=True)
-        )
-    )
-    spread = np.sqrt(abs(slots.cov[..., X, X] + slots.cov[..., Y, Y]))
-    gaps = (
-        np.hypot(*(slots.mean[..., POSITION] - guess).T).T
-        - np.hypot(slots.length, slots.width)[:, None] / 2
-    )
-    gaps = np.where(slots.valid, gaps - _NEAR_STDS * spread, np.inf).min(1)
-    order = np.argsort(gaps, kind="stable")[: slots.valid.any(1).sum()]
-    capacity = _FEWEST_ROWS
-    while capacity < max(len(order), len(forecasts), rows):
-        capacity *= _GROWTH
-    return slots.taken(np.pad(order, (0, capacity - len(order)), constant_values=-1))
-
-
-def velocity(states: jax.Array) -> jax.Array:
-    return states[..., SPEED, None] * jnp.stack(
-        [jnp.cos(states[..., HEADING]), jnp.sin(states[..., HEADING])], -1
-    )

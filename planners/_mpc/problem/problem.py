@@ -1,48 +1,52 @@
 """What one replan is asked, and what it answers, as pytrees."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
 import jaxrisk
-from planners._mpc.costs import CostTerm, Weights
-from planners._mpc.dynamics import Dynamics
-from planners._mpc.forecast import Slots
-from planners._mpc.path import Window
+from planners._mpc.problem.costs import CostTerm, Weights
+from planners._mpc.problem.dynamics import Dynamics
+from planners._mpc.problem.path import Window
+from planners._mpc.problem.severities import Severities
+from planners._mpc.problem.table import Table
+
+if TYPE_CHECKING:
+    from planners._mpc.limits.limit import Limit
 
 
-class Spending(NamedTuple):
-    """[plans, ...]"""
+class Previous(NamedTuple):
+    """What the plan of one step ago hands on."""
 
-    probability: jax.Array  # [..., steps]
-    risk: jax.Array
-    usage: jax.Array
-    usage_by_forecast: jax.Array  # [..., rows] zero within bounds
-    harm: jax.Array  # in the unit of the cost
+    plans: Any  # how many came before this one
+    controls: Any  # [steps, control size] shifted to begin now
+    acceleration: Any  # in its first step, against which the first jerk counts
+    log_price: Any
+    was_over_limit: Any
+
+    @property
+    def exists(self) -> Any:
+        return self.plans > 0
 
 
-class Constraint(Protocol):
-    """What a plan must keep: a surrogate to steer by, and a check.
+class Scaling(NamedTuple):
+    """The search's variables are `changes` of the controls, each of which costs about 1."""
 
-    States are [steps + 1, 4], from the present on.
-    """
+    basis: Any  # [steps, control size, changes]
+    inverse: Any  # [changes, steps · control size]
 
-    def residuals(
-        self, problem: "Problem", states: jax.Array, price: jax.Array, is_reversible: bool
-    ) -> Any:
-        """Arrays [rows, steps].
 
-        The squares of what is positive add up to a penalty, which grows with the price.
+class Feet(NamedTuple):
+    """[rows] Each forecast's last valid step, and the point of the path that is nearest there."""
 
-        Each depends only on the two ends of its step. A price of zero asks for the least harm in
-        place of the limit.
-        """
-
-    def spending(
-        self, problem: "Problem", states: jax.Array, wanted: jax.Array, is_reversible: bool
-    ) -> Spending:
-        """The truth for several plans' states. Those that are not `wanted` may be passed over."""
+    step: Any
+    x: Any
+    y: Any
+    heading: Any
+    progress: Any
+    left: Any
+    right: Any
 
 
 @jax.tree_util.register_dataclass
@@ -52,8 +56,8 @@ class Problem:
 
     `Planner.problem` makes it, and `dataclasses.replace` changes it.
 
-    Problems from one planner can be stacked leaf by leaf, and solved in a `vmap`. Positions are
-    from `origin`.
+    Problems that share a compiled program can be stacked leaf by leaf, and solved in a `vmap`.
+    Positions are from `origin`.
 
     Attributes:
         state: [state size] The ego's present state.
@@ -71,18 +75,16 @@ class Problem:
     state: Any
     weights: Weights
     target_speed: Any
-    forecasts: Slots
+    forecasts: Table
     costs: tuple[CostTerm, ...]
     origin: Any
     _ego: jaxrisk.Vehicle
-    _severity: jaxrisk.Severity
-    _constraint: Constraint
+    _severities: Severities
+    _limit: "Limit"
     _window: Window
-    _feet: Any  # the path beside each forecast's end
-    _last_acceleration: Any
-    _warm_start: Any  # [steps, control size]
-    _basis: Any  # [steps, control size, changes]
-    _warm_price: Any  # zero if there is no last plan
+    _feet: Feet | None  # None within bounds, which do not judge a plan's end
+    _previous: Previous
+    _scaling: Scaling
     _emergency_braking: Any
     _dynamics: Dynamics = dataclasses.field(metadata={"static": True})
     _dt: float = dataclasses.field(metadata={"static": True})
@@ -103,6 +105,7 @@ class Solution:
         cost: As in a `Plan`.
         usage: The fraction of the budget or the bounds that it takes.
         within_bounds: Whether it keeps those, and the road.
+        is_converged: As in a `Plan`.
     """
 
     states: jax.Array
@@ -112,8 +115,10 @@ class Solution:
     cost: jax.Array
     usage: jax.Array
     within_bounds: jax.Array
+    is_converged: jax.Array
     _usage_by_forecast: jax.Array = dataclasses.field(repr=False)
-    _from_origin: jax.Array = dataclasses.field(
-        repr=False
-    )  # the states, before float32 rounds them to the world
-    _price: jax.Array = dataclasses.field(repr=False)
+    # The states, before float32 rounds them to the world.
+    _from_origin: jax.Array = dataclasses.field(repr=False)
+    # For the next replan's `Previous`.
+    _log_price: jax.Array = dataclasses.field(repr=False)
+    _is_over_limit: jax.Array = dataclasses.field(repr=False)

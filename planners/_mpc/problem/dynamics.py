@@ -18,6 +18,8 @@ MOTION = slice(X, SPEED + 1)
 STEERING = 4
 # The columns of its controls.
 _ACCELERATION, _STEERING_RATE = range(2)
+# In m/s². It is more than any vehicle can brake, so its own limit decides.
+FULL_BRAKING = 20.0
 
 
 class Dynamics(Protocol):
@@ -180,3 +182,35 @@ def roll_out(
 
     states, applied = jax.lax.scan(advance, state, controls)[1]
     return jnp.concatenate([state[None], states]), applied
+
+
+def roll_out_unlimited(
+    dynamics: Dynamics, state: jax.Array, controls: jax.Array, dt: float
+) -> jax.Array:
+    """States [steps + 1, ...] from the given one on, under controls that are taken as they are."""
+
+    def advance(state: jax.Array, control: jax.Array) -> tuple[jax.Array, jax.Array]:
+        state = dynamics.step(state, control, dt)
+        return state, state
+
+    _, states = jax.lax.scan(advance, state, controls)
+    return jnp.concatenate([state[None], states])
+
+
+def beyond_limits(
+    dynamics: Dynamics, states: jax.Array, controls: jax.Array, dt: float
+) -> jax.Array:
+    """[upper or lower, control size, steps] For controls at these states, in units of their scales.
+
+    A limit is found by asking for far too much of one control at a time.
+    """
+    scale = jnp.asarray(dynamics.control_scale)
+    signs = jnp.array([[1.0], [-1.0]])
+    far_too_much = 1e3 * signs[..., None] * jnp.diag(scale)
+
+    def at_step(state: jax.Array, control: jax.Array) -> jax.Array:
+        limit = jnp.vectorize(lambda asked: dynamics.limit(state, asked, dt), signature="(n)->(n)")
+        limits = jnp.diagonal(limit(control + far_too_much), axis1=1, axis2=2)
+        return signs * (control - limits) / scale
+
+    return jax.vmap(at_step, out_axes=-1)(states, controls)

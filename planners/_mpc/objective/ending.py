@@ -1,0 +1,182 @@
+"""A plan must not end where a crash is unavoidable.
+
+This is judged along the path, where each forecast ends.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from planners._mpc.objective.hinges import IDLE, merged
+from planners._mpc.problem.costs import Rollout
+from planners._mpc.problem.dynamics import FULL_BRAKING, HEADING, POSITION, SPEED, X, Y
+from planners._mpc.problem.path import Path
+from planners._mpc.problem.problem import Feet, Problem
+from planners._mpc.problem.table import Table
+
+# Metres to keep, both behind and beside a road user.
+_GAP = 0.3
+# The ego waits this far behind a standing road user that it could pass, so that it can pull out
+# later.
+_ROOM_TO_PULL_OUT = 4.0
+# The metres of road that passing needs beyond the ego's width.
+_ROOM_TO_PASS = 1.0
+# In m/s. The other stands below the first; the ego wants to pass above the second.
+_STANDING_SPEED = 0.2
+_WILLING_SPEED = 3.0
+# A road user's sideways motion is carried on for at most this many seconds.
+_LONGEST_DRIFT = 2.0
+# At its end, a plan counts on this much of the hardest braking, within this range in m/s².
+_BRAKING_RESERVE = 0.7
+_BRAKING_RANGE = (0.1, 6.0)
+# A lack of escape costs weight · lack² up to the knee, in metres. Beyond, it grows linearly.
+_END_WEIGHT = 300.0
+_KNEE = 0.5
+# A mode of this weight counts in full, and can trap a plan. One of a tenth of it counts for a
+# hundredth.
+_LIKELY = 0.3
+# So many modes share one hinge, which keeps a step's equations few.
+_MODES_TO_A_HINGE = 8
+
+
+class Parting(NamedTuple):
+    """[rows] Each road user at its last valid step, in the path's coordinates.
+
+    Reaches include the ego's body.
+    """
+
+    progress: Any
+    offset: Any
+    speed_along: Any
+    speed_across: Any
+    reach_along: Any
+    reach_across: Any
+    room: Any  # to leave as well, when stopping short
+    fits_left: Any
+    fits_right: Any
+
+
+class Ending(NamedTuple):
+    lack_of_escape: jax.Array  # hinges
+    is_trapped: jax.Array  # a crash with a likely mode would follow
+
+
+def feet_of(table: Table, origin: np.ndarray, path: Path) -> Feet:
+    step = table.valid.shape[1] - 1 - table.valid[:, ::-1].argmax(1)
+    count = table.valid.any(1).sum()
+    places = table.mean[np.arange(count), step[:count]][:, POSITION]
+    x, y = (path.points - origin).T
+    nearest = np.zeros(len(step), int)
+    nearest[:count] = ((x - places[:, X, None]) ** 2 + (y - places[:, Y, None]) ** 2).argmin(1)
+    columns = x, y, path.heading, path.progress, path.left, path.right
+    return Feet(step, *(column[nearest] for column in columns))
+
+
+def _partings(problem: Problem, feet: Feet) -> Parting:
+    table = problem.forecasts
+    last = table.mean[np.arange(len(feet.step)), feet.step]
+    x = last[:, X] - feet.x
+    y = last[:, Y] - feet.y
+    progress = feet.progress + jnp.cos(feet.heading) * x + jnp.sin(feet.heading) * y
+    offset = jnp.cos(feet.heading) * y - jnp.sin(feet.heading) * x
+
+    cos = jnp.cos(last[:, HEADING] - feet.heading)
+    sin = jnp.sin(last[:, HEADING] - feet.heading)
+    ego = problem._ego
+    along = (ego.length + table.length * abs(cos) + table.width * abs(sin)) / 2
+    across = (ego.width + table.length * abs(sin) + table.width * abs(cos)) / 2
+
+    spare_left = feet.left - offset - across - ego.width / 2
+    spare_right = feet.right + offset - across - ego.width / 2
+    can_be_passed = jnp.maximum(spare_left, spare_right) > _ROOM_TO_PASS
+    stands = abs(table.mean[..., SPEED]).max(1) < _STANDING_SPEED
+    wants_to_go_on = problem.target_speed[-1] > _WILLING_SPEED
+    return Parting(
+        progress=progress,
+        offset=offset,
+        speed_along=last[:, SPEED] * cos,
+        speed_across=last[:, SPEED] * sin,
+        reach_along=along + _GAP,
+        reach_across=across + _GAP,
+        room=_ROOM_TO_PULL_OUT * (stands & can_be_passed & wants_to_go_on),
+        fits_left=spare_left > 0,
+        fits_right=spare_right > 0,
+    )
+
+
+def _lack_of_escape(
+    parting: Parting, braking: Any, progress: Any, offset: Any, speed: Any
+) -> jax.Array:
+    """In metres.
+
+    It is negative if the ego is ahead of the road user, could stop short of it, or would pass it
+    by.
+    """
+    ahead = parting.progress - progress
+    closing = jnp.maximum(speed - parting.speed_along, 0)
+    # Braking ends at the other's speed, or at rest if it is oncoming.
+    seconds = jnp.minimum(closing, speed) / braking
+    stops_short = (
+        ahead - parting.reach_along - parting.room - seconds * (closing - braking * seconds / 2)
+    )
+
+    meets, parts = (
+        jnp.clip((ahead + side * parting.reach_along) / (closing + 0.1), 0, _LONGEST_DRIFT)
+        for side in (-1, 1)
+    )
+    drift = parting.speed_across * (meets + parts) / 2
+    to_left = offset - parting.offset - drift
+    passes_by = (
+        abs(to_left) - parting.reach_across - abs(parting.speed_across) * (parts - meets) / 2
+    )
+    # The gradient must not lead to a side on which the road has no room.
+    fits = (
+        jnp.where(to_left > 0, parting.fits_left, parting.fits_right)
+        | (abs(drift) > _GAP)
+        | (passes_by > -_GAP)
+    )
+    passes_by = jnp.where(fits, passes_by, stops_short)
+    return jnp.where(ahead > 0, -jnp.maximum(stops_short, passes_by), ahead - parting.reach_along)
+
+
+def _braking(problem: Problem) -> jax.Array:
+    """In m/s². The dynamics are asked for more than any vehicle can brake."""
+    dynamics = problem._dynamics
+    dt = problem._dt
+    moving = jnp.zeros_like(problem.state).at[SPEED].set(FULL_BRAKING * dt)
+    asked = dynamics.control_for(moving, jnp.asarray(-FULL_BRAKING), jnp.zeros(()), dt)
+    slower = dynamics.step(moving, dynamics.limit(moving, asked, dt), dt)
+    hardest = (moving[SPEED] - slower[SPEED]) / dt
+    return jnp.clip(_BRAKING_RESERVE * hardest, *_BRAKING_RANGE)
+
+
+def end_of_plan(problem: Problem, rollout: Rollout) -> Ending:
+    feet = problem._feet
+    if feet is None:
+        return Ending(jnp.full(1, IDLE), jnp.zeros((), bool))
+    parting = _partings(problem, feet)
+    lack_for = functools.partial(
+        _lack_of_escape,
+        braking=_braking(problem),
+        progress=rollout.progress[feet.step],
+        offset=rollout.offset[feet.step],
+        speed=rollout.states[feet.step, SPEED],
+    )
+    weight = problem.forecasts.weight
+    matters = weight > jnp.minimum(problem._limit.tolerated_weight(), _LIKELY)
+
+    metres = lack_for(parting)
+    beyond_knee = jnp.sqrt(_KNEE * (2 * jnp.maximum(metres, _KNEE) - _KNEE))
+    softened = jnp.where(metres > _KNEE, beyond_knee, metres)
+    hinges = _END_WEIGHT**0.5 * jnp.minimum(weight / _LIKELY, 1) * softened
+    hinges = jnp.where(matters, hinges, IDLE)
+
+    # Only the bodies themselves can trap a plan, and not the gap or the room that it should leave.
+    would_crash = lack_for(parting._replace(room=0)) > _GAP
+    return Ending(
+        lack_of_escape=merged(hinges.reshape(_MODES_TO_A_HINGE, -1)),
+        is_trapped=(would_crash & (weight > _LIKELY)).any(),
+    )

@@ -1,0 +1,147 @@
+"""The forecasts as one table of a fixed size, with a row for each mode of each road user."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._forecasting.kinds import KINDS
+from planners._mpc.problem.dynamics import HEADING, POSE, POSITION, SPEED, X, Y
+from planners._mpc.problem.forecast import Forecast, valid_steps
+
+# A table has the first number of rows, times a power of the second. Each size compiles once.
+_FEWEST_ROWS = 64
+_GROWTH = 8
+# Within this many stds of its mean, a road user may matter to the search.
+_NEAR_STDS = 4.0
+
+
+class Table(NamedTuple):
+    """Positions are relative to the origin of the replan."""
+
+    length: Any  # [rows]
+    width: Any  # [rows]
+    mass: Any  # [rows]
+    weight: Any  # [rows] the probability of the mode
+    owner: Any  # [rows] the index of the forecast
+    kind: Any  # [rows] the place in `KINDS`
+    group: Any  # [rows] the place among the limit's groups, each of which has one model
+    valid: Any  # [rows, steps]
+    mean: Any  # [rows, steps, 4]
+    cov: Any  # [rows, steps, 4, 4]
+
+    def taken(self, rows: Any) -> "Table":
+        return Table(*(field[rows] for field in self))
+
+    def of_group(self, group: int) -> "Table":
+        """With all other rows marked as not valid."""
+        return self._replace(valid=self.valid & (self.group == group)[:, None])
+
+    def cleared(self) -> "Table":
+        """With zeros at the steps that are not valid, which may hold NaN."""
+        mean = jnp.where(self.valid[..., None], self.mean, 0)
+        cov = jnp.where(self.valid[..., None, None], self.cov, 0)
+        return self._replace(mean=mean, cov=cov)
+
+    def is_well_formed(self) -> jax.Array:
+        numbers = self.length, self.width, self.mass, self.weight, self.mean, self.cov
+        is_finite = jnp.stack([jnp.isfinite(field).all() for field in numbers]).all()
+        return is_finite & (self.weight >= 0).all()
+
+    def from_now(self, dt: float) -> "Table":
+        """With steps + 1 steps: each mode is carried back from its first step to the present."""
+        first = self.mean[:, 0]
+        second = self.mean[:, min(1, self.mean.shape[1] - 1)]
+        by_next_step = first.at[:, POSE].add((first - second)[:, POSE])
+        by_velocity = first.at[:, POSITION].add(-dt * velocity(first))
+        has_next_step = self.valid[:, 1:2].any(1, keepdims=True)
+        now = jnp.where(has_next_step, by_next_step, by_velocity)
+        return self._replace(
+            valid=jnp.concatenate([self.valid[:, :1], self.valid], 1),
+            mean=jnp.concatenate([now[:, None], self.mean], 1),
+            cov=jnp.concatenate([self.cov[:, :1], self.cov], 1),
+        )
+
+
+def velocity(states: jax.Array) -> jax.Array:
+    heading = states[..., HEADING]
+    return states[..., SPEED, None] * jnp.stack([jnp.cos(heading), jnp.sin(heading)], -1)
+
+
+def _rows_of(owner: int, forecast: Forecast, group: int, steps: int, origin: np.ndarray) -> Table:
+    states = forecast._mixture.modes
+    weights = forecast._weights
+    if states.shape[0] != steps:
+        raise ValueError(f"a forecast must have the planner's {steps} steps, not {states.shape[0]}")
+
+    def modes_first(field: Any) -> np.ndarray:
+        return np.asarray(field).swapaxes(0, 1)
+
+    def for_each_mode(value: Any) -> np.ndarray:
+        return np.full(len(weights), np.asarray(value))
+
+    valid = modes_first(valid_steps(states)) & (weights > 0)[:, None]
+    return Table(
+        length=for_each_mode(forecast.vehicle.length),
+        width=for_each_mode(forecast.vehicle.width),
+        mass=for_each_mode(forecast.vehicle.mass),
+        weight=weights,
+        owner=for_each_mode(owner),
+        kind=for_each_mode(KINDS.index(str(forecast.kind))),
+        group=for_each_mode(group),
+        valid=valid,
+        mean=np.where(valid[..., None], modes_first(states.mean) - [*origin, 0, 0], 0),
+        cov=np.where(valid[..., None, None], modes_first(states.cov), 0),
+    )
+
+
+def _empty_row(steps: int) -> Table:
+    """In JAX's types."""
+    real = jax.dtypes.canonicalize_dtype(float)
+    whole = jax.dtypes.canonicalize_dtype(int)
+    return Table(
+        length=np.ones(1, real),
+        width=np.ones(1, real),
+        mass=np.ones(1, real),
+        weight=np.zeros(1, real),
+        owner=np.zeros(1, whole),
+        kind=np.zeros(1, whole),
+        group=np.zeros(1, whole),
+        valid=np.zeros((1, steps), bool),
+        mean=np.zeros((1, steps, 4), real),
+        cov=np.zeros((1, steps, 4, 4), real),
+    )
+
+
+def _nearest_first(table: Table, way: np.ndarray) -> np.ndarray:
+    """The rows that have a valid step, by their least gap to the positions `way` [steps, 2]."""
+    spread = np.sqrt(abs(table.cov[..., X, X] + table.cov[..., Y, Y]))
+    distance = np.hypot(table.mean[..., X] - way[:, X], table.mean[..., Y] - way[:, Y])
+    radius = np.hypot(table.length, table.width)[:, None] / 2
+    gaps = np.where(table.valid, distance - radius - _NEAR_STDS * spread, np.inf)
+    return np.argsort(gaps.min(1), kind="stable")[: table.valid.any(1).sum()]
+
+
+def tabulate(
+    forecasts: Sequence[Forecast],
+    groups: Sequence[int],
+    origin: np.ndarray,
+    way: np.ndarray,
+    least_rows: int,
+) -> Table:
+    """The modes, from the nearest to a guessed way [steps, 2] on, and then empty rows."""
+    steps = len(way)
+    parts = [
+        _rows_of(owner, forecast, groups[owner], steps, origin)
+        for owner, forecast in enumerate(forecasts)
+    ]
+    columns = zip(*parts, _empty_row(steps), strict=True)
+    table = Table(*(np.concatenate(column, dtype=column[-1].dtype) for column in columns))
+
+    order = _nearest_first(table, way)
+    capacity = _FEWEST_ROWS
+    while capacity < max(len(order), len(forecasts), least_rows):
+        capacity *= _GROWTH
+    return table.taken(np.pad(order, (0, capacity - len(order)), constant_values=-1))

@@ -1,0 +1,1 @@
+"""The search for the best plan. `search` runs the five stages, and each has a file."""
