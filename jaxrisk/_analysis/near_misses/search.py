@@ -49,39 +49,38 @@ _HORIZON = Rule("be above 0 and at most 30 s", lambda value: (value > 0) & (valu
 _PROBABILITY = Rule("lie between 1e-7 and 1", lambda value: (value >= 1e-7) & (value <= 1))
 
 
-def _summed_over_modes(
-    scores: Scores, row_pairs: np.ndarray, weight: np.ndarray
-) -> tuple[Scores, np.ndarray]:
-    """From the scores of pairs of modes to those of the distinct pairs of rows [2, pairs]."""
-    distinct, index = np.unique(row_pairs, axis=1, return_inverse=True)
+def _summed_over_modes(scores: Scores, row_pair: np.ndarray, weight: np.ndarray) -> Scores:
+    """From the scores of pairs of modes to those of pairs of rows, which `row_pair` numbers."""
 
     def weighted_sum(values: np.ndarray) -> np.ndarray:
-        return np.bincount(index.ravel(), weight * values, minlength=distinct.shape[1])
+        return np.bincount(row_pair, weight * values)
 
     probability = np.minimum(weighted_sum(scores.probability), 1)
     # The quantile function takes neither NaN, nor 0, nor 1.
     inside = np.nan_to_num(probability, nan=0.5).clip(1e-12, 1 - 1e-6)
     margin = -np.vectorize(_NORMAL.inv_cdf, [float])(inside)
-    return Scores(margin, probability, weighted_sum(scores.risk)), distinct
+    return Scores(margin, probability, weighted_sum(scores.risk))
 
 
 def _scores_of_many_modes(
     scorer: Scorer, rows: Traffic, modes: Modes, pairs: np.ndarray, least: float
-) -> Scores:
-    """[pairs] By the quick rule, and once more, thoroughly, for the pairs of modes that weigh most.
+) -> tuple[Scores, np.ndarray]:
+    """The scores of the distinct pairs of rows [2, pairs], and those pairs.
 
+    All pairs of modes get the quick rule, and those that weigh most are done again, thoroughly.
     Half of a crowd's pairs of modes can ask for the thorough rule, and most add next to nothing.
     """
     scores = scorer.scored(rows, modes, pairs, may_be_thorough=False)
-    _, rows_of_pair = np.unique(np.sort(modes.row[pairs], 0), axis=1, return_inverse=True)
-    rows_of_pair = rows_of_pair.ravel()
-    added = modes.weight[pairs].prod(0) * scores.probability
-    total = np.bincount(rows_of_pair, added)[rows_of_pair]
+    distinct, row_pair = np.unique(np.sort(modes.row[pairs], 0), axis=1, return_inverse=True)
+    row_pair = row_pair.ravel()
+    weight = modes.weight[pairs].prod(0)
+    added = weight * scores.probability
+    total = np.bincount(row_pair, added)[row_pair]
     weighs_most = (added > _CHIEF_SHARE * total) & (total > _CHIEF_SHARE * least)
     redo = np.flatnonzero(weighs_most | np.isnan(added))
     for quick, thorough in zip(scores, scorer.scored(rows, modes, pairs[:, redo]), strict=True):
         quick[redo] = thorough
-    return scores
+    return _summed_over_modes(scores, row_pair, weight), distinct
 
 
 def _pairs_that_matter(
@@ -105,13 +104,12 @@ def _score_frames(rows: Traffic, scorer: Scorer, is_asked: np.ndarray, least: fl
     chunks = [_pairs_that_matter(chunk, modes, users, is_asked, least) for chunk in near]
     pairs = np.concatenate(chunks, 1)
 
-    row_pairs = np.sort(modes.row[pairs], 0)
     has_several_modes = len(modes.row) > len(rows.user)
     if has_several_modes:
-        scores = _scores_of_many_modes(scorer, rows, modes, pairs, least)
-        scores, row_pairs = _summed_over_modes(scores, row_pairs, modes.weight[pairs].prod(0))
+        scores, row_pairs = _scores_of_many_modes(scorer, rows, modes, pairs, least)
     else:
         scores = scorer.scored(rows, modes, pairs)
+        row_pairs = np.sort(modes.row[pairs], 0)
     if isinstance(future, AlongPaths):
         doubtful = np.flatnonzero((scores.probability >= least) & (scores.margin > _TANGENT_MARGIN))
         never_meet = future.never_meet(rows, modes, pairs[:, doubtful], outlines, reach)
