@@ -46,7 +46,8 @@ class Plan:
             exceeded.
         usage_by_forecast: [forecasts] With a budget, that fraction for each forecast alone. In a
             `Run` there is one entry for each actor. It is None without a budget.
-        is_converged: Whether the optimiser reached a minimum, and did not just run out of steps.
+        is_converged: Whether the optimiser reached a minimum, and did not just run out of steps. A
+            plain emergency stop has it if it beat such a minimum.
     """
 
     status: Status

@@ -36,7 +36,7 @@ from planners._mpc.problem.path import Path
 from planners._mpc.problem.problem import Previous, Problem, Solution
 from planners._mpc.problem.severities import Severities
 from planners._mpc.problem.table import Table, tabulate
-from planners._mpc.search import reprice
+from planners._mpc.search import check, reprice
 from planners._mpc.search.scaling import scaling_for
 from planners._mpc.search.search import Method
 from planners._mpc.solve import solve
@@ -166,7 +166,8 @@ class Planner:
         found = jax.device_get(self.solve(problem))
         if np.isnan(found.cost):
             raise ValueError(NO_FINITE_PLAN)
-        failure = Status.BOUNDS_EXCEEDED if found.usage > 1 else Status.LEAVES_ROAD
+        is_exceeded = found.usage > check.SETTINGS.most_usage
+        failure = Status.BOUNDS_EXCEEDED if is_exceeded else Status.LEAVES_ROAD
         by_forecast = np.asarray(found._usage_by_forecast[: len(forecasts)], float)
         return Plan(
             status=Status.WITHIN_BOUNDS if found.within_bounds else failure,
@@ -259,6 +260,9 @@ class Planner:
         expected = [Body.of(vehicle, self.integrator) for vehicle in self._expected]
         if not groups.has_tables(self.integrator):
             expected += map(Body, self.circles)
+        elif not bodies and not expected:
+            # An empty road needs some table too.
+            expected = [Body.of(self.ego, self.integrator)]
         return groups.grouped(forecasts, bodies, expected, severities)
 
     def _limit(self, model_groups: tuple[groups.Group, ...], table: Table) -> Limit:

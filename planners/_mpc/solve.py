@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.internals import jit_with_options
-from planners._mpc.problem.dynamics import POSITION
+from planners._mpc.problem.dynamics import POSITION, KinematicBicycle
 from planners._mpc.problem.problem import Problem, Solution
 from planners._mpc.search import reprice
 from planners._mpc.search.derivative import outputs_of
@@ -21,12 +21,21 @@ _QUICK_TO_COMPILE: Any = {
 }
 
 
-def _solution(problem: Problem, found: Found) -> Solution:
-    checked = found.checked
+def _is_well_formed(problem: Problem) -> jax.Array:
+    """What `Planner.problem` would refuse, and would not spoil the search by itself."""
+    has_good_weights = (jnp.stack(problem.weights) >= 0).all()
+    may_reverse = not isinstance(problem._dynamics, KinematicBicycle)
+    has_good_target = may_reverse | (problem.target_speed >= 0).all()
     # The search looks only at those who are near, and NaN is near to nothing.
-    is_sound = checked.exists & problem.forecasts.is_well_formed()
+    return problem.forecasts.is_well_formed() & has_good_weights & has_good_target
+
+
+def _solution(problem: Problem, found: Found) -> Solution:
+    standing = found.standing
+    checked = standing.checked
+    is_sound = checked.exists & _is_well_formed(problem)
     spoiled = jnp.where(is_sound, 1, jnp.nan)
-    outputs = jax.tree.map(lambda leaf: leaf * spoiled, outputs_of(problem, found))
+    outputs = jax.tree.map(lambda leaf: leaf * spoiled, outputs_of(problem, standing))
     first_log_price = jnp.log(reprice.SETTINGS.first_price)
     return Solution(
         states=outputs.states.at[:, POSITION].add(problem.origin),
@@ -39,7 +48,7 @@ def _solution(problem: Problem, found: Found) -> Solution:
         is_converged=is_sound & checked.is_converged,
         _usage_by_forecast=outputs.usage_by_forecast,
         _from_origin=outputs.states,
-        _log_price=jnp.where(found.is_binding, found.pricing.log_price, first_log_price),
+        _log_price=jnp.where(standing.is_binding, standing.next_log_price, first_log_price),
         _is_over_limit=found.is_over_limit,
     )
 

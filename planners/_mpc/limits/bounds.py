@@ -226,5 +226,4 @@ class WithinBounds:
                 harm=(first_share * toll.harm).sum(),
                 urgent_harm=(first_share * toll.urgent_harm).sum(),
             ),
-            has_struck=_has_struck(problem, table, scores.probability),
         )

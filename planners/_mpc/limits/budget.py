@@ -30,6 +30,8 @@ _LOOSEST = 0.05
 _BUMPS_IN_A_CRASH = 10.0
 # Added to the estimate's covariances: with an exact position, its margin would be a cliff.
 _BLUR = np.diag([0.02, 0.02, 0.0, 0.0]) ** 2
+# An estimate's crowding has the room on each side, and then the lingering.
+_SIDES = 2
 # In stds, for a row that is skipped.
 _FAR = 1e3
 # A risk is noisier than a probability, above all with a severity for each circle pair.
@@ -53,7 +55,7 @@ def _nothing(steps: int, dtype: Any) -> Estimate:
     no_stake = jnp.zeros_like(far)
     return Estimate(
         exposure=Exposure(margin=far, log_usage=no_stake, log_cost=no_stake),
-        crowding=jnp.full((3, steps), IDLE, dtype),
+        crowding=jnp.full((_SIDES + 1, steps), IDLE, dtype),
         has_struck=jnp.zeros(steps, dtype),
     )
 
@@ -150,7 +152,7 @@ class WithinBudget:
             blocks = (pressing.mattering + _ROWS_IN_A_BLOCK - 1) // _ROWS_IN_A_BLOCK
             nothing = _nothing(len(states) - 1, states.dtype)
             found = jax.lax.fori_loop(0, blocks, add_block, nothing)
-        room, lingering = jnp.split(found.crowding, [2])
+        room, lingering = jnp.split(found.crowding, [_SIDES])
         return found._replace(crowding=jnp.concatenate([giving_way(room), lingering]))
 
     def _first_contacts(self, problem: Problem, states: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -192,13 +194,10 @@ class WithinBudget:
         )
 
         toll = harm.toll_of(problem, table, states, probability, risk)
-        is_following = harm.is_following(problem, table)[:, None]
-        strikes = jnp.where(is_following, 0, probability_from_now[:, 1:])
         return Spending(
             probability=jnp.diff(with_anyone, prepend=0),
             risk=risk.sum(0),
             usage=usage,
             usage_by_forecast=usage_by_forecast,
             toll=jax.tree.map(jnp.sum, toll),
-            has_struck=jnp.cumsum(strikes.sum(0)),
         )

@@ -23,25 +23,24 @@ class Estimate(NamedTuple):
 
     exposure: Exposure
     crowding: jax.Array  # [..., steps] hinges for being too near to others
-    has_struck: jax.Array  # [steps] as in `Spending`, roughly and with no derivative
+    # [steps] Roughly, the probability of a contact by then with someone who was ahead or beside.
+    has_struck: jax.Array
 
 
 class Spending(NamedTuple):
-    """The first four are as in a `Plan`."""
+    """What a plan truly spends. The first four are as in a `Plan`."""
 
     probability: jax.Array  # [steps]
     risk: jax.Array  # [steps]
     usage: jax.Array
     usage_by_forecast: jax.Array  # [rows] zero within bounds
     toll: Toll  # in all
-    # [steps] The probability of a contact by then, with someone who was ahead or beside.
-    has_struck: jax.Array
 
     @classmethod
     def zero(cls, *, steps: int, rows: int) -> "Spending":
         none = jnp.zeros(())
         by_step = jnp.zeros(steps)
-        return cls(by_step, by_step, none, jnp.zeros(rows), Toll(none, none, none), by_step)
+        return cls(by_step, by_step, none, jnp.zeros(rows), Toll(none, none, none))
 
 
 class Limit(Protocol):

@@ -29,6 +29,8 @@ _STANDING_SPEED = 0.2
 _WILLING_SPEED = 3.0
 # A road user's sideways motion is carried on for at most this many seconds.
 _LONGEST_DRIFT = 2.0
+# In m/s, added to a closing speed so that the time to meet is finite.
+_CREEP = 0.1
 # At its end, a plan counts on this much of the hardest braking, within this range in m/s².
 _BRAKING_RESERVE = 0.7
 _BRAKING_RANGE = (0.1, 6.0)
@@ -124,7 +126,7 @@ def _lack_of_escape(
     )
 
     meets, parts = (
-        jnp.clip((ahead + side * parting.reach_along) / (closing + 0.1), 0, _LONGEST_DRIFT)
+        jnp.clip((ahead + side * parting.reach_along) / (closing + _CREEP), 0, _LONGEST_DRIFT)
         for side in (-1, 1)
     )
     drift = parting.speed_across * (meets + parts) / 2

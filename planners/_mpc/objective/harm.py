@@ -128,7 +128,8 @@ def is_following(problem: Problem, table: Table) -> jax.Array:
     # By its first step, it has come about as far as the ego.
     behind += problem.state[SPEED] * problem._dt
     is_behind = (behind > (problem._ego.length + table.length) / 2) & (abs(left) < behind / 2)
-    return is_behind & (jnp.cos(first[:, HEADING] - heading) > _SAME_WAY)
+    goes_same_way = jnp.cos(first[:, HEADING] - heading) > _SAME_WAY
+    return table.valid[:, 0] & is_behind & goes_same_way
 
 
 def _urgency(problem: Problem, table: Table) -> jax.Array:

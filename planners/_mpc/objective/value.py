@@ -18,7 +18,7 @@ from planners._mpc.objective.comfort import OnRoad, on_road
 from planners._mpc.objective.ending import Ending, end_of_plan
 from planners._mpc.objective.exposure import log_totals
 from planners._mpc.objective.harm import speeding_up_hinges
-from planners._mpc.objective.hinges import IDLE, hinge_cost
+from planners._mpc.objective.hinges import hinge_cost
 from planners._mpc.objective.pricing import Charges, Pricing, own_share
 from planners._mpc.problem.costs import Rollout
 from planners._mpc.problem.dynamics import MOTION, POSITION
@@ -56,6 +56,7 @@ class Rated(NamedTuple):
     own_cost: jax.Array
     log_usage: jax.Array
     log_risk: jax.Array  # in the fallback, of what the harm costs
+    has_struck: jax.Array  # by its end
     overhang: jax.Array  # the most, in metres
     is_trapped: jax.Array
 
@@ -89,18 +90,21 @@ def edge_hinges(overhangs: jax.Array, firmness: jax.Array | float) -> jax.Array:
     return jnp.sqrt(_EDGE_WEIGHT * firmness) * (overhangs + _EDGE_MARGIN)
 
 
+def _speeding_up(terms: Terms, has_struck: jax.Array, pricing: Pricing) -> jax.Array:
+    return jnp.sqrt(pricing.stop_cost) * speeding_up_hinges(terms.acceleration, has_struck)
+
+
 def all_hinges(
     terms: Terms, crowding: jax.Array, has_struck: jax.Array, pricing: Pricing
 ) -> jax.Array:
     """`crowding` and `has_struck` are an `Estimate`'s."""
-    speeding_up = jnp.sqrt(pricing.stop_cost) * speeding_up_hinges(terms.acceleration, has_struck)
     return jnp.concatenate(
         [
             terms.discomforts,
             crowding.ravel(),
             jnp.sqrt(jnp.maximum(pricing.firmness, 1)) * terms.ending.lack_of_escape,
             edge_hinges(terms.overhangs, pricing.firmness),
-            jnp.where(pricing.is_fallback, speeding_up, IDLE),
+            _speeding_up(terms, has_struck, pricing),
         ]
     )
 
@@ -119,14 +123,16 @@ def rated_from(
     value = (terms.squares**2).sum() + hinge_cost(hinges)
     value += own_share(problem, pricing.is_fallback) * own
     value += Charges.of(problem, pricing).total(totals)
+    speeding_up = _speeding_up(terms, estimate.has_struck, pricing)
     return Rated(
         states=states,
         controls=terms.rollout.controls,
         value=value,
-        cost=terms.cost + hinge_cost(estimate.crowding),
+        cost=terms.cost + hinge_cost(estimate.crowding) + hinge_cost(speeding_up),
         own_cost=own,
         log_usage=totals.usage,
         log_risk=totals.cost,
+        has_struck=estimate.has_struck[-1],
         overhang=terms.overhangs.max(),
         is_trapped=terms.ending.is_trapped,
     )

@@ -95,7 +95,7 @@ class Problem:
 class Solution:
     """A `Plan` in JAX arrays, as `Planner.solve` gives it.
 
-    All are NaN if no plan has a finite cost and risk.
+    The numbers are NaN, and the verdicts False, for bad input or if no plan has a finite cost.
 
     Attributes:
         states: [steps + 1, state size] The ego's states in the world, from the present one on.

@@ -29,20 +29,37 @@ class Progress(enum.IntEnum):
     DONE = enum.auto()
 
 
+class Standing(NamedTuple):
+    """The try that stands for a candidate in the choice."""
+
+    checked: Checked
+    pricing: Pricing  # that it was improved with
+    next_log_price: jax.Array
+    is_binding: jax.Array  # the limit holds it back
+
+
 class Candidates(NamedTuple):
     """[starts + 1, ...] The last is the emergency stop."""
 
     progress: jax.Array  # a `Progress`
     is_stop: jax.Array
-    favour: jax.Array  # in the choice: 1 for the last plan or a polished one, and 0 for a rival
-    checked: Checked  # the plan that stands for it in the choice
+    is_favoured: jax.Array  # it is the last plan, or has been polished
+    standing: Standing
     controls: jax.Array  # to go on from
-    last_controls: jax.Array  # that its last try ended with
     # As its last try left them:
+    last_controls: jax.Array
     pricing: Pricing
     tries: Tries
     hoped_cost: jax.Array
-    is_binding: jax.Array
+
+    @property
+    def checked(self) -> Checked:
+        return self.standing.checked
+
+    @property
+    def favour(self) -> jax.Array:
+        """How many times the choice's loyalty each gets."""
+        return jnp.where(self.is_stop, _FAVOUR_OF_STOPPING, self.is_favoured)
 
 
 def taken(tree: Any, index: Any) -> Any:
@@ -74,12 +91,11 @@ def candidates_from(problem: Problem, starts: Starts, pricing: Pricing) -> Candi
     return Candidates(
         progress=progress.astype(jnp.int32),
         is_stop=is_stop,
-        favour=jnp.where(is_stop, _FAVOUR_OF_STOPPING, has_previous & (place == 0)).astype(float),
-        checked=for_each(unchecked(problem)),
+        is_favoured=has_previous & (place == 0),
+        standing=for_each(Standing(unchecked(problem), pricing, pricing.log_price, jnp.bool_(0))),
         controls=controls,
         last_controls=controls,
         pricing=for_each(pricing)._replace(log_price=jnp.append(starts.log_prices, 0)),
         tries=for_each(Tries.none()),
         hoped_cost=jnp.zeros(count),
-        is_binding=jnp.zeros(count, bool),
     )

@@ -1,4 +1,8 @@
-"""Stage 3, check: the truth about an improved plan, against every forecast."""
+"""Stage 3, check: the truth about an improved plan, against every forecast.
+
+The search steers by an estimate. Here the limit gives the plan's true probability and risk, how
+much of the limit they use, and their toll: what they count for as cost and as harm.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -67,7 +71,7 @@ def unchecked(problem: Problem) -> Checked:
 
 
 def check(problem: Problem, improved: Improved) -> Checked:
-    """It is dear, so a plan that was outdone is spared it."""
+    """The check is expensive, so a plan that was outdone is spared it."""
     plan = improved.plan
 
     def checked() -> Checked:

@@ -4,8 +4,12 @@ The verdicts count in this order, and each only among the plans that the earlier
 
 1. It keeps the road; or, if none does, it leaves it about as little as any.
 2. It keeps the limit, with no emergency braking.
-3. If it does: it is not trapped at its end.
-4. If it does not: no other plan is plainly safer, unless the user has asked for that trade.
+3. If it does: it is not trapped, that is, it ends where the ego can still stop or pass.
+4. If it does not: no other plan is plainly safer. A user who has set `emergency_braking` has asked
+   for risk to be traded against comfort, and does without this verdict.
+
+The objective is the plan's cost within the limit, and the fallback's beyond it. A plan's favour,
+such as the last plan has, takes a little off either.
 """
 
 import dataclasses
@@ -14,10 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from planners._mpc.objective.comfort import accelerations
 from planners._mpc.objective.exposure import LogTotals
-from planners._mpc.objective.harm import speeding_up_hinges
-from planners._mpc.objective.hinges import hinge_cost
 from planners._mpc.objective.pricing import Charges, Pricing, own_share, stakes_of, trades_harm
 from planners._mpc.problem.problem import Problem
 from planners._mpc.search.check import Checked
@@ -59,8 +60,6 @@ def _fallback_objective(
     plan = checked.plan
     spending = checked.spending
     cost = plan.cost + own_share(problem, pricing.is_fallback) * plan.own_cost
-    along, _ = accelerations(plan.states, problem._dt)
-    cost += pricing.stop_cost * hinge_cost(speeding_up_hinges(along, spending.has_struck))
 
     stakes = stakes_of(problem, pricing, spending.usage, spending.toll)
     share = 1 - SETTINGS.loyalty_share * favour
@@ -68,9 +67,9 @@ def _fallback_objective(
     return favoured_cost(cost, favour) + Charges.of(problem, pricing).total(totals)
 
 
-def _narrowed(is_left: jax.Array, passes: jax.Array) -> jax.Array:
-    """Those that pass, if any does."""
-    return jnp.where((is_left & passes).any(), is_left & passes, is_left)
+def _narrowed(is_left: jax.Array, verdict: jax.Array) -> jax.Array:
+    """Those with that verdict, if any has it."""
+    return jnp.where((is_left & verdict).any(), is_left & verdict, is_left)
 
 
 def _is_plainly_riskier(plans: Checked, is_left: jax.Array) -> jax.Array:

@@ -9,18 +9,20 @@ that the usage stays as it is, and that sets t. Elsewhere t is zero. The choice 
 and which controls are at their limits, are held fixed.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from planners._mpc.limits.limit import Spending
 from planners._mpc.objective.value import Rated, rate
 from planners._mpc.problem.dynamics import MOTION, beyond_limits, roll_out_unlimited
 from planners._mpc.problem.problem import Problem
 from planners._mpc.search import reprice
+from planners._mpc.search.candidates import Standing
 from planners._mpc.search.check import true_cost
 from planners._mpc.search.scaling import changed_controls, product
-from planners._mpc.search.search import Found
 
 # A control this near to its limit, in units of its scale, is held there with this weight.
 _AT_LIMIT = 1e-3
@@ -46,19 +48,31 @@ class _Conditions(NamedTuple):
     log_usage: jax.Array  # by the estimate
 
 
+def _outputs(plan: Rated, spending: Spending, cost: jax.Array) -> Outputs:
+    return Outputs(
+        states=plan.states,
+        controls=plan.controls,
+        cost=cost,
+        probability=spending.probability,
+        risk=spending.risk,
+        usage=spending.usage,
+        usage_by_forecast=spending.usage_by_forecast,
+    )
+
+
 def _moved(value: jax.Array) -> jax.Array:
     """Zero, with the value's derivative."""
     return value - jax.lax.stop_gradient(value)
 
 
-def _plan_at(problem: Problem, found: Found, change: jax.Array) -> Rated:
+def _plan_at(problem: Problem, found: Standing, change: jax.Array) -> Rated:
     controls = changed_controls(problem, found.checked.plan.controls, change)
     states = roll_out_unlimited(problem._dynamics, problem.state, controls, problem._dt)
     return rate(problem, found.pricing, states, controls)
 
 
 @jax.jit
-def _conditions(change: jax.Array, problem: Problem, found: Found) -> _Conditions:
+def _conditions(change: jax.Array, problem: Problem, found: Standing) -> _Conditions:
     def excess(plan: Rated) -> jax.Array:
         return beyond_limits(problem._dynamics, plan.states[:-1], plan.controls, problem._dt)
 
@@ -72,67 +86,57 @@ def _conditions(change: jax.Array, problem: Problem, found: Found) -> _Condition
     return _Conditions(*jax.grad(value, has_aux=True)(change))
 
 
-def _following(given: Problem, found: Found) -> Any:
-    """A function of the problem that has the plan's derivatives at the given one."""
-    given = jax.lax.stop_gradient(given)
-    zero = jnp.zeros(found.checked.plan.controls.size, found.checked.cost.dtype)
-    hessian, usage_slopes = jax.jacfwd(_conditions)(zero, given, found)
+class _Response(NamedTuple):
+    """How the plan answers a push. None of it is differentiated."""
+
+    inverse_hessian: jax.Array
+    usage_slopes: jax.Array  # ∇log(usage), by the estimate
+    is_held_at_aim: jax.Array
+    by_price: jax.Array  # the change that raises log(usage) by 1; zero unless it is held
+
+
+def _response(problem: Problem, found: Standing, no_change: jax.Array) -> _Response:
+    hessian, usage_slopes = jax.jacfwd(_conditions)(no_change, problem, found)
     curvatures, axes = jnp.linalg.eigh(hessian)
     inverse = product(axes / jnp.maximum(abs(curvatures), _LEAST_CURVATURE), axes.T)
 
-    # The change, by a price, that raises the logarithm of the usage by 1.
-    by_price = product(inverse, usage_slopes)
-    is_at_aim = found.is_binding & reprice.is_at_aim(found.checked.spending.usage)
-    rise = jnp.where(is_at_aim, product(usage_slopes, by_price), 1)
-    by_price = jnp.where(is_at_aim, by_price / rise, 0)
+    is_held = found.is_binding & reprice.is_at_aim(found.checked.spending.usage)
+    direction = product(inverse, usage_slopes)
+    rise = jnp.where(is_held, product(usage_slopes, direction), 1)
+    return _Response(inverse, usage_slopes, is_held, jnp.where(is_held, direction / rise, 0))
 
-    def follow(problem: Problem) -> Outputs:
-        conditions = _conditions(zero, problem, found)
-        change = -product(inverse, _moved(conditions.gradient))
-        change -= by_price * (product(usage_slopes, change) + _moved(conditions.log_usage))
 
-        # That keeps the estimate as it is. A second, small step does so for the true usage.
-        controls = changed_controls(problem, found.checked.plan.controls, change)
-        states = roll_out_unlimited(problem._dynamics, problem.state, controls, problem._dt)
-        spending = problem._limit.spending(problem, states[:, MOTION], is_reversible=True)
-        drift = _moved(spending.usage) * jnp.where(is_at_aim, 1 / found.checked.spending.usage, 0)
-        plan = _plan_at(problem, found, change - by_price * drift)
-        spending = jax.tree.map(lambda leaf: leaf * (1 - drift), spending)
-        return Outputs(
-            states=plan.states,
-            controls=plan.controls,
-            cost=true_cost(problem, plan, spending),
-            probability=spending.probability,
-            risk=spending.risk,
-            usage=spending.usage,
-            usage_by_forecast=spending.usage_by_forecast,
-        )
+# So nothing is kept for the backward pass, which then computes only what its caller asks for.
+@functools.partial(jax.checkpoint, prevent_cse=False)
+def _followed(problem: Problem, found: Standing) -> Outputs:
+    """The plan that was found, by way of a function that has its derivatives in the problem."""
+    no_change = jnp.zeros(found.checked.plan.controls.size, found.checked.cost.dtype)
+    response = _response(jax.lax.stop_gradient(problem), found, no_change)
+    conditions = _conditions(no_change, problem, found)
+    change = -product(response.inverse_hessian, _moved(conditions.gradient))
+    estimate_drift = product(response.usage_slopes, change) + _moved(conditions.log_usage)
+    change -= response.by_price * estimate_drift
 
-    return follow
+    # That keeps the estimate as it is. A second, small step does so for the true usage.
+    controls = changed_controls(problem, found.checked.plan.controls, change)
+    states = roll_out_unlimited(problem._dynamics, problem.state, controls, problem._dt)
+    spending = problem._limit.spending(problem, states[:, MOTION], is_reversible=True)
+    per_usage = jnp.where(response.is_held_at_aim, 1 / found.checked.spending.usage, 0)
+    drift = _moved(spending.usage) * per_usage
+    plan = _plan_at(problem, found, change - response.by_price * drift)
+    spending = jax.tree.map(lambda leaf: leaf * (1 - drift), spending)
+    return _outputs(plan, spending, true_cost(problem, plan, spending))
 
 
 @jax.custom_jvp
-def outputs_of(problem: Problem, found: Found) -> Outputs:
+def outputs_of(problem: Problem, found: Standing) -> Outputs:
     """Those of the plan that was found, with derivatives in the problem."""
-    checked = found.checked
-    return Outputs(
-        states=checked.plan.states,
-        controls=checked.plan.controls,
-        cost=checked.cost,
-        probability=checked.spending.probability,
-        risk=checked.spending.risk,
-        usage=checked.spending.usage,
-        usage_by_forecast=checked.spending.usage_by_forecast,
-    )
+    return _outputs(found.checked.plan, found.checked.spending, found.checked.cost)
 
 
 @outputs_of.defjvp
 def _with_tangents(primals: Any, tangents: Any) -> tuple[Outputs, Outputs]:
     problem, found = primals
     problem_tangent, _ = tangents
-    # Nothing is then kept for the backward pass, which computes only what its caller asks for.
-    follow = jax.checkpoint(
-        lambda problem, found: _following(problem, found)(problem), prevent_cse=False
-    )
-    _, moved = jax.jvp(lambda problem: follow(problem, found), (problem,), (problem_tangent,))
+    _, moved = jax.jvp(lambda problem: _followed(problem, found), (problem,), (problem_tangent,))
     return outputs_of(problem, found), moved

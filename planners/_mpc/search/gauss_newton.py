@@ -18,6 +18,8 @@ from planners._mpc.search.local_model import LocalModel, minimum_of
 
 # A step is at least this fraction as long as the one before.
 _MOST_SHRINKING = 0.25
+# After a trusted step, the next is this many times as long, up to the whole of it.
+_GROWTH = 3.0
 # The model is trusted if a step gains this share of what it promised.
 _TRUSTED = 0.5
 # In radians. The trusted turn doubles after a trusted step, and is quartered after another.
@@ -28,6 +30,7 @@ _ROUNDING = 3e-6
 
 
 class GaussNewtonState(NamedTuple):
+    has_anchor: jax.Array
     anchor: jax.Array  # the best parameters so far, within the limits
     value: jax.Array  # there
     step: jax.Array  # from there to the model's minimum
@@ -45,6 +48,7 @@ def is_no_worse(value: jax.Array, best: jax.Array) -> jax.Array:
 def _first_state(parameters: Any) -> GaussNewtonState:
     one = jnp.ones((), parameters.dtype)
     return GaussNewtonState(
+        has_anchor=jnp.zeros((), bool),
         anchor=parameters,
         value=jnp.inf * one,
         step=jnp.zeros_like(parameters),
@@ -71,12 +75,11 @@ def _update(
     model: LocalModel,
     **_: Any,
 ) -> tuple[jax.Array, GaussNewtonState]:
-    is_first = jnp.isinf(state.value)
     is_accepted = is_no_worse(value, state.value)
     gained = state.value - value
     is_trusted = is_no_worse(value + _TRUSTED * state.promised * state.length, state.value)
     trusted_turn = jnp.clip(state.trusted_turn * jnp.where(is_trusted, 2, 0.25), *_TURN_RANGE)
-    trusted_turn = jnp.where(is_first, state.trusted_turn, trusted_turn)
+    trusted_turn = jnp.where(state.has_anchor, trusted_turn, state.trusted_turn)
 
     shorter = _next_length(state, gained)
 
@@ -86,11 +89,12 @@ def _update(
     is_correcting = may_correct & (value - minimum.gain < state.value)
 
     moved_on = GaussNewtonState(
+        has_anchor=is_accepted,
         anchor=within_limits,
         value=value,
         step=minimum.change,
         promised=minimum.gain,
-        length=jnp.where(is_trusted, jnp.minimum(3 * state.length, 1), shorter),
+        length=jnp.where(is_trusted, jnp.minimum(_GROWTH * state.length, 1), shorter),
         trusted_turn=trusted_turn,
         is_correcting=is_correcting,
     )

@@ -1,4 +1,8 @@
-"""Stage 2, improve: lower one plan's value at a fixed price, in the one loop that calls optax."""
+"""Stage 2, improve: lower one plan's value at a fixed price, in the one loop that calls optax.
+
+The value is the plan's cost plus a charge for its estimated contacts: see `objective/value`. The
+optimiser's parameters are a change of the start's controls, in the units of `scaling`.
+"""
 
 import dataclasses
 import enum
@@ -24,8 +28,8 @@ class Settings:
     Attributes:
         least_gain: Gauss-Newton stops where its next step would gain less than this,
         least_share: plus this share of the value.
-        polish: Both are multiplied by this to polish a plan, so that it is a smooth function of the
-            problem.
+        polish: Both are multiplied by this for the plan that is to be returned without a last plan,
+            so that it is a smooth function of the problem.
         shortest_step: It also stops, as at a kink, if even this fraction of a step gains nothing.
         optimism: It gives up a plan that would not win with this many times the promised gain.
         converged_share: Another optimiser takes all its steps. It has converged if Gauss-Newton
@@ -53,6 +57,7 @@ class Outcome(enum.IntEnum):
     GOING = enum.auto()
     CONVERGED = enum.auto()
     OUT_OF_STEPS = enum.auto()
+    FAILED = enum.auto()  # there is no finite step
     OUTDONE = enum.auto()  # it cannot catch up with another plan
 
 
@@ -116,10 +121,11 @@ def _outcome_by_model(task: Task, state: Any, is_last: jax.Array) -> jax.Array:
     gain = state.promised * state.length
     is_stalled = state.length < SETTINGS.shortest_step
     is_converged = is_stalled | (gain < jnp.where(is_last, small_gain, wanted_gain))
+    has_failed = jnp.isnan(state.promised)
     is_outdone = state.value - SETTINGS.optimism * state.promised > task.to_beat
     return jnp.select(
-        [is_outdone, is_converged, is_last],
-        [Outcome.OUTDONE, Outcome.CONVERGED, Outcome.OUT_OF_STEPS],
+        [has_failed, is_outdone, is_converged, is_last],
+        [Outcome.FAILED, Outcome.OUTDONE, Outcome.CONVERGED, Outcome.OUT_OF_STEPS],
         Outcome.GOING,
     )
 
@@ -142,6 +148,7 @@ def unrated(problem: Problem, controls: jax.Array) -> Rated:
         own_cost=zero,
         log_usage=zero,
         log_risk=zero,
+        has_struck=zero,
         overhang=zero,
         is_trapped=jnp.zeros((), bool),
     )
@@ -149,9 +156,9 @@ def unrated(problem: Problem, controls: jax.Array) -> Rated:
 
 def improve(problem: Problem, task: Task, optimizer: Any) -> Improved:
     """With any optax optimiser, or with Gauss-Newton for None."""
-    has_model = optimizer is None
-    optimizer = GAUSS_NEWTON if has_model else optax.with_extra_args_support(optimizer)
-    look_at = _look_with_model if has_model else _look_with_gradient
+    is_gauss_newton = optimizer is None
+    optimizer = GAUSS_NEWTON if is_gauss_newton else optax.with_extra_args_support(optimizer)
+    look_at = _look_with_model if is_gauss_newton else _look_with_gradient
 
     def one_step(descent: _Descent) -> _Descent:
         look = look_at(problem, task, descent.change)
@@ -163,7 +170,7 @@ def improve(problem: Problem, task: Task, optimizer: Any) -> Improved:
         is_best = is_no_worse(look.plan.value, descent.best.value)
         best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), look.plan, descent.best)
         is_last = descent.steps_taken >= task.iterations
-        if has_model:
+        if is_gauss_newton:
             outcome = _outcome_by_model(task, optimizer_state, is_last)
         else:
             outcome = jnp.where(is_last, Outcome.OUT_OF_STEPS, Outcome.GOING)
@@ -180,7 +187,7 @@ def improve(problem: Problem, task: Task, optimizer: Any) -> Improved:
         outcome=jnp.int32(Outcome.GOING),
     )
     end = jax.lax.while_loop(lambda descent: descent.outcome == Outcome.GOING, one_step, start)
-    outcome = end.outcome if has_model else _outcome_afterwards(problem, task, end.best)
+    outcome = end.outcome if is_gauss_newton else _outcome_afterwards(problem, task, end.best)
     return Improved(end.best, outcome.astype(jnp.int32))
 
 

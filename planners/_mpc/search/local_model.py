@@ -59,7 +59,7 @@ class LocalModel(NamedTuple):
 
 class Minimum(NamedTuple):
     change: jax.Array
-    gain: jax.Array
+    gain: jax.Array  # NaN if the model has no finite step, as with a user's gradient of NaN
 
 
 class _Transposed(NamedTuple):
@@ -227,6 +227,8 @@ def minimum_of(model: LocalModel, trusted_turn: jax.Array, is_wanted: jax.Array)
             newton.point,
         )
         value = jnp.where(is_better, value, newton.value)
+        has_failed = (newton.steps_taken == 0) & ~jnp.isfinite(rates.change).all()
+        value = jnp.where(has_failed, jnp.nan, value)
 
         # The hinges that cut this step short count in the next, or a stiff one could block again.
         further = newton.point.hinges + jnp.minimum(2 * length, 1) * rates.hinges

@@ -1,9 +1,15 @@
 """Stage 4, reprice: from what the check found, the price at which a plan would use what it should.
 
-The estimate that steers the search is off by a factor, and the price that holds a plan to the limit
-is not known beforehand. One correction serves for both. The usage falls about as price^(−1/k), so
-the secant rule on the two logarithms needs few tries. The estimate of the risk is scaled to the
-truth too, and a plan that strays is held more firmly.
+The search charges a plan price · usageᵏ / k, with k = `STEEPNESS`, for its estimated usage of the
+limit. Its marginal cost is what it then pays for each factor of e in that usage. That saturates at
+a ceiling, `Pricing.stop_cost`, beyond which a higher price changes nothing.
+
+The estimate is off by a factor, and the price that holds a plan to the limit is not known
+beforehand. One correction serves for both: the usage falls about as price^(−1/k), so the secant
+rule on the two logarithms needs few tries.
+
+Two more things are corrected. The estimate of the risk is scaled to the truth. And a plan that
+leaves the road, or ends trapped before a crash, gets more firmness: a factor on what those cost.
 """
 
 import dataclasses
@@ -27,15 +33,17 @@ class Settings:
         least_usage: A plan that uses from this much up to all of the limit needs no other price,
         worthwhile_share: nor does one that would gain less than this share of its cost from it,
         worthwhile_gain: plus this.
-        precision: A polished plan meets the aim to this fraction, or would gain less than this.
+        precision: A polished plan meets the aim to this fraction.
+        negligible_cost: A marginal cost, or a gain for each worthwhile one, that moves no plan.
         rough_precision: One that meets it to this fraction is taken to be held there.
         first_price: About what a close pass is worth paying for, with the default weights. It is
             for a start that is not known to be safe.
         price_range: The lowest and the highest price.
         largest_miss: The usage and the risk count as off by at most this factor.
-        flattest_secant: The usage is taken to answer a price at least this much as expected.
-        saturated: Once safety costs this share of the most that it may, no price buys more.
-        ceiling_over_risk: That most is at least this many times what the plan's risk costs.
+        secant_range: The least and the most that the usage is taken to answer a price, as multiples
+            of what is expected.
+        saturated: The share of the ceiling from which a marginal cost counts as saturated.
+        ceiling_over_risk: The ceiling is at least this many times what the plan's risk costs.
         binding: A limit that costs less than this at the margin hands no price on.
         firmer: The factor on the firmness for a plan that leaves the road or is trapped,
         firmest: up to this.
@@ -45,12 +53,13 @@ class Settings:
     least_usage: float = 0.4
     worthwhile_share: float = 0.02
     worthwhile_gain: float = 0.5
-    precision: float = 2e-3
+    precision: float = 1e-3
+    negligible_cost: float = 2e-3
     rough_precision: float = 0.02
     first_price: float = 10.0
     price_range: tuple[float, float] = (1e-20, 1e20)
     largest_miss: float = 20.0
-    flattest_secant: float = 0.3
+    secant_range: tuple[float, float] = (0.3, 2.0)
     saturated: float = 0.9
     ceiling_over_risk: float = 10.0
     binding: float = 0.05
@@ -94,7 +103,7 @@ def _by_secant(log_price: jax.Array, miss: jax.Array, tries: Tries) -> jax.Array
     expected = -1 / STEEPNESS
     secant = (miss - tries.last_miss) / (log_price - tries.last_log_price)
     has_secant = (tries.number > 0) & jnp.isfinite(secant)
-    slope = jnp.clip(secant, 2 * expected, SETTINGS.flattest_secant * expected)
+    slope = expected * jnp.clip(secant / expected, *SETTINGS.secant_range)
     stepped = log_price - miss / jnp.where(has_secant, slope, expected)
 
     halfway = (log_price + tries.last_log_price) / 2
@@ -103,7 +112,7 @@ def _by_secant(log_price: jax.Array, miss: jax.Array, tries: Tries) -> jax.Array
 
 class _NewPrice(NamedTuple):
     log_price: jax.Array
-    marginal_cost: jax.Array  # what the plan paid, at the margin, to be e times safer
+    marginal_cost: jax.Array
     is_stuck: jax.Array  # no price would bring it nearer to the aim
 
 
@@ -119,7 +128,9 @@ def _new_price(problem: Problem, pricing: Pricing, tries: Tries, checked: Checke
     wanted = jnp.where(is_saturated & (miss < 0), jnp.minimum(wanted, unsaturated), wanted)
     lowest, highest = np.log(SETTINGS.price_range).astype(wanted.dtype)
 
-    is_slack = (miss < 0) & ((marginal_cost < SETTINGS.precision) | (pricing.log_price <= lowest))
+    is_slack = (miss < 0) & (
+        (marginal_cost < SETTINGS.negligible_cost) | (pricing.log_price <= lowest)
+    )
     is_slack |= checked.keeps_limit & (marginal_cost == 0)
     is_hopeless = is_saturated | checked.is_emergency | (pricing.log_price >= highest)
     is_stuck = is_slack | ((miss > 0) & is_hopeless) | pricing.is_fallback
@@ -167,7 +178,7 @@ def reprice(problem: Problem, pricing: Pricing, tries: Tries, checked: Checked) 
         tries=Tries(tries.number + 1, pricing.log_price, miss, was_too_low=~checked.keeps_limit),
         hoped_cost=checked.cost - price_gain - risk_gain,
         is_near=is_near & (risk_gain < worthwhile) & ~needs_firmness,
-        is_exact=is_exact & (risk_gain < SETTINGS.precision * worthwhile) & ~needs_firmness,
+        is_exact=is_exact & (risk_gain < SETTINGS.negligible_cost * worthwhile) & ~needs_firmness,
         is_binding=~price.is_stuck & (price.marginal_cost > SETTINGS.binding),
     )
 

@@ -1,4 +1,10 @@
-"""Stage 1, screen: pick the few plans that are worth improving, from many simple manoeuvres."""
+"""Stage 1, screen: pick the few plans that are worth improving, from many simple manoeuvres.
+
+Each manoeuvre is rated before any optimising. Its cost is its discomfort, and its value adds a
+charge for its estimated contacts and for leaving the road. A strict ranking goes by the value. But
+a manoeuvre that only grazes someone may be easily mended, so two lenient rankings forgive most of
+that charge: a hopeful one, and a wary one that forgives less.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -21,11 +27,10 @@ class Settings:
     Attributes:
         same_progress: Plans are of one kind if they stay nearer than this along the path, in
             metres.
-        same_offset: The same across the path. The first starts go by the first number, to find
-            other ways; the later ones by the second, to find the better side of one way.
-        lenience: A manoeuvre that touches someone may be easily mended. So a lenient ranking counts
-            what it pays beyond its comfort by the logarithm, from this many emergency stops on.
-            The first number is for a hopeful ranking, and the second for a wary one.
+        same_offset: The same across the path. The first number serves to find another way, such as
+            another lane; the second to find the better side of one way.
+        lenience: A lenient ranking counts the charge by its logarithm, once it exceeds this
+            fraction of an emergency stop's cost: the hopeful ranking's, and the wary one's.
         least_stop_cost: An emergency stop is never taken to cost less, as it would for a slow ego.
             It is that from 12 m/s, with the default weights.
     """
@@ -86,7 +91,9 @@ def stop_cost(problem: Problem, library: Library, is_fallback: jax.Array) -> jax
     Prices are measured against it, so that no weight of the user's buys a crash.
     """
     costs = _comfort_costs(problem, library, is_fallback)
-    return jnp.fmax(costs[EMERGENCY_STOP] - jnp.nanmin(costs), SETTINGS.least_stop_cost)
+    extra = costs[EMERGENCY_STOP] - jnp.nanmin(costs)
+    # A user's term may forbid stopping, by an infinite cost.
+    return jnp.maximum(jnp.where(jnp.isfinite(extra), extra, 0), SETTINGS.least_stop_cost)
 
 
 def _values(problem: Problem, library: Library, pricing: Pricing) -> jax.Array:
@@ -117,9 +124,9 @@ def _are_alike(library: Library, plan: jax.Array, same_offset: float) -> jax.Arr
 def screen(problem: Problem, library: Library, pricing: Pricing, count: int) -> Starts:
     """So many plans that differ in kind.
 
-    The first is the last plan if there is one, or else the best as it stands. The second is the
-    most hopeful; but a replan has time for only one rival, so its three rankings take turns. The
-    rest are the best as they stand, and now and then the best by a wary ranking.
+    The first is the last plan if there is one, or else the best by the strict ranking. The second
+    is the most hopeful; but a replan has time for only one rival, so there the three rankings take
+    turns. The rest are picked strictly, and now and then warily.
     """
     # At this price, no plan gains by going over the limit.
     strict_log_price = jnp.log(pricing.stop_cost)
@@ -148,15 +155,15 @@ def screen(problem: Problem, library: Library, pricing: Pricing, count: int) -> 
 
     chosen: list[jax.Array] = []
     for pick in picks[:count]:
-        is_out = jnp.isnan(values)
+        is_out = ~jnp.isfinite(values)
         for earlier in chosen:
             is_out |= _are_alike(library, earlier, pick.same_offset)
         chosen.append(jnp.where(is_out, jnp.inf, pick.ranking).argmin())
     # A start that may be worth a contact within the limit needs a low price to find that out.
-    is_cheap = (jnp.arange(count) == 1) | ((jnp.arange(count) == 0) & has_previous)
+    starts_at_low_price = (jnp.arange(count) == 1) | ((jnp.arange(count) == 0) & has_previous)
     return Starts(
         promising=library.controls[jnp.stack(chosen)],
-        log_prices=jnp.where(is_cheap, pricing.log_price, strict_log_price),
+        log_prices=jnp.where(starts_at_low_price, pricing.log_price, strict_log_price),
         is_wanted=jnp.ones(count, bool),
         emergency_stop=library.controls[EMERGENCY_STOP],
     )

@@ -1,4 +1,11 @@
-"""One replan, in five stages: screen, improve, check, reprice, choose."""
+"""One replan, in five stages: screen, improve, check, reprice, choose.
+
+A pass screens a library of simple manoeuvres for a few candidates, and gives those turns. A turn
+improves one candidate at some price on risk, checks the result exactly, and corrects that price.
+The first pass seeks a plan within the limit. If it finds none, a second pass, the fallback, seeks
+the least harm; a replan that follows such a plan runs the two in reverse. The choice is among the
+candidates of both.
+"""
 
 from typing import NamedTuple
 
@@ -7,10 +14,9 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from planners._mpc.objective.pricing import Pricing
 from planners._mpc.problem.problem import Problem
-from planners._mpc.search.candidates import Candidates, candidates_from, taken
-from planners._mpc.search.check import Checked, check
+from planners._mpc.search.candidates import Candidates, Standing, candidates_from, taken
+from planners._mpc.search.check import check
 from planners._mpc.search.choose import choose
 from planners._mpc.search.improve import improve
 from planners._mpc.search.passes import (
@@ -34,14 +40,11 @@ class Method(NamedTuple):
 
 
 class Found(NamedTuple):
-    checked: Checked
-    pricing: Pricing  # with which to improve it further
-    is_binding: jax.Array  # the limit holds it back
+    standing: Standing
     is_over_limit: jax.Array  # it was chosen by the fallback's objective
 
 
 def search(method: Method, problem: Problem) -> Found:
-    """A pass screens some starts, and gives them turns. The second is for when the first fails."""
     library = library_of(problem)
 
     def has_turn(candidates: Candidates) -> jax.Array:
@@ -65,15 +68,15 @@ def search(method: Method, problem: Problem) -> Found:
     passes = lax.while_loop(lambda passes: passes.is_another_due, one_pass, passes)
 
     candidates = passes.all_candidates()
-    fallback = pricing_for(problem, library, jnp.ones((), bool), method.optimizer)
+    is_fallback = jnp.ones((), bool)
+    fallback = pricing_for(problem, library, is_fallback, method.optimizer)
     choice = choose(problem, candidates.checked, candidates.favour, fallback)
-    return _found(candidates, choice.place, choice.is_over_limit)
+    return Found(_standing_of(candidates, choice.place), choice.is_over_limit)
 
 
-def _found(candidates: Candidates, index: jax.Array, is_over_limit: jax.Array) -> Found:
-    chosen: Candidates = taken(candidates, index)
+def _standing_of(candidates: Candidates, place: jax.Array) -> Standing:
+    chosen: Candidates = taken(candidates, place)
     # The emergency stop is not improved. If it wins, it has beaten the minima that were found.
     any_converged = candidates.checked.is_converged.any()
     is_converged = jnp.where(chosen.is_stop, any_converged, chosen.checked.is_converged)
-    checked = chosen.checked._replace(is_converged=is_converged)
-    return Found(checked, chosen.pricing, chosen.is_binding, is_over_limit)
+    return chosen.standing._replace(checked=chosen.checked._replace(is_converged=is_converged))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from planners._mpc.problem.problem import Problem
-from planners._mpc.search.candidates import Candidates, Progress, taken, with_entry
+from planners._mpc.search.candidates import Candidates, Progress, Standing, taken, with_entry
 from planners._mpc.search.check import Checked
 from planners._mpc.search.choose import favoured_cost
 from planners._mpc.search.improve import Task
@@ -28,7 +28,8 @@ class Settings:
         blending_from: The estimate has ripples, in which a plan can stick. From this try on, two
             plans on either side of the aimed usage are therefore blended.
         dearest_polish: A plan within the limit is not brought down to the aimed usage if that adds
-            more than this share to its cost.
+            more than this share to its cost,
+        cheap_polish: plus this.
         doubt: A first plan's rival is given up only if its value is this share above the leader's,
             since the estimate may be further off for the one than for the other.
         likely_contact: From this probability of striking someone on, the emergency stop is checked.
@@ -38,6 +39,7 @@ class Settings:
     most_polishing_tries: int = 10
     blending_from: int = 4
     dearest_polish: float = 0.1
+    cheap_polish: float = 1.0
     doubt: float = 0.4
     likely_contact: float = 0.3
 
@@ -82,7 +84,7 @@ def _is_due(candidates: Candidates, lead: _Lead) -> jax.Array:
     is_fallback = candidates.pricing.is_fallback
     is_leader = jnp.arange(len(progress)) == lead.place
     has_hope = favoured_cost(candidates.hoped_cost, candidates.favour) < lead.score
-    would_strike = candidates.checked.spending.has_struck[lead.place, -1] > SETTINGS.likely_contact
+    would_strike = candidates.checked.plan.has_struck[lead.place] > SETTINGS.likely_contact
     return (
         (progress == Progress.UNTRIED)
         | ((progress == Progress.OPEN) & (is_leader | has_hope | is_fallback))
@@ -95,7 +97,7 @@ def _is_to_polish(problem: Problem, candidates: Candidates, lead: _Lead) -> jax.
     """[candidates] The leader; and while it is not polished, any that would win if it were."""
     is_leader = jnp.arange(len(candidates.progress)) == lead.place
     would_win = favoured_cost(candidates.hoped_cost, 1) < lead.score
-    is_wanted = is_leader | (would_win & (candidates.favour[lead.place] == 0))
+    is_wanted = is_leader | (would_win & ~candidates.is_favoured[lead.place])
     will_do = _will_do(candidates.checked, candidates.pricing.is_fallback)
     return is_wanted & will_do & (candidates.progress == Progress.NEAR) & ~problem._previous.exists
 
@@ -142,31 +144,34 @@ def _either(condition: jax.Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), yes, no)
 
 
-def _after_try(old: Candidates, checked: Checked, repriced: Repriced) -> Candidates:
+def _after_try(old: Candidates, tried: Standing, repriced: Repriced) -> Candidates:
+    checked = tried.checked
     is_fallback = old.pricing.is_fallback
     # A low price may have pulled a good plan through someone, and no higher one would pull it back.
     is_spoiled = _will_do(old.checked, is_fallback) & ~_will_do(checked, is_fallback)
-    standing = _either(is_spoiled | ~checked.exists, old.checked, checked)
+    standing = _either(is_spoiled | ~checked.exists, old.standing, tried)
     wants_another = ~repriced.is_near & (repriced.tries.number < SETTINGS.most_tries)
     progress = jnp.select(
         [~checked.exists | old.is_stop, wants_another, is_fallback],
         [Progress.DONE, Progress.OPEN, Progress.DONE],
         Progress.NEAR,
     )
-    return old._replace(progress=progress, checked=standing, controls=standing.plan.controls)
+    controls = standing.checked.plan.controls
+    return old._replace(progress=progress, standing=standing, controls=controls)
 
 
-def _after_polishing(old: Candidates, checked: Checked, repriced: Repriced) -> Candidates:
+def _after_polishing(old: Candidates, tried: Standing, repriced: Repriced) -> Candidates:
+    checked = tried.checked
     miss = miss_of(checked)
-    most_cost = old.checked.cost + SETTINGS.dearest_polish * abs(old.checked.cost) + 1
-    is_too_dear = checked.cost > most_cost
+    most_added = SETTINGS.dearest_polish * abs(old.checked.cost) + SETTINGS.cheap_polish
+    is_too_dear = checked.cost > old.checked.cost + most_added
     is_sound = _will_do(checked, old.pricing.is_fallback) & ~is_too_dear
     # A blend gets as near to the aim as the check's own noise allows.
     was_blended = (old.progress == Progress.BLENDED) & is_at_aim(checked.spending.usage)
     is_exact = repriced.is_exact | was_blended
     is_polished = is_sound & is_exact
     is_better = (abs(miss) < abs(miss_of(old.checked))) | (checked.cost < old.checked.cost)
-    standing = _either(is_polished | (is_sound & is_better), checked, old.checked)
+    standing = _either(is_polished | (is_sound & is_better), tried, old.standing)
 
     tries = repriced.tries.number
     controls = checked.plan.controls
@@ -177,9 +182,9 @@ def _after_polishing(old: Candidates, checked: Checked, repriced: Repriced) -> C
         progress=jnp.select(
             [is_finished, is_blended], [Progress.DONE, Progress.BLENDED], Progress.POLISHING
         ),
-        favour=jnp.where(is_polished, 1, old.favour),
-        checked=standing,
-        controls=jnp.select([is_blended, is_sound], [blend, controls], standing.plan.controls),
+        is_favoured=is_polished,
+        standing=standing,
+        controls=jnp.select([is_blended, is_sound], [blend, controls], old.checked.plan.controls),
     )
 
 
@@ -187,10 +192,11 @@ def after_turn(
     candidates: Candidates, turn: Turn, checked: Checked, repriced: Repriced
 ) -> Candidates:
     old = taken(candidates, turn.place)
+    tried = Standing(checked, turn.task.pricing, repriced.pricing.log_price, repriced.is_binding)
     new = _either(
         turn.task.is_polishing,
-        _after_polishing(old, checked, repriced),
-        _after_try(old, checked, repriced),
+        _after_polishing(old, tried, repriced),
+        _after_try(old, tried, repriced),
     )
     new = new._replace(
         progress=new.progress.astype(jnp.int32),
@@ -198,6 +204,5 @@ def after_turn(
         pricing=repriced.pricing,
         tries=repriced.tries,
         hoped_cost=repriced.hoped_cost,
-        is_binding=repriced.is_binding,
     )
     return with_entry(candidates, turn.place, new)

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -94,8 +95,17 @@ def test_where_the_limit_binds_its_usage_does_not_depend_on_the_weights(y, limit
     assert 0.8 <= min(usage) <= max(usage) <= min(min(usage) + 0.05, 1)
 
 
-def past_the_line(line, rollout):
-    return 1e3 * (jax.nn.relu(rollout.progress - line) ** 2).sum()
+def own_terms(line, slowest, root, rollout):
+    """One function for all the tests of such terms, so that they share a program."""
+    past_the_line = 1e3 * (jax.nn.relu(rollout.progress - line) ** 2).sum()
+    too_slow = jnp.where(rollout.states[:, 3] < slowest, jnp.inf, 0).sum()
+    # Below the root, its gradient is NaN.
+    beyond = rollout.offset - root
+    return past_the_line + too_slow + 1e-6 * jnp.where(beyond > 0, jnp.sqrt(beyond), 0).sum()
+
+
+def costs_of(line=1e4, slowest=-1.0, root=-100.0):
+    return [jax.tree_util.Partial(own_terms, line, slowest, root)]
 
 
 @pytest.mark.slow
@@ -103,9 +113,21 @@ def test_a_car_that_stops_at_a_line_stops_straight():
     scene = planners.Scene(
         name="", path=TWO_LANES, start=[0, 0.02, 0, 10, 0], target_speed=10, steps=80
     )
-    costs = [jax.tree_util.Partial(past_the_line, 42.0)]
-    states = planners.simulate(Planner(budget=Budget(1e-3)), scene, costs=costs).states
+    states = planners.simulate(Planner(budget=Budget(1e-3)), scene, costs=costs_of(42.0)).states
     assert 29 < states[-1, 0] < 32.1
     assert states[-1, 3] < 1
     assert abs(states[:, 1]).max() < 0.05
     assert abs(states[:, 2]).max() < 0.01
+
+
+@pytest.mark.slow
+def test_own_terms_that_are_infinite_or_have_no_gradient():
+    def planned(**numbers):
+        costs = [*NO_GOAL, *costs_of(**numbers)]
+        planner = Planner(budget=Budget(1e-3))
+        return planner.plan([0, 0, 0, 12, 0], TWO_LANES, 12, [parked(24, -1)], costs=costs)
+
+    usual = planned()
+    assert usual.is_converged
+    assert planned(slowest=1.0).cost == pytest.approx(usual.cost, rel=0.02)
+    assert not planned(root=9.0).is_converged

@@ -11,7 +11,7 @@ import planners
 from benchmarks.sampled_contact import counted
 from planners import Budget, Planner, Status, Weights
 from planners._mpc.objective import harm
-from tests.planners.mpc.random_scenes import WALKER
+from tests.planners.mpc.random_scenes import TIMES, WALKER
 from tests.planners.road import CAR, LANE, TWO_LANES, parked, plan
 
 VAN = jaxrisk.Vehicle(5.0, 2.5, 2000.0)
@@ -81,6 +81,14 @@ def test_harm_is_the_injury_of_both_parties_by_the_published_curves():
     assert 0.98 < (375 * speeds**2 / (4.4e6 * 2 * driver(3.6 * speeds))).max() < 1.01
 
 
+def test_someone_who_appears_later_is_no_follower():
+    later = jaxrisk.ObjectState.from_std(np.tile([40, 0, 0, 0], (30, 1)), STD, valid=TIMES > 1)
+    others = [planners.Forecast(WALKER, later), parked(-12)]
+    problem = Planner(budget=Budget(1e-3)).problem([0, 0, 0, 30, 0], LANE, 30, others)
+    follows = harm.is_following(problem, problem.forecasts)
+    assert problem.forecasts.owner[np.asarray(follows)].tolist() == [1]
+
+
 def van_and_others(x):
     """The ego cannot stop from 24 m/s for the van, and the other lane is full."""
     people = [parked(x - 2, y, WALKER, std=STD) for y in (2.1, 3.3, 4.5)]
@@ -114,6 +122,7 @@ def test_people_are_spared_by_a_weight_on_risk_alone():
     found = plan(24, [van, *people], TWO_LANES, budget=Budget(1), weights=Weights(risk=1))
     assert chance_of_hitting(found, people) < 0.01
     assert found.risk.sum() > 5e4
+    assert np.diff(found.states[:, 3]).max() < 0.01
 
 
 @pytest.mark.slow

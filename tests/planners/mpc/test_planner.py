@@ -102,6 +102,7 @@ def test_the_bounds_can_be_kept_on_tables():
     assert found.states[-1, 0] > 25
     assert true.probability.max() > 1e-4
     assert found.probability.max() == pytest.approx(float(true.probability.max()), rel=0.1)
+    assert plan(10, [], integrator=tables).states[-1, 0] == pytest.approx(30, abs=0.01)
     with pytest.raises(ValueError, match="below the table's min_std"):
         plan(10, [parked(25)], integrator=tables)
 

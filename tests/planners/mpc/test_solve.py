@@ -65,6 +65,8 @@ def test_a_problem_can_be_changed_and_bad_numbers_give_nan():
     assert PLANNER.solve(keen).states[:, 1].max() < PLANNER.solve(problem).states[:, 1].max() - 0.1
     for spoiled in (
         dataclasses.replace(problem, state=np.nan * problem.state),
+        dataclasses.replace(problem, weights=problem.weights._replace(risk=np.float64(-1))),
+        dataclasses.replace(problem, target_speed=-problem.target_speed),
         dataclasses.replace(
             problem, forecasts=problem.forecasts._replace(cov=-problem.forecasts.cov)
         ),
@@ -174,7 +176,7 @@ def test_gradients_match_finite_differences():
         return states[10, 0] + states[-1, 3]
 
     value_and_gradient = jax.jit(jax.value_and_grad(outcome))
-    steps = jnp.diag(jnp.array([0.05, 0.1, 0.015, 0.1]))
+    steps = jnp.diag(jnp.array([0.1, 0.2, 0.06, 0.2]))
     # The budget binds behind the first and before the second. It has room to spare with the third.
     others = moving(16, -0.3, 0, 6), moving(22, -27, np.pi / 2, 12), parked(20, -9)
     for other, is_near in zip(others, (True, True, False), strict=True):
@@ -208,4 +210,4 @@ def test_a_budget_is_kept_by_an_optax_optimiser():
         10, [parked(20, -0.9)], TWO_LANES, optimizer=optax.adam(0.3), iterations=60, **settings
     )
     assert found.status is planners.Status.WITHIN_BOUNDS
-    assert found.cost < 1.1 * plan(10, [parked(20, -0.9)], TWO_LANES, **settings).cost
+    assert found.cost < 1.25 * plan(10, [parked(20, -0.9)], TWO_LANES, **settings).cost

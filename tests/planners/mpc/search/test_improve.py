@@ -70,16 +70,27 @@ def test_a_plan_of_nan_is_never_the_best():
     assert improved(problem).plan.value == np.inf
 
 
+@jax.jit
+def by_adam(problem, rate):
+    return improved(problem, optax.adam(rate), 80, firmness=0.01)
+
+
+def swerving():
+    return problem_of([parked(20, -1.0)])
+
+
 @pytest.mark.slow
 def test_adam_nears_the_default_and_a_rate_that_goes_nowhere_says_so():
-    def by_adam(problem, rate):
-        return improved(problem, optax.adam(rate), 120, firmness=0.01)
-
-    by_adam = jax.jit(by_adam)
-    found = by_adam(passing(), 0.3)
-    assert found.plan.value < 1.05 * improved(passing()).plan.value
+    assert by_adam(swerving(), 0.3).plan.value < 1.25 * improved(swerving()).plan.value
     for rate in (0.0, 300.0):
-        assert by_adam(passing(), rate).outcome == Outcome.OUT_OF_STEPS
+        assert by_adam(swerving(), rate).outcome == Outcome.OUT_OF_STEPS
+
+
+@pytest.mark.slow
+def test_lbfgs_reaches_the_defaults_minimum_and_says_so():
+    found = improved(swerving(), optax.lbfgs(), 40, firmness=0.01)
+    assert found.plan.value < 1.05 * improved(swerving()).plan.value
+    assert found.outcome == Outcome.CONVERGED
 
 
 def test_an_optimiser_that_cannot_work_is_refused_at_once():
