@@ -48,6 +48,8 @@ class Plan:
             `Run` there is one entry for each actor. It is None without a budget.
         is_converged: Whether the optimiser reached a minimum, and did not just run out of steps. A
             plain emergency stop has it if it beat such a minimum.
+        is_trapped: Whether it ends where the ego can neither stop short of someone nor pass. A plan
+            within the budget is so only if no other was found. It is False without a budget.
     """
 
     status: Status
@@ -59,6 +61,7 @@ class Plan:
     usage: float = 0.0
     usage_by_forecast: np.ndarray | None = None
     is_converged: bool = False
+    is_trapped: bool = False
     # What the next replan starts with.
     _log_price: float | None = None
     _count: int = 1  # of the drive's plans, up to this one

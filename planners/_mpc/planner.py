@@ -179,6 +179,7 @@ class Planner:
             usage=float(found.usage),
             usage_by_forecast=None if self.budget is None else by_forecast,
             is_converged=bool(found.is_converged),
+            is_trapped=bool(found.is_trapped),
             _log_price=float(found._log_price),
             _count=int(problem._previous.plans) + 1,
             _is_over_limit=bool(found._is_over_limit),

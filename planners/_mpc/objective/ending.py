@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from planners._mpc.objective.harm import is_following
 from planners._mpc.objective.hinges import IDLE, merged
 from planners._mpc.problem.costs import Rollout
 from planners._mpc.problem.dynamics import FULL_BRAKING, HEADING, POSITION, SPEED, X, Y
@@ -63,6 +64,7 @@ class Parting(NamedTuple):
 
 class Ending(NamedTuple):
     lack_of_escape: jax.Array  # hinges
+    lack_without_room: jax.Array  # the same without the room to pull out, which only comfort wants
     is_trapped: jax.Array  # a crash with a likely mode would follow
 
 
@@ -158,7 +160,7 @@ def _braking(problem: Problem) -> jax.Array:
 def end_of_plan(problem: Problem, rollout: Rollout) -> Ending:
     feet = problem._feet
     if feet is None:
-        return Ending(jnp.full(1, IDLE), jnp.zeros((), bool))
+        return Ending(jnp.full(1, IDLE), jnp.full(1, IDLE), jnp.zeros((), bool))
     parting = _partings(problem, feet)
     lack_for = functools.partial(
         _lack_of_escape,
@@ -167,18 +169,20 @@ def end_of_plan(problem: Problem, rollout: Rollout) -> Ending:
         offset=rollout.offset[feet.step],
         speed=rollout.states[feet.step, SPEED],
     )
-    weight = problem.forecasts.weight
+    # A follower that is forecast to drive on through the ego is not then someone in its way.
+    weight = jnp.where(is_following(problem, problem.forecasts), 0, problem.forecasts.weight)
     matters = weight > jnp.minimum(problem._limit.tolerated_weight(), _LIKELY)
 
-    metres = lack_for(parting)
-    beyond_knee = jnp.sqrt(_KNEE * (2 * jnp.maximum(metres, _KNEE) - _KNEE))
-    softened = jnp.where(metres > _KNEE, beyond_knee, metres)
-    hinges = _END_WEIGHT**0.5 * jnp.minimum(weight / _LIKELY, 1) * softened
-    hinges = jnp.where(matters, hinges, IDLE)
+    def hinges_for(metres: jax.Array) -> jax.Array:
+        beyond_knee = jnp.sqrt(_KNEE * (2 * jnp.maximum(metres, _KNEE) - _KNEE))
+        softened = jnp.where(metres > _KNEE, beyond_knee, metres)
+        hinges = _END_WEIGHT**0.5 * jnp.minimum(weight / _LIKELY, 1) * softened
+        return merged(jnp.where(matters, hinges, IDLE).reshape(_MODES_TO_A_HINGE, -1))
 
-    # Only the bodies themselves can trap a plan, and not the gap or the room that it should leave.
-    would_crash = lack_for(parting._replace(room=0)) > _GAP
+    without_room = lack_for(parting._replace(room=0))
     return Ending(
-        lack_of_escape=merged(hinges.reshape(_MODES_TO_A_HINGE, -1)),
-        is_trapped=(would_crash & (weight > _LIKELY)).any(),
+        lack_of_escape=hinges_for(lack_for(parting)),
+        lack_without_room=hinges_for(without_room),
+        # Only the bodies themselves can trap a plan, and not the gap that it should leave.
+        is_trapped=((without_room > _GAP) & (weight > _LIKELY)).any(),
     )

@@ -7,8 +7,9 @@ times off moves the usage by only a third. It levels off to S · log(usage), whe
 is what an emergency stop costs: no plan pays more than that to be e times safer.
 
 Where no plan keeps the limit, the fallback puts harm in the place of both risk and usage, and adds
-the urgent harm. The price is then so high that the term is S · log(harm) whatever the limit, and so
-a tighter limit changes nothing. A user who has set `emergency_braking` does without that term.
+the urgent harm. The second term is then (S / k) · log(allowed harmᵏ + harmᵏ). Well over the limit
+that is S · log(harm) to the last bit, so a tighter limit changes nothing in its search. A user who
+has set `emergency_braking` does without that term.
 """
 
 from typing import NamedTuple
@@ -60,9 +61,8 @@ def stakes_of(problem: Problem, pricing: Pricing, usage: jax.Array, toll: Toll) 
     unit = bump(problem._severities)
     harm_cost = problem.weights.risk * unit * toll.harm
     harm_cost += _STOPS_FOR_A_BUMP * pricing.stop_cost * toll.urgent_harm
-    harm_usage = toll.harm / problem._limit.allowed_bumps(unit)
     return Stakes(
-        usage=jnp.where(pricing.is_fallback, harm_usage, usage),
+        usage=jnp.where(pricing.is_fallback, toll.harm, usage),
         cost=jnp.where(pricing.is_fallback, harm_cost, toll.risk),
     )
 
@@ -73,21 +73,24 @@ class Charges(NamedTuple):
     cost_weight: jax.Array
     ceiling: jax.Array  # S, or zero
     log_price_in_stops: jax.Array
+    log_level: jax.Array  # the logarithm of the formula's 1; in the fallback, of (allowed harm)ᵏ
 
     @classmethod
     def of(cls, problem: Problem, pricing: Pricing) -> "Charges":
         is_a_trade = pricing.is_fallback & trades_harm(problem)
         log_price_in_stops = pricing.log_price - jnp.log(pricing.stop_cost)
         risk_weight = problem.weights.risk * jnp.exp(pricing.log_risk_factor)
+        allowed_harm = problem._limit.allowed_bumps(bump(problem._severities))
         return cls(
             cost_weight=jnp.where(pricing.is_fallback, 1.0, risk_weight),
             ceiling=jnp.where(is_a_trade, 0.0, pricing.stop_cost),
             log_price_in_stops=jnp.where(pricing.is_fallback, 0.0, log_price_in_stops),
+            log_level=jnp.where(pricing.is_fallback, STEEPNESS * jnp.log(allowed_harm), 0.0),
         )
 
     def for_usage(self, log_usage: jax.Array) -> jax.Array:
         in_stops = self.log_price_in_stops + STEEPNESS * log_usage
-        return self.ceiling / STEEPNESS * jax.nn.softplus(in_stops)
+        return self.ceiling / STEEPNESS * jnp.logaddexp(in_stops, self.log_level)
 
     def for_cost(self, log_cost: jax.Array) -> jax.Array:
         return self.cost_weight * jnp.exp(log_cost)

@@ -18,7 +18,7 @@ from planners._mpc.objective.comfort import OnRoad, on_road
 from planners._mpc.objective.ending import Ending, end_of_plan
 from planners._mpc.objective.exposure import log_totals
 from planners._mpc.objective.harm import speeding_up_hinges
-from planners._mpc.objective.hinges import hinge_cost
+from planners._mpc.objective.hinges import IDLE, hinge_cost
 from planners._mpc.objective.pricing import Charges, Pricing, own_share
 from planners._mpc.problem.costs import Rollout
 from planners._mpc.problem.dynamics import MOTION, POSITION
@@ -90,6 +90,10 @@ def edge_hinges(overhangs: jax.Array, firmness: jax.Array | float) -> jax.Array:
     return jnp.sqrt(_EDGE_WEIGHT * firmness) * (overhangs + _EDGE_MARGIN)
 
 
+def _trapping(terms: Terms, firmness: jax.Array) -> jax.Array:
+    return jnp.where(firmness > 1, jnp.sqrt(firmness) * terms.ending.lack_without_room, IDLE)
+
+
 def _speeding_up(terms: Terms, has_struck: jax.Array, pricing: Pricing) -> jax.Array:
     return jnp.sqrt(pricing.stop_cost) * speeding_up_hinges(terms.acceleration, has_struck)
 
@@ -102,7 +106,8 @@ def all_hinges(
         [
             terms.discomforts,
             crowding.ravel(),
-            jnp.sqrt(jnp.maximum(pricing.firmness, 1)) * terms.ending.lack_of_escape,
+            terms.ending.lack_of_escape,
+            _trapping(terms, pricing.firmness),
             edge_hinges(terms.overhangs, pricing.firmness),
             _speeding_up(terms, has_struck, pricing),
         ]

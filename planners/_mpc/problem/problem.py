@@ -106,6 +106,7 @@ class Solution:
         usage: The fraction of the budget or the bounds that it takes.
         within_bounds: Whether it keeps those, and the road.
         is_converged: As in a `Plan`.
+        is_trapped: As in a `Plan`.
     """
 
     states: jax.Array
@@ -116,6 +117,7 @@ class Solution:
     usage: jax.Array
     within_bounds: jax.Array
     is_converged: jax.Array
+    is_trapped: jax.Array
     _usage_by_forecast: jax.Array = dataclasses.field(repr=False)
     # The states, before float32 rounds them to the world.
     _from_origin: jax.Array = dataclasses.field(repr=False)

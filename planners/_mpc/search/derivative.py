@@ -29,6 +29,10 @@ _AT_LIMIT = 1e-3
 _HELD_WEIGHT = 1e4
 # A search that stopped short of the minimum may be where the value is flat, or bends down.
 _LEAST_CURVATURE = 1e-3
+# The true usage's answer to a price is read this far away, in the logarithm of the estimate. One
+# that is less than the second number times the estimate's is noise.
+_PROBE = 0.1
+_LEAST_ANSWER = 0.2
 
 
 class Outputs(NamedTuple):
@@ -93,6 +97,15 @@ class _Response(NamedTuple):
     usage_slopes: jax.Array  # ∇log(usage), by the estimate
     is_held_at_aim: jax.Array
     by_price: jax.Array  # the change that raises log(usage) by 1; zero unless it is held
+    true_rise: jax.Array  # how much that raises the logarithm of the true usage
+
+
+def _spending_at(
+    problem: Problem, found: Standing, change: jax.Array, *, is_reversible: bool
+) -> Spending:
+    controls = changed_controls(problem, found.checked.plan.controls, change)
+    states = roll_out_unlimited(problem._dynamics, problem.state, controls, problem._dt)
+    return problem._limit.spending(problem, states[:, MOTION], is_reversible=is_reversible)
 
 
 def _response(problem: Problem, found: Standing, no_change: jax.Array) -> _Response:
@@ -103,7 +116,12 @@ def _response(problem: Problem, found: Standing, no_change: jax.Array) -> _Respo
     is_held = found.is_binding & reprice.is_at_aim(found.checked.spending.usage)
     direction = product(inverse, usage_slopes)
     rise = jnp.where(is_held, product(usage_slopes, direction), 1)
-    return _Response(inverse, usage_slopes, is_held, jnp.where(is_held, direction / rise, 0))
+    by_price = jnp.where(is_held, direction / rise, 0)
+
+    probed = _spending_at(problem, found, _PROBE * by_price, is_reversible=False)
+    true_rise = jnp.log(probed.usage / found.checked.spending.usage) / _PROBE
+    true_rise = jnp.where(is_held & (true_rise > _LEAST_ANSWER), true_rise, 1)
+    return _Response(inverse, usage_slopes, is_held, by_price, true_rise)
 
 
 # So nothing is kept for the backward pass, which then computes only what its caller asks for.
@@ -118,12 +136,10 @@ def _followed(problem: Problem, found: Standing) -> Outputs:
     change -= response.by_price * estimate_drift
 
     # That keeps the estimate as it is. A second, small step does so for the true usage.
-    controls = changed_controls(problem, found.checked.plan.controls, change)
-    states = roll_out_unlimited(problem._dynamics, problem.state, controls, problem._dt)
-    spending = problem._limit.spending(problem, states[:, MOTION], is_reversible=True)
+    spending = _spending_at(problem, found, change, is_reversible=True)
     per_usage = jnp.where(response.is_held_at_aim, 1 / found.checked.spending.usage, 0)
     drift = _moved(spending.usage) * per_usage
-    plan = _plan_at(problem, found, change - response.by_price * drift)
+    plan = _plan_at(problem, found, change - response.by_price * drift / response.true_rise)
     spending = jax.tree.map(lambda leaf: leaf * (1 - drift), spending)
     return _outputs(plan, spending, true_cost(problem, plan, spending))
 

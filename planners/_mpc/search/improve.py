@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from planners._mpc.objective.pricing import Pricing
+from planners._mpc.objective.pricing import Charges, Pricing
 from planners._mpc.objective.value import Rated, rate
 from planners._mpc.problem.dynamics import roll_out
 from planners._mpc.problem.problem import Problem
@@ -28,6 +28,8 @@ class Settings:
     Attributes:
         least_gain: Gauss-Newton stops where its next step would gain less than this,
         least_share: plus this share of the value.
+        most_price: The price counts in that value up to so many times its ceiling. Beyond, it only
+            adds a constant, and a tighter limit would end a search sooner.
         polish: Both are multiplied by this for the plan that is to be returned without a last plan,
             so that it is a smooth function of the problem.
         shortest_step: It also stops, as at a kink, if even this fraction of a step gains nothing.
@@ -42,6 +44,7 @@ class Settings:
 
     least_gain: float = 0.02
     least_share: float = 2e-3
+    most_price: float = 2.0
     polish: float = 1e-4
     shortest_step: float = 0.02
     optimism: float = 2.0
@@ -114,9 +117,17 @@ def _look_with_gradient(problem: Problem, task: Task, change: jax.Array) -> _Loo
     return _Look(plan, gradient, {"value": value, "grad": gradient, "value_fn": loss})
 
 
-def _outcome_by_model(task: Task, state: Any, is_last: jax.Array) -> jax.Array:
+def _size_of(problem: Problem, task: Task, plan: Rated, most_price: float) -> jax.Array:
+    """Of its value, with a price of at most so many times its ceiling."""
+    charges = Charges.of(problem, task.pricing)
+    price = charges.for_usage(plan.log_usage)
+    above_least = price - charges.for_usage(jnp.asarray(-jnp.inf))
+    return abs(plan.value - price) + jnp.minimum(above_least, most_price * charges.ceiling)
+
+
+def _outcome_by_model(task: Task, state: Any, size: jax.Array, is_last: jax.Array) -> jax.Array:
     """From Gauss-Newton's state after an update."""
-    small_gain = SETTINGS.least_gain + SETTINGS.least_share * abs(state.value)
+    small_gain = SETTINGS.least_gain + SETTINGS.least_share * size
     wanted_gain = small_gain * jnp.where(task.is_polishing, SETTINGS.polish, 1)
     gain = state.promised * state.length
     is_stalled = state.length < SETTINGS.shortest_step
@@ -133,7 +144,9 @@ def _outcome_by_model(task: Task, state: Any, is_last: jax.Array) -> jax.Array:
 def _outcome_afterwards(problem: Problem, task: Task, plan: Rated) -> jax.Array:
     """For an optimiser that cannot tell by itself."""
     _, model = linearise(problem, task.pricing, plan.controls)
-    small_gain = SETTINGS.least_gain + SETTINGS.converged_share * abs(plan.value)
+    # Inside a contact the price is large and nearly flat, so a share of it would say nothing.
+    size = _size_of(problem, task, plan, most_price=0)
+    small_gain = SETTINGS.least_gain + SETTINGS.converged_share * size
     return jnp.where(promised_gain(model) < small_gain, Outcome.CONVERGED, Outcome.OUT_OF_STEPS)
 
 
@@ -171,7 +184,8 @@ def improve(problem: Problem, task: Task, optimizer: Any) -> Improved:
         best = jax.tree.map(lambda new, old: jnp.where(is_best, new, old), look.plan, descent.best)
         is_last = descent.steps_taken >= task.iterations
         if is_gauss_newton:
-            outcome = _outcome_by_model(task, optimizer_state, is_last)
+            size = _size_of(problem, task, best, SETTINGS.most_price)
+            outcome = _outcome_by_model(task, optimizer_state, size, is_last)
         else:
             outcome = jnp.where(is_last, Outcome.OUT_OF_STEPS, Outcome.GOING)
         return _Descent(

@@ -133,9 +133,13 @@ def screen(problem: Problem, library: Library, pricing: Pricing, count: int) -> 
     values = _values(problem, library, pricing._replace(log_price=strict_log_price))
     costs = _comfort_costs(problem, library, pricing.is_fallback)
 
+    # What all must pay tells them no further apart, and would make the ranking depend on the limit.
+    charges = values - costs
+    charges -= jnp.nanmin(charges)
+
     def leniently(in_stops: float) -> jax.Array:
         scale = in_stops * pricing.stop_cost
-        lenient = costs + scale * jnp.log1p(jax.nn.relu(values - costs) / scale)
+        lenient = costs + scale * jnp.log1p(charges / scale)
         # In the fallback every plan touches someone, and mending is not to be expected.
         return jnp.where(pricing.is_fallback, values, lenient)
 

@@ -129,6 +129,8 @@ def next_turn(problem: Problem, candidates: Candidates, iterations: int) -> Turn
     is_polishing = is_under_way[place] | (own.progress == Progress.NEAR)
     is_as_it_is = (own.progress == Progress.LAST_RESORT) | (own.progress == Progress.BLENDED)
     has_to_beat = lead.exists & (place != lead.place) & ~is_as_it_is & ~is_polishing
+    # From inside a contact, the model promises far less than a search may gain.
+    has_to_beat &= problem._previous.exists | ~own.pricing.is_fallback
     to_beat = _value_to_beat(problem, taken(candidates, lead.place))
     task = Task(
         controls=own.controls,

@@ -49,11 +49,13 @@ def test_no_plan_costs_much_more_than_one_for_other_settings(kind, seed, limit):
     risk = np.array([plan.risk.sum() for plan in plans])
     cost = np.array([plan.cost for plan in plans])
     comfort = cost - weights * risk
-    rivals = np.where(probability <= allowed[:, None], comfort + weights[:, None] * risk, np.inf)
+    is_trapped = np.array([plan.is_trapped for plan in plans])
+    is_allowed = (probability <= allowed[:, None]) & (is_trapped <= is_trapped[:, None])
+    rivals = np.where(is_allowed, comfort + weights[:, None] * risk, np.inf)
     assert_near(cost, rivals.min(1))
     assert all(plan.status is not planners.Status.LEAVES_ROAD for plan in plans)
-    # With a limit that cannot bind, the weight alone steers.
-    assert risk[5] <= (1.05 if kind == "squeeze" else 0.1) * risk[3] + 1e-3
+    # With a limit that cannot bind, the weight alone steers, until the risk hardly costs.
+    assert risk[5] <= (1.05 if kind == "squeeze" else 0.1) * risk[3] + 0.02 * cost[5] / weights[5]
 
 
 @pytest.mark.parametrize("limit", LIMITS)

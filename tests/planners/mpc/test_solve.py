@@ -176,7 +176,7 @@ def test_gradients_match_finite_differences():
         return states[10, 0] + states[-1, 3]
 
     value_and_gradient = jax.jit(jax.value_and_grad(outcome))
-    steps = jnp.diag(jnp.array([0.1, 0.2, 0.06, 0.2]))
+    steps = jnp.diag(jnp.array([0.05, 0.1, 0.015, 0.1]))
     # The budget binds behind the first and before the second. It has room to spare with the third.
     others = moving(16, -0.3, 0, 6), moving(22, -27, np.pi / 2, 12), parked(20, -9)
     for other, is_near in zip(others, (True, True, False), strict=True):

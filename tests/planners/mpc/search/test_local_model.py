@@ -32,7 +32,7 @@ def random_model(seed, has_margin_slopes=True):
         exposure_slopes=slopes._replace(margin=has_margin_slopes * slopes.margin),
         by_ends=0.5 * normal(STEPS, 8, CHANGES),
         norms=Norms(3.0, 1.5),
-        charges=Charges(jnp.asarray(4.0), jnp.asarray(2000.0), jnp.asarray(-3.0)),
+        charges=Charges(jnp.asarray(4.0), jnp.asarray(2000.0), jnp.asarray(-3.0), jnp.zeros(())),
         lever=jnp.asarray(2.0),
         clipping=jnp.zeros(CHANGES),
     )
