@@ -20,6 +20,9 @@ from jaxrisk._states.object import ObjectState
 from jaxrisk._states.vehicle import Vehicle
 from jaxrisk._trajectories.contact.first_contact import FirstContact, first_contact
 from jaxrisk._trajectories.sampling.paths import FirstContactEstimate, monte_carlo_first_contact
+from jaxrisk._trajectories.scenes.clearance import clearance
+from jaxrisk._trajectories.scenes.edges.edges import Edges
+from jaxrisk._trajectories.scenes.pairwise import pairwise_separation
 from jaxrisk._trajectories.separation.separation import Separation, separation
 from jaxrisk._trajectories.steps import TrajectoryScores, score_trajectories
 
@@ -28,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Calibration",
     "CustomSeverity",
+    "Edges",
     "EgoState",
     "FirstContact",
     "FirstContactEstimate",
@@ -51,11 +55,13 @@ __all__ = [
     "Vehicle",
     "build_model",
     "calibration",
+    "clearance",
     "constant_velocity_forecast",
     "first_contact",
     "monte_carlo",
     "monte_carlo_first_contact",
     "near_misses",
+    "pairwise_separation",
     "score_dataset",
     "score_trajectories",
     "separation",

@@ -50,10 +50,14 @@ def varying_axes(leaf: jax.Array) -> frozenset:
 
 # The compiler's options
 
+# Before this version, XLA drops them on the CPU before it fuses.
+KEEPS_OPTIMIZATION_BARRIERS = jax.__version_info__ >= (0, 11, 1)
 
-def _are_known(options: Any) -> bool:
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda value: value).lower(np.float32(0)).compile(options)
+        jax.jit(lambda value: value).lower(np.float32(0)).compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -62,16 +66,19 @@ def _are_known(options: Any) -> bool:
 def jit_with_options(
     function: Callable[..., Any], options: Mapping[str, Any], **settings: Any
 ) -> Callable[..., Any]:
-    """`jax.jit` with XLA's `options`, or without them where they would be refused.
+    """`jax.jit` with XLA's `options`, less any that would be refused.
 
     JAX takes them only for the outermost `jit`, and they come and go between versions.
     """
     plain = jax.jit(function, **settings)
-    tuned = jax.jit(function, compiler_options=dict(options), **settings)
-    are_known = functools.cache(lambda: _are_known(dict(options)))
+
+    @functools.cache
+    def tuned() -> Callable[..., Any]:
+        known = {name: value for name, value in options.items() if _is_known(name, value)}
+        return jax.jit(function, compiler_options=known, **settings)
 
     def call(*arguments: Any) -> Any:
-        compiled = tuned if at_top_level() and are_known() else plain
+        compiled = tuned() if at_top_level() else plain
         return compiled(*arguments)
 
     return call

@@ -9,9 +9,16 @@ from jaxrisk._states.ego import EgoState
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 
+_FOR_SCENES = (
+    "For all pairs in a batch of scenes, use pairwise_separation; for scenes that each have an "
+    "ego, use jax.vmap"
+)
+
 
 def read_tracks(ego: EgoState, objects: ObjectState | Mixture, weights: Numeric | None) -> Mixture:
     """The objects as a mixture [objects, steps], whichever way they were given."""
+    if isinstance(ego, ObjectState):
+        raise ValueError(f"ego must be of type EgoState, not ObjectState. {_FOR_SCENES}")
     checks.instance("ego", ego, EgoState)
     checks.instance("objects", objects, ObjectState, Mixture)
     _check_shapes(ego, objects)
@@ -29,7 +36,7 @@ def _check_shapes(ego: EgoState, objects: ObjectState | Mixture) -> None:
     if len(objects.shape) not in allowed_axes:
         raise ValueError(
             "objects must have shape [objects, steps] or, if not a Mixture, "
-            f"[objects, modes, steps]; not {list(objects.shape)}"
+            f"[objects, modes, steps]; not {list(objects.shape)}. {_FOR_SCENES}"
         )
     if ego.shape[-1:] != objects.shape[-1:]:
         raise ValueError(
@@ -44,7 +51,8 @@ def _mode_weights(weights: Numeric | None, shape: tuple[int, ...]) -> Numeric:
         mode_count = shape[1]
         if mode_count != 1:
             raise ValueError(
-                f"weights must be given for {mode_count} modes, with shape {list(shape)}"
+                f"weights must be given for {mode_count} modes, with shape {list(shape)}. "
+                f"{_FOR_SCENES}"
             )
         weights = np.ones(shape)
     checked = read_weights("weights", weights)

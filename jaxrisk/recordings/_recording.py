@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxrisk._base.pytree import Replaceable, assign
 from jaxrisk._states.vehicle import Vehicle
+from jaxrisk._trajectories.scenes.edges.areas import area_of_lanes
+from jaxrisk._trajectories.scenes.edges.edges import Edges
 
 
 class Rows(NamedTuple):
@@ -193,6 +195,23 @@ class Recording:
     planning_problems: Any = dataclasses.field(default=None, repr=False)
     start_time: float = 0.0
     notices: tuple[str, ...] = ()
+
+    def road(self) -> Edges:
+        """The edges of all of a CommonRoad file's lanelets, in the recording's own coordinates.
+
+        Gaps of under 0.2 m between lanelets are road. Where the map ends, so does the road.
+
+        Raises:
+            ValueError: If the recording has no map.
+        """
+        lanelets = [] if self.scenario is None else self.scenario.lanelet_network.lanelets
+        if not lanelets:
+            raise ValueError(
+                f"the recording {self.name!r} has no map: road() reads a CommonRoad file's "
+                "lanelets. Give any other map to Edges, or to Edges.of_area"
+            )
+        outlines = [[*each.left_vertices, *each.right_vertices[::-1]] for each in lanelets]
+        return Edges.of_area(area_of_lanes(outlines))
 
     def __repr__(self) -> str:
         return f"Recording(name={self.name!r}, dt={self.dt}, road_users=<{len(self.road_users)}>)"

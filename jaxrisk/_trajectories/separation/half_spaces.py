@@ -227,15 +227,15 @@ def _padding(sweep: Sweep, at: Step) -> jax.Array:
     start, end, hull = sweep
     ego_reach = jnp.sqrt(hull.ego_length**2 + hull.ego_width**2)
     object_reach = jnp.sqrt(hull.object_length**2 + hull.object_width**2)
-    ego_bulge = _bulge(start.ego_axis, end.ego_axis)
-    object_bulge = _bulge(start.object_axis, end.object_axis)
+    ego_bulge = bulge(start.ego_axis, end.ego_axis)
+    object_bulge = bulge(start.object_axis, end.object_axis)
 
     circle_share = 1 - at.sharpness
     padding = ego_reach * ego_bulge + object_reach * (circle_share + at.sharpness * object_bulge)
     return padding if hull.radius is None else padding + hull.radius
 
 
-def _bulge(start: Vector, end: Vector) -> jax.Array:
+def bulge(start: Vector, end: Vector) -> jax.Array:
     """A bound on how far a unit vector strays from its chord, as it turns from start to end.
 
     For a turn by δ that is up to δ²/8. Up to a half turn, δ² ≤ chord²·(1 + 0.37·chord²).

@@ -75,7 +75,7 @@ def severity_of_contact(
         # Which circles meet is uncertain, so it is the worst of those that may.
         cover = Cover.of_sizes(shape.circles, Sizes(*flattened(pair.sizes)))
         by_circle_pair *= _plausibility(cover, sweep, Vector(*halfway.position(a, b, u)))
-    return _mean_over_time(unrolled_max(by_circle_pair), by_step)
+    return mean_over_time(unrolled_max(by_circle_pair), by_step)
 
 
 def _speed_std_in_contact(at: Moment, nearest: HalfSpace, distance: jax.Array) -> jax.Array:
@@ -111,7 +111,7 @@ def _plausibility(cover: Cover, sweep: Sweep, place: Vector) -> jax.Array:
     return jnp.exp(-jnp.minimum(further**2 / squared_doubt, _LARGEST_EXPONENT))
 
 
-def _mean_over_time(severity: jax.Array, by_step: jax.Array) -> jax.Array:
+def mean_over_time(severity: jax.Array, by_step: jax.Array) -> jax.Array:
     """[pairs] The severities [steps, pairs], weighed with each step's rise in the probability."""
     log_probability = barrier(log_tail(jnp.clip(by_step, -_FARTHEST, _FARTHEST)))
     highest_so_far = jax.lax.associative_scan(

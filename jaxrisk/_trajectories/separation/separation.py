@@ -40,7 +40,7 @@ class Separation:
     # [..., objects, modes] log T of each mode's margin, where T is the normal tail, continued
     # along its tangent inside a contact.
     _log_tail: jax.Array
-    _severity: jax.Array  # [..., objects, modes] given a contact
+    _severity: jax.Array | None  # [..., objects, modes] given a contact, if there are masses
 
     def mode_margin(self) -> jax.Array:
         """The margin over the whole horizon if the object is in that mode, in stds.
@@ -73,6 +73,11 @@ class Separation:
 
         It has shape [...].
         """
+        if self._severity is None:
+            raise ValueError(
+                "pairwise_separation knows no masses or severity, so it has no risk: "
+                "use total_probability, or separation with a model"
+            )
         return summed(self._weighted_probability() * self._severity, (-2, -1))
 
     def _weighted_probability(self) -> jax.Array:
@@ -116,7 +121,7 @@ def _score(model: Model, tracks: Pair, one_to_one: bool) -> _PairScores:
     )
 
 
-def _out_of_reach(shape: tuple[int, ...], steps: int) -> _PairScores:
+def out_of_reach(shape: tuple[int, ...], steps: int) -> _PairScores:
     """The scores of pairs that never meet."""
     return _PairScores(
         by_step=jnp.full((*shape, steps), LARGEST_MARGIN, float_type()),
@@ -155,7 +160,7 @@ def separation(
     object_count, steps, mode_count = tracks.modes.shape
     shape = (*ego.shape[:-1], object_count, mode_count)
     if 0 in (*shape, steps):
-        scores = _out_of_reach(shape, steps)
+        scores = out_of_reach(shape, steps)
     else:
         scores = score_pairs(jax.tree_util.Partial(_score), models, ego, tracks.modes)
     return Separation(scores.by_step, tracks.lasting_weights(), scores.log_tail, scores.severity)

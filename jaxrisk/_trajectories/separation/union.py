@@ -50,23 +50,33 @@ class Addition(NamedTuple):
     tag: jax.Array
 
 
-def added_share(first: HalfSpace, other: HalfSpace) -> jax.Array:
-    """What the other adds, over the first's probability. Inside a contact, it is as at its edge."""
-    first_margin = jnp.maximum(first.margin, 0)
-    further = jnp.maximum(other.margin - first.margin, 0)
-    other_margin = first_margin + further
-    excess = 1 / (first_margin + further + _MILLS_OFFSET)  # x − β₂
+def beside_first(first: jax.Array, margin: jax.Array) -> jax.Array:
+    """A margin as it counts beside the least one. Inside a contact, it is as at its edge."""
+    return jnp.maximum(first, 0) + jnp.maximum(margin - first, 0)
 
-    # Q(β₂) / Q(β₁)
-    exponent = further * (first_margin + other_margin) / 2
+
+def tail_ratio(first: jax.Array, margin: jax.Array) -> jax.Array:
+    """Q(β₂) / Q(β₁), for 0 ≤ β₁ ≤ β₂."""
+    exponent = (margin - first) * (margin + first) / 2
     density_ratio = jnp.exp(-jnp.minimum(exponent, _LARGEST_EXPONENT))
-    tail_ratio = density_ratio * (first_margin + _MILLS_OFFSET) * excess
+    return density_ratio * (first + _MILLS_OFFSET) / (margin + _MILLS_OFFSET)
 
+
+def uncovered_part(cover: jax.Array, margin: jax.Array, cos: jax.Array) -> jax.Array:
+    """Of the half-space with this margin, the part that lies outside the one with `cover`."""
+    excess = 1 / (margin + _MILLS_OFFSET)  # x − β₂
     # For z = room / √(1 − ρ²), 2·Φ(z) − 1 is about z / √(z² + π/2).
-    cos = first.a * other.a + first.b * other.b + first.u * other.u
-    room = first_margin - cos * (other_margin + excess)
+    room = cover - cos * (margin + excess)
     sigmoid = room * jax.lax.rsqrt(room**2 + jnp.pi / 2 * abs(1 - cos**2) + 1e-6)
-    return tail_ratio * (1 + sigmoid) / 2
+    return (1 + sigmoid) / 2
+
+
+def added_share(first: HalfSpace, other: HalfSpace) -> jax.Array:
+    """What the other adds, over the first's probability."""
+    first_margin = jnp.maximum(first.margin, 0)
+    other_margin = beside_first(first.margin, other.margin)
+    cos = first.a * other.a + first.b * other.b + first.u * other.u
+    return tail_ratio(first_margin, other_margin) * uncovered_part(first_margin, other_margin, cos)
 
 
 @jax.named_scope("search_second")

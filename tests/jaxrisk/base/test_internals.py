@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from jaxrisk._base import compiling, internals
+from jaxrisk._base.barriers import barrier
 from planners._mpc import solve
 
 ONE = np.float32(1)
@@ -76,7 +77,7 @@ def test_options_reach_the_compiler_for_the_outermost_call_alone(tmp_path):
     def tripled(value):
         return 3 * value
 
-    function = internals.jit_with_options(tripled, {"xla_dump_to": str(tmp_path)})
+    function = internals.jit_with_options(tripled, {"xla_dump_to": str(tmp_path), "xla_gone": 1})
     with internals.cache_settings(jax_enable_compilation_cache=False):
         assert jax.jit(lambda value: function(value))(ONE) == 3
         assert not dumped()
@@ -92,7 +93,22 @@ def test_an_unknown_option_is_left_out():
 def test_xla_still_has_the_options_that_we_ask_for(option):
     options = {**compiling._WIDE_VECTORS, **solve._QUICK_TO_COMPILE}
     is_gone = option == "xla_cpu_use_fusion_emitters" and jax.__version_info__ >= (0, 11)
-    assert internals._are_known({option: options[option]}) != is_gone
+    assert internals._is_known(option, options[option]) != is_gone
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the barriers are for XLA's CPU fusion")
+def test_a_barrier_ends_a_loop():
+    def loops(between):
+        def two_results(value):
+            shared = between(value * value + 1)
+            return 2 * shared, shared + 3
+
+        program = jax.jit(two_results).lower(np.ones(4096, np.float32)).compile()
+        return program.as_text().count(" fusion(")
+
+    assert loops(barrier) == loops(lambda value: value) + 1
+    holds = loops(jax.lax.optimization_barrier) == loops(barrier)
+    assert holds == internals.KEEPS_OPTIMIZATION_BARRIERS
 
 
 def test_an_identity_of_ours_is_lowered_in_values_tangents_and_cotangents():

@@ -1,0 +1,103 @@
+"""Running a kernel whose arrays broadcast along their first axis, in pieces of that axis."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxrisk._base.arrays import PyTree
+from jaxrisk._base.padding import Batch, run_score
+from jaxrisk._trajectories.separation.sweep import pick
+
+# Outside a user's `jit`, one call gives at most about so many numbers, and at least the second.
+_MOST_IN_A_CALL = 2**23
+_LEAST_IN_A_CALL = 2**13
+_KEPT = "search result"
+
+
+class _Rows:
+    """A tree's leaves that have the rows on their first axis, apart from those that have 1."""
+
+    def __init__(self, tree: PyTree, count: int) -> None:
+        self._leaves, self._layout = jax.tree.flatten(tree)
+        self.varying = {
+            place: leaf for place, leaf in enumerate(self._leaves) if len(leaf) == count > 1
+        }
+
+    def tree_with(self, varying: dict[int, Any]) -> PyTree:
+        leaves = [varying.get(place, leaf) for place, leaf in enumerate(self._leaves)]
+        return jax.tree.unflatten(self._layout, leaves)
+
+
+def _padded_count(count: int, row_size: int) -> int:
+    """A power of two, or one and a half times that, so that at most a third is padding."""
+    rows = min(max(count, _LEAST_IN_A_CALL // row_size), max(_MOST_IN_A_CALL // row_size, 1))
+    power = 2 ** math.ceil(math.log2(rows))
+    return power * 3 // 4 if rows <= power * 3 // 4 else power
+
+
+def run_padded(
+    kernel: Callable[[PyTree], PyTree],
+    tree: PyTree,
+    shape: tuple[int, ...],
+    other_inputs: PyTree = (),
+) -> PyTree:
+    """`kernel(tree)` through the scores' entry point. Its results are about of this shape."""
+    count = shape[0]
+    rows = _Rows(tree, count)
+    if not rows.varying:
+        return kernel(tree)
+
+    def on_block(_: np.ndarray, varying: dict[int, Any]) -> PyTree:
+        return kernel(rows.tree_with(varying))
+
+    return run_score(
+        on_block,
+        [Batch(rows.varying, (count,))],
+        (count,),
+        _padded_count(count, math.prod(shape[1:])),
+        unpadded=lambda: kernel(tree),
+        other_inputs=(tree, other_inputs),
+    )
+
+
+def in_one_array(tree: PyTree) -> jax.Array:
+    """[leaves, ...] As `jnp.stack`, for which XLA would compile a loop for each leaf."""
+    leaves = jax.tree.leaves(tree)
+    rank = max(leaf.ndim for leaf in leaves)
+    return pick(np.arange(len(leaves)).reshape(-1, *[1] * rank), leaves)
+
+
+def kept(indices: PyTree) -> PyTree:
+    """What a search has found, marked so that a gradient does not search again."""
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, _KEPT), indices)
+
+
+def recomputed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a loop's body. A gradient computes its values again, but for those that are `kept`."""
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+
+def in_blocks(function: Callable[[PyTree], PyTree], tree: PyTree, most_rows: int) -> PyTree:
+    """`function(tree)` in a compiled loop. A gradient keeps only one block's values at a time."""
+    count = max(map(len, jax.tree.leaves(tree)))
+    blocks = math.ceil(count / max(most_rows, 1))
+    if blocks == 1:
+        return function(tree)
+    rows = _Rows(tree, count)
+    size = math.ceil(count / blocks)
+
+    def split(leaf: jax.Array) -> jax.Array:
+        widths = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, widths, mode="edge").reshape(blocks, size, *leaf.shape[1:])
+
+    def one_block(varying: dict[int, jax.Array]) -> PyTree:
+        return function(rows.tree_with(varying))
+
+    by_block = jax.lax.map(recomputed(one_block), jax.tree.map(split, rows.varying))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], by_block)
