@@ -10,14 +10,13 @@ BLOCK = 80.0
 
 def outlines(poses: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Polygons [...] for poses [..., 3] and sizes that broadcast to [..., 2]."""
-    x, y, heading = np.moveaxis(poses, -1, 0)[..., None]
+    turn = np.exp(1j * poses[..., 2:])
     length, width = np.moveaxis(np.asarray(sizes), -1, 0)[..., None]
-    ahead = length * np.array([0.5, 0.5, -0.5, -0.5])
-    left = width * np.array([-0.5, 0.5, 0.5, -0.5])
-    cos = np.cos(heading)
-    sin = np.sin(heading)
-    corners = np.stack([x + cos * ahead - sin * left, y + sin * ahead + cos * left], -1)
-    return shapely.polygons(corners)
+    offsets = (
+        length * np.array([1, 1, -1, -1, 1]) / 2 + width * np.array([-1j, 1j, 1j, -1j, -1j]) / 2
+    )
+    corners = poses[..., :1] + 1j * poses[..., 1:2] + turn * offsets
+    return shapely.polygons(corners[..., None].view(float))
 
 
 def arcs(starts: np.ndarray, speed: np.ndarray, curvature: np.ndarray, steps: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 Each measurement of memory or of a first call runs in a process of its own.
 """
 
+import gc
 import subprocess
 import sys
 from collections.abc import Callable
@@ -25,7 +26,9 @@ VEHICLE = jaxrisk.Vehicle(*CAR, 1500.0)
 STD = [0.4, 0.2, 0.02, 0.3]
 # A town with so many streets each way has about 200 segments, and about 20,000.
 SMALL = 1
-LARGE = 11
+LARGE = 12
+# So many samples must leave the road, which gives their share a std of under 7%.
+_LEAST_COUNT = 200
 
 
 def candidates(count: int = CANDIDATES) -> np.ndarray:
@@ -54,7 +57,10 @@ def _ragged(area: shapely.Geometry, segments: int) -> shapely.Geometry:
 
 
 def _race(name: str, ours: Callable[[], object], theirs: Callable[[], object]) -> list[str]:
+    # Python's collector would take most of shapely's time, in a process with so many objects.
+    gc.disable()
     own_seconds, their_seconds = np.median(by_round(ours, theirs, rounds=7, repeats=2), 2).T
+    gc.enable()
     return ratio_row(name, own_seconds, their_seconds, "ms")
 
 
@@ -199,11 +205,13 @@ def edge_ratios(count: int, samples: int, seed: int = 0) -> np.ndarray:
         estimate = float(road.separation(VEHICLE, ego).total_probability())
         # Those that are estimated far too low would still be counted.
         if estimate < 0.5 and oracle.chance_of_leaving(area, poses, std, 200) > 0.01:
-            ratios.append(estimate / oracle.chance_of_leaving(area, poses, std, samples, 1))
+            counted = oracle.chance_of_leaving(area, poses, std, samples, 1)
+            if counted * samples >= _LEAST_COUNT:
+                ratios.append(estimate / counted)
     return np.array(ratios)
 
 
-def pair_errors(count: int, seed: int = 0) -> np.ndarray:
+def pair_ratios(count: int, seed: int = 0) -> np.ndarray:
     """`pairwise_separation`'s probability over the oracle's, for two that are both unsure."""
     rng = np.random.default_rng(seed)
     ratios: list[float] = []
@@ -232,8 +240,8 @@ def errors() -> list[list[str]]:
 
     return [
         ["Probability over the truth", "Cases", "Least", "5%", "Median", "95%", "Most"],
-        row("`Edges.separation`", edge_ratios(100, 10_000)),
-        row("`pairwise_separation`", pair_errors(200)),
+        row("`Edges.separation`", edge_ratios(100, 20_000)),
+        row("`pairwise_separation`", pair_ratios(200)),
     ]
 
 

@@ -189,3 +189,34 @@ def test_the_code_in_its_page_runs():
         (ROOT / "docs" / "pytorch.md").read_text("utf-8").split("```py\n")[1].split("```")[0], found
     )
     assert found["poses"].grad[..., 1].sum() > 0
+
+
+def to_a_car(poses):
+    return jaxrisk.clearance(poses, [4.0, 2.0], [[0.0, -1.0, 0.0]], [9.0, 2.0])
+
+
+def to_a_wall(poses):
+    return WALL.clearance(poses, [4.0, 2.0])
+
+
+def stds_to_a_wall(poses):
+    ego = jaxrisk.EgoState(poses, 0.0, np.eye(2))
+    return WALL.separation(jaxrisk.Vehicle(4.0, 2.0), ego).margin()
+
+
+def stds_to_a_car(poses):
+    means = jnp.pad(jnp.stack([poses, np.array([[0.0, -1.0, 0.0]])]), [(0, 0), (0, 0), (0, 1)])
+    states = jaxrisk.ObjectState.from_std(means, [0.5**0.5, 0.5**0.5, 0, 0])
+    return jaxrisk.pairwise_separation(states, [[4.0, 2.0], [9.0, 2.0]]).margin()[0]
+
+
+WALL = jaxrisk.Edges([[[-20, 0], [20, 0]]])
+
+
+@pytest.mark.parametrize("score", [to_a_car, to_a_wall, stds_to_a_wall, stds_to_a_car])
+def test_the_scores_of_scenes_have_their_closed_forms(torch, torch_function, score):
+    poses = torch.tensor([[0.0, 4.0, 0.3]], requires_grad=True)
+    gap = torch_function(score)(poses).sum()
+    gap.backward()
+    assert gap.item() == pytest.approx(4 - 2 * np.sin(0.3) - np.cos(0.3), abs=2e-3)
+    np.testing.assert_allclose(poses.grad, [[0, 1, np.sin(0.3) - 2 * np.cos(0.3)]], atol=5e-3)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxrisk._base.arrays import PyTree
+from jaxrisk._base.barriers import transpose_barrier
 from jaxrisk._base.padding import Batch, run_score
 from jaxrisk._trajectories.separation.sweep import pick
 
@@ -97,7 +98,8 @@ def in_blocks(function: Callable[[PyTree], PyTree], tree: PyTree, most_rows: int
         return jnp.pad(leaf, widths, mode="edge").reshape(blocks, size, *leaf.shape[1:])
 
     def one_block(varying: dict[int, jax.Array]) -> PyTree:
-        return function(rows.tree_with(varying))
+        # XLA does not vectorise a loop that writes into a slice of the whole result.
+        return jax.tree.map(transpose_barrier, function(rows.tree_with(varying)))
 
     by_block = jax.lax.map(recomputed(one_block), jax.tree.map(split, rows.varying))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], by_block)

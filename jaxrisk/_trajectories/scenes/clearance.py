@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import Numeric, float_type, read_mask
+from jaxrisk._base.arrays import Numeric, Real, float_type, read_mask
 from jaxrisk._base.compiling import chunk_size, usual_promotion, wide_jit
 from jaxrisk._margin import LARGEST_MARGIN
 from jaxrisk._trajectories.scenes.batches import in_blocks, run_padded
@@ -30,7 +30,7 @@ class _Pairs(NamedTuple):
     valid: Any
 
 
-def _way_out(distance: jax.Array, across: jax.Array, travel: jax.Array) -> jax.Array:
+def _way_out(distance: jax.Array, across: jax.Array, travel: Real) -> jax.Array:
     """While one box passes through the other, its least depth can be the same from step to step.
 
     The way out is then across their motion, so that depth gets a share.

@@ -83,7 +83,7 @@ class _Reach(NamedTuple):
     errors: tuple[jax.Array, jax.Array, jax.Array]
 
 
-def reach_of(at: End, direction: Vector, diagonal: np.ndarray | float) -> _Reach:
+def _reach_of(at: End, direction: Vector, diagonal: np.ndarray) -> _Reach:
     """For the corner that faces that way, of the two on the `diagonal`, which is 1 or −1."""
     along = direction.dot(at.axis)
     across = at.axis.cross(direction)
@@ -119,11 +119,11 @@ def half_spaces(first: Body, second: Body, *, is_edge: bool) -> HalfSpaces:
     # A condition's bits are the end of the sweep, and the diagonals of the two bodies.
     condition = np.arange(CONDITIONS).reshape(-1, *[1] * normal.x.ndim)
     is_start = (condition >= 4) & (follows > 0)
-    first_diagonal = np.float32(1 - (condition & 2))
-    second_diagonal = np.float32(1 - 2 * (condition & 1))
-    ahead = reach_of(either(is_start, first.start, first.end), normal, first_diagonal)
+    first_diagonal = (1 - (condition & 2)).astype(np.float32)
+    second_diagonal = (1 - 2 * (condition & 1)).astype(np.float32)
+    ahead = _reach_of(either(is_start, first.start, first.end), normal, first_diagonal)
     backwards = Vector(-normal.x, -normal.y)
-    behind = reach_of(either(is_start, second.start, second.end), backwards, second_diagonal)
+    behind = _reach_of(either(is_start, second.start, second.end), backwards, second_diagonal)
 
     apart = normal.dot(offset) - jnp.where(is_start, normal.dot(motion), 0)
     errors = ahead.errors + behind.errors

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrisk._base.arrays import Real, Tree
 from jaxrisk._base.barriers import mask_barrier
@@ -71,7 +72,7 @@ def reach_along(sides: Sequence[Side], direction: Vector) -> jax.Array:
     return unrolled_sum(side.half * even_abs(side.axis.dot(direction)) for side in sides)
 
 
-def either(condition: jax.Array, yes: Tree, no: Tree) -> Tree:
+def either(condition: jax.Array | np.ndarray, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), yes, no)
 
 

@@ -116,8 +116,8 @@ class Solution:
     cost: jax.Array
     usage: jax.Array
     within_bounds: jax.Array
-    is_converged: jax.Array
-    is_trapped: jax.Array
+    is_converged: jax.Array | bool = dataclasses.field(default=False, kw_only=True)
+    is_trapped: jax.Array | bool = dataclasses.field(default=False, kw_only=True)
     _usage_by_forecast: jax.Array = dataclasses.field(repr=False)
     # The states, before float32 rounds them to the world.
     _from_origin: jax.Array = dataclasses.field(repr=False)

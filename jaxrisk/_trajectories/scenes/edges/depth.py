@@ -1,7 +1,7 @@
 """How far a box is off the road, and which way leads back.
 
-A corner's nearest segment tells which side it is on. A box can also cross an edge with no corner off
-the road, as over the tip of an island.
+A corner's nearest segment tells which side it is on. A box can also cross an edge with no corner
+off the road, as over the tip of an island.
 """
 
 import functools
@@ -26,8 +26,8 @@ from jaxrisk._trajectories.scenes.polygon import (
 )
 
 # The four corners and the centre, in half-lengths ahead and half-widths to the left.
-_AHEAD = np.float32([1, 1, -1, -1, 0])
-_LEFT = np.float32([1, -1, 1, -1, 0])
+_AHEAD = np.array([1, 1, -1, -1, 0], np.float32)
+_LEFT = np.array([1, -1, 1, -1, 0], np.float32)
 # In radians. A line that doubles back on itself is the tip of a wall, whichever way rounding turns.
 _STRAIGHT = 1e-5
 # Cosines with the way in which a box would leave a segment. Above the first, the next segment goes
@@ -144,12 +144,7 @@ class SweptBox(NamedTuple):
         gap = self.gap_to(segment)
         axis = segment.side.axis
         blocked = Vector(axis.y, -axis.x)
-        # The box leaves against the normal, past one end of the segment.
-        is_past_start = gap.normal.dot(axis) > 0
-        neighbour = either(is_past_start, segment.before, segment.after)
-        is_open = (neighbour.x == axis.x) & (neighbour.y == axis.y)
-        goes_on = jnp.where(is_past_start, 1, -1) * gap.normal.dot(neighbour) > _GOES_ON
-        is_a_way = (is_open | ~goes_on) & (gap.normal.dot(blocked) > _BEHIND)
+        is_a_way = (segment.goes_on(gap.normal) <= _GOES_ON) & (gap.normal.dot(blocked) > _BEHIND)
 
         is_off = gap.distance < 0
         must_go_straight = is_off & ~is_a_way

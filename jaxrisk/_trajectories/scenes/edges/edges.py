@@ -30,7 +30,7 @@ from jaxrisk._trajectories.scenes.boxes import Given, with_leading
 from jaxrisk._trajectories.scenes.clearance import result_shape
 from jaxrisk._trajectories.scenes.edges.areas import rings_of
 from jaxrisk._trajectories.scenes.edges.gaps import Drives, gaps
-from jaxrisk._trajectories.scenes.edges.lines import read_lines, simplified
+from jaxrisk._trajectories.scenes.edges.lines import joined, read_lines, simplified
 from jaxrisk._trajectories.scenes.edges.margins import Egos, margins
 from jaxrisk._trajectories.scenes.edges.segments import Layout, layout_of, padded
 from jaxrisk._trajectories.separation.separation import Separation, out_of_reach
@@ -60,13 +60,14 @@ class Edges:
     Args:
         lines: Polylines of x and y in metres, each with shape [points, 2], and with the free side
             on its left. A ring repeats its first point, and a wall that is free on both sides is
-            given once each way. Points that lie within 1 mm of a straight line are dropped.
+            given once each way. Lines that meet end to start are joined, and points within 4 mm of
+            a straight line are dropped.
     """
 
     _layout: Layout = field(init=False)
 
     def __init__(self, lines: Iterable[Numeric]) -> None:
-        assign(self, _layout=layout_of(simplified(read_lines(lines))))
+        assign(self, _layout=layout_of(simplified(joined(read_lines(lines)))))
 
     @classmethod
     def _of(cls, layout: Layout) -> Self:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk._base.barriers import barrier, transpose_barrier
 from jaxrisk._base.compiling import chunk_size
 from jaxrisk._base.xla import unrolled_max, unrolled_min
 from jaxrisk._geometry.vector import Vector
@@ -57,7 +58,9 @@ def centre_on_map(layout: Layout, placed: Any) -> Vector:
 def _gaps_of_block(layout: Layout, swept: bool, drives: Drives) -> jax.Array:
     valid = drives.valid
     track = track_of(drives.boxes, valid)
-    sweep = track.sweeps(valid) if swept else track.standing
+    # Nothing bad may reach the search, where a box shares its block with others.
+    is_present = track.is_sound if valid is None else track.is_sound & valid
+    sweep = track.sweeps(is_present) if swept else track.standing
     is_sound = track.is_sound_all_along(valid) if swept else track.is_sound
     end = track.standing
     motion = Side.along(sweep.motion) if swept else None
@@ -65,18 +68,16 @@ def _gaps_of_block(layout: Layout, swept: bool, drives: Drives) -> jax.Array:
         swept=SweptBox(centre_on_map(layout, sweep), sweep.sides, motion),
         outline=Outline(centre_on_map(layout, end), end.axis, end.half_length, end.half_width),
     )
-    # A box whose step before is bad still has corners that the next step reads.
-    is_present = track.is_sound if valid is None else track.is_sound & valid
     queries = Queries(box, box.swept.extent(sweep.swing), is_present)
-    found = jnp.maximum(search(layout, Rule(_measure, _reach), queries), 0)
+    (nearest,), by_point = search(layout, Rule(_measure, _reach), queries)
 
-    depth = box.outline.depths(layout.segments_at(found[1:]))
-    off_road = unrolled_min(jnp.where(depth.is_off, -depth.metres, LARGEST_MARGIN))
+    depth = box.outline.depths(layout.segments_at(by_point))
+    off_road = barrier(unrolled_min(jnp.where(depth.is_off, -depth.metres, LARGEST_MARGIN)))
     if swept:
-        before = step_before(off_road)
-        before = before if valid is None else jnp.where(step_before(valid), before, off_road)
+        before = jnp.where(step_before(is_present), step_before(off_road), off_road)
         off_road = unrolled_min([off_road, before])
-    to_nearest = -box.swept.depth_across(layout.segments_at(found[0])).metres - sweep.swing
+    crossing = box.swept.depth_across(layout.segments_at(nearest))
+    to_nearest = transpose_barrier(-crossing.metres - sweep.swing)
     metres = either_of_equals(off_road < to_nearest, off_road, to_nearest)
     return finished(metres, [is_sound], valid)
 

@@ -1,5 +1,6 @@
-"""Reading a user's polylines, and dropping the points that only draw them more finely."""
+"""A user's polylines: reading them, and undoing what only draws them more finely."""
 
+import collections
 import itertools
 from collections.abc import Iterable
 
@@ -12,6 +13,8 @@ from jaxrisk._base.rounding import fine_positions
 
 # In metres. A line moves by at most this much when points are dropped.
 TOLERANCE = 4e-3
+# In metres. Two ends meet if they round to the same multiple of this.
+_MEETING = 1e-3
 # A zigzag can take a round for each of its points. After so many, the rest are kept.
 _MOST_ROUNDS = 64
 
@@ -50,6 +53,35 @@ def read_lines(lines: Iterable[Numeric]) -> list[np.ndarray]:
     if not lines:
         raise ValueError("lines must hold at least one polyline")
     return [_read_line(f"lines[{place}]", line) for place, line in enumerate(lines)]
+
+
+def _place_of(point: complex) -> complex:
+    return complex(round(point.real / _MEETING), round(point.imag / _MEETING))
+
+
+def joined(lines: list[np.ndarray]) -> list[np.ndarray]:
+    """A line that begins where one ends is made one with it. A ring's two ends are then equal."""
+    starting_at: dict[complex, list[int]] = collections.defaultdict(list)
+    for number, line in enumerate(lines):
+        starting_at[_place_of(line[0])].append(number)
+    ends = {_place_of(line[-1]) for line in lines}
+    # The first lines of open chains come first, so that none is taken up in its middle.
+    order = sorted(range(len(lines)), key=lambda number: _place_of(lines[number][0]) in ends)
+
+    chains = []
+    for number in order:
+        start = _place_of(lines[number][0])
+        if number not in starting_at[start]:
+            continue
+        starting_at[start].remove(number)
+        parts = [lines[number]]
+        while (end := _place_of(parts[-1][-1])) != start and starting_at[end]:
+            parts.append(lines[starting_at[end].pop()][1:])
+        chain = np.concatenate(parts)
+        if end == start:
+            chain[-1] = chain[0]
+        chains.append(chain)
+    return chains
 
 
 def _distances_to_chords(points: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The stds between an unsure ego and a map's edges.
 
 The ego's errors are drawn once, for all segments. In each sweep, the segment that is the fewest
-stds away is found for each of four directions, and a few ways into contact among all of those give
+stds away is found for each of eight directions, and a few ways into contact among all of those give
 the probability. A segment that only repeats another's half-space adds nothing.
 """
 
@@ -38,14 +38,16 @@ from jaxrisk._trajectories.scenes.ways import apart
 from jaxrisk._trajectories.separation.impact import mean_over_time
 from jaxrisk._trajectories.separation.union import log_joint_tail
 
-# Ahead, behind, and to each side.
-_DIRECTIONS = 4
-_DIRECTION_BITS = 2
+# The eighths of a turn, in the stretched plane. With fewer, one wall of a funnel hides the other.
+_DIRECTIONS = 8
+_DIRECTION_BITS = 3
 # The front and the rear can each meet the edge on either side, and a bend or an end adds more.
 _WAYS = 6
 # A segment that is so many stds beyond the nearest adds under 1e-4 to its probability.
 _FURTHER_STDS = 4.0
-_SWEEPS_AT_A_TIME = 2**12
+# A cosine that is well above rounding.
+_GOES_ON = 0.02
+_SWEEPS_AT_A_TIME = 2**11
 
 
 class Egos(NamedTuple):
@@ -94,8 +96,11 @@ def _measure(ego: _Seeker, segment: Segment) -> tuple[jax.Array, jax.Array]:
     heading = ego.stretched_sides[0].axis
     ahead = heading.dot(gap.normal)
     left = heading.cross(gap.normal)
-    direction = 2 * (ahead > left) + (ahead > -left)
-    distance = barrier(tagged(gap.distance + 1e-20, direction, _DIRECTION_BITS))
+    direction = 4 * (ahead > 0) + 2 * (left > 0) + (abs(ahead) > abs(left))
+    # Where the edge goes on towards the ego, this segment's end is no way into contact of its own.
+    goes_on = segment.goes_on(ego.stretch.normal_before(gap.normal))
+    distance = jnp.where((gap.distance > 0) & (goes_on > _GOES_ON), UNMEASURED, gap.distance)
+    distance = barrier(tagged(distance + 1e-20, direction, _DIRECTION_BITS))
     is_that_way = tag_of(distance, _DIRECTION_BITS) == np.arange(_DIRECTIONS)[:, None, None, None]
     by_direction = jnp.where(is_that_way, distance, UNMEASURED)
     return by_direction, ego.outline.squared_distances(segment)
@@ -128,9 +133,9 @@ def _in_stds(body: Body, depth: Depth) -> jax.Array:
 
 def _off_road(layout: Layout, body: Body, by_point: jax.Array, nearest: jax.Array) -> jax.Array:
     """[steps, egos] The depth that `clearance` would give, in stds, which leads back."""
-    depths = _outline(body).depths(layout.segments_at(jnp.maximum(by_point, 0)))
+    depths = _outline(body).depths(layout.segments_at(by_point))
     at_step = unrolled_min(_in_stds(body, depths))
-    crossing = _swept_box(body).depth_across(layout.segments_at(jnp.maximum(nearest, 0)))
+    crossing = _swept_box(body).depth_across(layout.segments_at(nearest))
     at_step_before = at_sweep_starts(at_step, body.is_present > 0)
     return barrier(unrolled_min([at_step, at_step_before, _in_stds(body, crossing)]))
 
@@ -140,11 +145,11 @@ def _scores_of_block(layout: Layout, egos: Egos) -> Scores:
     is_sound &= checks.passes(egos.mass, checks.POSITIVE) & (egos.size > 0).all(-1)
     zero = jnp.zeros_like(body.is_present)
     body = body._replace(centre=centre_on_map(layout, body), remainder=Vector(zero, zero))
-    found = search(layout, Rule(_measure, _reach), _queries(jax.lax.stop_gradient(body), is_sound))
-    by_direction, by_point = jnp.split(found, [_DIRECTIONS])
+    queries = _queries(jax.lax.stop_gradient(body), is_sound)
+    by_direction, by_point = search(layout, Rule(_measure, _reach), queries)
 
     all_sweeps = by_direction.reshape(-1, zero.shape[1])
-    segments = layout.segments_at(jnp.maximum(all_sweeps, 0))
+    segments = layout.segments_at(all_sweeps)
     edges = fixed_body(segments.centre, segments.side, all_sweeps != NONE)
     near = apart(jnp.tile(stacked(body), (_DIRECTIONS, 1)), stacked(edges), _WAYS, is_edge=True)
 

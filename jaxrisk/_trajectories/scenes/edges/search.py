@@ -9,7 +9,7 @@ Nothing here is differentiated.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,9 @@ _SHIFT = 2e-3
 # In metres: more than that shift, and than rounding.
 _SLACK = 0.01
 
+# Arrays [measures, ...], of which XLA computes each in a loop of its own.
+_Measures: TypeAlias = tuple[jax.Array, ...]
+
 
 class Rule(NamedTuple):
     """Both functions get the bodies as arrays [blocks, block size].
@@ -50,8 +53,8 @@ class Rule(NamedTuple):
             matters, where `least` is the tuple of the least measures so far.
     """
 
-    measure: Callable[[PyTree, Segment], tuple[jax.Array, ...]]
-    reach: Callable[[PyTree, tuple[jax.Array, ...]], jax.Array]
+    measure: Callable[[PyTree, Segment], _Measures]
+    reach: Callable[[PyTree, _Measures], jax.Array]
 
 
 class Queries(NamedTuple):
@@ -65,8 +68,8 @@ class Queries(NamedTuple):
 class _Turn(NamedTuple):
     key: jax.Array  # [blocks] of the group that is visited next
     goes_on: jax.Array
-    least: tuple[jax.Array, ...]  # each is tagged with its segment's place in the group
-    groups: tuple[jax.Array, ...]  # in which those were found
+    least: _Measures  # each is tagged with its segment's place in the group
+    groups: _Measures  # in which those were found
 
 
 def _keys(layout: Layout, queries: Queries, group_bits: int) -> jax.Array:
@@ -89,13 +92,13 @@ def _keys(layout: Layout, queries: Queries, group_bits: int) -> jax.Array:
     )
 
 
-def _search_blocks(layout: Layout, rule: Rule, queries: Queries) -> jax.Array:
-    """[measures, blocks, block size]"""
+def _search_blocks(layout: Layout, rule: Rule, queries: Queries) -> tuple[_Measures, _Measures]:
+    """The least measures, and the groups in which they were found."""
     group_bits = (layout.boxes.shape[1] - 1).bit_length()
     keys = _keys(layout, queries, group_bits)
     places = np.arange(GROUP_SIZE, dtype=np.int32)[:, None, None]
 
-    def least_in(group: jax.Array) -> tuple[jax.Array, ...]:
+    def least_in(group: jax.Array) -> _Measures:
         segments = layout.segments_at(GROUP_SIZE * group[:, None] + places)
         shifted = segments.centre.plus(segments.side.axis.left(), _SHIFT)
         segments = segments._replace(centre=jax.tree.map(barrier, shifted))
@@ -134,9 +137,7 @@ def _search_blocks(layout: Layout, rule: Rule, queries: Queries) -> jax.Array:
     end = jax.lax.while_loop(
         lambda turn: turn.goes_on, one_turn, like_each_of(start, layout, queries)
     )
-    groups = jnp.concatenate(end.groups)
-    in_group = tag_of(jnp.concatenate(end.least), _SEGMENT_BITS).astype(jnp.int32)
-    return jnp.where(groups == NONE, NONE, GROUP_SIZE * groups + in_group)
+    return end.least, end.groups
 
 
 def _order_along_curve(queries: Queries) -> jax.Array:
@@ -156,8 +157,8 @@ def _order_along_curve(queries: Queries) -> jax.Array:
 
 
 @jax.named_scope("search_segments")
-def search(layout: Layout, rule: Rule, queries: Queries) -> jax.Array:
-    """[measures, ...] The index of the segment for which each measure is least, or `NONE`."""
+def search(layout: Layout, rule: Rule, queries: Queries) -> _Measures:
+    """The index of the segment for which each measure is least, or `NONE`."""
     layout, queries = jax.lax.stop_gradient((layout, queries))
     shape = np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(queries)))
     queries = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), queries)
@@ -171,13 +172,18 @@ def search(layout: Layout, rule: Rule, queries: Queries) -> jax.Array:
     leaves, structure = jax.tree.flatten(queries)
     fields = barrier(jnp.stack([leaf.ravel() for leaf in leaves], -1))
 
-    def one_round(index: jax.Array) -> jax.Array:
+    def one_round(index: jax.Array) -> tuple[_Measures, _Measures]:
         rows = fields.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         columns = jnp.unstack(barrier(jnp.moveaxis(barrier(rows), -1, 0)))
-        found = _search_blocks(layout, rule, jax.tree.unflatten(structure, columns))
-        return jnp.moveaxis(found, 0, -1)
+        return _search_blocks(layout, rule, jax.tree.unflatten(structure, columns))
 
-    found = jax.lax.map(one_round, padded.reshape(rounds, blocks, _BLOCK_SIZE))
-    found = found.reshape(len(padded), -1)[:count]
-    in_order = jnp.zeros_like(found).at[order].set(found, unique_indices=True)
-    return kept(in_order.T.reshape(-1, *shape))
+    least, groups = jax.lax.map(one_round, padded.reshape(rounds, blocks, _BLOCK_SIZE))
+    place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype))
+
+    def indices(least: jax.Array, groups: jax.Array) -> jax.Array:
+        in_group = tag_of(least, _SEGMENT_BITS).astype(jnp.int32)
+        index = jnp.where(groups == NONE, NONE, GROUP_SIZE * groups + in_group)
+        in_order = index.swapaxes(0, 1).reshape(-1, len(padded))
+        return in_order.at[:, place].get(mode="promise_in_bounds").reshape(-1, *shape)
+
+    return kept(tuple(map(indices, least, groups)))

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.arrays import FLOAT32_REACH, float_type, to_jax
-from jaxrisk._base.barriers import barrier, precision_barrier
-from jaxrisk._geometry.vector import Vector
+from jaxrisk._base.barriers import barrier, precision_barrier, transpose_barrier
+from jaxrisk._geometry.vector import Vector, sign
 from jaxrisk._trajectories.scenes.edges.hilbert import place_on_curve
-from jaxrisk._trajectories.scenes.edges.lines import TOLERANCE
-from jaxrisk._trajectories.scenes.polygon import Side
+from jaxrisk._trajectories.scenes.polygon import Side, either
 
 GROUP_SIZE = 8
 # A map is padded to a power of two of groups, and to at least so many.
@@ -29,6 +28,19 @@ class Segment(NamedTuple):
     # The axes of the segments that it follows and leads to. At an open end, its own.
     before: Vector
     after: Vector
+
+    def goes_on(self, normal: Vector) -> jax.Array:
+        """For a body that this normal leads away from: how steeply the edge goes on towards it.
+
+        That is the lesser of two cosines: along this segment to its nearer end, and on along the
+        next. It is not positive if the body faces the segment, or the edge ends or turns away.
+        """
+        axis = self.side.axis
+        along = normal.dot(axis)
+        neighbour = either(along > 0, self.before, self.after)
+        is_open = (neighbour.x == axis.x) & (neighbour.y == axis.y)
+        onwards = jnp.where(is_open, 0, sign(along) * normal.dot(neighbour))
+        return jnp.minimum(abs(along), onwards)
 
 
 class Extent(NamedTuple):
@@ -61,8 +73,12 @@ class Layout(NamedTuple):
         return Extent(Vector(left, bottom), Vector(right, top))
 
     def segments_at(self, index: jax.Array) -> Segment:
+        """A negative index, for none, gets the first."""
+        index = jnp.maximum(index, 0)
         rows = self.table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        x, y, cos, sin, half, *others = jnp.unstack(barrier(jnp.moveaxis(barrier(rows), -1, 0)))
+        x, y, cos, sin, half, *others = jnp.unstack(
+            barrier(jnp.moveaxis(transpose_barrier(rows), -1, 0))
+        )
         before = Vector(*others[:2])
         after = Vector(*others[2:])
         return Segment(Vector(x, y), Side(Vector(cos, sin), half), before, after)
@@ -86,20 +102,14 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def _pieces_of(lines: list[np.ndarray]) -> _Pieces:
-    """A line that begins where one ends is joined to it, and first of all to itself."""
     lines = [line[np.diff(line, prepend=np.inf) != 0] for line in lines]
-    axes = [_unit(np.diff(line)) for line in lines]
-    starts = [np.round(line[0] / TOLERANCE) for line in lines]
-    ends = [np.round(line[-1] / TOLERANCE) for line in lines]
-    leaving = {start: own[0] for start, own in zip(starts, axes, strict=True)}
-    arriving = {end: own[-1] for end, own in zip(ends, axes, strict=True)}
-
     before = []
     after = []
-    for start, end, own in zip(starts, ends, axes, strict=True):
-        is_ring = start == end
-        before += [own[-1:] if is_ring else [arriving.get(start, own[0])], own[:-1]]
-        after += [own[1:], own[:1] if is_ring else [leaving.get(end, own[-1])]]
+    for line in lines:
+        axes = _unit(np.diff(line))
+        is_ring = line[0] == line[-1]
+        before += [axes[-1:] if is_ring else axes[:1], axes[:-1]]
+        after += [axes[1:], axes[:1] if is_ring else axes[-1:]]
     return _Pieces(
         start=np.concatenate([line[:-1] for line in lines]),
         end=np.concatenate([line[1:] for line in lines]),
