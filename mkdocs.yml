@@ -53,6 +53,7 @@ nav:
       - severities.md
       - first-contact.md
       - separation.md
+      - scenes.md
       - steps-and-data-sets.md
       - integrators.md
       - pytorch.md

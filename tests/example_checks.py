@@ -9,9 +9,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import shapely
 from scipy.stats import norm
 
-from benchmarks import path_oracle, sampled_contact, tail_oracle
+from benchmarks import path_oracle, sampled_contact, scene_oracle, tail_oracle
 from tests.jaxrisk import sampled
 
 CAR = (4.5, 1.8)
@@ -39,6 +40,20 @@ def true_contact_of_modes(poses, road_user):
 def assert_a_picture_was_written(printed):
     (path,) = re.findall(r"wrote (\S+)", printed)
     assert plt.imread(Path(path))[..., :3].std() > 0.05
+
+
+def candidates_on_a_map(found, printed):
+    assert_a_picture_was_written(printed)
+    scene, some = found["scene"], slice(None, None, 13)
+    bodies = scene_oracle.outlines(found["candidates"][some], CAR)
+    traffic = scene_oracle.outlines(scene.traffic, scene.sizes[:, None])
+    to_traffic = shapely.distance(bodies[:, None], traffic).min((1, 2))
+    to_edges = shapely.distance(bodies, shapely.multilinestrings(scene.road.segments)).min(1)
+    true, is_clear = np.minimum(to_traffic, to_edges), found["is_clear"][some]
+    assert true[is_clear].min() > 0.2
+    assert true[~is_clear].max() < 0.6
+    assert 0.1 < is_clear.mean() < 0.5
+    assert found["is_clear"][found["best"]]
 
 
 def casadi_constraint(found, printed):
@@ -147,6 +162,19 @@ def paper_cases(found, printed):
     ]
 
 
+def pulling_clear(found, printed):
+    assert_a_picture_was_written(printed)
+    edges, least = shapely.multilinestrings(found["road"].segments), []
+    for means in found["states"].values():
+        bodies = scene_oracle.outlines(np.asarray(means[..., :3], float), found["sizes"][:, None])
+        first, second = np.triu_indices(len(bodies), 1)
+        between = shapely.distance(bodies[first], bodies[second])
+        least.append([between.min(), shapely.distance(bodies, edges).min()])
+    before, after = least
+    assert before == [0, 0]
+    assert min(after) > 0.2
+
+
 def sampling_planner(found, printed):
     def true(candidate):
         poses, traffic = found["candidates"].pose[candidate], found["traffic"]
@@ -172,6 +200,7 @@ def shapes(found, printed):
 CHECKS = {
     check.__name__: check
     for check in (
+        candidates_on_a_map,
         casadi_constraint,
         custom_severity,
         learning_weights,
@@ -181,6 +210,7 @@ CHECKS = {
         optax_loop,
         own_optimiser,
         paper_cases,
+        pulling_clear,
         sampling_planner,
         shapes,
     )

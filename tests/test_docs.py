@@ -12,8 +12,9 @@ from nbclient import NotebookClient
 
 import jaxrisk
 from jaxrisk.__main__ import main as score
+from jaxrisk.recordings import read
 from planners.__main__ import main as drive
-from tests.example_checks import CHECKS
+from tests.example_checks import CHECKS, assert_a_picture_was_written
 from tests.pages import code_of, faults_of, shown_numbers
 
 ROOT = Path(__file__).parents[1]
@@ -135,10 +136,22 @@ def script_case(script):
 @pytest.mark.parametrize("script", [script_case(script) for script in SCRIPTS])
 def test_example_script(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script.name])
     plt.close("all")
     found, printed = runpy.run_path(str(script), run_name="__main__"), capsys.readouterr().out
     assert printed
     CHECKS[script.stem](found, printed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["candidates_on_a_map", "pulling_clear"])
+def test_an_example_on_a_map_takes_a_commonroad_file(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, str(ROOT / "examples" / "two_lanes.xml")])
+    found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    road = found["road"] if "road" in found else found["scene"].road
+    assert (road.segments == read(sys.argv[1]).road().segments).all()
+    assert_a_picture_was_written(capsys.readouterr().out)
 
 
 @pytest.mark.slow

@@ -112,3 +112,11 @@ def test_the_egos_sideways_speed_is_left_out_aloud(tmp_path):
     path = written(tmp_path)
     path.write_text(path.read_text().replace("yawRate", "velocityY"))
     assert "velocityY is ignored" in read_task(path).notices[0]
+
+
+@pytest.mark.parametrize("forecast", ["recorded", "constant_velocity", "kinematic"])
+def test_an_obstacles_type_is_its_kind_whatever_its_size(tmp_path, forecast):
+    for label, kind in (("pedestrian", "pedestrian"), ("bicycle", "cyclist"), ("car", "vehicle")):
+        obstacle = moving(at(20, 9), at(20, 9, 1)).replace(">car<", f">{label}<")
+        (actor,) = read_task(written(tmp_path, obstacle), forecast=forecast).scene.actors
+        assert actor.forecast(0, 0.1 * np.arange(1, 31)).kind == kind

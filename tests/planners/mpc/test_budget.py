@@ -121,6 +121,17 @@ def test_a_plan_ends_where_the_ego_can_still_stop(distance):
     assert x > 50
 
 
+def test_a_plan_says_when_it_ends_too_fast_to_stop():
+    trapped, free = (plan(40, [parked(x)], budget=Budget(1e-3)) for x in (108, 200))
+    assert trapped.status is Status.WITHIN_BOUNDS
+    assert (trapped.is_trapped, free.is_trapped) == (True, False)
+
+
+def test_a_follower_that_is_forecast_to_drive_through_the_ego_does_not_trap_it():
+    forecasts = [parked(22), moving(-15, 0, 0, 10)]
+    assert not plan(10, forecasts, budget=Budget(1e-3)).is_trapped
+
+
 def test_a_heavy_cost_does_not_outweigh_the_budget():
     forecasts = [parked(26), moving(-14, 0, 0, 4)]
     found = plan(10, forecasts, budget=Budget(1e-3), weights=planners.Weights(speed=50))

@@ -28,10 +28,11 @@ def climbed(gap_of, count, stride=0.05, strides=200):
     return np.asarray(climb(jnp.zeros((count, 2))))
 
 
-def assert_derivatives_match_differences(function, at, step=1e-6):
+def assert_derivatives_match_differences(function, at):
     """For a function of rows [cases, numbers] with a value for each. Needs float64."""
 
     def by_number(of):
+        step = 1e-6
         moves = step * np.eye(at.shape[1])
         return np.stack([(of(at + each) - of(at - each)) / (2 * step) for each in moves], -1)
 

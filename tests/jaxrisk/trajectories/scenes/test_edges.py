@@ -206,10 +206,10 @@ def test_under_jit_only_the_entries_that_read_bad_input_are_nan():
         gaps, pull_back = jax.vjp(lambda poses: road.clearance(poses, sizes, valid=valid), poses)
         return gaps, *pull_back(jnp.ones_like(gaps))
 
-    clean, clean_gradient = gaps_and_gradient(poses, sizes)
+    clean, clean_gradient = jax.device_get(gaps_and_gradient(poses, sizes))
     poses[0, 1, 0] = poses[3, 2] = np.nan
     sizes[1, 0] = -1
-    gaps, gradient = gaps_and_gradient(poses, sizes)
+    gaps, gradient = jax.device_get(gaps_and_gradient(poses, sizes))
     is_bad = np.zeros((4, STEPS), bool)
     is_bad[0, 1:3] = is_bad[1] = True
     assert (np.isnan(gaps) == is_bad).all()
@@ -217,7 +217,7 @@ def test_under_jit_only_the_entries_that_read_bad_input_are_nan():
     np.testing.assert_allclose(gradient[2:], clean_gradient[2:], atol=1e-5)
     assert gaps[3, 2] == 1e9
     after_the_gap = road.clearance(poses[3, 3:4], sizes[3], swept=False)
-    assert gaps[3, 3] == pytest.approx(after_the_gap[0], abs=1e-3)
+    assert gaps[3, 3] == pytest.approx(float(after_the_gap[0]), abs=1e-3)
 
 
 def test_a_recording_gives_its_road():

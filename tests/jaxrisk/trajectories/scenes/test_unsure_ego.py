@@ -97,6 +97,8 @@ def test_first_and_second_derivatives():
     road = Edges.of_area(oracle.town(1))
     rng = np.random.default_rng(0)
     poses = oracle.arcs(oracle.on_streets(rng, 1, 12), np.full(12, 9.0), 0.02, 3)
+    # On a perfect arc two sweeps tie, which is a kink.
+    poses += rng.normal(0, 0.02, poses.shape)
 
     def margin(rows):
         cov = rows[:, None, 9:11, None] ** 2 * np.eye(2)
@@ -105,8 +107,7 @@ def test_first_and_second_derivatives():
 
     stds = rng.uniform([0.3, 0.3, 0.02], [1, 1, 0.1], (12, 3))
     rows = np.column_stack([poses.reshape(12, 9), stds])
-    # Ways into contact that nearly repeat each other change places within micrometres.
-    assert_derivatives_match_differences(margin, rows, step=1e-8)
+    assert_derivatives_match_differences(margin, rows)
 
 
 @pytest.mark.slow
