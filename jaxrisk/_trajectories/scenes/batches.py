@@ -1,4 +1,4 @@
-"""Running a kernel whose arrays broadcast along their first axis, in pieces of that axis."""
+"""The shapes in which a kernel is run: padded, in blocks, and in rows that XLA is quick at."""
 
 import math
 from collections.abc import Callable
@@ -10,13 +10,15 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxrisk._base.arrays import PyTree
-from jaxrisk._base.barriers import transpose_barrier
+from jaxrisk._base.barriers import barrier, transpose_barrier
 from jaxrisk._base.padding import Batch, run_score
 from jaxrisk._trajectories.separation.sweep import pick
 
 # Outside a user's `jit`, one call gives at most about so many numbers, and at least the second.
 _MOST_IN_A_CALL = 2**23
 _LEAST_IN_A_CALL = 2**13
+# The numbers in the widest vector.
+_VECTOR = 16
 _KEPT = "search result"
 
 
@@ -64,6 +66,29 @@ def run_padded(
         unpadded=lambda: kernel(tree),
         other_inputs=(tree, other_inputs),
     )
+
+
+def in_long_rows(tree: PyTree, shape: tuple[int, ...]) -> PyTree:
+    """Leaves that broadcast to [..., rows, steps], with a few rows joined into each.
+
+    A step that does not fill one of the processor's vectors takes several times as long as one that
+    does. A leaf that all rows share must be repeated, so only a small part of them is joined.
+    """
+    *_, rows, steps = shape
+    counts = [count for count in range(1, max(min(rows // 4, 8), 1) + 1) if rows % count == 0]
+    joined = min(counts, key=lambda count: count * steps % _VECTOR / count)
+    if joined == 1:
+        return tree
+
+    def in_rows(leaf: jax.Array) -> jax.Array:
+        if leaf.ndim < 2 or leaf.shape[-2:] == (1, 1):
+            return leaf
+        *leading, own_rows, _ = leaf.shape
+        whole = jnp.broadcast_to(leaf, (*leading, max(own_rows, joined), steps))
+        held = barrier(whole.reshape(*leading, -1, joined * steps))
+        return held > 0 if leaf.dtype == bool else held
+
+    return jax.tree.map(in_rows, tree)
 
 
 def in_one_array(tree: PyTree) -> jax.Array:

@@ -141,16 +141,14 @@ class Track(NamedTuple):
     standing: Sweep
     moving: Sweep
     is_sound: jax.Array  # its numbers are such as the checks would pass
+    was_sound: jax.Array  # at the step before
 
-    def sweeps(self, valid: jax.Array | None) -> Sweep:
-        """Nothing is swept from a step that is not valid."""
-        if valid is None:
-            return self.moving
-        return either(step_before(valid), self.moving, self.standing)
+    def sweeps(self, follows: jax.Array | None) -> Sweep:
+        """`follows` says whether the step before is valid. If not, nothing is swept from it."""
+        return self.moving if follows is None else either(follows, self.moving, self.standing)
 
-    def is_sound_all_along(self, valid: jax.Array | None) -> jax.Array:
-        was_sound = step_before(self.is_sound)
-        return self.is_sound & (was_sound if valid is None else was_sound | ~step_before(valid))
+    def is_sound_all_along(self, follows: jax.Array | None) -> jax.Array:
+        return self.is_sound & (self.was_sound if follows is None else self.was_sound | ~follows)
 
 
 def track_of(boxes: Boxes, valid: jax.Array | None) -> Track:
@@ -185,4 +183,5 @@ def track_of(boxes: Boxes, valid: jax.Array | None) -> Track:
         swing=even_abs(turn) * root(length**2 + width**2) / 4,
     )
     standing, moving = jax.tree.map(barrier, (standing, moving))
-    return Track(standing, moving, has_pose & has_size)
+    is_sound = has_pose & has_size
+    return Track(standing, moving, is_sound, step_before(is_sound))

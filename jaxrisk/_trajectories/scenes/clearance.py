@@ -10,10 +10,20 @@ import numpy as np
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, Real, float_type, read_mask
+from jaxrisk._base.barriers import barrier
 from jaxrisk._base.compiling import chunk_size, usual_promotion, wide_jit
 from jaxrisk._margin import LARGEST_MARGIN
-from jaxrisk._trajectories.scenes.batches import in_blocks, run_padded
-from jaxrisk._trajectories.scenes.boxes import Boxes, Given, offset_between, track_of, with_leading
+from jaxrisk._trajectories.scenes.batches import in_blocks, in_long_rows, run_padded
+from jaxrisk._trajectories.scenes.boxes import (
+    Boxes,
+    Given,
+    Sweep,
+    Track,
+    offset_between,
+    step_before,
+    track_of,
+    with_leading,
+)
 from jaxrisk._trajectories.scenes.polygon import Side, gap_to
 
 # Inside a contact, the depth across the motion takes over from about this many metres of depth,
@@ -30,6 +40,11 @@ class _Pairs(NamedTuple):
     valid: Any
 
 
+def _shape_of(pairs: _Pairs) -> tuple[int, ...]:
+    rank = pairs.first.pose.ndim - 1
+    return np.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(pairs)))
+
+
 def _way_out(distance: jax.Array, across: jax.Array, travel: Real) -> jax.Array:
     """While one box passes through the other, its least depth can be the same from step to step.
 
@@ -41,21 +56,30 @@ def _way_out(distance: jax.Array, across: jax.Array, travel: Real) -> jax.Array:
     return distance + by_depth * by_travel * (across - distance)
 
 
+def _gap_in_sweep(first: Sweep, second: Sweep) -> jax.Array:
+    motion = Side.along(second.motion.plus(first.motion, -1))
+    gap = gap_to(offset_between(first, second), first.sides + second.sides, motion)
+    swing = first.swing + second.swing
+    return _way_out(gap.distance - swing, gap.across_motion - swing, 2 * motion.half)
+
+
+def _entry_by_entry(swept: bool, tracks: list[Track], valid: Any, follows: Any) -> jax.Array:
+    if swept:
+        metres = _gap_in_sweep(*(track.sweeps(follows) for track in tracks))
+        return finished(metres, [track.is_sound_all_along(follows) for track in tracks], valid)
+    first, second = (track.standing for track in tracks)
+    metres = gap_to(offset_between(first, second), first.sides + second.sides).distance
+    return finished(metres, [track.is_sound for track in tracks], valid)
+
+
 def _gaps(pairs: _Pairs, swept: bool) -> jax.Array:
     valid = pairs.valid
-    tracks = track_of(pairs.first, valid), track_of(pairs.second, valid)
-    if swept:
-        first, second = (track.sweeps(valid) for track in tracks)
-        motion = Side.along(second.motion.plus(first.motion, -1))
-        gap = gap_to(offset_between(first, second), first.sides + second.sides, motion)
-        swing = first.swing + second.swing
-        metres = _way_out(gap.distance - swing, gap.across_motion - swing, 2 * motion.half)
-        verdicts = [track.is_sound_all_along(valid) for track in tracks]
-    else:
-        first, second = (track.standing for track in tracks)
-        metres = gap_to(offset_between(first, second), first.sides + second.sides).distance
-        verdicts = [track.is_sound for track in tracks]
-    return finished(metres, verdicts, valid)
+    tracks = [track_of(pairs.first, valid), track_of(pairs.second, valid)]
+    follows = None if valid is None else step_before(valid)
+    shape = _shape_of(pairs)
+    return barrier(_entry_by_entry(swept, *in_long_rows((tracks, valid, follows), shape))).reshape(
+        shape
+    )
 
 
 def finished(metres: jax.Array, verdicts: list[jax.Array], valid: jax.Array | None) -> jax.Array:
@@ -67,9 +91,7 @@ def finished(metres: jax.Array, verdicts: list[jax.Array], valid: jax.Array | No
 
 def _gaps_in_blocks(pairs: _Pairs, swept: bool) -> jax.Array:
     """Along the longest of the leading axes."""
-    leaves = jax.tree.leaves(pairs)
-    rank = pairs.first.pose.ndim - 1
-    shape = np.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
+    shape = _shape_of(pairs)
     axis = int(np.argmax(shape[:-1]))
     moved = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), pairs)
     most_rows = chunk_size(_ENTRIES_AT_A_TIME) * shape[axis] // math.prod(shape)

@@ -113,8 +113,13 @@ def _facing_normal(axis: Vector, point: Vector) -> Vector:
     return Vector(-facing * axis.y, facing * axis.x)
 
 
-def _corner_ends(point: Vector, sides: Sequence[Side], axis: Vector) -> list[jax.Array]:
-    """Each side's t, which is 1 or −1, at the nearer corner of the edge along this axis."""
+class _Corner(NamedTuple):
+    ends: list[jax.Array]  # each side's t there, which is 1 or −1
+    onwards: Vector  # along its edge, from the middle to it
+
+
+def _nearer_corner(point: Vector, sides: Sequence[Side], axis: Vector) -> _Corner:
+    """Of the edge along this axis that faces the point."""
     normal = _facing_normal(axis, point)
     outwards = [normal.dot(side.axis) for side in sides]
     alongs = [axis.dot(side.axis) for side in sides]
@@ -124,10 +129,11 @@ def _corner_ends(point: Vector, sides: Sequence[Side], axis: Vector) -> list[jax
         for outward, along, side in zip(outwards, alongs, sides, strict=True)
     )
     past_middle = sign(axis.dot(point) - middle)
-    return [
+    ends = [
         sign(jnp.where(abs(outward) < _PARALLEL, past_middle * along, outward))
         for outward, along in zip(outwards, alongs, strict=True)
     ]
+    return _Corner(ends, Vector(past_middle * axis.x, past_middle * axis.y))
 
 
 def gap_to(point: Vector, sides: Sequence[Side], motion: Side | None = None) -> Gap:
@@ -142,16 +148,15 @@ def gap_to(point: Vector, sides: Sequence[Side], motion: Side | None = None) -> 
         furthest = _further(edge, edges[-1])
         edge = _further(edge, edges[-1]._replace(gap=edges[-1].gap - _MOTION_YIELDS))
 
-    ends = _corner_ends(*jax.lax.stop_gradient((point, all_sides, furthest.axis)))
+    corner = _nearer_corner(*jax.lax.stop_gradient((point, all_sides, furthest.axis)))
     from_corner = point
-    for end, side in zip(ends, all_sides, strict=True):
+    for end, side in zip(corner.ends, all_sides, strict=True):
         from_corner = from_corner.plus(side.axis, -end * side.half)
 
-    # A corner is the nearest point if every side leads away from the point there.
     squared = from_corner.dot(from_corner)
-    is_at_corner = squared > _AT_CORNER
-    for end, side in zip(ends, all_sides, strict=True):
-        is_at_corner &= end * side.axis.dot(from_corner) > 0
+    is_at_corner = (
+        (furthest.gap > 0) & (corner.onwards.dot(from_corner) > 0) & (squared > _AT_CORNER)
+    )
     length = jnp.sqrt(jnp.maximum(squared, _AT_CORNER))
     to_corner = length, Vector(from_corner.x / length, from_corner.y / length)
     to_edge = edge.gap, _facing_normal(edge.axis, point)

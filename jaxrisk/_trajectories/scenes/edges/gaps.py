@@ -60,8 +60,8 @@ def _gaps_of_block(layout: Layout, swept: bool, drives: Drives) -> jax.Array:
     track = track_of(drives.boxes, valid)
     # Nothing bad may reach the search, where a box shares its block with others.
     is_present = track.is_sound if valid is None else track.is_sound & valid
-    sweep = track.sweeps(is_present) if swept else track.standing
-    is_sound = track.is_sound_all_along(valid) if swept else track.is_sound
+    follows = step_before(is_present)
+    sweep = track.sweeps(follows) if swept else track.standing
     end = track.standing
     motion = Side.along(sweep.motion) if swept else None
     box = _Box(
@@ -74,11 +74,13 @@ def _gaps_of_block(layout: Layout, swept: bool, drives: Drives) -> jax.Array:
     depth = box.outline.depths(layout.segments_at(by_point))
     off_road = barrier(unrolled_min(jnp.where(depth.is_off, -depth.metres, LARGEST_MARGIN)))
     if swept:
-        before = jnp.where(step_before(is_present), step_before(off_road), off_road)
+        before = jnp.where(follows, step_before(off_road), off_road)
         off_road = unrolled_min([off_road, before])
     crossing = box.swept.depth_across(layout.segments_at(nearest))
     to_nearest = transpose_barrier(-crossing.metres - sweep.swing)
     metres = either_of_equals(off_road < to_nearest, off_road, to_nearest)
+    was_valid = None if valid is None else step_before(valid)
+    is_sound = track.is_sound_all_along(was_valid) if swept else track.is_sound
     return finished(metres, [is_sound], valid)
 
 
