@@ -14,11 +14,14 @@ from jaxrisk._base.barriers import barrier, transpose_barrier
 from jaxrisk._base.padding import Batch, run_score
 from jaxrisk._trajectories.separation.sweep import pick
 
-# Outside a user's `jit`, one call gives at most about so many numbers, and at least the second.
+# Outside a user's `jit`, a batch is cut or padded so that one call gives about so many numbers.
 _MOST_IN_A_CALL = 2**23
 _LEAST_IN_A_CALL = 2**13
 # The numbers in the widest vector.
 _VECTOR = 16
+# A long row is made of at most so many, and at least the second number of long rows is left.
+_MOST_JOINED = 8
+_LEAST_LONG_ROWS = 4
 _KEPT = "search result"
 
 
@@ -49,7 +52,10 @@ def run_padded(
     shape: tuple[int, ...],
     other_inputs: PyTree = (),
 ) -> PyTree:
-    """`kernel(tree)` through the scores' entry point. Its results are about of this shape."""
+    """`kernel(tree)`, with the first axis padded to one of a few lengths by `run_score`.
+
+    `shape` is that of its largest result. Each leaf has its first axis, or one of size 1.
+    """
     count = shape[0]
     rows = _Rows(tree, count)
     if not rows.varying:
@@ -75,8 +81,10 @@ def in_long_rows(tree: PyTree, shape: tuple[int, ...]) -> PyTree:
     does. A leaf that all rows share must be repeated, so only a small part of them is joined.
     """
     *_, rows, steps = shape
-    counts = [count for count in range(1, max(min(rows // 4, 8), 1) + 1) if rows % count == 0]
-    joined = min(counts, key=lambda count: count * steps % _VECTOR / count)
+    most = max(min(rows // _LEAST_LONG_ROWS, _MOST_JOINED), 1)
+    counts = [count for count in range(1, most + 1) if rows % count == 0]
+    # With the fewest steps left over beyond whole vectors, for each row.
+    joined = min(counts, key=lambda count: (count * steps) % _VECTOR / count)
     if joined == 1:
         return tree
 
@@ -86,6 +94,7 @@ def in_long_rows(tree: PyTree, shape: tuple[int, ...]) -> PyTree:
         *leading, own_rows, _ = leaf.shape
         whole = jnp.broadcast_to(leaf, (*leading, max(own_rows, joined), steps))
         held = barrier(whole.reshape(*leading, -1, joined * steps))
+        # A barrier makes floats of a mask.
         return held > 0 if leaf.dtype == bool else held
 
     return jax.tree.map(in_rows, tree)

@@ -44,7 +44,7 @@ class End(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """About the covariance of a corner's position."""
+    """The covariance of a corner's position, averaged over the four corners."""
 
     xx: jax.Array
     xy: jax.Array
@@ -85,7 +85,11 @@ def _spread(end: End) -> Spread:
 
 
 def _end_of(track: Track, size: jax.Array) -> End:
-    """Its errors are those that `separation` would see from a sure ego."""
+    """`steps_of` splits an object's covariance into (a, b, u), relative to an ego.
+
+    Here the ego is sure and at the origin, so the errors are the track's own. Its `sharpness` is 1
+    for a sure heading, and falls to 0 for an unknown one, for which the body is all padding.
+    """
     zero = jnp.zeros_like(track.valid)
     missing = [
         name for name in ("xx", "xy", "yy", "heading_std") if getattr(track.states, name) is None
@@ -118,7 +122,7 @@ def bodies_of(states: EgoState | ObjectState, size: jax.Array) -> tuple[Body, ja
     """And whether each is well formed, for states [trajectories, steps] and sizes [..., 2]."""
     if states.valid is not None:
         size = cleared(size, states.valid.any(-1))
-    # A track's own sizes have no derivative, so it gets any.
+    # Only the track's states are used, since the sizes that it holds have no derivative.
     track, is_sound = make_track(Vehicle(1.0, 1.0), states, steps_axis=1)
     is_sound &= checks.passes(size, checks.NON_NEGATIVE, trailing=1)
 

@@ -16,7 +16,8 @@ from jaxrisk._base.rounding import fine_positions
 from jaxrisk._base.xla import cos_and_sin
 from jaxrisk._geometry.vector import Vector
 from jaxrisk._states.base import HEADING, rounding_remainder
-from jaxrisk._trajectories.scenes.polygon import Side, either, even_abs
+from jaxrisk._trajectories.scenes.choices import either
+from jaxrisk._trajectories.scenes.polygon import Side, even_abs
 
 # In radians. A heading that has wound up further is wrapped while it is still in float64.
 _FEW_TURNS = 16.0
@@ -135,7 +136,7 @@ def offset_between(first: Any, second: Any) -> Vector:
     return rounded.plus(second.remainder.plus(first.remainder, -1))
 
 
-class Track(NamedTuple):
+class BoxTrack(NamedTuple):
     """A box at each step, and on its way there. The arrays are [..., steps]."""
 
     standing: Sweep
@@ -151,7 +152,7 @@ class Track(NamedTuple):
         return self.is_sound & (self.was_sound if follows is None else self.was_sound | ~follows)
 
 
-def track_of(boxes: Boxes, valid: jax.Array | None) -> Track:
+def box_track_of(boxes: Boxes, valid: jax.Array | None) -> BoxTrack:
     pose, remainder, size = (cleared(array, valid) for array in boxes)
     has_pose = checks.passes(pose, trailing=1) & checks.passes(remainder, trailing=1)
     has_size = checks.passes(size, checks.NON_NEGATIVE, trailing=1)
@@ -184,4 +185,4 @@ def track_of(boxes: Boxes, valid: jax.Array | None) -> Track:
     )
     standing, moving = jax.tree.map(barrier, (standing, moving))
     is_sound = has_pose & has_size
-    return Track(standing, moving, is_sound, step_before(is_sound))
+    return BoxTrack(standing, moving, is_sound, step_before(is_sound))

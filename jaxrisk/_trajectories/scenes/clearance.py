@@ -16,12 +16,12 @@ from jaxrisk._margin import LARGEST_MARGIN
 from jaxrisk._trajectories.scenes.batches import in_blocks, in_long_rows, run_padded
 from jaxrisk._trajectories.scenes.boxes import (
     Boxes,
+    BoxTrack,
     Given,
     Sweep,
-    Track,
+    box_track_of,
     offset_between,
     step_before,
-    track_of,
     with_leading,
 )
 from jaxrisk._trajectories.scenes.polygon import Side, gap_to
@@ -63,7 +63,7 @@ def _gap_in_sweep(first: Sweep, second: Sweep) -> jax.Array:
     return _way_out(gap.distance - swing, gap.across_motion - swing, 2 * motion.half)
 
 
-def _entry_by_entry(swept: bool, tracks: list[Track], valid: Any, follows: Any) -> jax.Array:
+def _entry_by_entry(swept: bool, tracks: list[BoxTrack], valid: Any, follows: Any) -> jax.Array:
     if swept:
         metres = _gap_in_sweep(*(track.sweeps(follows) for track in tracks))
         return finished(metres, [track.is_sound_all_along(follows) for track in tracks], valid)
@@ -74,7 +74,7 @@ def _entry_by_entry(swept: bool, tracks: list[Track], valid: Any, follows: Any) 
 
 def _gaps(pairs: _Pairs, swept: bool) -> jax.Array:
     valid = pairs.valid
-    tracks = [track_of(pairs.first, valid), track_of(pairs.second, valid)]
+    tracks = [box_track_of(pairs.first, valid), box_track_of(pairs.second, valid)]
     follows = None if valid is None else step_before(valid)
     shape = _shape_of(pairs)
     return barrier(_entry_by_entry(swept, *in_long_rows((tracks, valid, follows), shape))).reshape(
@@ -142,8 +142,9 @@ def clearance(
         valid: A mask that broadcasts to [..., steps]. An entry that is False gives 1e9, and nothing
             is swept to or from it. Poses and sizes that only such entries read may hold NaN.
         swept: Whether entry k is the least gap on the way from step k − 1 to step k, or only that
-            at step k. A sweep is never too bold, and too safe by at most what the corners turn in
-            that step. Without it the gap is exact, and inside a contact it is the depth.
+            at step k. A sweep is never too bold. Outside a contact it is too safe by at most what
+            the corners turn in that step; inside, it passes into the depth across the motion.
+            Without it the gap is exact, and inside a contact it is the depth.
     """
     checks.instance("swept", swept, bool, np.bool_)
     first = Given.of(poses, sizes)

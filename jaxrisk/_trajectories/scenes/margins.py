@@ -17,12 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.barriers import barrier
-from jaxrisk._base.xla import unrolled_min, unrolled_sum
+from jaxrisk._base.xla import unrolled_sum
 from jaxrisk._geometry.vector import Vector, sign
 from jaxrisk._margin import FARTHEST, LARGEST_MARGIN
 from jaxrisk._trajectories.scenes.bodies import Body, End, Spread
 from jaxrisk._trajectories.scenes.boxes import offset_between
-from jaxrisk._trajectories.scenes.polygon import Side, either, gap_to
+from jaxrisk._trajectories.scenes.choices import either, least_of
+from jaxrisk._trajectories.scenes.polygon import Side, gap_to
 from jaxrisk._trajectories.separation.half_spaces import separation_of
 
 CONDITIONS = 8
@@ -132,7 +133,7 @@ def half_spaces(first: Body, second: Body, *, is_edge: bool) -> HalfSpaces:
 
     # Inside a contact, all of them get a share of the depth across the motion.
     if not is_edge:
-        nearest = unrolled_min(margin)
+        nearest = least_of(margin)
         across = nearest + barrier(jnp.minimum(gap.across_motion - gap.distance, 0) / stretch.scale)
         margin += barrier(separation_of(motion.dot(motion), nearest, across) - nearest)
     is_present = first.is_present * second.is_present > 0

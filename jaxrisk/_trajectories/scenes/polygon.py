@@ -15,17 +15,15 @@ are exact too.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxrisk._base.arrays import Real, Tree
-from jaxrisk._base.barriers import mask_barrier
-from jaxrisk._base.compiling import usual_promotion
+from jaxrisk._base.arrays import Real
 from jaxrisk._base.xla import unrolled_sum
 from jaxrisk._geometry.vector import Vector, sign
+from jaxrisk._trajectories.scenes.choices import either_of_equals
 
 # Sides that differ by a smaller angle count as one edge.
 _PARALLEL = 1e-4
@@ -70,27 +68,6 @@ even_abs.defjvps(lambda tangent, _, value: jnp.sign(value) * tangent)
 def reach_along(sides: Sequence[Side], direction: Vector) -> jax.Array:
     """How far the sum of the sides reaches from its centre."""
     return unrolled_sum(side.half * even_abs(side.axis.dot(direction)) for side in sides)
-
-
-def either(condition: jax.Array | np.ndarray, yes: Tree, no: Tree) -> Tree:
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), yes, no)
-
-
-@jax.custom_jvp
-def either_of_equals(condition: jax.Array, yes: Tree, no: Tree) -> Tree:
-    """`either`, for a comparison of terms that are often equal, as the faces of parallel boxes are.
-
-    XLA would compare them anew in each loop of a gradient, and round them differently in each. Both
-    could then lose, and the gradient would be zero. So it gets the comparison behind a barrier.
-    """
-    return either(condition, yes, no)
-
-
-@either_of_equals.defjvp
-@usual_promotion()
-def _compared_once(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    condition = mask_barrier(primals[0])
-    return either_of_equals(condition, *primals[1:]), either(condition, *tangents[1:])
 
 
 def _edges(point: Vector, sides: Sequence[Side]) -> list[_Edge]:

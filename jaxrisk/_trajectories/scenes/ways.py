@@ -1,7 +1,12 @@
 """From the half-spaces of all sweeps to one margin, by a few ways into contact.
 
 The nearest half-space is the first way. Each further one is that which adds most to those before
-it, as in `separation/union`. They are found without derivatives, and only they are differentiated.
+it. With Q as the normal tail and β as their margins,
+
+    probability = Σ Q(β) · the least part of it that an earlier way leaves uncovered
+
+`separation/union` has both factors. The ways are found without derivatives, and only they are
+differentiated.
 """
 
 import functools
@@ -16,6 +21,7 @@ from jaxrisk._base.compiling import usual_promotion
 from jaxrisk._base.xla import first_largest, summed, tag_of, tagged, unrolled_max, unrolled_min
 from jaxrisk._trajectories.scenes.batches import in_one_array, kept
 from jaxrisk._trajectories.scenes.bodies import unstacked
+from jaxrisk._trajectories.scenes.choices import least_of
 from jaxrisk._trajectories.scenes.margins import CONDITIONS, HalfSpaces, half_spaces
 from jaxrisk._trajectories.separation.table import at_step
 from jaxrisk._trajectories.separation.union import beside_first, tail_ratio, uncovered_part
@@ -88,12 +94,12 @@ def _share_of_further(ways: HalfSpaces) -> jax.Array:
     covers = jax.tree.map(lambda leaf: leaf[:, None], ways)
     parts = uncovered_part(margins[:, None], margins, ways.cos_with(covers))
     is_earlier = np.arange(count)[:, None] < np.arange(count)
-    uncovered = unrolled_min(jnp.where(is_earlier[..., None], parts, 1))
+    uncovered = least_of(jnp.where(is_earlier[..., None], parts, 1))
     return sum((tail_ratio(margins[0], margins) * uncovered)[1:], jnp.zeros(()))
 
 
 def _apart(spaces: HalfSpaces, ways: HalfSpaces) -> Apart:
-    return Apart(barrier(unrolled_min(spaces.margin)), ways.margin[0], _share_of_further(ways))
+    return Apart(barrier(least_of(spaces.margin)), ways.margin[0], _share_of_further(ways))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))

@@ -15,15 +15,9 @@ from jaxrisk._base.barriers import barrier
 from jaxrisk._base.covariance import root
 from jaxrisk._base.xla import signed_abs
 from jaxrisk._geometry.vector import Vector, sign
+from jaxrisk._trajectories.scenes.choices import either, either_of_equals
 from jaxrisk._trajectories.scenes.edges.segments import Extent, Segment
-from jaxrisk._trajectories.scenes.polygon import (
-    Gap,
-    Side,
-    either,
-    either_of_equals,
-    gap_to,
-    reach_along,
-)
+from jaxrisk._trajectories.scenes.polygon import Gap, Side, gap_to, reach_along
 
 # The four corners and the centre, in half-lengths ahead and half-widths to the left.
 _AHEAD = np.array([1, 1, -1, -1, 0], np.float32)
@@ -50,7 +44,8 @@ def _point_depth(point: Vector, nearest: Segment) -> Depth:
     is_beyond = abs(along) > half
     from_end = offset.plus(axis, -sign(along) * half)
 
-    # At a vertex, the free side is that of either segment after a right turn, and of both else.
+    # Where the edge turns right, a point is free if it is left of either segment. Where it turns
+    # left, the point must be left of both.
     neighbour = either(along < 0, nearest.before, nearest.after)
     turns_right = sign(along) * axis.cross(neighbour) < _STRAIGHT
     is_left_of_own = axis.cross(from_end) >= 0
@@ -99,7 +94,7 @@ class Outline(NamedTuple):
         """
         rank = nearest.centre.x.ndim - 1
         depth = jax.tree.map(barrier, _point_depth(self._points(rank), nearest))
-        is_off = depth.is_off > 0
+        is_off = depth.is_off.astype(bool)  # a barrier makes floats of a mask
         centre = jax.tree.map(lambda each: each[-1], depth)
         is_astride = functools.reduce(
             jnp.logical_or, is_off & (depth.outwards.dot(centre.outwards) < 0)
@@ -136,7 +131,7 @@ class SweptBox(NamedTuple):
         return gap_to(offset, [segment.side, *self.sides], self.motion)
 
     def depth_across(self, segment: Segment) -> Depth:
-        """If it does not cross the segment, its metres are the gap, negated.
+        """How far it must move to be clear of the segment; if it is clear, the gap, negated.
 
         The shortest way clear of one segment may lead behind it, or into the next. The box must
         then leave straight to the free side.

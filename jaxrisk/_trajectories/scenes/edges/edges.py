@@ -29,6 +29,7 @@ from jaxrisk._trajectories.scenes.batches import recomputed, run_padded
 from jaxrisk._trajectories.scenes.boxes import Given, with_leading
 from jaxrisk._trajectories.scenes.clearance import result_shape
 from jaxrisk._trajectories.scenes.edges.areas import rings_of
+from jaxrisk._trajectories.scenes.edges.crossings import warn_of_crossings
 from jaxrisk._trajectories.scenes.edges.gaps import Drives, gaps
 from jaxrisk._trajectories.scenes.edges.lines import joined, read_lines, simplified
 from jaxrisk._trajectories.scenes.edges.margins import Egos, margins
@@ -54,20 +55,22 @@ _compiled = wide_jit(_for_each_map, static_argnums=0)
 class Edges:
     """The edges of a road, as a pytree. Make it once, outside `jit`, and pass it in.
 
-    A point is on the road if it is on the free side of the nearest edge. Maps of up to 4096
-    segments share one shape, and so one compiled program; larger ones are padded to a power of two.
+    A point is on the road if it is on the free side of the nearest edge. So the lines must not
+    cross, which gives a warning, and none may lie off the road: for such obstacles, use `of_area`.
+    Maps of up to 4096 segments share one shape, and so one compiled program.
 
     Args:
         lines: Polylines of x and y in metres, each with shape [points, 2], and with the free side
             on its left. A ring repeats its first point, and a wall that is free on both sides is
-            given once each way. Lines that meet end to start are joined, and points within 4 mm of
-            a straight line are dropped.
+            given once each way. A line that begins within 1 cm of where one ends is joined to it,
+            and points within 4 mm of a straight line are dropped.
     """
 
     _layout: Layout = field(init=False)
 
     def __init__(self, lines: Iterable[Numeric]) -> None:
         assign(self, _layout=layout_of(simplified(joined(read_lines(lines)))))
+        warn_of_crossings(self.segments)
 
     @classmethod
     def _of(cls, layout: Layout) -> Self:
@@ -136,7 +139,8 @@ class Edges:
             valid: A mask that broadcasts to [..., steps]. An entry that is False may hold NaN and
                 gives 1e9, and nothing is swept to or from it.
             swept: Whether entry k is the least gap on the way from step k − 1 to step k, or only
-                that at step k. A sweep is too safe by at most what a corner turns in that step.
+                that at step k. On the road, a sweep is too safe by at most what a corner turns
+                in that step.
         """
         checks.instance("swept", swept, bool, np.bool_)
         given = Given.of(poses, sizes)
@@ -185,7 +189,8 @@ class Edges:
         if len(shape) <= stacked or any(size not in (1, maps) for size, maps in pairs):
             raise ValueError(
                 f"{name} must begin with the axes of the stacked maps, {list(self.shape)}, "
-                f"before its steps; its leading axes are {list(shape)}"
+                f"before its steps; it has {list(shape)} with those. To use the same for all maps, "
+                "put [None] first"
             )
         return self.shape + shape[stacked:]
 

@@ -14,16 +14,17 @@ import numpy as np
 
 from jaxrisk._base.barriers import barrier, transpose_barrier
 from jaxrisk._base.compiling import chunk_size
-from jaxrisk._base.xla import unrolled_max, unrolled_min
+from jaxrisk._base.xla import unrolled_max
 from jaxrisk._geometry.vector import Vector
 from jaxrisk._margin import FARTHEST, LARGEST_MARGIN
 from jaxrisk._trajectories.scenes.batches import in_blocks
-from jaxrisk._trajectories.scenes.boxes import Boxes, step_before, track_of
+from jaxrisk._trajectories.scenes.boxes import Boxes, box_track_of, step_before
+from jaxrisk._trajectories.scenes.choices import least_of
 from jaxrisk._trajectories.scenes.clearance import finished
 from jaxrisk._trajectories.scenes.edges.depth import Outline, SweptBox
 from jaxrisk._trajectories.scenes.edges.search import Queries, Rule, search
 from jaxrisk._trajectories.scenes.edges.segments import Layout, Segment
-from jaxrisk._trajectories.scenes.polygon import Side, either_of_equals
+from jaxrisk._trajectories.scenes.polygon import Side
 
 # So many boxes are sorted together. The more they are, the smaller is a block of neighbours.
 BOXES_AT_A_TIME = 2**14
@@ -57,7 +58,7 @@ def centre_on_map(layout: Layout, placed: Any) -> Vector:
 
 def _gaps_of_block(layout: Layout, swept: bool, drives: Drives) -> jax.Array:
     valid = drives.valid
-    track = track_of(drives.boxes, valid)
+    track = box_track_of(drives.boxes, valid)
     # Nothing bad may reach the search, where a box shares its block with others.
     is_present = track.is_sound if valid is None else track.is_sound & valid
     follows = step_before(is_present)
@@ -72,13 +73,13 @@ def _gaps_of_block(layout: Layout, swept: bool, drives: Drives) -> jax.Array:
     (nearest,), by_point = search(layout, Rule(_measure, _reach), queries)
 
     depth = box.outline.depths(layout.segments_at(by_point))
-    off_road = barrier(unrolled_min(jnp.where(depth.is_off, -depth.metres, LARGEST_MARGIN)))
+    off_road = barrier(least_of(jnp.where(depth.is_off, -depth.metres, LARGEST_MARGIN)))
     if swept:
         before = jnp.where(follows, step_before(off_road), off_road)
-        off_road = unrolled_min([off_road, before])
+        off_road = least_of([off_road, before])
     crossing = box.swept.depth_across(layout.segments_at(nearest))
     to_nearest = transpose_barrier(-crossing.metres - sweep.swing)
-    metres = either_of_equals(off_road < to_nearest, off_road, to_nearest)
+    metres = least_of([to_nearest, off_road])
     was_valid = None if valid is None else step_before(valid)
     is_sound = track.is_sound_all_along(was_valid) if swept else track.is_sound
     return finished(metres, [is_sound], valid)

@@ -13,8 +13,9 @@ from jaxrisk._base.rounding import fine_positions
 
 # In metres. A line moves by at most this much when points are dropped.
 TOLERANCE = 4e-3
-# In metres. Two ends meet if they round to the same multiple of this.
-_MEETING = 1e-3
+# In metres. Two ends meet if they are so near. A cell is as wide, so they are in adjoining cells.
+_MEETING = 0.01
+_AROUND = [complex(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1)]
 # A zigzag can take a round for each of its points. After so many, the rest are kept.
 _MOST_ROUNDS = 64
 
@@ -25,6 +26,8 @@ _FITS_FLOAT32 = checks.Rule(
 
 
 def _read_line(name: str, line: Numeric) -> np.ndarray:
+    if hasattr(line, "geom_type"):
+        raise ValueError(f"{name} must be an array of points: pass a shapely line's .coords")
     points = read(name, line)
     if points.ndim != 2 or points.shape[1] != 2:
         raise ValueError(
@@ -35,8 +38,8 @@ def _read_line(name: str, line: Numeric) -> np.ndarray:
         raise ValueError(f"{name} must have at least two points, not {len(points)}")
     checks.require(name, points, *[_FITS_FLOAT32] * (points.dtype == np.float32))
     points = fine_positions(name, line, points, None, None).astype(float) @ [1, 1j]
-    if abs(points - points[0]).max() <= TOLERANCE:
-        raise ValueError(f"{name} must have two points that differ, but all are at one place")
+    if abs(points - points[0]).max() <= _MEETING:
+        raise ValueError(f"{name} must have two points that are more than {_MEETING} m apart")
     return points
 
 
@@ -55,30 +58,49 @@ def read_lines(lines: Iterable[Numeric]) -> list[np.ndarray]:
     return [_read_line(f"lines[{place}]", line) for place, line in enumerate(lines)]
 
 
-def _place_of(point: complex) -> complex:
-    return complex(round(point.real / _MEETING), round(point.imag / _MEETING))
+def _followers(lines: list[np.ndarray]) -> dict[int, int]:
+    """For each line, the one that begins nearest to its end, if that is near enough and free."""
+    starting_in: dict[complex, list[int]] = collections.defaultdict(list)
+    for number, line in enumerate(lines):
+        starting_in[_cell_of(line[0])].append(number)
+
+    followers: dict[int, int] = {}
+    # A ring follows itself, even where another line begins at the same point.
+    rings_first = sorted(range(len(lines)), key=lambda each: abs(lines[each][0] - lines[each][-1]))
+    for number in rings_first:
+        end = lines[number][-1]
+        near = [each for step in _AROUND for each in starting_in.get(_cell_of(end) + step, ())]
+        gaps = [(abs(lines[each][0] - end), each != number, each) for each in near]
+        gap, _, follower = min(gaps, default=(np.inf, True, number))
+        if gap <= _MEETING:
+            followers[number] = follower
+            starting_in[_cell_of(lines[follower][0])].remove(follower)
+    return followers
+
+
+def _cell_of(point: complex) -> complex:
+    return complex(point.real // _MEETING, point.imag // _MEETING)
 
 
 def joined(lines: list[np.ndarray]) -> list[np.ndarray]:
     """A line that begins where one ends is made one with it. A ring's two ends are then equal."""
-    starting_at: dict[complex, list[int]] = collections.defaultdict(list)
-    for number, line in enumerate(lines):
-        starting_at[_place_of(line[0])].append(number)
-    ends = {_place_of(line[-1]) for line in lines}
-    # The first lines of open chains come first, so that none is taken up in its middle.
-    order = sorted(range(len(lines)), key=lambda number: _place_of(lines[number][0]) in ends)
-
+    followers = _followers(lines)
+    following = set(followers.values())
+    unused = set(range(len(lines)))
     chains = []
-    for number in order:
-        start = _place_of(lines[number][0])
-        if number not in starting_at[start]:
+    # Open chains come first, from their first lines. What is left are rings.
+    for number in sorted(unused, key=lambda each: each in following):
+        if number not in unused:
             continue
-        starting_at[start].remove(number)
+        unused.remove(number)
         parts = [lines[number]]
-        while (end := _place_of(parts[-1][-1])) != start and starting_at[end]:
-            parts.append(lines[starting_at[end].pop()][1:])
+        last = number
+        while followers.get(last) in unused:
+            last = followers[last]
+            unused.remove(last)
+            parts.append(lines[last][1:])
         chain = np.concatenate(parts)
-        if end == start:
+        if followers.get(last) == number:
             chain[-1] = chain[0]
         chains.append(chain)
     return chains

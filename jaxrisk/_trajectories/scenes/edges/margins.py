@@ -22,6 +22,7 @@ from jaxrisk._states.ego import EgoState
 from jaxrisk._trajectories.motion import at_sweep_starts
 from jaxrisk._trajectories.scenes.batches import in_blocks
 from jaxrisk._trajectories.scenes.bodies import Body, bodies_of, fixed_body, stacked
+from jaxrisk._trajectories.scenes.choices import least_of
 from jaxrisk._trajectories.scenes.edges.depth import Depth, Outline, SweptBox
 from jaxrisk._trajectories.scenes.edges.gaps import centre_on_map
 from jaxrisk._trajectories.scenes.edges.search import (
@@ -42,10 +43,10 @@ from jaxrisk._trajectories.separation.union import log_joint_tail
 _DIRECTIONS = 8
 _DIRECTION_BITS = 3
 # The front and the rear can each meet the edge on either side, and a bend or an end adds more.
-_WAYS = 6
+_WAYS = 8
 # A segment that is so many stds beyond the nearest adds under 1e-4 to its probability.
 _FURTHER_STDS = 4.0
-# A cosine that is well above rounding.
+# A cosine that is well above rounding, which the stretching magnifies.
 _GOES_ON = 0.02
 _SWEEPS_AT_A_TIME = 2**11
 
@@ -100,6 +101,7 @@ def _measure(ego: _Seeker, segment: Segment) -> tuple[jax.Array, jax.Array]:
     # Where the edge goes on towards the ego, this segment's end is no way into contact of its own.
     goes_on = segment.goes_on(ego.stretch.normal_before(gap.normal))
     distance = jnp.where((gap.distance > 0) & (goes_on > _GOES_ON), UNMEASURED, gap.distance)
+    # The direction rides in the lowest bits, so that one loop computes both.
     distance = barrier(tagged(distance + 1e-20, direction, _DIRECTION_BITS))
     is_that_way = tag_of(distance, _DIRECTION_BITS) == np.arange(_DIRECTIONS)[:, None, None, None]
     by_direction = jnp.where(is_that_way, distance, UNMEASURED)
@@ -134,10 +136,10 @@ def _in_stds(body: Body, depth: Depth) -> jax.Array:
 def _off_road(layout: Layout, body: Body, by_point: jax.Array, nearest: jax.Array) -> jax.Array:
     """[steps, egos] The depth that `clearance` would give, in stds, which leads back."""
     depths = _outline(body).depths(layout.segments_at(by_point))
-    at_step = unrolled_min(_in_stds(body, depths))
+    at_step = least_of(_in_stds(body, depths))
     crossing = _swept_box(body).depth_across(layout.segments_at(nearest))
     at_step_before = at_sweep_starts(at_step, body.is_present > 0)
-    return barrier(unrolled_min([at_step, at_step_before, _in_stds(body, crossing)]))
+    return barrier(least_of([at_step, at_step_before, _in_stds(body, crossing)]))
 
 
 def _scores_of_block(layout: Layout, egos: Egos) -> Scores:
@@ -156,8 +158,8 @@ def _scores_of_block(layout: Layout, egos: Egos) -> Scores:
     in_directions = barrier(near.by_sweep).reshape(by_direction.shape)
     nearest = jnp.take_along_axis(by_direction, first_largest(-in_directions)[None], 0)[0]
     off_road = _off_road(layout, body, by_point, nearest)
-    by_step = unrolled_min([*in_directions, off_road])
-    least = unrolled_min([near.least, off_road.min(0)])
+    by_step = least_of([*in_directions, off_road])
+    least = least_of([near.least, off_road.min(0)])
     speed = jnp.where(body.is_present > 0, egos.states.speed.T, 0)
     scores = Scores(
         by_step=by_step.T,

@@ -28,7 +28,7 @@ from jaxrisk._trajectories.scenes.edges.segments import GROUP_SIZE, Extent, Layo
 UNMEASURED = 1e30
 NONE = -1
 _BLOCK_SIZE = 32
-# So many blocks take their turns together, which shares out the fixed cost of a turn.
+# So many blocks make their visits together, which shares out the fixed cost of one.
 _BLOCKS_AT_A_TIME = 32
 _SEGMENT_BITS = 3
 _KEY_BITS = 31
@@ -65,9 +65,9 @@ class Queries(NamedTuple):
     is_present: jax.Array
 
 
-class _Turn(NamedTuple):
+class _Visit(NamedTuple):
     key: jax.Array  # [blocks] of the group that is visited next
-    goes_on: jax.Array
+    is_another_due: jax.Array
     least: _Measures  # each is tagged with its segment's place in the group
     groups: _Measures  # in which those were found
 
@@ -77,7 +77,7 @@ def _keys(layout: Layout, queries: Queries, group_bits: int) -> jax.Array:
 
     Positive floats are in the order of their bits, so the keys are too, and no two are equal.
     """
-    is_present = queries.is_present > 0
+    is_present = queries.is_present
     low = jax.tree.map(
         lambda each: jnp.where(is_present, each, FARTHEST).min(1), queries.extent.low
     )
@@ -112,30 +112,30 @@ def _search_blocks(layout: Layout, rule: Rule, queries: Queries) -> tuple[_Measu
             for each in rule.measure(queries.bodies, segments)
         )
 
-    def one_turn(turn: _Turn) -> _Turn:
-        group = turn.key % 2**group_bits
+    def one_visit(visit: _Visit) -> _Visit:
+        group = visit.key % 2**group_bits
         found = least_in(group)
-        least = jax.tree.map(lambda new, old: jnp.where(new < old, new, old), found, turn.least)
+        least = jax.tree.map(lambda new, old: jnp.where(new < old, new, old), found, visit.least)
         groups = jax.tree.map(
             lambda new, old, before: jnp.where(new < old, group[:, None], before),
-            *(found, turn.least, turn.groups),
+            *(found, visit.least, visit.groups),
         )
-        key = jnp.where(keys > turn.key, keys, _NO_KEY).min(0)
+        key = jnp.where(keys > visit.key, keys, _NO_KEY).min(0)
         squared = jax.lax.bitcast_convert_type(key >> group_bits << group_bits, jnp.float32)
         reach = jnp.maximum(rule.reach(queries.bodies, least), 0) + _SLACK
-        matters = (queries.is_present > 0) & (squared[:, None] < reach**2)
-        return _Turn(key, (matters & (key < _NO_KEY)[:, None]).any(), least, groups)
+        matters = (queries.is_present) & (squared[:, None] < reach**2)
+        return _Visit(key, (matters & (key < _NO_KEY)[:, None]).any(), least, groups)
 
     first_key = keys.min(0)
     shapes = jax.eval_shape(least_in, first_key)
-    start = _Turn(
+    start = _Visit(
         key=first_key,
-        goes_on=jnp.ones((), bool),
+        is_another_due=jnp.ones((), bool),
         least=tuple(jnp.full(each.shape, UNMEASURED / 2, each.dtype) for each in shapes),
         groups=tuple(jnp.full(each.shape, NONE, jnp.int32) for each in shapes),
     )
     end = jax.lax.while_loop(
-        lambda turn: turn.goes_on, one_turn, like_each_of(start, layout, queries)
+        lambda visit: visit.is_another_due, one_visit, like_each_of(start, layout, queries)
     )
     return end.least, end.groups
 
@@ -175,7 +175,8 @@ def search(layout: Layout, rule: Rule, queries: Queries) -> _Measures:
     def one_round(index: jax.Array) -> tuple[_Measures, _Measures]:
         rows = fields.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         columns = jnp.unstack(barrier(jnp.moveaxis(barrier(rows), -1, 0)))
-        return _search_blocks(layout, rule, jax.tree.unflatten(structure, columns))
+        blocks = jax.tree.unflatten(structure, columns)
+        return _search_blocks(layout, rule, blocks._replace(is_present=blocks.is_present > 0))
 
     least, groups = jax.lax.map(one_round, padded.reshape(rounds, blocks, _BLOCK_SIZE))
     place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype))

@@ -9,8 +9,9 @@ import numpy as np
 from jaxrisk._base.arrays import FLOAT32_REACH, float_type, to_jax
 from jaxrisk._base.barriers import barrier, precision_barrier, transpose_barrier
 from jaxrisk._geometry.vector import Vector, sign
+from jaxrisk._trajectories.scenes.choices import either
 from jaxrisk._trajectories.scenes.edges.hilbert import place_on_curve
-from jaxrisk._trajectories.scenes.polygon import Side, either
+from jaxrisk._trajectories.scenes.polygon import Side
 
 GROUP_SIZE = 8
 # A map is padded to a power of two of groups, and to at least so many.

@@ -1,6 +1,7 @@
 """The metres from a box to a road's edges, against shapely."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -113,14 +114,34 @@ def test_a_post_or_a_thin_wall_under_the_car_is_seen():
     np.testing.assert_allclose(gaps, [0.7, 0.7, 0.7, 1.05, 1.05], atol=1e-4)
 
 
-def test_lines_that_meet_end_to_start_are_one():
+@pytest.mark.parametrize("gap", [0, 1e-7, -1e-7, 0.009])
+def test_lines_that_meet_end_to_start_are_one(gap):
     """Past the tip of a wedge, a point is to the right of one of its sides, and yet free."""
-    sides = [[[0, 1], [10, 0]], [[10, 0], [0, -1]]]
+    sides = [[[0, 1], [10, 0]], [[10 + gap, 0], [0, -1]]]
     island = Edges(sides)
     road_tip = Edges([side[::-1] for side in sides])
     for y in (-3, 3):
-        assert at(island, 14, y, size=[0, 0]) == pytest.approx(5, abs=1e-4)
-        assert at(road_tip, 14, y, size=[0, 0]) == pytest.approx(-5, abs=1e-4)
+        assert at(island, 14, y, size=[0, 0]) == pytest.approx(5, abs=1e-4 + abs(gap))
+        assert at(road_tip, 14, y, size=[0, 0]) == pytest.approx(-5, abs=1e-4 + abs(gap))
+
+
+def test_the_pieces_of_rings_and_chains_are_joined_in_any_order():
+    rng = np.random.default_rng(0)
+    ring = np.array([[0, 0], [9, 0], [9, 9], [0, 9], [0, 0]])
+    chain = np.column_stack([np.linspace(-50, 50, 30), np.full(30, -5)])
+    pieces = [line[start : start + 2] for line in (ring, chain) for start in range(len(line) - 1)]
+    road = Edges([pieces[each] for each in rng.permutation(len(pieces))])
+    assert len(road.segments) == 5
+
+
+def test_lines_that_cross_give_a_warning_and_a_fence_or_a_town_none():
+    kerb = [[-100, 0], [100, 0]]
+    with pytest.warns(RuntimeWarning, match="lines cross.*of_area"):
+        Edges([kerb, [[0, -0.5], [0, 1], [6, 1], [6, -0.5], [0, -0.5]]])
+    fence = np.array([[0, 0], [0, 3], [1, 9]])
+    with warnings.catch_warnings(action="error"):
+        Edges([kerb, fence, fence[::-1]])
+        Edges(ring.coords for ring in shapely.get_rings(area_of("town")))
 
 
 def test_a_hole_that_touches_the_outline_does_not_open_it():
@@ -143,6 +164,34 @@ def test_from_off_the_road_the_gradient_leads_back():
     is_off = oracle.gaps_to_edges(area_of("town"), oracle.outlines(poses[:, 0], CAR)) == 0
     assert is_off.sum() > 150
     assert (climbed(gap, DRIVES)[is_off] > 0).mean() > 0.97
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("score", ["at the steps", "swept", "in stds"])
+def test_along_a_wall_the_gradient_is_its_normal_at_any_heading(score):
+    """Corners, faces and steps all tie, and rounding must not cost the gradient all of them."""
+    sides = np.exp(2j * np.pi * np.arange(38) / 37 + 0.1j)
+    sides[-1] = sides[0]
+    road = Edges([(300 * sides)[:, None].view(float)])
+    inwards = np.repeat(1j * np.diff(sides) / abs(np.diff(sides)), 5)
+    starts = np.repeat(150 * (sides[1:] + sides[:-1]), 5) + inwards * np.tile(
+        [-3, -0.5, 0.2, 0.7, 2], 37
+    )
+    poses = oracle.arcs(
+        np.column_stack([starts.real, starts.imag, np.angle(inwards / 1j)]),
+        np.full(185, 9.0),
+        0,
+        STEPS,
+    )
+
+    def total(shifts):
+        if score != "in stds":
+            return road.clearance(shifted(poses, shifts), CAR, swept=score == "swept").sum()
+        ego = jaxrisk.EgoState(shifted(poses, shifts), 9.0, np.eye(2))
+        return road.separation(jaxrisk.Vehicle(*CAR), ego).by_step.sum()
+
+    gradient = jax.jit(jax.grad(total))(np.zeros((185, 2)))
+    np.testing.assert_allclose(gradient, STEPS * inwards[:, None].view(float), atol=0.01)
 
 
 @pytest.mark.slow
@@ -190,7 +239,7 @@ def test_stacked_maps_give_what_each_does_alone():
     np.testing.assert_allclose(stack[2].segments, [[[0, 0], [9, 1]]], atol=1e-6)
     by_leaves = jax.tree.map(lambda *leaves: jnp.stack(leaves), maps[0], maps[2])
     assert by_leaves.shape == (2,)
-    with pytest.raises(ValueError, match=r"axes of the stacked maps, \[3\].* are \[100, 6\]"):
+    with pytest.raises(ValueError, match=r"axes of the stacked maps, \[3\].* has \[100, 6\]"):
         stack.clearance(poses[0], CAR)
 
 
@@ -243,12 +292,13 @@ def test_hilberts_curve_goes_from_each_cell_to_a_neighbour():
 BOW_TIE = shapely.Polygon([(0, 0), (9, 9), (9, 0), (0, 9)])
 BAD = {
     r"lines\[1\] must have at least two points": lambda: Edges([np.eye(2), [[0, 0]]]),
-    r"lines\[0\] must have two points that differ": lambda: Edges([[[1, 1], [1, 1]]]),
+    r"lines\[0\] must have two points that are more than": lambda: Edges([[[1, 1], [1, 1]]]),
     r"lines\[0\] must have shape \[points, 2\], not \[2\]": lambda: Edges(np.eye(2)),
     r"not \[3, 3\].*x and y alone": lambda: Edges([np.eye(3)]),
     r"lines\[0\] must be finite": lambda: Edges([[[0, 0], [1, np.nan]]]),
     "stay within 16384 m in float32": lambda: Edges([np.float32([[0, 5e6], [9, 5e6]])]),
     "under 32768 m across": lambda: Edges([[[0, 0], [4e4, 0]]]),
+    r"pass a shapely line's \.coords": lambda: Edges([BOW_TIE.exterior]),
     "at least one polyline": lambda: Edges([]),
     "use Edges.of_area": lambda: Edges(shapely.box(0, 0, 1, 1)),
     "must not be traced": lambda: jax.jit(lambda line: Edges([line]))(np.eye(2)),

@@ -58,6 +58,13 @@ def test_both_walls_of_a_funnel_count():
     assert apart.total_probability() == pytest.approx(true, rel=0.2)
 
 
+def test_in_a_round_yard_most_of_the_ways_count():
+    yard = shapely.Point(0, 0).buffer(20)
+    true = oracle.chance_of_leaving(yard, 0 * STRAIGHT[:2], np.array([6, 6, 0]), 100_000)
+    apart = Edges.of_area(yard).separation(VEHICLE, ego_of(0 * STRAIGHT, 6.0, 6.0))
+    assert 0.75 < apart.total_probability() / true < 1.2
+
+
 def test_an_unsure_heading_swings_either_end_into_a_wall():
     ego = ego_of(along=0, across=0, heading_std=0.04)
     apart = Edges([wall(2.5 * 0.04 * HALF_LENGTH)]).separation(VEHICLE, ego)
