@@ -13,7 +13,7 @@ from planners._mpc.limits.groups import Group
 from planners._mpc.limits.limit import CONTACT_TIME, WORST_STEP, Estimate, Spending, safe_log
 from planners._mpc.limits.pressing import most_pressing
 from planners._mpc.objective import harm
-from planners._mpc.objective.exposure import Exposure, Norms
+from planners._mpc.objective.exposure import ROWS_IN_A_BLOCK, SKIPPED, Exposure, Norms
 from planners._mpc.objective.hinges import IDLE, joined
 from planners._mpc.objective.pricing import Pricing, stakes_of
 from planners._mpc.objective.room import giving_way, lingering_hinges, room_hinges
@@ -24,7 +24,6 @@ from planners._mpc.problem.table import Table
 
 # The estimate looks at up to so many modes, in blocks, of which it skips those that do not matter.
 _MOST_ROWS = 32
-_ROWS_IN_A_BLOCK = 8
 # In choosing those, no budget counts as looser than this, and a crash as so many bumps.
 _LOOSEST = 0.05
 _BUMPS_IN_A_CRASH = 10.0
@@ -32,8 +31,6 @@ _BUMPS_IN_A_CRASH = 10.0
 _BLUR = np.diag([0.02, 0.02, 0.0, 0.0]) ** 2
 # An estimate's crowding has the room on each side, and then the lingering.
 _SIDES = 2
-# In stds, for a row that is skipped.
-_FAR = 1e3
 # A risk is noisier than a probability, above all with a severity for each circle pair.
 _RESOLUTION_FOR_RISK = 4.0
 
@@ -51,7 +48,7 @@ def _score_arguments(
 
 
 def _nothing(steps: int, dtype: Any) -> Estimate:
-    far = jnp.full((steps, _MOST_ROWS), _FAR, dtype)
+    far = jnp.full((steps, _MOST_ROWS), SKIPPED, dtype)
     no_stake = jnp.zeros_like(far)
     return Estimate(
         exposure=Exposure(margin=far, log_usage=no_stake, log_cost=no_stake),
@@ -143,13 +140,13 @@ class WithinBudget:
             return self._estimate_for(problem, pricing, problem.forecasts.taken(rows), states)
 
         def add_block(index: jax.Array, so_far: Estimate) -> Estimate:
-            rows = pressing.rows.reshape(-1, _ROWS_IN_A_BLOCK)[index]
-            return _with_block(so_far, estimate_for(rows), index * _ROWS_IN_A_BLOCK)
+            rows = pressing.rows.reshape(-1, ROWS_IN_A_BLOCK)[index]
+            return _with_block(so_far, estimate_for(rows), index * ROWS_IN_A_BLOCK)
 
         if is_reversible:
             found = estimate_for(pressing.rows)
         else:
-            blocks = (pressing.mattering + _ROWS_IN_A_BLOCK - 1) // _ROWS_IN_A_BLOCK
+            blocks = (pressing.mattering + ROWS_IN_A_BLOCK - 1) // ROWS_IN_A_BLOCK
             nothing = _nothing(len(states) - 1, states.dtype)
             found = jax.lax.fori_loop(0, blocks, add_block, nothing)
         room, lingering = jnp.split(found.crowding, [_SIDES])

@@ -23,6 +23,9 @@ _BEND = 0.41
 _DEPTH_POWER = 0.1
 # In stds. Further out, T is zero for any stake.
 _FARTHEST = 30.0
+# Rows come in blocks, the most pressing first. Those of a block that is skipped have this margin.
+ROWS_IN_A_BLOCK = 8
+SKIPPED = 1e3
 
 
 class Exposure(NamedTuple):

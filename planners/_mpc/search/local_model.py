@@ -19,7 +19,15 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxrisk._base.barriers import barrier
-from planners._mpc.objective.exposure import Exposure, Norms, log_tail, log_total, log_totals
+from planners._mpc.objective.exposure import (
+    ROWS_IN_A_BLOCK,
+    SKIPPED,
+    Exposure,
+    Norms,
+    log_tail,
+    log_total,
+    log_totals,
+)
 from planners._mpc.objective.hinges import hinge_cost
 from planners._mpc.objective.pricing import Charges
 from planners._mpc.problem.dynamics import HEADING, X, Y
@@ -35,6 +43,8 @@ _COARSE_LENGTHS = 3.0 ** (1 - np.arange(8))
 _FINE_LENGTHS = 3.0 ** (np.arange(-3, 5) / 4)
 # A hinge this near to zero counts from the start, as a control that is at its limit must.
 _NEARLY_COUNTS = 0.05
+# Of several hundred hinges, seldom more than these count. Their product is then far smaller.
+_FEW_HINGES = 64
 # Added to the Hessian's diagonal, so that rounding in a stiff direction cannot make a soft one
 # negative.
 _RIDGE = 2e-3
@@ -177,6 +187,22 @@ def _exposure_derivatives(
     return usage_first * by_usage + cost_first * by_cost, hessian
 
 
+def _hinges_hessian(model: LocalModel, counting_slopes: jax.Array, counts: jax.Array) -> jax.Array:
+    """`counting_slopes` [changes, hinges] are zero for the hinges that do not count."""
+    counted = jnp.cumsum(counts)
+
+    def of_a_few() -> jax.Array:
+        ranks = np.arange(_FEW_HINGES)
+        places = (counted[:, None] <= ranks).sum(0)
+        slopes = model.hinge_slopes.at[places].get(mode="fill", fill_value=0)
+        return 2 * product(barrier(slopes.T), slopes)
+
+    def of_all() -> jax.Array:
+        return 2 * product(counting_slopes, model.hinge_slopes)
+
+    return jax.lax.cond(counted[-1] <= _FEW_HINGES, of_a_few, of_all)
+
+
 def _newton_step(
     model: LocalModel, transposed: _Transposed, swing: jax.Array, newton: _Newton
 ) -> jax.Array:
@@ -184,7 +210,7 @@ def _newton_step(
     gradient, hessian = _exposure_derivatives(model, transposed, swing, point)
     slopes = jnp.where(newton.counts, transposed.hinge_slopes, 0)
     gradient += model.gradient + point.bent + 2 * product(slopes, point.hinges)
-    hessian += model.hessian + 2 * product(slopes, model.hinge_slopes)
+    hessian += model.hessian + _hinges_hessian(model, slopes, newton.counts)
     hessian += jnp.diag(_RIDGE + _RELATIVE_RIDGE * jnp.diagonal(hessian))
     return -cho_solve(cho_factor(hessian, lower=True), gradient)
 
@@ -207,8 +233,7 @@ def _best_length(
     return length, values[-1]
 
 
-def minimum_of(model: LocalModel, trusted_turn: jax.Array, is_wanted: jax.Array) -> Minimum:
-    """If it is not wanted, no work is done, and it is the plan itself."""
+def _by_newton(model: LocalModel, trusted_turn: jax.Array, is_wanted: jax.Array) -> Minimum:
     swing = _swing(model, trusted_turn)
     zero = jnp.zeros_like(model.gradient)
     by_ends = model.by_ends.reshape(-1, len(zero))
@@ -244,3 +269,21 @@ def minimum_of(model: LocalModel, trusted_turn: jax.Array, is_wanted: jax.Array)
     start = _Newton(jnp.int32(0), origin, first_value, model.hinges > -_NEARLY_COUNTS, is_wanted)
     end = jax.lax.while_loop(lambda newton: newton.goes_on, one_step, start)
     return Minimum(end.point.change, first_value - end.value)
+
+
+def minimum_of(model: LocalModel, trusted_turn: jax.Array, is_wanted: jax.Array) -> Minimum:
+    """If it is not wanted, no work is done, and it is the plan itself."""
+    later_rows = model.exposure.margin[:, ROWS_IN_A_BLOCK:]
+    if not later_rows.size:
+        return _by_newton(model, trusted_turn, is_wanted)
+
+    # The exposure takes most of the time, and often only its first block of rows counts.
+    exposures = model.exposure, model.exposure_slopes
+    exposure, slopes = jax.tree.map(lambda leaf: leaf[..., :ROWS_IN_A_BLOCK], exposures)
+    first_block = model._replace(exposure=exposure, exposure_slopes=slopes)
+    is_enough = (later_rows == SKIPPED).all()
+    return jax.lax.cond(
+        is_enough,
+        lambda: _by_newton(first_block, trusted_turn, is_wanted & is_enough),
+        lambda: _by_newton(model, trusted_turn, is_wanted & ~is_enough),
+    )

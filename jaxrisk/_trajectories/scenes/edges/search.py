@@ -29,7 +29,7 @@ UNMEASURED = 1e30
 NONE = -1
 _BLOCK_SIZE = 32
 # So many blocks make their visits together, which shares out the fixed cost of one.
-_BLOCKS_AT_A_TIME = 32
+_BLOCKS_AT_A_TIME = 16
 _SEGMENT_BITS = 3
 _KEY_BITS = 31
 _NO_KEY = 2**_KEY_BITS - 1
