@@ -77,9 +77,8 @@ def _gaps(pairs: _Pairs, swept: bool) -> jax.Array:
     tracks = [box_track_of(pairs.first, valid), box_track_of(pairs.second, valid)]
     follows = None if valid is None else step_before(valid)
     shape = _shape_of(pairs)
-    return barrier(_entry_by_entry(swept, *in_long_rows((tracks, valid, follows), shape))).reshape(
-        shape
-    )
+    metres = _entry_by_entry(swept, *in_long_rows((tracks, valid, follows), shape))
+    return barrier(metres).reshape(shape)
 
 
 def finished(metres: jax.Array, verdicts: list[jax.Array], valid: jax.Array | None) -> jax.Array:

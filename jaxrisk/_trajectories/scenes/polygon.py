@@ -90,13 +90,8 @@ def _facing_normal(axis: Vector, point: Vector) -> Vector:
     return Vector(-facing * axis.y, facing * axis.x)
 
 
-class _Corner(NamedTuple):
-    ends: list[jax.Array]  # each side's t there, which is 1 or −1
-    onwards: Vector  # along its edge, from the middle to it
-
-
-def _nearer_corner(point: Vector, sides: Sequence[Side], axis: Vector) -> _Corner:
-    """Of the edge along this axis that faces the point."""
+def _corner_ends(point: Vector, sides: Sequence[Side], axis: Vector) -> list[jax.Array]:
+    """Each side's t, which is 1 or −1, at the nearer corner of the edge along this axis."""
     normal = _facing_normal(axis, point)
     outwards = [normal.dot(side.axis) for side in sides]
     alongs = [axis.dot(side.axis) for side in sides]
@@ -106,11 +101,10 @@ def _nearer_corner(point: Vector, sides: Sequence[Side], axis: Vector) -> _Corne
         for outward, along, side in zip(outwards, alongs, sides, strict=True)
     )
     past_middle = sign(axis.dot(point) - middle)
-    ends = [
+    return [
         sign(jnp.where(abs(outward) < _PARALLEL, past_middle * along, outward))
         for outward, along in zip(outwards, alongs, strict=True)
     ]
-    return _Corner(ends, Vector(past_middle * axis.x, past_middle * axis.y))
 
 
 def gap_to(point: Vector, sides: Sequence[Side], motion: Side | None = None) -> Gap:
@@ -125,15 +119,17 @@ def gap_to(point: Vector, sides: Sequence[Side], motion: Side | None = None) -> 
         furthest = _further(edge, edges[-1])
         edge = _further(edge, edges[-1]._replace(gap=edges[-1].gap - _MOTION_YIELDS))
 
-    corner = _nearer_corner(*jax.lax.stop_gradient((point, all_sides, furthest.axis)))
+    ends = _corner_ends(*jax.lax.stop_gradient((point, all_sides, furthest.axis)))
     from_corner = point
-    for end, side in zip(corner.ends, all_sides, strict=True):
+    for end, side in zip(ends, all_sides, strict=True):
         from_corner = from_corner.plus(side.axis, -end * side.half)
 
+    # The corner is the nearest point if every side leads away from the point there. That holds even
+    # where rounding has taken the wrong edge for the furthest.
     squared = from_corner.dot(from_corner)
-    is_at_corner = (
-        (furthest.gap > 0) & (corner.onwards.dot(from_corner) > 0) & (squared > _AT_CORNER)
-    )
+    is_at_corner = squared > _AT_CORNER
+    for end, side in zip(ends, all_sides, strict=True):
+        is_at_corner &= end * side.axis.dot(from_corner) > 0
     length = jnp.sqrt(jnp.maximum(squared, _AT_CORNER))
     to_corner = length, Vector(from_corner.x / length, from_corner.y / length)
     to_edge = edge.gap, _facing_normal(edge.axis, point)

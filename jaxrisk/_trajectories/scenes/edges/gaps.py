@@ -27,7 +27,7 @@ from jaxrisk._trajectories.scenes.edges.segments import Layout, Segment
 from jaxrisk._trajectories.scenes.polygon import Side
 
 # So many boxes are sorted together. The more they are, the smaller is a block of neighbours.
-BOXES_AT_A_TIME = 2**14
+_BOXES_AT_A_TIME = 2**14
 
 
 class Drives(NamedTuple):
@@ -93,10 +93,9 @@ def gaps(swept: bool, layout: Layout, drives: Drives) -> jax.Array:
 
     def as_rows(leaf: jax.Array) -> jax.Array:
         trailing = leaf.shape[rank:]
-        return jnp.broadcast_to(leaf, shape + trailing).reshape(
-            math.prod(leading), steps, *trailing
-        )
+        whole = jnp.broadcast_to(leaf, shape + trailing)
+        return whole.reshape(math.prod(leading), steps, *trailing)
 
     of_block = functools.partial(_gaps_of_block, layout, swept)
-    most_rows = chunk_size(BOXES_AT_A_TIME) // steps
+    most_rows = chunk_size(_BOXES_AT_A_TIME) // steps
     return in_blocks(of_block, jax.tree.map(as_rows, drives), most_rows).reshape(shape)

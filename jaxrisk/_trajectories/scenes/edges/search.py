@@ -72,24 +72,26 @@ class _Visit(NamedTuple):
     groups: _Measures  # in which those were found
 
 
+def _with_tags(values: jax.Array, tags: jax.Array | np.ndarray, bits: int) -> jax.Array:
+    # A zero would become a subnormal number, and be flushed together with its tag.
+    return barrier(tagged(values + 1e-20, tags, bits))
+
+
 def _keys(layout: Layout, queries: Queries, group_bits: int) -> jax.Array:
     """[groups, blocks] The bits of a group's squared distance, with its index in the lowest.
 
     Positive floats are in the order of their bits, so the keys are too, and no two are equal.
     """
-    is_present = queries.is_present
-    low = jax.tree.map(
-        lambda each: jnp.where(is_present, each, FARTHEST).min(1), queries.extent.low
-    )
-    high = jax.tree.map(
-        lambda each: jnp.where(is_present, each, -FARTHEST).max(1), queries.extent.high
-    )
+
+    def of_those_present(values: jax.Array, otherwise: float) -> jax.Array:
+        return jnp.where(queries.is_present, values, otherwise)
+
+    low = jax.tree.map(lambda each: of_those_present(each, FARTHEST).min(1), queries.extent.low)
+    high = jax.tree.map(lambda each: of_those_present(each, -FARTHEST).max(1), queries.extent.high)
     groups = jax.tree.map(lambda each: each[:, None], layout.extents)
     squared = groups.squared_distance(Extent(low, high)).astype(jnp.float32)
     index = jax.lax.broadcasted_iota(jnp.int32, squared.shape, 0)
-    return jax.lax.bitcast_convert_type(
-        barrier(tagged(squared + 1e-20, index, group_bits)), jnp.int32
-    )
+    return jax.lax.bitcast_convert_type(_with_tags(squared, index, group_bits), jnp.int32)
 
 
 def _search_blocks(layout: Layout, rule: Rule, queries: Queries) -> tuple[_Measures, _Measures]:
@@ -102,15 +104,9 @@ def _search_blocks(layout: Layout, rule: Rule, queries: Queries) -> tuple[_Measu
         segments = layout.segments_at(GROUP_SIZE * group[:, None] + places)
         shifted = segments.centre.plus(segments.side.axis.left(), _SHIFT)
         segments = segments._replace(centre=jax.tree.map(barrier, shifted))
-        # A zero would become a subnormal number, and be flushed together with its tag.
-        return tuple(
-            barrier(
-                unrolled_min(
-                    jnp.unstack(barrier(tagged(each + 1e-20, places, _SEGMENT_BITS)), axis=1)
-                )
-            )
-            for each in rule.measure(queries.bodies, segments)
-        )
+        measures = rule.measure(queries.bodies, segments)
+        with_places = (_with_tags(each, places, _SEGMENT_BITS) for each in measures)
+        return tuple(barrier(unrolled_min(jnp.unstack(each, axis=1))) for each in with_places)
 
     def one_visit(visit: _Visit) -> _Visit:
         group = visit.key % 2**group_bits
@@ -123,7 +119,7 @@ def _search_blocks(layout: Layout, rule: Rule, queries: Queries) -> tuple[_Measu
         key = jnp.where(keys > visit.key, keys, _NO_KEY).min(0)
         squared = jax.lax.bitcast_convert_type(key >> group_bits << group_bits, jnp.float32)
         reach = jnp.maximum(rule.reach(queries.bodies, least), 0) + _SLACK
-        matters = (queries.is_present) & (squared[:, None] < reach**2)
+        matters = queries.is_present & (squared[:, None] < reach**2)
         return _Visit(key, (matters & (key < _NO_KEY)[:, None]).any(), least, groups)
 
     first_key = keys.min(0)
@@ -175,8 +171,8 @@ def search(layout: Layout, rule: Rule, queries: Queries) -> _Measures:
     def one_round(index: jax.Array) -> tuple[_Measures, _Measures]:
         rows = fields.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         columns = jnp.unstack(barrier(jnp.moveaxis(barrier(rows), -1, 0)))
-        blocks = jax.tree.unflatten(structure, columns)
-        return _search_blocks(layout, rule, blocks._replace(is_present=blocks.is_present > 0))
+        some = jax.tree.unflatten(structure, columns)
+        return _search_blocks(layout, rule, some._replace(is_present=some.is_present > 0))
 
     least, groups = jax.lax.map(one_round, padded.reshape(rounds, blocks, _BLOCK_SIZE))
     place = jnp.zeros_like(order).at[order].set(jnp.arange(count, dtype=order.dtype))

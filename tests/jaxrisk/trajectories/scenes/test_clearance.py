@@ -69,6 +69,19 @@ def test_a_sweep_is_never_too_bold_and_too_safe_only_by_the_turn(kind):
     assert (found.clip(0) >= true - turns - between_samples - 1e-3).all()
 
 
+def test_near_the_end_of_a_very_long_box_that_is_nearly_parallel():
+    """Rounding may there take the short box's face for the nearer one."""
+    rng = np.random.default_rng(0)
+    askew = rng.choice([-1, 1], (PAIRS, STEPS)) * rng.uniform(1e-4, 4e-4, (PAIRS, STEPS))
+    heading = rng.uniform(-3, 3, (PAIRS, STEPS))
+    place = (rng.uniform(1995, 2000, heading.shape) + 2j) * np.exp(1j * heading)
+    own = np.stack([place.real, place.imag, heading + askew], -1)
+    wall = own * 0 + heading[..., None] * [0, 0, 1]
+    sizes = np.tile(CAR, (PAIRS, 1)), np.tile([4000, 2], (PAIRS, 1))
+    found = jaxrisk.clearance(own, sizes[0], wall, sizes[1], swept=False)
+    np.testing.assert_allclose(found, 0.05, atol=3e-3)
+
+
 def test_a_crossing_between_two_steps_is_seen_unless_a_step_is_missing():
     dash = [[-9.0, 0, 0], [9, 0, 0], [27, 0, 0]]
     post = [[0.0, 0.2, 0]]
