@@ -64,6 +64,7 @@ RESULTS = "Calibration FirstContact NearMiss Separation TrajectoryScores Plan Pr
 EXAMPLES = {name: functools.partial(result_of, PUBLIC[name]) for name in RESULTS.split()} | {
     "Actor": lambda: planners.built_in_scene("crossing").actors[0],
     "CustomSeverity": lambda: jaxrisk.CustomSeverity(max, uses_heading=False, speed_nodes=9),
+    "Edges": lambda: jaxrisk.Edges([[ON_A_MAP[:2], ON_A_MAP[:2] + 9]]),
     "EgoState": unsure_ego,
     "Forecast": lambda: parked(20),
     "ImpactEnergy": jaxrisk.ImpactEnergy,

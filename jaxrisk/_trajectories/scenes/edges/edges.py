@@ -21,7 +21,7 @@ from jaxrisk._base.arrays import (
 )
 from jaxrisk._base.compiling import wide_jit
 from jaxrisk._base.internals import is_traced
-from jaxrisk._base.pytree import assign, pytree
+from jaxrisk._base.pytree import Replaceable, assign, pytree
 from jaxrisk._states.base import checked_index
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.vehicle import Vehicle
@@ -52,7 +52,7 @@ _compiled = wide_jit(_for_each_map, static_argnums=0)
 
 
 @pytree
-class Edges:
+class Edges(Replaceable):
     """The edges of a road, as a pytree. Make it once, outside `jit`, and pass it in.
 
     A point is on the road if it is on the free side of the nearest edge. So the lines must not
@@ -71,6 +71,9 @@ class Edges:
     def __init__(self, lines: Iterable[Numeric]) -> None:
         assign(self, _layout=layout_of(simplified(joined(read_lines(lines)))))
         warn_of_crossings(self.segments)
+
+    def _init_from(self, original: Self, construct: Callable, fields: dict[str, Any]) -> None:
+        assign(self, _layout=original._layout)
 
     @classmethod
     def _of(cls, layout: Layout) -> Self:

@@ -144,6 +144,8 @@ def test_first_and_second_derivatives(swept):
 
 def test_the_gradient_of_a_large_batch_is_that_of_its_parts():
     own, _, other, _ = pairs("traffic")
+    # A box that drives straight past another is equally near all through a sweep, which is a kink.
+    own += np.random.default_rng(0).normal(0, 0.02, own.shape)
 
     def loss(own):
         return jnp.tanh(jaxrisk.clearance(own, CAR, other[:41, None], CAR)).sum()
