@@ -14,7 +14,8 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m 'slow and optimized and not extended'
-	$(PYTEST) -m 'slow and not optimized and not extended' --unoptimized
+	$(PYTEST) -m 'slow and not optimized and not extended and not alone' --unoptimized
+	$(BIN)/python -m pytest -m alone --unoptimized
 
 test-extended: $(VENV)/.dev
 	$(PYTEST) -m 'extended and optimized'

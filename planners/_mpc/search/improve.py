@@ -36,6 +36,7 @@ class Settings:
         optimism: It gives up a plan that would not win with this many times the promised gain.
         converged_share: Another optimiser takes all its steps. It has converged if Gauss-Newton
             would gain less than this share of the value after it, plus `least_gain`.
+        converged_price: As `most_price`, for that verdict.
         compression: It sees values beyond about this by their logarithm. The gradient inside a
             contact would otherwise throw a fixed step, or blunt Adam for good.
         excess_weight: It pays this for a control beyond its limit, in units of the control's
@@ -49,6 +50,7 @@ class Settings:
     shortest_step: float = 0.02
     optimism: float = 2.0
     converged_share: float = 0.02
+    converged_price: float = 0.1
     compression: float = 100.0
     excess_weight: float = 1.0
 
@@ -145,7 +147,7 @@ def _outcome_afterwards(problem: Problem, task: Task, plan: Rated) -> jax.Array:
     """For an optimiser that cannot tell by itself."""
     _, model = linearise(problem, task.pricing, plan.controls)
     # Inside a contact the price is large and nearly flat, so a share of it would say nothing.
-    size = _size_of(problem, task, plan, most_price=0)
+    size = _size_of(problem, task, plan, SETTINGS.converged_price)
     small_gain = SETTINGS.least_gain + SETTINGS.converged_share * size
     return jnp.where(promised_gain(model) < small_gain, Outcome.CONVERGED, Outcome.OUT_OF_STEPS)
 

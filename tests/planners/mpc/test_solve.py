@@ -163,6 +163,7 @@ def test_traced_values_are_sent_to_solve(call):
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_gradients_match_finite_differences():
     def outcome(changes, problem):
         weights = problem.weights._replace(speed=problem.weights.speed + changes[0])
@@ -192,8 +193,11 @@ def test_gradients_match_finite_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 def test_a_vmap_gives_what_each_problem_does_alone():
-    scenes = [[parked(120, -0.9)], [moving(116, 0, 0, 6), parked(130, 3.5)], [], [parked(109)]]
+    scenes = [[parked(120, -0.9)], [moving(116, 0, 0, 6), parked(130, 3.5)], []]
+    # A sure crash, in one lane. With two, rounding decides between a swerve and a stop that tie.
+    scenes.append([parked(109), parked(130, 3.5)])
     problems = [problem_of(each, LANE if len(each) == 2 else TWO_LANES) for each in scenes]
     problems.append(with_nan(problems[0], "mean", (0, 3, 0)))
     together = jax.vmap(PLANNER.solve)(jax.tree.map(lambda *leaves: np.stack(leaves), *problems))
