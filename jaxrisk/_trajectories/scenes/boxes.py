@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, array_library, float_type, read
-from jaxrisk._base.barriers import barrier, precision_barrier
+from jaxrisk._base.barriers import barrier, precision_barrier, transpose_barrier
 from jaxrisk._base.covariance import root
 from jaxrisk._base.internals import is_traced
 from jaxrisk._base.rounding import fine_positions
@@ -124,10 +124,9 @@ class Sweep(NamedTuple):
         return [Side(self.axis, self.half_length), Side(self.axis.left(), self.half_width)]
 
 
-def step_before(values: jax.Array, axis: int = -1) -> jax.Array:
-    """The first step has itself."""
-    first = jax.lax.slice_in_dim(values, 0, 1, axis=axis)
-    return jnp.concatenate([first, jax.lax.slice_in_dim(values, 0, -1, axis=axis)], axis)
+def step_before(values: jax.Array) -> jax.Array:
+    """[..., steps] The first step has itself."""
+    return jnp.concatenate([values[..., :1], values[..., :-1]], -1)
 
 
 def offset_between(first: Any, second: Any) -> Vector:
@@ -176,6 +175,9 @@ def box_track_of(boxes: Boxes, valid: jax.Array | None) -> BoxTrack:
     )
     motion = offset_between(before, standing)
     turn = heading - step_before(heading)
+    # XLA's older emitters, which the planner asks for, branch at a concatenation and then compute
+    # each value anew for each use. In one loop with the gap, that would take all memory to compile.
+    motion, turn = jax.tree.map(transpose_barrier, (motion, turn))
     turn -= 2 * math.pi * jnp.round(turn / (2 * math.pi))
     moving = standing._replace(
         remainder=standing.remainder.plus(motion, -0.5),

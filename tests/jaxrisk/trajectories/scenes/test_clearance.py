@@ -1,5 +1,8 @@
 """The metres between two boxes, against shapely."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -243,3 +246,28 @@ def test_under_jit_bad_input_gives_nan(message):
     gap, gradient = last_gap_and_gradient(GOOD | BAD_VALUES[message])
     assert np.isnan(gap)
     assert np.isnan(gradient["poses"][-1]).any()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory is Linux's")
+def test_a_standing_box_compiles_with_the_planners_options():
+    """As it must in a cost term. A failure takes all memory, so it runs apart, with a limit."""
+    program = """
+import resource
+import jax, jaxrisk, numpy as np
+from jaxrisk._base.internals import jit_with_options
+from planners._mpc.solve import _QUICK_TO_COMPILE
+
+jax.config.update("jax_enable_compilation_cache", False)
+jax.numpy.ones(1).block_until_ready()
+with open("/proc/self/statm") as sizes:
+    most = int(sizes.read().split()[0]) * resource.getpagesize() + 2**32
+resource.setrlimit(resource.RLIMIT_AS, (most, most))
+
+def least_gap(poses):
+    return jaxrisk.clearance(poses, [4.5, 1.8], [[30.0, 2.5, 0.0]], [4.5, 1.8])
+
+poses = np.outer(1.5 * np.arange(1, 31), [1.0, 0.0, 0.0])
+print(np.min(jit_with_options(least_gap, _QUICK_TO_COMPILE)(poses)))
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert float(printed) == pytest.approx(0.7, abs=1e-5)
