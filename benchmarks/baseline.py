@@ -12,7 +12,7 @@ import numpy as np
 import jaxrisk
 from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
-from jaxrisk._integrators.polar import trapezoid
+from jaxrisk._integrators.interval_table import trapezoid
 
 NODES = 20
 # The severity under which jaxrisk computes the same risk as this graph.

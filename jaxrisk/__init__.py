@@ -6,6 +6,7 @@ from jaxrisk._analysis.near_misses.encounters import NearMiss
 from jaxrisk._analysis.near_misses.search import near_misses
 from jaxrisk._forecasting.forecaster import KinematicForecaster
 from jaxrisk._integrators.choices import Polar, Slices, Tables
+from jaxrisk._integrators.interval_table import IntervalTable, interval_table
 from jaxrisk._model import Model, RiskGradient, build_model
 from jaxrisk._monte_carlo import MonteCarloEstimate, monte_carlo
 from jaxrisk._severities.base import Impact, Severity
@@ -38,6 +39,7 @@ __all__ = [
     "Impact",
     "ImpactEnergy",
     "InjuryProbability",
+    "IntervalTable",
     "KinematicForecaster",
     "KineticEnergy",
     "Mixture",
@@ -58,6 +60,7 @@ __all__ = [
     "clearance",
     "constant_velocity_forecast",
     "first_contact",
+    "interval_table",
     "monte_carlo",
     "monte_carlo_first_contact",
     "near_misses",

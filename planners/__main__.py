@@ -234,6 +234,8 @@ def _write_trajectory(file: pathlib.Path, run: Run, task: "Task | None") -> None
 
 
 def _write_pictures(folder: pathlib.Path, run: Run, task: "Task | None", animate: bool) -> None:
+    import matplotlib.pyplot as plt
+
     from planners import plot
 
     lanes = task.lanes if task else ()
@@ -246,7 +248,7 @@ def _write_pictures(folder: pathlib.Path, run: Run, task: "Task | None", animate
     if animate:
         animation = plot.animation(run, lanes=lanes, goal_areas=goal_areas)
         animation.save(folder / "run.gif", writer="pillow", dpi=80)
-    plot.plt.close("all")
+    plt.close("all")
 
 
 def _outcome_line(summary: dict[str, Any]) -> str:

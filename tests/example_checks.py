@@ -64,6 +64,18 @@ def casadi_constraint(found, printed):
     assert found["probability"] == pytest.approx(true, rel=0.15)
 
 
+def contingency_plan(found, printed):
+    assert_a_picture_was_written(printed)
+    poses, speeds = (np.asarray(getattr(found["contingent"], name)) for name in ("pose", "speed"))
+    np.testing.assert_array_equal(poses[0, :10], poses[1, :10])
+    for branch, mode in zip(poses, (found["modes"][0, 0], found["modes"][1, 0]), strict=True):
+        assert true_contact(branch, mode) < 1e-3
+        assert abs(shapely.get_coordinates(scene_oracle.outlines(branch, CAR))[:, 1]).max() < 1.75
+    # The first branch would not do for the second mode, and it gains on a plan that does.
+    assert true_contact(poses[0], found["modes"][1, 0]) > 0.9
+    assert speeds[0, -1] > found["one_for_both"].speed[0, -1] + 2
+
+
 def custom_severity(found, printed):
     normal = sampled.normals(4, 17)
     x, y, heading, speed = np.c_[[1, -4.5, 1.57, 8]] + np.c_[[1, 1, 0.2, 1]] * normal
@@ -162,6 +174,15 @@ def paper_cases(found, printed):
     ]
 
 
+def paper_planner(found, printed):
+    assert_a_picture_was_written(printed)
+    plan, risks = found["plan"], np.asarray(found["risks"], float)
+    np.testing.assert_allclose(plan.controls[:15, 0], -7, atol=0.05)
+    assert plan.states[-1, 0] + 2.25 < 22 - 0.9 - 2
+    differences = np.gradient(risks, found["speeds"])
+    np.testing.assert_allclose(found["by_speed"], differences, atol=0.05 * differences.max())
+
+
 def pulling_clear(found, printed):
     assert_a_picture_was_written(printed)
     edges, least = shapely.multilinestrings(found["road"].segments), []
@@ -202,6 +223,7 @@ CHECKS = {
     for check in (
         candidates_on_a_map,
         casadi_constraint,
+        contingency_plan,
         custom_severity,
         learning_weights,
         many_scenes,
@@ -210,6 +232,7 @@ CHECKS = {
         optax_loop,
         own_optimiser,
         paper_cases,
+        paper_planner,
         pulling_clear,
         sampling_planner,
         shapes,

@@ -19,7 +19,12 @@ PACKAGES = ("jaxrisk", "planners")
 # may use them.
 EXPORTS = "__init__"
 # The private modules of jaxrisk that planners may import.
-SHARED = {("_base", "internals"), ("_base", "barriers"), ("_forecasting", "kinds")}
+SHARED = {
+    ("_base", "arrays"),
+    ("_base", "internals"),
+    ("_base", "barriers"),
+    ("_forecasting", "kinds"),
+}
 
 
 def part_of(path, package):

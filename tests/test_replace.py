@@ -69,6 +69,7 @@ EXAMPLES = {name: functools.partial(result_of, PUBLIC[name]) for name in RESULTS
     "Forecast": lambda: parked(20),
     "ImpactEnergy": jaxrisk.ImpactEnergy,
     "InjuryProbability": lambda: jaxrisk.InjuryProbability("cyclist", 70),
+    "IntervalTable": lambda: jaxrisk.interval_table(CAR, CAR),
     "KinematicBicycle": lambda: planners.KinematicBicycle(max_speed=20),
     "KinematicForecaster": refitted,
     "KineticEnergy": lambda: jaxrisk.KineticEnergy(2, "head_on", (0, 30)),

@@ -13,8 +13,8 @@ HEADING_CELLS = 48
 HEADINGS_PER_CELL = 8
 
 ONLY_INDEPENDENT = (
-    "takes only independent states, not those of `from_cov` or an ego's heading_std: "
-    "leave out `integrator`"
+    "takes only states whose position, heading and speed err independently. Those of a forecaster, "
+    "a filter or `from_cov` do not, nor does an ego's heading_std: leave out `integrator`"
 )
 
 # From headings [cells, headings per cell, ...] to the expected severities at those headings,

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from jaxrisk._base import checks
+from jaxrisk._base.arrays import to_jax
 from jaxrisk._base.checks import Rule
-from jaxrisk._base.internals import is_traced
 from jaxrisk._base.pytree import assign, function_leaf
 from jaxrisk._geometry.base import Shape
 from jaxrisk._geometry.cover import Cover
@@ -20,6 +21,12 @@ from jaxrisk._integrators.base import Engine
 from jaxrisk._integrators.cascade import Cascade
 from jaxrisk._integrators.closed_form.rule import ClosedFormRule
 from jaxrisk._integrators.gaussian import GaussianEngine
+from jaxrisk._integrators.interval_table import (
+    has_fixed_size,
+    interval_table,
+    require_room,
+    widest_spacing,
+)
 from jaxrisk._integrators.polar import PolarEngine, gaussian_cdf, gaussian_density
 from jaxrisk._integrators.slices.rule import SliceRule
 from jaxrisk._integrators.tables.build import Layout
@@ -40,8 +47,6 @@ _DEFAULT_TABLES = (
     _TableStds(0.24, 0.06),
     _TableStds(0.14, 0.045),
 )
-# 128 MiB in float32.
-_MOST_ENTRIES = 2**25
 # A larger table takes over half a second to build.
 _WORTHWHILE_ENTRIES = 600_000
 # Each table adds compile time.
@@ -88,7 +93,7 @@ class Slices:
 
 @dataclasses.dataclass(frozen=True)
 class Polar:
-    """The paper's fixed polar grid.
+    """The paper's estimator, which sums its `interval_table` over a fixed polar grid.
 
     It takes any density, but is wrong when the position std is below its spacing.
 
@@ -120,7 +125,7 @@ Integrator = Tables | Slices | Polar
 def build_engine(integrator: Integrator | None, shape: Shape, ego: Vehicle, obj: Vehicle) -> Engine:
     """The engine for a user's choice of integrator, or for the default if that is None."""
     if integrator is None:
-        has_tables = shape.is_circle_cover and _has_fixed_size(ego, obj)
+        has_tables = shape.is_circle_cover and has_fixed_size(ego, obj)
         tables = _default_tables(Cover.of(ego, obj)) if has_tables else []
         return _slices_engine(shape, resolution=1.0, tables=tables)
 
@@ -133,20 +138,14 @@ def build_engine(integrator: Integrator | None, shape: Shape, ego: Vehicle, obj:
         raise ValueError(
             f"{name} serves only circles, not shape={shape.name!r}: leave out `integrator`"
         )
-    if not _has_fixed_size(ego, obj):
+    if not has_fixed_size(ego, obj):
         raise ValueError(
             f"{name} needs each length and width as one plain number: "
             "build the model outside jit, or use Slices"
         )
-    cover = Cover.of(ego, obj)
     if isinstance(integrator, Tables):
-        return _table_engine(integrator, shape, cover)
-    return _polar_engine(integrator, shape, cover)
-
-
-def _has_fixed_size(ego: Vehicle, obj: Vehicle) -> bool:
-    sizes = (ego.length, ego.width, obj.length, obj.width)
-    return not is_traced(sizes) and not any(size.ndim for size in sizes)
+        return _table_engine(integrator, shape, Cover.of(ego, obj))
+    return _polar_engine(integrator, ego, obj)
 
 
 def _default_tables(cover: Cover) -> list[Table]:
@@ -170,25 +169,17 @@ def _slices_engine(shape: Shape, resolution: float, tables: list[Table]) -> Gaus
 
 def _table_engine(integrator: Tables, shape: Shape, cover: Cover) -> GaussianEngine:
     layout = Layout.of(cover, integrator.min_std, integrator.min_heading_std)
-    _require_room(layout.entries, integrator, "raise min_std or min_heading_std, or use Slices")
+    require_room(layout.entries, integrator, "raise min_std or min_heading_std, or use Slices")
     table = Table.build(cover, integrator.min_std, layout)
     return GaussianEngine(Cascade((table,), shape), shares=math.prod(shape.circles))
 
 
-def _polar_engine(integrator: Polar, shape: Shape, cover: Cover) -> PolarEngine:
-    pairs = math.prod(shape.circles)
-    nodes = integrator.radial * integrator.angular
-    # Each pair's two ends cut the headings at a node, and each piece holds every pair's share.
-    pieces = 2 * pairs + 1
-    _require_room(nodes * pieces * pairs, integrator, "use fewer nodes")
-    density = function_leaf("position_density", integrator.position_density or gaussian_density)
-    cdf = function_leaf("heading_cdf", integrator.heading_cdf or gaussian_cdf)
-    return PolarEngine.build(cover, integrator.radial, integrator.angular, density, cdf)
-
-
-def _require_room(entries: int, integrator: Integrator, cure: str) -> None:
-    if entries > _MOST_ENTRIES:
-        raise ValueError(
-            f"{integrator} needs {entries:.2g} table entries, "
-            f"past the limit of {_MOST_ENTRIES:.2g}: {cure}"
-        )
+def _polar_engine(integrator: Polar, ego: Vehicle, obj: Vehicle) -> PolarEngine:
+    grid = integrator.radial, integrator.angular
+    density = integrator.position_density or gaussian_density
+    return PolarEngine(
+        table=interval_table(ego, obj, *grid),
+        spacing=to_jax(np.asarray(widest_spacing(Cover.of(ego, obj), *grid))),
+        position_density=function_leaf("position_density", density),
+        heading_cdf=function_leaf("heading_cdf", integrator.heading_cdf or gaussian_cdf),
+    )

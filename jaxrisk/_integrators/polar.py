@@ -14,17 +14,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrisk._base import checks
-from jaxrisk._base.arrays import to_jax
 from jaxrisk._base.compiling import chunk_size
 from jaxrisk._base.covariance import turn_covariance
 from jaxrisk._base.pytree import pytree
 from jaxrisk._base.xla import matmul, summed
-from jaxrisk._geometry.cover import Cover
 from jaxrisk._geometry.encounter import PoseDistribution
-from jaxrisk._geometry.intervals import disjoint_intervals, pair_intervals
 from jaxrisk._integrators.base import (
     HEADING_CELLS,
     HEADINGS_PER_CELL,
@@ -33,6 +29,7 @@ from jaxrisk._integrators.base import (
     SeverityByHeading,
     over_all_shares,
 )
+from jaxrisk._integrators.interval_table import IntervalTable
 
 # Three turns each way hold all but 1e-4 of the widest heading.
 _WINDINGS = range(-3, 4)
@@ -60,49 +57,14 @@ def gaussian_cdf(deviation: jax.Array, std: jax.Array) -> jax.Array:
     return (1 + jax.lax.erf(deviation / (math.sqrt(2) * std))) / 2
 
 
-def trapezoid(end: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and the weights of the trapezoid rule from 0 to `end`."""
-    weights = np.full(count, end / (count - 1))
-    weights[[0, -1]] /= 2
-    return np.linspace(0, end, count), weights
-
-
 @pytree
 class PolarEngine:
     """An `Engine`, whose members are described there."""
 
-    nodes: jax.Array  # [nodes, 2]
-    areas: jax.Array  # [nodes]
-    cuts: jax.Array  # [nodes, cuts] headings
-    shares: jax.Array  # [nodes, cuts - 1, pairs]
+    table: IntervalTable
     spacing: jax.Array  # the widest gap between nodes
     position_density: Callable[[jax.Array, jax.Array], jax.Array]
     heading_cdf: Callable[[jax.Array, jax.Array], jax.Array]
-
-    @classmethod
-    def build(
-        cls,
-        cover: Cover,
-        radial: int,
-        angular: int,
-        position_density: Callable[[jax.Array, jax.Array], jax.Array],
-        heading_cdf: Callable[[jax.Array, jax.Array], jax.Array],
-    ) -> "PolarEngine":
-        reach, _ = cover.reach
-        radii, radial_weights = trapezoid(reach, radial)
-        angles, angular_weights = trapezoid(2 * np.pi, angular)
-        x = np.outer(radii, np.cos(angles)).ravel()
-        y = np.outer(radii, np.sin(angles)).ravel()
-        cuts, shares = disjoint_intervals(*pair_intervals(cover, x, y))
-        return cls(
-            nodes=to_jax(np.stack([x, y], -1)),
-            areas=to_jax(np.outer(radii * radial_weights, angular_weights).ravel()),
-            cuts=to_jax(cuts),
-            shares=to_jax(shares),
-            spacing=to_jax(np.maximum(radii[1], reach * angles[1])),
-            position_density=position_density,
-            heading_cdf=heading_cdf,
-        )
 
     @property
     def block(self) -> int:
@@ -119,17 +81,23 @@ class PolarEngine:
         cdf = getattr(self.heading_cdf, "func", None)
         return density == gaussian_density and cdf == gaussian_cdf
 
+    @property
+    def _shares_by_pair(self) -> jax.Array:
+        """[nodes, pieces, pairs]"""
+        shares = self.table.shares
+        return shares.reshape(*shares.shape[:2], -1)
+
     def _node_masses(self, pose: PoseDistribution, ego_heading: jax.Array) -> jax.Array:
         """[nodes] For one state. The density takes its arguments along the world's axes."""
         cos = jnp.cos(ego_heading)
         sin = jnp.sin(ego_heading)
-        x = self.nodes[:, 0] - pose.x
-        y = self.nodes[:, 1] - pose.y
+        x = self.table.position[:, 0] - pose.x
+        y = self.table.position[:, 1] - pose.y
         offsets = jnp.stack([cos * x - sin * y, sin * x + cos * y], -1)
         xx, xy, yy = turn_covariance(pose.xx, pose.xy, pose.yy, cos, sin)
         cov = jnp.array([[xx, xy], [xy, yy]])
         density = jax.vmap(self.position_density, (0, None))(offsets, cov)
-        return self.areas * checks.nan_unless(density >= 0, density)
+        return self.table.area * checks.nan_unless(density >= 0, density)
 
     def _wound_cdf(self, pose: PoseDistribution, headings: jax.Array) -> jax.Array:
         """F at these headings, for one state. Only its differences are probabilities."""
@@ -156,7 +124,7 @@ class PolarEngine:
         results = jax.lax.map(
             jax.checkpoint(lambda arguments: of_state(*arguments)),
             jax.tree.map(flattened, (pose, poses.ego_heading, extra)),
-            batch_size=max(chunk_size(_ELEMENTS_AT_A_TIME) // self.cuts.size, 1),
+            batch_size=max(chunk_size(_ELEMENTS_AT_A_TIME) // self.table.cuts.size, 1),
         )
         return results.reshape(shape + results.shape[1:])
 
@@ -165,32 +133,34 @@ class PolarEngine:
     ) -> jax.Array:
         def sums(pose: PoseDistribution, ego_heading: jax.Array, weights: jax.Array) -> jax.Array:
             node_masses = self._node_masses(pose, ego_heading)
-            piece_masses = node_masses[:, None] * jnp.diff(self._wound_cdf(pose, self.cuts))
-            shares = matmul(piece_masses.ravel(), self.shares.reshape(piece_masses.size, -1))
+            piece_masses = node_masses[:, None] * jnp.diff(self._wound_cdf(pose, self.table.cuts))
+            shares = matmul(
+                piece_masses.ravel(), self._shares_by_pair.reshape(piece_masses.size, -1)
+            )
             return matmul(weights, shares)
 
-        pairs = self.shares.shape[-1]
+        pairs = self._shares_by_pair.shape[-1]
         return self._map_states(sums, poses, over_all_shares(weights, pairs, with_total))
 
     def weighted_by_heading(self, poses: Poses, severity: SeverityByHeading) -> jax.Array:
         """Take the severity as constant over many small cells, weighed by their probabilities."""
         shape = poses.wanted.shape
         cells = HEADING_CELLS * HEADINGS_PER_CELL
-        edges = jnp.linspace(0, 2 * math.pi, cells + 1, dtype=self.cuts.dtype)
+        edges = jnp.linspace(0, 2 * math.pi, cells + 1, dtype=self.table.cuts.dtype)
         middles = ((edges[1:] + edges[:-1]) / 2).reshape(HEADING_CELLS, -1, *[1] * len(shape))
         severities = severity(jnp.broadcast_to(middles, middles.shape[:2] + shape))
         # To [..., cells, pairs or 1].
         severities = jnp.moveaxis(severities.reshape(cells, *severities.shape[2:]), 0, -2)
-        cell_of_cut = jnp.minimum((self.cuts / edges[1]).astype(jnp.int32), cells - 1)
+        cell_of_cut = jnp.minimum((self.table.cuts / edges[1]).astype(jnp.int32), cells - 1)
 
         def risk(pose: PoseDistribution, ego_heading: jax.Array, by_cell: jax.Array) -> jax.Array:
             # ∫ severity dF up to a cut is that up to the end of its cell, less the part beyond it.
             at_edges = self._wound_cdf(pose, edges)
             up_to_cell_end = jnp.cumsum(by_cell * jnp.diff(at_edges)[:, None], 0)
-            beyond_cut = at_edges[cell_of_cut + 1] - self._wound_cdf(pose, self.cuts)
+            beyond_cut = at_edges[cell_of_cut + 1] - self._wound_cdf(pose, self.table.cuts)
             up_to_cut = up_to_cell_end[cell_of_cut] - by_cell[cell_of_cut] * beyond_cut[..., None]
             by_piece = jnp.diff(up_to_cut, axis=1)
-            by_node = summed(by_piece * self.shares, (1, 2))
+            by_node = summed(by_piece * self._shares_by_pair, (1, 2))
             return matmul(self._node_masses(pose, ego_heading), by_node)
 
         return self._map_states(risk, poses, severities)

@@ -11,6 +11,9 @@ from jaxrisk._states.base import POSITION
 from jaxrisk._states.mixture import Mixture
 from jaxrisk.plot._shared import COLORS, axes_or_new, exact_pose, map_axes
 
+# Marks the lines of modes.
+_MODE = "mode"
+
 
 def forecast(
     modes: Mixture,
@@ -22,12 +25,14 @@ def forecast(
     """Draw one road user's forecast [steps] from above.
 
     It shows each mode's way, and its last position's ellipse of one std. A likelier mode is drawn
-    more boldly. `history` and `future` are true states [..., 4], to draw with it.
+    more boldly. `history` and `future` are true states [..., 4], to draw with it. The legend
+    gives the modes' weights, as long as the axes hold only one road user.
     """
     checks.instance("modes", modes, Mixture)
     if len(modes.shape) != 1:
         raise ValueError(f"modes must have shape [steps], not {list(modes.shape)}: index it first")
     ax = map_axes(ax)
+    is_first = not any(line.get_gid() == _MODE for line in ax.lines)
     weights = np.asarray(modes.lasting_weights())
     states = modes.modes
     ways = exact_pose(states)[..., POSITION]  # [steps, modes, 2]
@@ -39,15 +44,28 @@ def forecast(
         color = COLORS[rank] if rank < len(COLORS) - 1 else "0.5"
         weight = weights[mode]
         way = ways[:, mode]
-        ax.plot(*way.T, color=color, linewidth=0.7 + 4 * weight**0.5, label=f"{weight:.1%}")
+        boldness = 0.7 + 4 * weight**0.5
+        ax.plot(*way.T, color=color, linewidth=boldness, label=f"{weight:.1%}", gid=_MODE)
         _ellipse(ax, way[-1], states.position_cov[-1, mode], color, alpha=0.1 + 0.3 * weight)
     if history is not None:
         _true_states(ax, "history", history, color="0.4")
     if future is not None:
         _true_states(ax, "future", future, color="black")
     ax.set_adjustable("datalim")
-    ax.legend(fontsize="x-small", ncols=2)
+    if not is_first:
+        _drop_weights(ax)
+    handles, labels = ax.get_legend_handles_labels()
+    each_once = dict(zip(labels, handles, strict=True))
+    ax.legend(each_once.values(), each_once.keys(), fontsize="x-small", ncols=2)
     return ax
+
+
+def _drop_weights(ax: Axes) -> None:
+    """From the legend, which could not say whose they are."""
+    likeliest, *others = (line for line in ax.lines if line.get_gid() == _MODE)
+    likeliest.set_label("likeliest mode")
+    for line in others:
+        line.set_label("_nolegend_")
 
 
 def _ellipse(ax: Axes, centre: np.ndarray, cov: Numeric, color: str, alpha: float) -> None:

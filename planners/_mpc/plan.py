@@ -5,6 +5,8 @@ import enum
 
 import numpy as np
 
+import jaxrisk
+
 NO_FINITE_PLAN = (
     "every plan has a cost or a risk of NaN: check the cost terms, dynamics, severity and forecasts"
 )
@@ -67,6 +69,11 @@ class Plan:
     _count: int = 1  # of the drive's plans, up to this one
     _is_over_limit: bool = False
     _rows: int = 0  # of the forecasts' table, which a drive keeps so that it does not compile again
+    _progress: float = 0.0  # of its first state
+    _path_length: float = 0.0
+    # For its picture.
+    _ego: jaxrisk.Vehicle | None = None
+    _dt: float | None = None
 
     def __repr__(self) -> str:
         if self.usage_by_forecast is None:

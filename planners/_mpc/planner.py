@@ -12,6 +12,7 @@ import optax
 from jax.tree_util import Partial
 
 import jaxrisk
+from jaxrisk._base.internals import is_traced
 from planners import _checks as checks
 from planners._mpc import settings
 from planners._mpc.limits import groups
@@ -19,7 +20,6 @@ from planners._mpc.limits.bounds import WithinBounds
 from planners._mpc.limits.budget import WithinBudget
 from planners._mpc.limits.groups import Body, Integrator
 from planners._mpc.limits.limit import NO_LIMIT, Limit
-from planners._mpc.objective.ending import feet_of
 from planners._mpc.plan import NO_FINITE_PLAN, Plan, Status
 from planners._mpc.problem.costs import Bounds, Budget, CostTerm, Weights
 from planners._mpc.problem.dynamics import (
@@ -31,9 +31,10 @@ from planners._mpc.problem.dynamics import (
     Dynamics,
     KinematicBicycle,
 )
-from planners._mpc.problem.forecast import Forecast, require_finite
+from planners._mpc.problem.forecast import Forecast
 from planners._mpc.problem.path import Path
 from planners._mpc.problem.problem import Previous, Problem, Solution
+from planners._mpc.problem.road import Trip, road_for
 from planners._mpc.problem.severities import Severities
 from planners._mpc.problem.table import Table, tabulate
 from planners._mpc.search import check, reprice
@@ -41,16 +42,24 @@ from planners._mpc.search.scaling import scaling_for
 from planners._mpc.search.search import Method
 from planners._mpc.solve import solve
 
-# CommonRoad's vehicle 2.
+# The length and width of CommonRoad's vehicle 2, with the mass of an ordinary car.
 EGO_SIZE = 4.508, 1.61, 1500.0
 # Beyond this, float32 has rounded a forecast's position by a millimetre or more.
 _FLOAT32_REACH = 16384.0
 # How far past a limit rounding may carry a state.
 _ROUNDING = 1e-3
-# The search sees the road as far as the ego would get at this many m/s², and so many metres on.
-_SPEEDING_UP = 3.0
-_ROAD_AHEAD = 5.0
+# In m/s. A sensor may give a standing car a speed this far below zero.
+_STANDING_NOISE = 0.2
 _UNSET: Any = None
+
+
+def _progress_on(path: Path, state: np.ndarray, previous: Plan | None) -> float:
+    """On the stretch and the lap of the last plan, if that was for a path of this length."""
+    is_same_path = previous is not None and previous._path_length == path._length
+    last_progress = previous._progress if previous and is_same_path else None
+    x, y, heading = state[POSE]
+    progress, _ = path._locate(x, y, heading, last_progress)
+    return progress
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,7 +72,8 @@ class Planner:
     or a severity does not recompile.
 
     Args:
-        ego: The vehicle to plan for. The default is CommonRoad's vehicle 2, of 4.508 × 1.61 m.
+        ego: The vehicle to plan for. It is one rectangle, whatever its `dynamics`. The default
+            has the 4.508 × 1.61 m of CommonRoad's vehicle 2, and weighs 1500 kg.
         dynamics: The model of how the ego moves, with its limits.
         steps: The number of steps that a plan looks ahead.
         dt: The length of a step, in seconds.
@@ -135,6 +145,10 @@ class Planner:
     def _severities(self) -> Severities:
         return Severities.of(self.severity, is_default=self.severity is self._default_severity)
 
+    @property
+    def _method(self) -> Method:
+        return Method(self.optimizer, self.iterations, self.starts)
+
     def plan(
         self,
         state: Any,
@@ -152,7 +166,7 @@ class Planner:
         Args:
             state: [state size] The ego's present state, as the dynamics define it. By default that
                 is x and y in metres, the heading in radians, the speed in m/s and the steering
-                angle in radians.
+                angle in radians. A speed down to −0.2 m/s is then taken for standing.
             path: The line to follow, and the road's edges.
             target_speed: The speed to aim for in m/s, as one number or [steps]. It is lowered in
                 bends.
@@ -163,7 +177,7 @@ class Planner:
         """
         forecasts = checks.tuple_of("forecasts", forecasts, Forecast)
         problem = self.problem(state, path, target_speed, forecasts, previous=previous, costs=costs)
-        found = jax.device_get(self.solve(problem))
+        found = jax.device_get(solve(self._method, problem))
         if np.isnan(found.cost):
             raise ValueError(NO_FINITE_PLAN)
         is_exceeded = found.usage > check.SETTINGS.most_usage
@@ -184,6 +198,10 @@ class Planner:
             _count=int(problem._previous.plans) + 1,
             _is_over_limit=bool(found._is_over_limit),
             _rows=len(problem.forecasts.weight),
+            _progress=float(problem._road.window.start),
+            _path_length=path._length,
+            _ego=self.ego,
+            _dt=self.dt,
         )
 
     def solve(self, problem: Problem) -> Solution:
@@ -194,7 +212,10 @@ class Planner:
         on the other side.
         """
         checks.require_instance("problem", problem, Problem)
-        return solve(Method(self.optimizer, self.iterations, self.starts), problem)
+        table = problem.forecasts
+        if not is_traced(table, problem._limit) and not problem._limit.can_score(problem):
+            problem = dataclasses.replace(problem, _limit=self._limit(table))
+        return solve(self._method, problem)
 
     def problem(
         self,
@@ -217,19 +238,22 @@ class Planner:
             raise ValueError(f"target_speed must not be negative, not {target_speed.min():g}")
         checks.require_instance("path", path, Path)
         forecasts = checks.tuple_of("forecasts", forecasts, Forecast)
-        require_finite(forecasts)
         self._check_previous(previous)
 
         origin = state[POSITION]
-        grouping = self._grouping(forecasts)
         way = self._likely_way(state, previous) - origin
         least_rows = 0 if previous is None else previous._rows
-        table = tabulate(forecasts, grouping.places, origin, way, least_rows)
-        limit = self._limit(grouping.groups, table)
-
-        horizon = self.dt * self.steps
-        reach = (abs(state[SPEED]) + _SPEEDING_UP * horizon / 2) * horizon + _ROAD_AHEAD
-        progress, _ = path.locate(*state[POSE])
+        table = tabulate(forecasts, origin, way, least_rows)
+        limit = self._limit(table)
+        trip = Trip(
+            state=state,
+            progress=_progress_on(path, state, previous),
+            target_speed=target_speed,
+            dt=self.dt,
+            dynamics=self.dynamics,
+            length=float(self.ego.length),
+            width=float(self.ego.width),
+        )
         problem = Problem(
             state=np.concatenate([[0, 0], state[HEADING:]]),
             weights=Weights(*np.array(self.weights, float)),
@@ -240,8 +264,8 @@ class Planner:
             _ego=self.ego,
             _severities=self._severities,
             _limit=limit,
-            _window=path._window(progress, reach, origin),
-            _feet=None if self.budget is None else feet_of(table, origin, path),
+            _road=road_for(path, trip, origin),
+            _likely_way=way,
             _previous=self._handed_on(previous),
             _scaling=scaling_for(self.dynamics, self.dt, self.steps, self.weights, state),
             _emergency_braking=np.float64(self.emergency_braking),
@@ -252,21 +276,21 @@ class Planner:
             limit.refuse_unresolved(problem)
         return problem
 
-    def _grouping(self, forecasts: tuple[Forecast, ...]) -> groups.Grouping:
+    def _groups(self, table: Table) -> tuple[groups.Group, ...]:
         severities = self._severities
         if self.budget is not None and not groups.differs_by_circle_pair(severities):
-            # On rectangles, the circles then play no part.
-            return groups.grouped(forecasts, [Body(1)] * len(forecasts), [Body(1)], severities)
-        bodies = [Body.of(forecast.vehicle, self.integrator) for forecast in forecasts]
-        expected = [Body.of(vehicle, self.integrator) for vehicle in self._expected]
+            return groups.groups_for([groups.ANY_BODY], severities)
+        bodies = [Body.of(vehicle, self.integrator) for vehicle in self._expected]
+        bodies += Body.all_in(table, self.integrator)
         if not groups.has_tables(self.integrator):
-            expected += map(Body, self.circles)
-        elif not bodies and not expected:
+            bodies += map(Body, self.circles)
+        elif not bodies:
             # An empty road needs some table too.
-            expected = [Body.of(self.ego, self.integrator)]
-        return groups.grouped(forecasts, bodies, expected, severities)
+            bodies = [Body.of(self.ego, self.integrator)]
+        return groups.groups_for(bodies, severities)
 
-    def _limit(self, model_groups: tuple[groups.Group, ...], table: Table) -> Limit:
+    def _limit(self, table: Table) -> Limit:
+        model_groups = self._groups(table)
         if self.budget is None:
             bounds = Bounds(*np.minimum(self.bounds, NO_LIMIT))
             return WithinBounds.of(
@@ -297,8 +321,9 @@ class Planner:
                 "subtract a local origin from it, the path and forecasts"
             )
         if isinstance(self.dynamics, KinematicBicycle):
-            if state[SPEED] < -_ROUNDING:
+            if state[SPEED] < -_STANDING_NOISE:
                 raise ValueError(f"the state's speed must not be negative, not {state[SPEED]:g}")
+            state[SPEED] = max(state[SPEED], 0)
             if abs(state[STEERING]) > self.dynamics.max_steering + _ROUNDING:
                 raise ValueError(
                     f"the state's steering angle of {state[STEERING]:g} rad is beyond max_steering"

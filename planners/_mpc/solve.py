@@ -27,7 +27,8 @@ def _is_well_formed(problem: Problem) -> jax.Array:
     may_reverse = not isinstance(problem._dynamics, KinematicBicycle)
     has_good_target = may_reverse | (problem.target_speed >= 0).all()
     # The search looks only at those who are near, and NaN is near to nothing.
-    return problem.forecasts.is_well_formed() & has_good_weights & has_good_target
+    has_good_forecasts = problem.forecasts.is_well_formed() & problem._limit.can_score(problem)
+    return has_good_forecasts & has_good_weights & has_good_target
 
 
 def _solution(problem: Problem, found: Found) -> Solution:
@@ -56,6 +57,7 @@ def _solution(problem: Problem, found: Found) -> Solution:
 
 def _solve(method: Method, problem: Problem) -> Solution:
     problem = dataclasses.replace(problem, forecasts=problem.forecasts.cleared())
+    problem = problem._limit.prepared(problem)
     return _solution(problem, search(method, jax.lax.stop_gradient(problem)))
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners._mpc.problem.dynamics import POSE, SPEED
 from planners._mpc.problem.path import Path
+from planners._simulation.place import Place
 
 # What an approach is chosen from.
 _ACCELERATIONS = np.array([2.1, 3.0, 5.0, 8.0, 11.0])  # in m/s²
@@ -107,7 +107,7 @@ def _progress_reached(
     )
     # Time lost in bends, to first order.
     places = progress + np.cumsum(speeds, -1) * due / _SAMPLES
-    bend_speed = np.maximum(np.interp(places, path.progress, path._bend_speed), speeds / 2)
+    bend_speed = np.maximum(path._at(places, path._bend_speed), speeds / 2)
     return progress + (np.minimum(speeds, bend_speed) * due).mean(-1)
 
 
@@ -135,11 +135,11 @@ def _strain(aim: Aim, steps: float, off_cruising: float, acceleration: float, mi
 
 
 def easiest_approach(
-    aim: Aim, state: np.ndarray, path: Path, cruise: float, dt: float, power: float
+    aim: Aim, place: Place, path: Path, cruise: float, dt: float, power: float
 ) -> Approach:
-    """From the ego's state. `cruise` is its usual speed; `power` limits acceleration · speed."""
-    progress, _ = path.locate(*state[POSE])
-    speed = state[SPEED]
+    """`cruise` is the ego's usual speed, and `power` limits acceleration · speed."""
+    progress = place.progress
+    speed = place.speed
     arrivals = _arrival_steps(aim, progress, cruise, dt)
     slower = np.linspace(0, cruise, _LEVELS_BELOW_CRUISING, endpoint=False)
     levels = np.concatenate([slower, cruise + _LEVELS_ABOVE_CRUISING])

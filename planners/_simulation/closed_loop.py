@@ -16,7 +16,8 @@ from planners._mpc.problem.dynamics import HEADING, X, Y
 from planners._mpc.problem.forecast import Forecast
 from planners._mpc.problem.path import Path
 from planners._simulation.actors import Actor
-from planners._simulation.goal import Goal, is_reached, pursue
+from planners._simulation.goal import Goal, ahead_of, is_reached, pursue
+from planners._simulation.place import Place
 
 # Fractions of a step at which contact is looked for.
 _CONTACT_SUBSTEPS = np.linspace(0, 1, 32, endpoint=False)
@@ -97,11 +98,16 @@ class Run:
     def on_road(self) -> bool:
         """Whether every corner of the ego stayed between the path's edges."""
         path = self.scene.path
-        points = corners(self.planner.ego, self.states).ravel()
-        progress, offset = np.transpose([path.locate(point.real, point.imag) for point in points])
-        left = np.interp(progress, path.progress, path.left)
-        right = np.interp(progress, path.progress, path.right)
-        return bool(((-right <= offset) & (offset <= left)).all())
+        place = None
+        for state in self.states:
+            place = Place.of(state, path, place)
+            for corner in corners(self.planner.ego, state):
+                progress, offset = path._locate(
+                    corner.real, corner.imag, state[HEADING], place.progress
+                )
+                if not -path._at(progress, path.right) <= offset <= path._at(progress, path.left):
+                    return False
+        return True
 
     def __repr__(self) -> str:
         figures = f"steps={len(self.plans)}, least clearance={self.clearance.min():.2f} m"
@@ -220,15 +226,16 @@ def simulate(
     planner = _expecting(planner, scene.actors)
 
     times = planner.dt * np.arange(1, planner.steps + 1)
-    goal = scene.goal
     state = planner._read_state(scene.start)
+    place = Place.of(state, scene.path)
+    goal = scene.goal and ahead_of(scene.goal, place, scene.path)
     plan = None
     states = [state]
     plans = []
     replan_seconds = []
     for step in range(scene.steps):
         forecasts = _forecasts(scene.actors, step, times)
-        speed, miss_cost = pursue(goal, step, state, scene.path, scene.target_speed, planner)
+        speed, miss_cost = pursue(goal, step, place, scene.path, scene.target_speed, planner)
         began = time.perf_counter()
         plan = planner.plan(
             state, scene.path, speed, forecasts.values(), previous=plan, costs=[miss_cost, *costs]
@@ -237,6 +244,7 @@ def simulate(
 
         plan = _with_usage_by_actor(plan, list(forecasts), len(scene.actors))
         state = plan.states[1]
+        place = Place.of(state, scene.path, place)
         plans.append(plan)
         states.append(state)
         if on_step:
@@ -244,7 +252,7 @@ def simulate(
         if scene.is_done:
             if scene.is_done(step + 1, state):
                 break
-        elif goal and is_reached(goal, step + 1, state, scene.path):
+        elif goal and is_reached(goal, step + 1, place):
             goal = None
 
     driven = np.array(states)

@@ -8,26 +8,17 @@ import numpy as np
 
 from planners._mpc.planner import Planner
 from planners._mpc.problem.costs import CostTerm, Rollout
-from planners._mpc.problem.dynamics import HEADING, POSE, SPEED
+from planners._mpc.problem.dynamics import SPEED
 from planners._mpc.problem.path import Path
 from planners._simulation.approach import Aim, Approach, easiest_approach, speed_profile
+from planners._simulation.place import Place
 
-
-class _Quantities(NamedTuple):
-    """One value for each quantity that a goal limits."""
-
-    progress: Any
-    offset: Any
-    speed: Any
-    heading_error: Any
-
-
-_COLUMN = _Quantities(progress=0, offset=1, speed=2, heading_error=3)
+_COLUMN = Place(progress=0, offset=1, speed=2, heading_error=3)
 _ANY = (-1e9, 1e9)
 # For each m², (m/s)² and rad² outside the goal.
-_WEIGHTS = _Quantities(progress=60.0, offset=60.0, speed=30.0, heading_error=3000.0)
+_WEIGHTS = Place(progress=60.0, offset=60.0, speed=30.0, heading_error=3000.0)
 # A goal is aimed at this far inside its limits, or at its middle half if that is wider.
-_MARGINS = _Quantities(progress=3.0, offset=0.5, speed=1.0, heading_error=0.1)
+_MARGINS = Place(progress=3.0, offset=0.5, speed=1.0, heading_error=0.1)
 # The ego lines up with the goal from this many metres before it.
 _APPROACH_LENGTH = 6.0
 _LINING_UP_WEIGHT = 5.0
@@ -47,7 +38,8 @@ class Goal(NamedTuple):
 
     Attributes:
         steps: The first and the last step of the scene at which the goal may be reached.
-        progress: The distance along the path from its first point, in metres.
+        progress: The distance along the path from its first point, in metres. On a ring it counts
+            on from lap to lap, and a goal that lies behind the start is met on the next lap.
         offset: The distance to the left of the path, in metres.
         speed: The ego's speed, in m/s.
         heading_error: The ego's heading less the path's, in radians.
@@ -61,8 +53,8 @@ class Goal(NamedTuple):
 
 
 def _inner_limits(goal: Goal) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest values to aim at, each packed in the order of `_Quantities`."""
-    limits = _Quantities(goal.progress, goal.offset, goal.speed, goal.heading_error)
+    """The lowest and the highest values to aim at, each packed in the order of `Place`."""
+    limits = Place(goal.progress, goal.offset, goal.speed, goal.heading_error)
     low, high = np.array(limits, float).T
     margin = np.minimum(_MARGINS, (high - low) / 4)
     return low + margin, high - margin
@@ -77,7 +69,7 @@ def _miss_cost(
     firmness: jax.Array, due_row: jax.Array, low: jax.Array, high: jax.Array, rollout: Rollout
 ) -> jax.Array:
     """For lying outside the limits `low` and `high` [4] at the plan's row `due_row`."""
-    quantities = _Quantities(
+    quantities = Place(
         progress=rollout.progress,
         offset=rollout.offset,
         speed=rollout.states[:, SPEED],
@@ -111,23 +103,27 @@ def _aim(goal: Goal, step: int) -> Aim:
 
 
 def best_approach(
-    goal: Goal, step: int, state: np.ndarray, path: Path, cruise: float, dt: float, power: float
+    goal: Goal, step: int, place: Place, path: Path, cruise: float, dt: float, power: float
 ) -> Approach:
-    """The way to meet the goal from a state at `step`. `power` limits acceleration · speed."""
-    return easiest_approach(_aim(goal, step), state, path, cruise, dt, power)
+    """The way to meet the goal from a place at `step`. `power` limits acceleration · speed."""
+    return easiest_approach(_aim(goal, step), place, path, cruise, dt, power)
 
 
-def is_reached(goal: Goal, step: int, state: np.ndarray, path: Path) -> bool:
-    progress, offset = path.locate(*state[POSE])
-    path_heading = np.interp(progress, path.progress, path.heading)
-    heading_error = np.angle(np.exp(1j * (state[HEADING] - path_heading)))
-    # In the order of the goal's fields.
-    values = (step, progress, offset, state[SPEED], heading_error)
+def ahead_of(goal: Goal, start: Place, path: Path) -> Goal:
+    """On a ring, a goal that lies behind the start is met on the next lap."""
+    nearest, furthest = goal.progress
+    if not path._is_ring or furthest >= start.progress:
+        return goal
+    return goal._replace(progress=(nearest + path._length, furthest + path._length))
+
+
+def is_reached(goal: Goal, step: int, place: Place) -> bool:
+    values = (step, *place)
     return all(low <= value <= high for value, (low, high) in zip(values, goal, strict=True))
 
 
 def pursue(
-    goal: Goal | None, step: int, state: np.ndarray, path: Path, cruise: float, planner: Planner
+    goal: Goal | None, step: int, place: Place, path: Path, cruise: float, planner: Planner
 ) -> tuple[Any, CostTerm]:
     """Target speeds over the horizon that meet the goal, and a cost for missing it.
 
@@ -141,12 +137,12 @@ def pursue(
     dt = planner.dt
     power = getattr(planner.dynamics, "max_power", None) or np.inf
     aim = _aim(goal, step)
-    approach = easiest_approach(aim, state, path, cruise, dt, power)
+    approach = easiest_approach(aim, place, path, cruise, dt, power)
     # A plan lags behind its target, so the target sets off from a speed a little ahead.
     lead = approach.acceleration * _LAG
     speeds = speed_profile(
         times=dt * np.arange(1, planner.steps + 1),
-        start=np.clip(approach.level, state[SPEED] - lead, state[SPEED] + lead),
+        start=np.clip(approach.level, place.speed - lead, place.speed + lead),
         level=approach.level,
         acceleration=approach.acceleration,
         due=approach.steps * dt,

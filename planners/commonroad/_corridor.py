@@ -65,10 +65,7 @@ def _reaches(inside: np.ndarray) -> np.ndarray:
     if len(inside) > 2 * rows:
         # At the map's ends the grid touches its rim, so those rows take their neighbours' widths.
         reaches = np.pad(reaches[:, rows:-rows], at_both_ends, "edge")
-    # The body is checked at three points only, so each edge is the narrowest within a metre.
-    padded = np.pad(reaches, at_both_ends, "edge")
-    nearby = np.lib.stride_tricks.sliding_window_view(padded, 2 * rows + 1, axis=1)
-    return np.maximum(nearby.min(-1), _LEAST_REACH)
+    return np.maximum(reaches, _LEAST_REACH)
 
 
 def _with_neighbours(lanes: dict[Key, Lane], route: list[Lane]) -> dict[Key, Lane]:

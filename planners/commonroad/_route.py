@@ -42,6 +42,8 @@ _LANE_CHANGE_LENGTH = 30.0
 _LANE_CHANGE_SECONDS = 2.5
 # How far a route goes on past the goal, in metres.
 _ONWARD_LENGTH = 600.0
+# In metres. What lies no further behind the start is level with it.
+_LEVEL = 0.5
 
 # The two nodes of the graph that are no lanes.
 _START = "start"
@@ -83,26 +85,44 @@ def _goal_cost(lane: Lane, area: Any, headings: tuple[float, float] | None) -> f
     return cost
 
 
+class _Node(NamedTuple):
+    """A lane counts twice: beside the start, and once the route has left the start's stretch."""
+
+    key: Key
+    is_at_start: bool
+
+
+def _lies_ahead(area: Any, lane: Lane, start: np.ndarray) -> bool:
+    """Whether any of the area is level with the start or further along this lane."""
+    line = shapely.LineString(lane.centre)
+    shared = lane.area.intersection(area)
+    outline = shapely.points(shapely.get_coordinates(area if shared.is_empty else shared))
+    return line.project(outline).max() >= line.project(shapely.Point(start[POSITION])) - _LEVEL
+
+
 def _graph(lanes: dict[Key, Lane], start: np.ndarray, area: Any, headings: Any) -> networkx.DiGraph:
-    """The lanes by their keys, the start and the goal, joined by edges whose weights are costs."""
+    """The lanes' nodes, the start and the goal, joined by edges whose weights are costs."""
     graph = networkx.DiGraph()
 
-    def link(before: Key | str, after: Key, cost: float) -> None:
-        if not lanes[after].is_for_cars:
-            cost += _TRESPASS_COST * (1 + lanes[after].length / 100)
+    def link(before: _Node | str, after: _Node, cost: float) -> None:
+        lane = lanes[after.key]
+        if not lane.is_for_cars:
+            cost += _TRESPASS_COST * (1 + lane.length / 100)
         graph.add_edge(before, after, weight=cost)
 
     for key, lane in lanes.items():
-        for after in lane.successors:
-            link(key, after, lane.length + _QUARTER_TURN_COST * _turn(lanes[after]))
-        for beside in lane.neighbours:
-            link(key, beside, _LANE_CHANGE_COST)
+        goal_cost = None if area is None else _goal_cost(lane, area, headings)
+        for node in (_Node(key, is_at_start=True), _Node(key, is_at_start=False)):
+            for after in lane.successors:
+                cost = lane.length + _QUARTER_TURN_COST * _turn(lanes[after])
+                link(node, _Node(after, is_at_start=False), cost)
+            for beside in lane.neighbours:
+                link(node, node._replace(key=beside), _LANE_CHANGE_COST)
+            if goal_cost is not None and (not node.is_at_start or _lies_ahead(area, lane, start)):
+                graph.add_edge(node, _GOAL, weight=goal_cost)
         start_cost = _start_cost(lane, start)
         if start_cost is not None:
-            link(_START, key, start_cost)
-        goal_cost = None if area is None else _goal_cost(lane, area, headings)
-        if goal_cost is not None:
-            graph.add_edge(key, _GOAL, weight=goal_cost)
+            link(_START, _Node(key, is_at_start=True), start_cost)
     if _START not in graph:
         raise ValueError(
             f"the ego does not start on a lane that runs its way, or within {_OFF_LANE:g} m of one"
@@ -111,15 +131,15 @@ def _graph(lanes: dict[Key, Lane], start: np.ndarray, area: Any, headings: Any) 
 
 
 def _carried_on(keys: list[Key], lanes: dict[Key, Lane]) -> list[Key]:
-    """A route, with the straightest lanes for cars that follow it."""
+    """A route, with the straightest lanes for cars that follow it. A ring is driven again."""
     keys = list(keys)
     onward = 0.0
     while onward < _ONWARD_LENGTH:
         successors = lanes[keys[-1]].successors
-        options = [key for key in successors if lanes[key].is_for_cars and key not in keys]
+        options = [key for key in successors if lanes[key].is_for_cars]
         if not options:
             break
-        straightest = min(options, key=lambda key: _turn(lanes[key]))
+        straightest = min(options, key=lambda key: (key in keys, _turn(lanes[key])))
         keys.append(straightest)
         onward += lanes[straightest].length
     return keys
@@ -130,12 +150,12 @@ def find_route(lanes: dict[Key, Lane], start: np.ndarray, area: Any, headings: A
     graph = _graph(lanes, start, area, headings)
     if area is None:
         first_lanes = graph[_START]
-        keys = [min(first_lanes, key=lambda key: first_lanes[key]["weight"])]
+        nodes = [min(first_lanes, key=lambda node: first_lanes[node]["weight"])]
     elif _GOAL in graph and networkx.has_path(graph, _START, _GOAL):
-        _, *keys, _ = networkx.shortest_path(graph, _START, _GOAL, weight="weight")
+        _, *nodes, _ = networkx.shortest_path(graph, _START, _GOAL, weight="weight")
     else:
-        raise ValueError("no lanes lead from the ego's start to the goal")
-    return [lanes[key] for key in _carried_on(keys, lanes)]
+        raise ValueError("no lanes lead from the ego's start to the goal, or it does not lie ahead")
+    return [lanes[key] for key in _carried_on([node.key for node in nodes], lanes)]
 
 
 class _Stretch(NamedTuple):
@@ -175,7 +195,7 @@ def _line_through(
         begins = fractions[np.linalg.norm(old_lane - start, axis=1).argmin()]
     latest_end = 1
     if area is not None:
-        is_in_goal = shapely.contains_xy(area, *new_lane.T)
+        is_in_goal = shapely.contains_xy(area, *new_lane.T) & (fractions >= begins)
         if is_in_goal.any():
             latest_end = fractions[is_in_goal].max()
     ends = min(begins + change_length / length, latest_end)

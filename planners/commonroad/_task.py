@@ -8,9 +8,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import shapely
 
+from jaxrisk import Vehicle
 from jaxrisk.commonroad import Recording, read_scenario
 from planners._checks import require_instance, require_positive
-from planners._mpc.planner import Planner
+from planners._mpc.planner import EGO_SIZE, Planner
 from planners._mpc.problem.dynamics import POSITION, KinematicBicycle
 from planners._simulation.actors import Actor
 from planners._simulation.closed_loop import Run, Scene
@@ -32,6 +33,7 @@ _SPARE_ACCELERATION = 1.4
 # A little inside the limits of CommonRoad's vehicle 2, whose grip is 11.5 m/s² and whose power is
 # 11.5 · 7.319 W/kg.
 _POWER = 83.0
+_MASS = 1093.3
 _VEHICLE_2 = KinematicBicycle(
     max_speed=50.7,
     max_acceleration=11.2,
@@ -77,17 +79,23 @@ class Task:
     def planner(self, **settings: Any) -> Planner:
         """Return a `Planner` for this scenario, with any of its settings replaced by those given.
 
-        It has the scenario's `dt`, and looks 3 s ahead. With a `budget` it has all the limits of
-        CommonRoad's vehicle 2, and uses them only at need. Without, it has that speed, and the
-        default limits unless the goal needs more. With forecasts from the past, its
-        `emergency_braking` is 5 m/s².
+        It has the scenario's `dt`, and looks 3 s ahead. Its ego is CommonRoad's vehicle 2, of
+        1093 kg. With a `budget` it has all that vehicle's limits, and uses them only at need.
+        Without, it has that speed, and the default limits unless the goal needs more. With
+        forecasts from the past, its `emergency_braking` is 5 m/s².
         """
         if settings.get("budget") is None:
             dynamics = _gentle_dynamics(self._needed_acceleration)
         else:
             dynamics = _VEHICLE_2
         steps = int(np.clip(round(_HORIZON_SECONDS / self.scene.dt), 2, _MOST_HORIZON_STEPS))
-        defaults: dict[str, Any] = {"dt": self.scene.dt, "steps": steps, "dynamics": dynamics}
+        length, width, _ = EGO_SIZE
+        defaults: dict[str, Any] = {
+            "ego": Vehicle(length, width, _MASS),
+            "dt": self.scene.dt,
+            "steps": steps,
+            "dynamics": dynamics,
+        }
         if self._forecast != "recorded":
             defaults["emergency_braking"] = _EMERGENCY_BRAKING
         return Planner(**(defaults | settings))

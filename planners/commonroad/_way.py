@@ -12,6 +12,7 @@ from planners._mpc.problem.path import Path
 from planners._simulation.approach import Approach
 from planners._simulation.closed_loop import corners
 from planners._simulation.goal import Goal, best_approach
+from planners._simulation.place import Place
 from planners.commonroad._corridor import find_corridor
 from planners.commonroad._goals import GoalState, find_goal
 from planners.commonroad._lanes import Key, Lane, area_of
@@ -56,7 +57,8 @@ def _way_to(
     line = Path(centre_line(route, start, wanted.area))
     path = find_corridor(usable, road, route, line, start)
     goal = find_goal(path, start, wanted)
-    approach = best_approach(goal, 0, start, path, cruising_speed(start), dt, power)
+    place = Place.of(start, path)
+    approach = best_approach(goal, 0, place, path, cruising_speed(start), dt, power)
     return Way(lanes=usable, road=road, path=path, goal=goal, approach=approach)
 
 

@@ -131,3 +131,14 @@ def test_a_label_that_starts_with_an_underscore_or_holds_dollars_stays_in_the_le
     ax = plot.risk_over_time([0, 1], [1, 2], label="_ego$1_$")
     ax.figure.canvas.draw()
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_ego$1_$"]
+
+
+def test_the_legend_does_not_grow_with_the_road_users(ax):
+    def draw(y):
+        means = np.tile([[0.0, y, 0, 1], [1, y, 0, 1]], (3, 1, 1))
+        modes = jaxrisk.Mixture(jaxrisk.ObjectState.from_std(means, np.ones(4)), [0.25, 0.75])
+        plot.forecast(modes, history=means[:, 0], ax=ax)
+        return [text.get_text() for text in ax.get_legend().get_texts()]
+
+    assert draw(0) == ["75.0%", "25.0%", "history"]
+    assert draw(5) == draw(10) == ["likeliest mode", "history"]

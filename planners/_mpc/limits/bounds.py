@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
-from planners._mpc.limits.groups import Body, Group, Integrator, has_tables, tabled_model
+from planners._mpc.limits.groups import Body, Group, Integrator, has_tables, hold_all, tabled_model
 from planners._mpc.limits.limit import CONTACT_TIME, WORST_STEP, Estimate, Spending, safe_log
 from planners._mpc.objective import harm
 from planners._mpc.objective.exposure import Exposure, Norms, log_tail, margin_for
@@ -33,6 +33,11 @@ class _Scores(NamedTuple):
 
     probability: jax.Array
     risk: jax.Array
+
+
+def _is_correlated(table: Table) -> Any:
+    """[rows] Whether a position errs together with the heading or the speed, or those two do."""
+    return (table.cov[..., ~_INDEPENDENT] != 0).any((1, 2))
 
 
 def _objects(table: Table, is_correlated: bool) -> jaxrisk.ObjectState:
@@ -75,10 +80,12 @@ class WithinBounds:
 
     bounds: Bounds
     models: tuple[jaxrisk.Model, ...]  # for each group, if the integrator has tables
-    nearest: Any  # [groups, slots] the rows of the forecasts that the estimate sees
     groups: tuple[Group, ...] = dataclasses.field(metadata={"static": True})
     slices: jaxrisk.Slices | None = dataclasses.field(metadata={"static": True})
     is_correlated: bool = dataclasses.field(metadata={"static": True})
+    slots: int = dataclasses.field(metadata={"static": True})
+    # [groups, slots] The rows of the forecasts that the estimate sees, once it is `prepared`.
+    nearest: Any = None
 
     @classmethod
     def of(
@@ -94,20 +101,31 @@ class WithinBounds:
         if integrator is not None and has_tables(integrator):
             own = Body.of(ego, integrator)
             models = [tabled_model(own, group.body, integrator) for group in groups]
-        is_in_group = (table.group == np.arange(len(groups))[:, None]) & table.valid.any(1)
         return cls(
             bounds=bounds,
             models=tuple(models),
-            nearest=np.argsort(~is_in_group, kind="stable")[:, :slots],
             groups=groups,
             slices=integrator if isinstance(integrator, jaxrisk.Slices) else None,
-            is_correlated=bool(table.cov[..., ~_INDEPENDENT].any()),
+            is_correlated=not models and bool(_is_correlated(table).any()),
+            slots=slots,
         )
 
     @property
     def norms(self) -> Norms:
         """The risk of a plan is here that of its steps, added up."""
         return Norms(usage=WORST_STEP, cost=1.0)
+
+    def can_score(self, problem: Problem) -> jax.Array:
+        table = problem.forecasts
+        has_models = hold_all(self.groups, table, problem._severities)
+        return has_models & (self.is_correlated | ~_is_correlated(table).any())
+
+    def prepared(self, problem: Problem) -> Problem:
+        table = jax.lax.stop_gradient(problem.forecasts)
+        is_held = jnp.stack([group.holds(table, problem._severities) for group in self.groups])
+        gaps = jnp.where(is_held, table.gaps_to(problem._likely_way), jnp.inf)
+        nearest = jnp.argsort(gaps)[:, : self.slots]
+        return dataclasses.replace(problem, _limit=dataclasses.replace(self, nearest=nearest))
 
     def allowed_bumps(self, bump: jax.Array) -> jax.Array:
         return jnp.minimum(self.bounds.probability, self.bounds.risk / bump)
@@ -130,16 +148,24 @@ class WithinBounds:
         """For the states [steps, 4] after the present one. Rows of other groups get zero."""
         model = self._model(problem, place, table, is_check)
         ego = jaxrisk.EgoState(ahead[:, POSE], ahead[:, SPEED])
-        objects = _objects(table.of_group(place), is_check and self.is_correlated)
+        own = table.only(self.groups[place].holds(table, problem._severities))
+        objects = _objects(own, is_correlated=is_check and self.is_correlated)
         scores = jaxrisk.score_trajectories(model, ego, objects)
         weight = table.weight[:, None]
         return _Scores(weight * scores.probability[:, 0], weight * scores.risk[:, 0])
 
     def refuse_unresolved(self, problem: Problem) -> None:
-        """Put every road user on top of the ego, where a table says which std is too small for it.
-
-        The search would only keep far from one that a table cannot score.
-        """
+        """Raise an error for a forecast that the tables cannot score."""
+        table = problem.forecasts
+        if self.models and _is_correlated(table).any():
+            raise ValueError(
+                f"forecasts[{table.owner[_is_correlated(table)].min()}] has errors of position, "
+                "heading and speed that are correlated, as KinematicForecaster's are. Tables and "
+                "Polar take only independent ones. Leave out the planner's `integrator`, whose "
+                "default takes any forecast; or forecast with constant_velocity_forecast"
+            )
+        # The search would only keep far from a road user that is too narrow. On top of the ego, a
+        # table says which std is too small for it.
         centred = problem.forecasts._replace(mean=0 * problem.forecasts.mean)
         for place in range(len(self.models)):
             self._scores(problem, place, centred, centred.mean[0], is_check=True)

@@ -9,10 +9,11 @@ import numpy as np
 
 import jaxrisk
 from jaxrisk._base.barriers import barrier
-from planners._mpc.limits.groups import Group
+from planners._mpc.limits.groups import Group, hold_all
 from planners._mpc.limits.limit import CONTACT_TIME, WORST_STEP, Estimate, Spending, safe_log
 from planners._mpc.limits.pressing import most_pressing
 from planners._mpc.objective import harm
+from planners._mpc.objective.ending import feet_of
 from planners._mpc.objective.exposure import ROWS_IN_A_BLOCK, SKIPPED, Exposure, Norms
 from planners._mpc.objective.hinges import IDLE, joined
 from planners._mpc.objective.pricing import Pricing, stakes_of
@@ -81,6 +82,12 @@ class WithinBudget:
     @property
     def norms(self) -> Norms:
         return Norms(usage=WORST_STEP, cost=WORST_STEP)
+
+    def can_score(self, problem: Problem) -> jax.Array:
+        return hold_all(self.groups, problem.forecasts, problem._severities)
+
+    def prepared(self, problem: Problem) -> Problem:
+        return dataclasses.replace(problem, _feet=feet_of(jax.lax.stop_gradient(problem)))
 
     def allowed_bumps(self, bump: jax.Array) -> jax.Array:
         return jnp.minimum(self.budget.probability, self.budget.risk / bump)
@@ -157,10 +164,11 @@ class WithinBudget:
         table = problem.forecasts
         resolution = _RESOLUTION_FOR_RISK if self.limits_risk else 1
         probability = risk = jnp.zeros(())
-        for place, group in enumerate(self.groups):
+        for group in self.groups:
             severity = problem._severities.distinct[group.severity]
-            own = table.of_group(place)
-            arguments = _score_arguments(problem, own, states, group.body.circles, severity)
+            own = table.only(group.holds(table, problem._severities))
+            circles = max(group.body.circles, 1)
+            arguments = _score_arguments(problem, own, states, circles, severity)
             contact = jaxrisk.first_contact(*arguments, resolution=resolution)
             probability += table.weight[:, None] * contact.probability[:, 0]
             risk += table.weight[:, None] * contact.risk[:, 0]

@@ -54,6 +54,12 @@ class Limit(Protocol):
     def norms(self) -> Norms:
         """How its exposure adds up."""
 
+    def can_score(self, problem: Problem) -> jax.Array:
+        """Whether it was compiled for all of the forecasts, which a user may have replaced."""
+
+    def prepared(self, problem: Problem) -> Problem:
+        """With what it derives from the forecasts, once for each solve."""
+
     def allowed_bumps(self, bump: jax.Array) -> jax.Array:
         """The probability of a contact of this severity that would use up the limit."""
 

@@ -42,7 +42,10 @@ def on_road(problem: Problem, ahead: jax.Array) -> OnRoad:
     heading = ahead[:, HEADING]
     x = ahead[:, X] + levers * jnp.cos(heading)
     y = ahead[:, Y] + levers * jnp.sin(heading)
-    feet, offsets = problem._window.locate(x, y)
+    window = problem._road.window
+    times = problem._dt * np.arange(1, len(ahead) + 1)
+    expected = window.expected_progress(problem.state[SPEED], ahead[:, SPEED], times)
+    feet, offsets = window.locate(x, y, heading, expected)
 
     path, offset = jax.tree.map(lambda by_lever: by_lever[1], (feet, offsets))
     beyond_own_lanes = jnp.maximum(offset - path.own_left, -offset - path.own_right)

@@ -13,10 +13,8 @@ import numpy as np
 from planners._mpc.objective.harm import is_following
 from planners._mpc.objective.hinges import IDLE, merged
 from planners._mpc.problem.costs import Rollout
-from planners._mpc.problem.dynamics import FULL_BRAKING, HEADING, POSITION, SPEED, X, Y
-from planners._mpc.problem.path import Path
+from planners._mpc.problem.dynamics import FULL_BRAKING, HEADING, SPEED, X, Y
 from planners._mpc.problem.problem import Feet, Problem
-from planners._mpc.problem.table import Table
 
 # Metres to keep, both behind and beside a road user.
 _GAP = 0.3
@@ -68,15 +66,24 @@ class Ending(NamedTuple):
     is_trapped: jax.Array  # a crash with a likely mode would follow
 
 
-def feet_of(table: Table, origin: np.ndarray, path: Path) -> Feet:
-    step = table.valid.shape[1] - 1 - table.valid[:, ::-1].argmax(1)
-    count = table.valid.any(1).sum()
-    places = table.mean[np.arange(count), step[:count]][:, POSITION]
-    x, y = (path.points - origin).T
-    nearest = np.zeros(len(step), int)
-    nearest[:count] = ((x - places[:, X, None]) ** 2 + (y - places[:, Y, None]) ** 2).argmin(1)
-    columns = x, y, path.heading, path.progress, path.left, path.right
-    return Feet(step, *(column[nearest] for column in columns))
+def feet_of(problem: Problem) -> Feet:
+    table = problem.forecasts
+    rows, steps = table.valid.shape
+    step = jnp.where(table.valid, np.arange(steps), 0).max(1)
+    last = table.mean[np.arange(rows), step]
+    outlook = problem._road.outlook
+    speed = problem.state[SPEED]
+    expected = outlook.expected_progress(speed, speed, problem._dt * (step + 1))
+    foot, offset = outlook.locate(last[:, X], last[:, Y], None, expected)
+    return Feet(
+        step=step,
+        x=last[:, X] + offset * jnp.sin(foot.heading),
+        y=last[:, Y] - offset * jnp.cos(foot.heading),
+        heading=foot.heading,
+        progress=foot.progress,
+        left=foot.left,
+        right=foot.right,
+    )
 
 
 def _partings(problem: Problem, feet: Feet) -> Parting:

@@ -57,7 +57,6 @@ class Rated(NamedTuple):
     log_usage: jax.Array
     log_risk: jax.Array  # in the fallback, of what the harm costs
     has_struck: jax.Array  # by its end
-    overhang: jax.Array  # the most, in metres
     is_trapped: jax.Array
 
 
@@ -138,7 +137,6 @@ def rated_from(
         log_usage=totals.usage,
         log_risk=totals.cost,
         has_struck=estimate.has_struck[-1],
-        overhang=terms.overhangs.max(),
         is_trapped=terms.ending.is_trapped,
     )
 

@@ -74,7 +74,8 @@ class Rollout(NamedTuple):
         states: [steps, state size] The ego's states in the world frame, as the dynamics define
             them.
         controls: [steps, control size] The controls that lead to those states, within the limits.
-        progress: [steps] The distance along the path from its first point, in metres.
+        progress: [steps] The distance along the path from its first point, in metres. On a ring it
+            counts on from lap to lap, as long as each plan is given the `previous` one.
         offset: [steps] The distance to the left of the path, in metres.
         heading_error: [steps] The ego's heading less the path's, in radians from -π to π.
     """

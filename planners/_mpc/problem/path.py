@@ -1,83 +1,38 @@
 """The line to follow, and the road on either side of it."""
 
 import copy
+import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from planners._checks import finite_array
 
-_SPACING = 0.5
-_WINDOW_POINTS = 120
+SPACING = 0.5
 # Corners of a polyline are rounded over this distance, in metres.
 _SMOOTHING = 1.0
-_BEHIND = 8.0
-# The path bends for this many metres from its nearest point, so that it goes straight on beyond its
-# ends.
-_ARC_REACH = 2
 # In m/s²: across the heading in a bend, and along it on the way into and out of one.
 _CORNERING_ACCELERATION = 3.0
 _ACCELERATION_AT_BENDS = 2.0
 # A mapped line wiggles, so the speed in a bend goes by the mean curvature of this many samples.
 _BEND_SAMPLES = 17
-_NO_LIMIT = 1e3
+
+# A line is a ring if its ends are so near, in metres, unless it comes back the way it went.
+_RING_GAP = 0.05
+_TURNING_BACK_COSINE = -0.9
+# Of two stretches that pass a point, the nearer in progress is taken if it is at most so many
+# metres further off: with nothing known but the point, and with its progress a moment ago.
+_AS_NEAR = 0.3
+_AS_NEAR_AS_BEFORE = 2.0
+# A stretch that runs the other way counts as so many metres further off.
+_FACING_AGAINST = 4.0
+# Samples within so many metres of progress are of one stretch.
+_ONE_STRETCH = 10.0
 
 
 def speed_in_bend(curvature: Any) -> Any:
     """From lateral acceleration = speed² · |curvature|."""
     return (_CORNERING_ACCELERATION / (abs(curvature) + 1e-6)) ** 0.5
-
-
-def _nearest(squared: jax.Array) -> jax.Array:
-    """An argmin to 1/32 m².
-
-    XLA's own is slow on the CPU, so the index rides in the low bits of a minimum.
-    """
-    coarse = jnp.minimum(32 * squared, 2**23).astype(jnp.int32)
-    return (coarse << 7 | jnp.arange(_WINDOW_POINTS, dtype=jnp.int32)).min(-1) & 127
-
-
-class Window(NamedTuple):
-    """A stretch of path with a fixed number of points, so that all paths share compiled code."""
-
-    x: Any
-    y: Any
-    heading: Any
-    curvature: Any
-    progress: Any
-    left: Any
-    right: Any
-    # How far the lanes reach that are not oncoming. It is far beyond the edge where none is.
-    own_left: Any
-    own_right: Any
-    bend_speed: Any
-
-    def locate(self, x: jax.Array, y: jax.Array) -> tuple["Window", jax.Array]:
-        """The path at the foot of each point, and the point's offset to the left."""
-        index = _nearest((x[..., None] - self.x) ** 2 + (y[..., None] - self.y) ** 2)
-        near = Window(*jnp.stack(self)[:, index])
-        cos = jnp.cos(near.heading)
-        sin = jnp.sin(near.heading)
-        dx = x - near.x
-        dy = y - near.y
-        along = cos * dx + sin * dy
-        across = cos * dy - sin * dx
-        # Over a length s, an arc turns by curvature · s and leaves its tangent by curvature · s² /
-        # 2.
-        turn = near.curvature * jnp.clip(along, -_ARC_REACH, _ARC_REACH)
-        pitch = self.progress[1] - self.progress[0]
-        beside = Window(
-            *jnp.stack(self)[:, jnp.clip(index + jnp.where(along < 0, -1, 1), 0, len(self.x) - 1)]
-        )
-        foot = jax.tree.map(
-            lambda own, other: own + abs(along) / pitch * (other - own), near, beside
-        )
-        foot = foot._replace(
-            heading=near.heading + turn, curvature=near.curvature, progress=near.progress + along
-        )
-        return foot, across - turn * jnp.clip(along, -_ARC_REACH, _ARC_REACH) / 2
 
 
 def arc_length(points: np.ndarray) -> np.ndarray:
@@ -98,6 +53,16 @@ def lower_envelope(values: np.ndarray, rise: np.ndarray) -> np.ndarray:
     return np.minimum(forwards + rise, backwards - rise)
 
 
+def _never_wider(edge: np.ndarray, lengths: np.ndarray, even: np.ndarray) -> np.ndarray:
+    """An edge at the `even` lengths, which keeps a narrowing that lies between two of them."""
+    sampled = np.interp(even, lengths, edge)
+    is_missed = np.interp(lengths, even, sampled) > edge + 1e-6
+    after = np.clip(even.searchsorted(lengths[is_missed]), 1, len(even) - 1)
+    for neighbour in (after - 1, after):
+        np.minimum.at(sampled, neighbour, edge[is_missed])
+    return sampled
+
+
 def _bend_speed(curvature: np.ndarray, progress: np.ndarray) -> np.ndarray:
     mean = np.convolve(
         np.pad(curvature, _BEND_SAMPLES // 2, "edge"),
@@ -107,8 +72,70 @@ def _bend_speed(curvature: np.ndarray, progress: np.ndarray) -> np.ndarray:
     return np.sqrt(lower_envelope(speed_in_bend(mean) ** 2, 2 * _ACCELERATION_AT_BENDS * progress))
 
 
+class _Line(NamedTuple):
+    """[samples, ...]"""
+
+    points: np.ndarray
+    progress: np.ndarray
+    heading: np.ndarray
+    curvature: np.ndarray
+    bend_speed: np.ndarray
+
+
+def _rounded(points: np.ndarray) -> _Line:
+    """From evenly spaced points."""
+    kernel = np.exp(-0.5 * (np.arange(-6, 7) * SPACING / _SMOOTHING) ** 2)
+    padded = np.pad(points, ((6, 6), (0, 0)), "reflect", reflect_type="odd")
+    points = np.column_stack(
+        [np.convolve(column, kernel / kernel.sum(), "valid") for column in padded.T]
+    )
+    progress = arc_length(points)
+    tangent = np.gradient(points, axis=0)
+    heading = np.unwrap(np.arctan2(tangent[:, 1], tangent[:, 0]))
+    curvature = np.gradient(heading, progress)
+    return _Line(points, progress, heading, curvature, _bend_speed(curvature, progress))
+
+
+def _rounded_ring(points: np.ndarray) -> _Line:
+    """As the middle one of three laps, so that nothing tells where it begins."""
+    lap = points[:-1]
+    three_laps = _rounded(np.concatenate([lap, lap, lap, lap[:1]]))
+    line = _Line(*(column[len(lap) : 2 * len(lap) + 1] for column in three_laps))
+    turns_before = round(line.heading[0] / math.tau)
+    return line._replace(
+        progress=line.progress - line.progress[0], heading=line.heading - math.tau * turns_before
+    )
+
+
+def _is_ring(points: np.ndarray) -> bool:
+    """For evenly spaced points."""
+    if len(points) < 4 or np.linalg.norm(points[-1] - points[0]) > _RING_GAP:
+        return False
+    leaving = points[1] - points[0]
+    arriving = points[-1] - points[-2]
+    lengths = np.linalg.norm(leaving) * np.linalg.norm(arriving)
+    return bool(leaving @ arriving > _TURNING_BACK_COSINE * lengths)
+
+
+class Samples(NamedTuple):
+    """[samples] A stretch of a path, which may go past its ends or round several laps."""
+
+    x: np.ndarray
+    y: np.ndarray
+    heading: np.ndarray
+    curvature: np.ndarray
+    progress: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    oncoming_left: np.ndarray
+    oncoming_right: np.ndarray
+    bend_speed: np.ndarray
+
+
 class Path:
-    """A reference line with road edges. Beyond its ends it goes straight on.
+    """A reference line with road edges.
+
+    One that ends within 5 cm of where it began is a ring. Any other goes straight on past its ends.
 
     Args:
         points: [points, 2] The x and y of a polyline, in metres. Its corners are rounded off.
@@ -123,8 +150,9 @@ class Path:
         points: [samples, 2] The rounded line, resampled about every half metre.
         progress: [samples] The distance along the line from its first point, in metres.
         heading: [samples] The direction of the line, in radians, without jumps of 2π.
-        left: [samples] The distance to the road's left edge, in metres.
-        right: [samples] The distance to the road's right edge, in metres.
+        left: [samples] The distance to the road's left edge, in metres. A narrowing between two
+            samples counts for both.
+        right: [samples] The same for the right edge.
     """
 
     def __init__(
@@ -143,75 +171,125 @@ class Path:
             raise ValueError(
                 "oncoming must be a pair: the widths inside the left edge and inside the right one"
             )
-        edges = [
-            np.broadcast_to(finite_array(name, edge, (), lengths.shape), lengths.shape)
-            for name, edge in (
-                ("left", left),
-                ("right", right),
-                *(("oncoming", width) for width in oncoming),
-            )
-        ]
-        if (edges[0] + edges[1] <= 0).any():
+
+        def for_each_point(name: str, value: Any) -> np.ndarray:
+            return np.broadcast_to(finite_array(name, value, (), lengths.shape), lengths.shape)
+
+        left = for_each_point("left", left)
+        right = for_each_point("right", right)
+        oncoming = [for_each_point("oncoming", width) for width in oncoming]
+        if (left + right <= 0).any():
             raise ValueError("left + right, the road's width, must be positive")
-        if np.min(edges[2:]) < 0:
+        if np.min(oncoming) < 0:
             raise ValueError("the widths in oncoming must not be negative")
-        even = np.linspace(0, lengths[-1], int(lengths[-1] / _SPACING) + 2)
-        line = resample(points, lengths, even)
-        self.left, self.right, *self._oncoming = resample(np.column_stack(edges), lengths, even).T
-        kernel = np.exp(-0.5 * (np.arange(-6, 7) * _SPACING / _SMOOTHING) ** 2)
-        padded = np.pad(line, ((6, 6), (0, 0)), "reflect", reflect_type="odd")
-        self.points = np.column_stack(
-            [np.convolve(column, kernel / kernel.sum(), "valid") for column in padded.T]
-        )
-        self.progress = arc_length(self.points)
-        tangent = np.gradient(self.points, axis=0)
-        self.heading = np.unwrap(np.arctan2(tangent[:, 1], tangent[:, 0]))
-        self._curvature = np.gradient(self.heading, self.progress)
-        self._bend_speed = _bend_speed(self._curvature, self.progress)
+
+        even = np.linspace(0, lengths[-1], int(lengths[-1] / SPACING) + 2)
+        self.left = _never_wider(left, lengths, even)
+        self.right = _never_wider(right, lengths, even)
+        self._oncoming = [np.interp(even, lengths, width) for width in oncoming]
+
+        points = resample(points, lengths, even)
+        self._is_ring = _is_ring(points)
+        if self._is_ring:
+            for edge in (self.left, self.right):
+                edge[[0, -1]] = edge[[0, -1]].min()
+        line = _rounded_ring(points) if self._is_ring else _rounded(points)
+        self.points = line.points
+        self.progress = line.progress
+        self.heading = line.heading
+        self._curvature = line.curvature
+        self._bend_speed = line.bend_speed
+
+    @property
+    def _length(self) -> float:
+        return float(self.progress[-1])
 
     def locate(self, x: float, y: float, heading: float | None = None) -> tuple[float, float]:
         """Return a point's progress along the path and its offset to the left, both in metres.
 
-        A heading, in radians, tells apart stretches of the path that cross.
+        A heading, in radians, tells apart stretches of the path that cross or lie side by side.
+        Where the path passes the point more than once, it is the first time.
         """
-        gaps = np.array([x, y]) - self.points
-        distance = np.linalg.norm(gaps, axis=1) + (
-            0 if heading is None else 2 * (1 - np.cos(heading - self.heading))
+        return self._locate(x, y, heading, last_progress=None)
+
+    def _locate(
+        self, x: float, y: float, heading: float | None, last_progress: float | None
+    ) -> tuple[float, float]:
+        """On the stretch and the lap where the point was a moment ago, if that is known."""
+        distance = np.sqrt((x - self.points[:, 0]) ** 2 + (y - self.points[:, 1]) ** 2)
+        slack = _AS_NEAR if last_progress is None else _AS_NEAR_AS_BEFORE
+        near = np.flatnonzero(~(distance > distance.min() + slack + _FACING_AGAINST))
+        if heading is not None:
+            distance[near] += _FACING_AGAINST * (1 - np.cos(heading - self.heading[near])) / 2
+        near = near[~(distance[near] > distance[near].min() + slack)]
+
+        stretch = self.progress[near[0]]
+        if last_progress is not None:
+            from_last = abs(self._way_between(last_progress, self.progress[near]))
+            stretch = self.progress[near[from_last.argmin()]]
+        # From far off a straight line, hundreds of samples are about as near.
+        reach = _ONE_STRETCH + distance[near].min()
+        near = near[~(abs(self._way_between(stretch, self.progress[near])) > reach)]
+        index = near[distance[near].argmin()]
+
+        local = complex(*([x, y] - self.points[index])) * np.exp(-1j * self.heading[index])
+        progress = self.progress[index] + local.real
+        if self._is_ring and last_progress is None:
+            # A start at the first point must not count as a whole lap, by rounding.
+            progress = (progress + SPACING) % self._length - SPACING
+        elif self._is_ring:
+            progress = last_progress + self._way_between(last_progress, progress)
+        return float(progress), float(local.imag)
+
+    def _way_between(self, start: Any, end: Any) -> Any:
+        """The progress from one to the other; on a ring, the short way round."""
+        if not self._is_ring:
+            return end - start
+        return (end - start + self._length / 2) % self._length - self._length / 2
+
+    def _at(self, progress: Any, column: np.ndarray) -> Any:
+        """A column [samples] at any progress. A heading may be off by whole turns."""
+        on_first_lap = progress % self._length if self._is_ring else progress
+        return np.interp(on_first_lap, self.progress, column)
+
+    def _index_at(self, progress: float) -> int:
+        """Of the sample just before, counted as `_samples` does."""
+        last = len(self.progress) - 1
+        if self._is_ring:
+            laps, inside = divmod(progress, self._length)
+            outside = int(laps) * last
+        else:
+            inside = min(max(progress, 0), self._length)
+            outside = math.floor((progress - inside) / SPACING)
+        return outside + int(self.progress.searchsorted(inside, "right")) - 1
+
+    def _samples(self, indices: np.ndarray, origin: np.ndarray) -> Samples:
+        """The indices count on past both ends. Positions are from `origin`."""
+        last = len(self.progress) - 1
+        own = indices % last if self._is_ring else np.clip(indices, 0, last)
+        laps = indices // last * self._is_ring
+        beyond = SPACING * (indices - own - laps * last)
+        heading = self.heading[own] + laps * (self.heading[-1] - self.heading[0])
+        end_heading = self.heading[[0, -1]]
+        end = (beyond > 0).astype(int)
+        oncoming_left, oncoming_right = self._oncoming
+        return Samples(
+            x=self.points[own, 0] - origin[0] + beyond * np.cos(end_heading)[end],
+            y=self.points[own, 1] - origin[1] + beyond * np.sin(end_heading)[end],
+            heading=heading,
+            curvature=self._curvature[own] * (beyond == 0),
+            progress=self.progress[own] + beyond + laps * self._length,
+            left=self.left[own],
+            right=self.right[own],
+            oncoming_left=oncoming_left[own],
+            oncoming_right=oncoming_right[own],
+            bend_speed=self._bend_speed[own],
         )
-        index = distance.argmin()
-        local = complex(*gaps[index]) * np.exp(-1j * self.heading[index])
-        return float(self.progress[index] + local.real), float(local.imag)
 
     def _moved(self, shift: np.ndarray) -> "Path":
         moved = copy.copy(self)
         moved.points = self.points + shift
         return moved
 
-    def _window(self, progress: float, reach: float, origin: np.ndarray) -> Window:
-        at = progress + np.linspace(-_BEHIND, max(reach, 40), _WINDOW_POINTS)
-        columns = (
-            self.heading,
-            self._curvature,
-            self._bend_speed,
-            self.left,
-            self.right,
-            *self._oncoming,
-        )
-        table = resample(np.column_stack([self.points - origin, *columns]), self.progress, at)
-        x, y, heading, curvature, bend_speed, left, right, oncoming_left, oncoming_right = table.T
-        beyond = at - np.clip(at, 0, self.progress[-1])
-        return Window(
-            x=x + beyond * np.cos(heading),
-            y=y + beyond * np.sin(heading),
-            heading=heading,
-            curvature=curvature * (beyond == 0),
-            progress=at,
-            left=left,
-            right=right,
-            own_left=left - oncoming_left + _NO_LIMIT * (not oncoming_left.any()),
-            own_right=right - oncoming_right + _NO_LIMIT * (not oncoming_right.any()),
-            bend_speed=bend_speed,
-        )
-
     def __repr__(self) -> str:
-        return f"Path(<{self.progress[-1]:.0f} m>)"
+        return f"Path(<{'a ring of ' * self._is_ring}{self._length:.0f} m>)"

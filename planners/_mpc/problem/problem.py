@@ -8,7 +8,7 @@ import jax
 import jaxrisk
 from planners._mpc.problem.costs import CostTerm, Weights
 from planners._mpc.problem.dynamics import Dynamics
-from planners._mpc.problem.path import Window
+from planners._mpc.problem.road import Road
 from planners._mpc.problem.severities import Severities
 from planners._mpc.problem.table import Table
 
@@ -81,13 +81,15 @@ class Problem:
     _ego: jaxrisk.Vehicle
     _severities: Severities
     _limit: "Limit"
-    _window: Window
-    _feet: Feet | None  # None within bounds, which do not judge a plan's end
+    _road: Road
+    _likely_way: Any  # [steps, 2] positions, by which the forecasts are told near from far
     _previous: Previous
     _scaling: Scaling
     _emergency_braking: Any
     _dynamics: Dynamics = dataclasses.field(metadata={"static": True})
     _dt: float = dataclasses.field(metadata={"static": True})
+    # Found as it is solved, since the forecasts may be replaced. Bounds do not judge a plan's end.
+    _feet: Feet | None = None
 
 
 @jax.tree_util.register_dataclass

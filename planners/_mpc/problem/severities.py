@@ -35,9 +35,6 @@ class Severities:
         places = tuple(list(by_identity).index(id(severity[kind])) for kind in KINDS)
         return cls(tuple(by_identity.values()), places, is_default)
 
-    def place_for(self, kind: str) -> int:
-        return self.places[KINDS.index(kind)]
-
     @property
     def unit(self) -> str:
         return self.distinct[0].unit

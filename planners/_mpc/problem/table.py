@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk._base.arrays import array_library
 from jaxrisk._forecasting.kinds import KINDS
 from planners._mpc.problem.dynamics import HEADING, POSE, POSITION, SPEED, X, Y
-from planners._mpc.problem.forecast import Forecast, valid_steps
+from planners._mpc.problem.forecast import Forecast, require_finite, valid_steps
 
 # A table has the first number of rows, times a power of the second. Each size compiles once.
 _FEWEST_ROWS = 64
@@ -27,7 +28,7 @@ class Table(NamedTuple):
     weight: Any  # [rows] the probability of the mode
     owner: Any  # [rows] the index of the forecast
     kind: Any  # [rows] the place in `KINDS`
-    group: Any  # [rows] the place among the limit's groups, each of which has one model
+    circles: Any  # [rows]
     valid: Any  # [rows, steps]
     mean: Any  # [rows, steps, 4]
     cov: Any  # [rows, steps, 4, 4]
@@ -35,9 +36,17 @@ class Table(NamedTuple):
     def taken(self, rows: Any) -> "Table":
         return Table(*(field[rows] for field in self))
 
-    def of_group(self, group: int) -> "Table":
+    def only(self, is_kept: Any) -> "Table":
         """With all other rows marked as not valid."""
-        return self._replace(valid=self.valid & (self.group == group)[:, None])
+        return self._replace(valid=self.valid & is_kept[:, None])
+
+    def gaps_to(self, way: Any) -> Any:
+        """[rows] The least, to the positions `way` [steps, 2]. An empty row's is infinite."""
+        xp = array_library(self, way)
+        spread = xp.sqrt(abs(self.cov[..., X, X] + self.cov[..., Y, Y]))
+        distance = xp.hypot(self.mean[..., X] - way[:, X], self.mean[..., Y] - way[:, Y])
+        radius = xp.hypot(self.length, self.width)[:, None] / 2
+        return xp.where(self.valid, distance - radius - _NEAR_STDS * spread, np.inf).min(1)
 
     def cleared(self) -> "Table":
         """With zeros at the steps that are not valid, which may hold NaN."""
@@ -45,9 +54,10 @@ class Table(NamedTuple):
         cov = jnp.where(self.valid[..., None, None], self.cov, 0)
         return self._replace(mean=mean, cov=cov)
 
-    def is_well_formed(self) -> jax.Array:
+    def is_well_formed(self) -> Any:
+        xp = array_library(self)
         numbers = self.length, self.width, self.mass, self.weight, self.mean, self.cov
-        is_finite = jnp.stack([jnp.isfinite(field).all() for field in numbers]).all()
+        is_finite = xp.stack([xp.isfinite(field).all() for field in numbers]).all()
         return is_finite & (self.weight >= 0).all()
 
     def from_now(self, dt: float) -> "Table":
@@ -70,7 +80,7 @@ def velocity(states: jax.Array) -> jax.Array:
     return states[..., SPEED, None] * jnp.stack([jnp.cos(heading), jnp.sin(heading)], -1)
 
 
-def _rows_of(owner: int, forecast: Forecast, group: int, steps: int, origin: np.ndarray) -> Table:
+def _rows_of(owner: int, forecast: Forecast, steps: int, origin: np.ndarray) -> Table:
     states = forecast._mixture.modes
     weights = forecast._weights
     if states.shape[0] != steps:
@@ -83,6 +93,8 @@ def _rows_of(owner: int, forecast: Forecast, group: int, steps: int, origin: np.
         return np.full(len(weights), np.asarray(value))
 
     valid = modes_first(valid_steps(states)) & (weights > 0)[:, None]
+    # A position that float32 could not hold is marked by a remainder of NaN.
+    mean = np.asarray(states.mean) + 0 * np.asarray(states._remainder)[..., :1]
     return Table(
         length=for_each_mode(forecast.vehicle.length),
         width=for_each_mode(forecast.vehicle.width),
@@ -90,9 +102,9 @@ def _rows_of(owner: int, forecast: Forecast, group: int, steps: int, origin: np.
         weight=weights,
         owner=for_each_mode(owner),
         kind=for_each_mode(KINDS.index(str(forecast.kind))),
-        group=for_each_mode(group),
+        circles=for_each_mode(forecast.vehicle.circles),
         valid=valid,
-        mean=np.where(valid[..., None], modes_first(states.mean) - [*origin, 0, 0], 0),
+        mean=np.where(valid[..., None], modes_first(mean) - [*origin, 0, 0], 0),
         cov=np.where(valid[..., None, None], modes_first(states.cov), 0),
     )
 
@@ -108,39 +120,29 @@ def _empty_row(steps: int) -> Table:
         weight=np.zeros(1, real),
         owner=np.zeros(1, whole),
         kind=np.zeros(1, whole),
-        group=np.zeros(1, whole),
+        circles=np.zeros(1, whole),
         valid=np.zeros((1, steps), bool),
         mean=np.zeros((1, steps, 4), real),
         cov=np.zeros((1, steps, 4, 4), real),
     )
 
 
-def _nearest_first(table: Table, way: np.ndarray) -> np.ndarray:
-    """The rows that have a valid step, by their least gap to the positions `way` [steps, 2]."""
-    spread = np.sqrt(abs(table.cov[..., X, X] + table.cov[..., Y, Y]))
-    distance = np.hypot(table.mean[..., X] - way[:, X], table.mean[..., Y] - way[:, Y])
-    radius = np.hypot(table.length, table.width)[:, None] / 2
-    gaps = np.where(table.valid, distance - radius - _NEAR_STDS * spread, np.inf)
-    return np.argsort(gaps.min(1), kind="stable")[: table.valid.any(1).sum()]
-
-
 def tabulate(
     forecasts: Sequence[Forecast],
-    groups: Sequence[int],
     origin: np.ndarray,
     way: np.ndarray,
     least_rows: int,
 ) -> Table:
     """The modes, from the nearest to a guessed way [steps, 2] on, and then empty rows."""
     steps = len(way)
-    parts = [
-        _rows_of(owner, forecast, groups[owner], steps, origin)
-        for owner, forecast in enumerate(forecasts)
-    ]
+    parts = [_rows_of(owner, forecast, steps, origin) for owner, forecast in enumerate(forecasts)]
     columns = zip(*parts, _empty_row(steps), strict=True)
     table = Table(*(np.concatenate(column, dtype=column[-1].dtype) for column in columns))
+    # One look at the table is quicker than one at each forecast.
+    if not table.is_well_formed():
+        require_finite(forecasts)
 
-    order = _nearest_first(table, way)
+    order = np.argsort(table.gaps_to(way), kind="stable")[: table.valid.any(1).sum()]
     capacity = _FEWEST_ROWS
     while capacity < max(len(order), len(forecasts), least_rows):
         capacity *= _GROWTH

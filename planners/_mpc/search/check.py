@@ -1,7 +1,8 @@
 """Stage 3, check: the truth about an improved plan, against every forecast.
 
 The search steers by an estimate. Here the limit gives the plan's true probability and risk, how
-much of the limit they use, and their toll: what they count for as cost and as harm.
+much of the limit they use, and their toll: what they count for as cost and as harm. The
+search also tries the road only at a few points, where the check sweeps the whole body along it.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from planners._mpc.objective.value import Rated
 from planners._mpc.problem.dynamics import MOTION, SPEED
 from planners._mpc.problem.problem import Problem
 from planners._mpc.search.improve import Improved, Outcome, unrated
+from planners._mpc.search.overhang import most_overhang
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +42,14 @@ class Checked(NamedTuple):
     spending: Spending
     # The search's objective, with the true risk: what `Plan.cost` reports.
     cost: jax.Array
+    overhang: jax.Array  # the most that the body reaches past an edge, in metres
     exists: jax.Array  # it was checked, and its cost and its risk are finite
     is_converged: jax.Array
     is_emergency: jax.Array  # it brakes harder than `emergency_braking`
 
     @property
     def keeps_road(self) -> jax.Array:
-        return self.exists & (self.plan.overhang <= SETTINGS.most_overhang)
+        return self.exists & (self.overhang <= SETTINGS.most_overhang)
 
     @property
     def keeps_limit(self) -> jax.Array:
@@ -67,7 +70,15 @@ def unchecked(problem: Problem) -> Checked:
     plan = unrated(problem, jnp.asarray(problem._previous.controls))
     spending = Spending.zero(steps=len(plan.controls), rows=len(problem.forecasts.weight))
     no = jnp.zeros((), bool)
-    return Checked(plan, spending, plan.cost, exists=no, is_converged=no, is_emergency=no)
+    return Checked(
+        plan=plan,
+        spending=spending,
+        cost=plan.cost,
+        overhang=jnp.zeros_like(plan.cost),
+        exists=no,
+        is_converged=no,
+        is_emergency=no,
+    )
 
 
 def check(problem: Problem, improved: Improved) -> Checked:
@@ -82,6 +93,7 @@ def check(problem: Problem, improved: Improved) -> Checked:
             plan=plan,
             spending=spending,
             cost=cost,
+            overhang=most_overhang(problem, plan.states, plan.controls),
             exists=jnp.isfinite(cost + spending.usage + spending.toll.harm),
             is_converged=improved.outcome == Outcome.CONVERGED,
             is_emergency=hardest_braking > problem._emergency_braking,

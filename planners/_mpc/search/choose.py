@@ -83,7 +83,7 @@ def _is_plainly_riskier(plans: Checked, is_left: jax.Array) -> jax.Array:
 
 def choose(problem: Problem, plans: Checked, favour: jax.Array, fallback: Pricing) -> Choice:
     """Among plans that are stacked on a first axis."""
-    overhang = plans.plan.overhang
+    overhang = plans.overhang
     least_overhang = jnp.where(plans.exists, overhang, jnp.inf).min()
     is_left = _narrowed(plans.exists, plans.keeps_road)
     is_left &= plans.keeps_road | (overhang <= least_overhang + SETTINGS.same_overhang)

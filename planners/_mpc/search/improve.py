@@ -164,7 +164,6 @@ def unrated(problem: Problem, controls: jax.Array) -> Rated:
         log_usage=zero,
         log_risk=zero,
         has_struck=zero,
-        overhang=zero,
         is_trapped=jnp.zeros((), bool),
     )
 

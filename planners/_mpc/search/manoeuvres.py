@@ -11,6 +11,7 @@ import numpy as np
 
 from planners._mpc.problem.dynamics import FULL_BRAKING, HEADING, SPEED, X, Y
 from planners._mpc.problem.problem import Problem
+from planners._mpc.problem.road import Window
 
 
 class _Manoeuvre(NamedTuple):
@@ -66,17 +67,22 @@ _PURSUIT_GAIN = 2.2
 def manoeuvres(problem: Problem) -> jax.Array:
     """Controls [manoeuvres, steps, control size]."""
     dynamics = problem._dynamics
-    window = problem._window
+    window = problem._road.window
     dt = problem._dt
     times = dt * jnp.arange(len(problem.target_speed))
-    _, present_offset = window.locate(problem.state[X], problem.state[Y])
+
+    def locate(state: jax.Array, time: Any) -> tuple[Window, jax.Array]:
+        expected = window.expected_progress(problem.state[SPEED], state[SPEED], time)
+        return window.locate(state[X], state[Y], state[HEADING], expected)
+
+    _, present_offset = locate(problem.state, 0.0)
     inset = problem._ego.width / 2 + _EDGE_GAP
 
     def drive(manoeuvre: _Manoeuvre) -> jax.Array:
         def advance(state: jax.Array, step: tuple) -> tuple[jax.Array, jax.Array]:
             time, target_speed = step
             speed = state[SPEED]
-            path, offset = window.locate(state[X], state[Y])
+            path, offset = locate(state, time)
 
             wanted = jnp.clip(manoeuvre.offset, inset - path.right, path.left - inset)
             wanted = jnp.where(time < manoeuvre.delay, present_offset, wanted)

@@ -72,3 +72,33 @@ def test_a_repeated_point_has_no_direction(tmp_path):
 def test_an_odd_start_gets_a_notice(tmp_path, lanes, notice):
     (found,) = read_task(written(tmp_path, lanes=lanes)).notices
     assert notice in found
+
+
+def arc_lanelet(id, first, last, successor):
+    """Anticlockwise round a ring of 20 m, which passes the origin at the angle 0."""
+    angles = np.linspace(first, last, 30)
+    left, right = (
+        "".join(
+            f"<point><x>{radius * np.sin(at)}</x><y>{20 - radius * np.cos(at)}</y></point>"
+            for at in angles
+        )
+        for radius in (18, 22)
+    )
+    bounds = f"<leftBound>{left}</leftBound><rightBound>{right}</rightBound>"
+    links = f'<successor ref="{successor}"/><laneletType>urban</laneletType>'
+    return f'<lanelet id="{id}">{bounds}{links}</lanelet>'
+
+
+@pytest.mark.parametrize(("angle", "metres"), [(-0.6, 20 * (2 * np.pi - 0.6)), (0.8, 16)])
+def test_a_goal_behind_the_start_on_a_ring_is_one_lap_on(tmp_path, angle, metres):
+    lanes = arc_lanelet(1, -1, 2, successor=2) + arc_lanelet(2, 2, 2 * np.pi - 1, successor=1)
+    area = rectangle(4, 3, 20 * np.sin(angle), 20 - 20 * np.cos(angle), angle)
+    scene = read_task(written(tmp_path, lanes=lanes, goals=goal((1, 300), area))).scene
+    start, _ = scene.path.locate(*scene.start[:3])
+    assert start == pytest.approx(20, abs=0.2)
+    assert np.mean(scene.goal.progress) - start == pytest.approx(metres, abs=1)
+
+
+def test_a_goal_behind_the_start_on_a_straight_lane_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="does not lie ahead"):
+        read_task(written(tmp_path, goals=goal((1, 300), rectangle(2, 3, -7, 0))))

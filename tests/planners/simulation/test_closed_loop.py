@@ -9,6 +9,7 @@ import jaxrisk
 import planners
 from planners._simulation.closed_loop import corners, rectangle_gap
 from planners._simulation.goal import is_reached
+from planners._simulation.place import Place
 from tests.planners.road import CAR, LANE, parked
 from tests.planners.simulation.rectangles import rectangle
 
@@ -124,4 +125,4 @@ def test_a_goal_may_need_waiting_and_then_haste_through_a_tight_turn(budget):
     _, y, heading, speed, _ = run.states[88:93].T
     is_there = (abs(y + 20 - 38.5) <= 2.5) & (abs(speed - 7.5) <= 1.5)
     assert (is_there & (abs(heading - np.pi / 2) <= 0.2)).any()
-    assert any(is_reached(goal, step, run.states[step], road) for step in range(88, 93))
+    assert any(is_reached(goal, step, Place.of(run.states[step], road)) for step in range(88, 93))

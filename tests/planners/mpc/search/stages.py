@@ -16,7 +16,8 @@ STOP_COST = 2000.0
 def problem_of(forecasts, road=TWO_LANES, speed=10, previous=None, **settings):
     planner = planners.Planner(budget=planners.Budget(1e-3), **settings)
     problem = planner.problem([0, 0, 0, speed, 0], road, speed, forecasts, previous=previous)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), problem)
+    problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), problem)
+    return problem._limit.prepared(problem)
 
 
 def pricing_of(price=10.0, is_fallback=False, firmness=1.0):
@@ -33,16 +34,15 @@ def cruising_plan(speed=10):
 
 
 def made_up(problem, *, cost=100.0, usage=0.5, estimate=None, harm=0.0, risk=0.0, **verdicts):
-    """A checked plan with these figures. The verdicts are `overhang`, `is_trapped`, and its own."""
+    """A checked plan with these figures. The verdicts are `is_trapped`, and its own."""
     blank = unchecked(problem)
     plan = blank.plan._replace(
         cost=jnp.asarray(cost, float),
         value=jnp.asarray(cost, float),
         log_usage=jnp.log(usage if estimate is None else estimate),
-        overhang=jnp.asarray(verdicts.pop("overhang", -0.5), float),
         is_trapped=jnp.asarray(verdicts.pop("is_trapped", False)),
     )
     toll = Toll(*jnp.array([risk, harm, 0.2 * harm], float))
     spending = blank.spending._replace(usage=jnp.asarray(usage, float), toll=toll)
-    verdicts = jax.tree.map(jnp.asarray, {"exists": True} | verdicts)
+    verdicts = jax.tree.map(jnp.asarray, {"exists": True, "overhang": -0.5} | verdicts)
     return blank._replace(plan=plan, spending=spending, cost=plan.cost, **verdicts)

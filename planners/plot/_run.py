@@ -1,28 +1,23 @@
-"""Pictures of a run. Needs the `plot` extra."""
+"""Pictures of a run."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-import numpy as np
-
-import jaxrisk
-
-# First, because it names the extra if that is missing.
-from jaxrisk.plot import COLORS, vehicle  # isort: skip
-
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import jaxrisk
+from jaxrisk.plot import COLORS, vehicle
 from planners._checks import require_instance
 from planners._mpc.plan import Status
 from planners._mpc.problem.dynamics import HEADING, POSITION, SPEED, X, Y
 from planners._mpc.problem.path import Path, arc_length
 from planners._simulation.closed_loop import Run
-
-__all__ = ["animation", "overview"]
+from planners.plot._labels import Labels
 
 # Metres of map round the drive, along the page and up it.
 _MARGINS = np.array([12.0, 8.0])
@@ -41,8 +36,6 @@ _SNAPSHOTS = 6
 _FAINT = 0.25
 # In denser traffic, faint copies of everyone would hide the picture.
 _MOST_FAINT_ACTORS = 3
-# In metres, from the ego's side to the label of its time.
-_LABEL_GAP = 1.7
 
 _EGO_COLOR = COLORS[0]
 _ACTOR_COLOR = COLORS[1]
@@ -148,44 +141,42 @@ def _draw_map(
     view.frame(ax)
 
 
-def _draw_step(ax: Axes, run: Run, turn: float, step: int, *, is_solid: bool) -> None:
-    """The road users at one step."""
+class _Body(NamedTuple):
+    vehicle: jaxrisk.Vehicle
+    pose: list[float]  # on the turned map
+
+
+def _draw_step(ax: Axes, run: Run, turn: float, step: int, *, is_solid: bool) -> list[_Body]:
+    """The road users at one step. It returns those that it drew."""
     alpha = 1.0 if is_solid else _FAINT
+    drawn = []
 
     def draw(body: jaxrisk.Vehicle, state: np.ndarray, color: str) -> None:
         if not np.isnan(state[X]):
-            pose = jaxrisk.EgoState(_turned_pose(state, turn), 0)
-            vehicle(body, pose, circles=False, color=color, alpha=alpha, ax=ax)
+            pose = _turned_pose(state, turn)
+            vehicle(body, jaxrisk.EgoState(pose, 0), circles=False, color=color, alpha=alpha, ax=ax)
+            drawn.append(_Body(body, pose))
 
     if is_solid or len(run.scene.actors) <= _MOST_FAINT_ACTORS:
         for actor in run.scene.actors:
             draw(actor.vehicle, actor.track[step], _ACTOR_COLOR)
     draw(run.planner.ego, run.states[step], _EGO_COLOR)
-
-
-def _label_place(run: Run, turn: float, step: int) -> complex:
-    """To the ego's right, as x + iy."""
-    x, y, heading = _turned_pose(run.states[step], turn)
-    distance = float(run.planner.ego.width) / 2 + _LABEL_GAP
-    return complex(x, y) - 1j * np.exp(1j * heading) * distance
+    return drawn
 
 
 def _draw_snapshots(ax: Axes, run: Run, view: _View, solid_step: int) -> None:
     """The road users at evenly spaced steps, each with its time, and all but one faint."""
     stride = max(len(view.steps) // _SNAPSHOTS, 1)
     spaced = view.steps[(view.steps - solid_step) % stride == 0]
-    labelled: list[complex] = []
-    # The solid one comes first, so that it is sure of its label.
-    for step in [solid_step, *spaced[spaced != solid_step]]:
-        _draw_step(ax, run, view.turn, step, is_solid=step == solid_step)
-        place = _label_place(run, view.turn, step)
-        # A slow ego would write its times on top of each other.
-        if all(abs(place - other) > 2 * _LABEL_GAP for other in labelled):
-            labelled.append(place)
-            time = f"{step * run.scene.dt:.1f} s"
-            ax.text(
-                place.real, place.imag, time, ha="center", va="center", fontsize=8, color=_EGO_COLOR
-            )
+    # The solid one comes first, so that it gets the best place for its label.
+    steps = [solid_step, *spaced[spaced != solid_step]]
+    labels = Labels(ax)
+    for step in steps:
+        for body in _draw_step(ax, run, view.turn, step, is_solid=step == solid_step):
+            labels.keep_off(*body)
+    for step in steps:
+        pose = _turned_pose(run.states[step], view.turn)
+        labels.write(f"{step * run.scene.dt:.1f} s", run.planner.ego, pose, _EGO_COLOR)
 
 
 def _draw_strip(
