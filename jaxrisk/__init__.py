@@ -4,6 +4,7 @@ from jaxrisk._analysis.calibration.calibration import Calibration, calibration
 from jaxrisk._analysis.dataset import score_dataset
 from jaxrisk._analysis.near_misses.encounters import NearMiss
 from jaxrisk._analysis.near_misses.search import near_misses
+from jaxrisk._base.cache.enabling import enable_cache
 from jaxrisk._forecasting.forecaster import KinematicForecaster
 from jaxrisk._integrators.choices import Polar, Slices, Tables
 from jaxrisk._integrators.interval_table import IntervalTable, interval_table
@@ -59,6 +60,7 @@ __all__ = [
     "calibration",
     "clearance",
     "constant_velocity_forecast",
+    "enable_cache",
     "first_contact",
     "interval_table",
     "monte_carlo",

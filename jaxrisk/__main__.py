@@ -10,6 +10,7 @@ from jaxrisk import __version__, recordings
 from jaxrisk._analysis.near_misses.search import FUTURES, TRACKER_STD, near_misses
 from jaxrisk._analysis.pairs import SEVERITIES, Measure
 from jaxrisk._base import checks
+from jaxrisk._base.cache.enabling import saying_when_it_compiles
 from jaxrisk._base.extras import require_extra
 from jaxrisk._command import encounters, steps
 from jaxrisk._command.output import described, printable
@@ -274,7 +275,7 @@ def _score(arguments: argparse.Namespace) -> int:
     files = steps.FILES if arguments.horizon is None else encounters.FILES
     with result_folder(arguments.out, files, arguments.scenario) as folder:
         count = len(recording.road_users)
-        print(f"scoring {count} road users; a first run compiles for some seconds", file=sys.stderr)
+        print(f"scoring {count} road users", file=sys.stderr)
         if arguments.horizon is None:
             lines = steps.report_steps(folder, recording, egos, std, measure)
         else:
@@ -286,7 +287,10 @@ def _score(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    with compilation_cache(not arguments.no_cache):
+    with (
+        compilation_cache(not arguments.no_cache),
+        saying_when_it_compiles("compiling the scores, which can take half a minute"),
+    ):
         return exit_status(lambda: _score(arguments))
 
 

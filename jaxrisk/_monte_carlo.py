@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base import checks
-from jaxrisk._base.compiling import usual_promotion
+from jaxrisk._base.compiling import usual_promotion, wide_jit
 from jaxrisk._base.internals import is_traced
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.base import Shape
@@ -144,7 +144,7 @@ def _pooled(rounds: _Statistics, per_round: int) -> _Statistics:
     return _Statistics(mean, (within_rounds + between_rounds) / (round_count * per_round - 1.0))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(wide_jit, static_argnums=(4, 5))
 def _estimate(
     model: Model,
     ego: EgoState,

@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from jaxrisk._base.cache import compilation_cache
+from jaxrisk._base.cache.enabling import compilation_cache
 
 __all__ = ["compilation_cache", "exit_status", "result_folder"]
 

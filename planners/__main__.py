@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrisk import __version__
+from jaxrisk._base.cache.enabling import saying_when_it_compiles
 from jaxrisk.commandline import compilation_cache, exit_status, result_folder
 from planners import (
     SCENES,
@@ -155,7 +156,6 @@ def _report_progress(steps: int, step: int, plan: Plan) -> None:
 
 
 def _simulate_with_progress(planner: Planner, scene: Scene) -> Run:
-    print("starting the planner; a first run compiles it, which can take a minute", file=sys.stderr)
     run = simulate(planner, scene, on_step=functools.partial(_report_progress, scene.steps))
     if sys.stderr.isatty():
         print(file=sys.stderr)
@@ -301,7 +301,10 @@ def _drive(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    with compilation_cache(not arguments.no_cache):
+    with (
+        compilation_cache(not arguments.no_cache),
+        saying_when_it_compiles("compiling the planner, which can take a minute"),
+    ):
         return exit_status(lambda: _drive(arguments))
 
 

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 import jaxrisk
+from jaxrisk._base.cache import enabling
 
 
 def _add_xla_flag(flag):
@@ -87,6 +88,13 @@ def _room_for_more_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def _cache_as_it_was():
+    """A page or an example may call `enable_cache`."""
+    yield
+    enabling._for_good.close()
 
 
 @pytest.fixture(scope="session")

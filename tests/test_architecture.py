@@ -21,6 +21,8 @@ EXPORTS = "__init__"
 # The private modules of jaxrisk that planners may import.
 SHARED = {
     ("_base", "arrays"),
+    ("_base", "cache"),
+    ("_base", "compiling"),
     ("_base", "internals"),
     ("_base", "barriers"),
     ("_forecasting", "kinds"),

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, float_type
-from jaxrisk._base.cache import unwritten_across_processes
+from jaxrisk._base.cache.enabling import unwritten_across_processes
 from jaxrisk._base.compiling import wide_jit
 from jaxrisk._base.foreign import plain, rows_of
 from jaxrisk._base.progress import counted

@@ -6,7 +6,9 @@ has a test for each, so it shows at once what a new JAX has broken.
 
 import contextlib
 import functools
+import pickle
 import re
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
@@ -14,6 +16,7 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
@@ -63,25 +66,14 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def jit_with_options(
-    function: Callable[..., Any], options: Mapping[str, Any], **settings: Any
-) -> Callable[..., Any]:
-    """`jax.jit` with XLA's `options`, less any that would be refused.
+def _known_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """XLA's options, less any that would be refused. They come and go between versions."""
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
-    JAX takes them only for the outermost `jit`, and they come and go between versions.
-    """
-    plain = jax.jit(function, **settings)
 
-    @functools.cache
-    def tuned() -> Callable[..., Any]:
-        known = {name: value for name, value in options.items() if _is_known(name, value)}
-        return jax.jit(function, compiler_options=known, **settings)
-
-    def call(*arguments: Any) -> Any:
-        compiled = tuned() if at_top_level() else plain
-        return compiled(*arguments)
-
-    return call
+def with_options(jit: Callable[..., Any], options: Mapping[str, Any]) -> Any:
+    """`jit` lacks only its options. JAX takes them only for the outermost one."""
+    return jit(compiler_options=_known_options(options))
 
 
 # Primitives
@@ -170,17 +162,86 @@ def cache_settings(**values: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def catching_cache_failures(on_unreadable: Callable[[str], None]) -> Iterator[None]:
-    """Silence JAX's warnings of its cache, and report each program whose entry it cannot read."""
-    with warnings.catch_warnings():
-        show_as_usual = warnings.showwarning
+    """Silence JAX's warnings of its cache, and report each program whose entry it cannot read.
 
-        def show(message: Warning | str, *details: Any, **named: Any) -> None:
-            failure = _CACHE_FAILURE.match(str(message))
-            if not failure:
-                show_as_usual(message, *details, **named)
-            elif failure["action"] == "reading":
-                on_unreadable(failure["program"])
+    Any filters that the caller sets meanwhile are kept.
+    """
+    show_as_usual = warnings.showwarning
 
-        warnings.filterwarnings("always", _CACHE_FAILURE.pattern)
-        warnings.showwarning = show
+    def show(message: Warning | str, *details: Any, **named: Any) -> None:
+        failure = _CACHE_FAILURE.match(str(message))
+        if not failure:
+            show_as_usual(message, *details, **named)
+        elif failure["action"] == "reading":
+            on_unreadable(failure["program"])
+
+    warnings.filterwarnings("always", _CACHE_FAILURE.pattern)
+    warnings.showwarning = show
+    try:
         yield
+    finally:
+        if warnings.showwarning is show:
+            warnings.showwarning = show_as_usual
+
+
+def is_sound_entry(content: bytes) -> bool:
+    """Whether a file of JAX's cache is whole."""
+    from jax._src.compilation_cache import decompress_executable
+
+    try:
+        return bool(decompress_executable(content))
+    except Exception:
+        return False
+
+
+# Whole programs. JAX's private modules are imported at need, so that a change in them costs only
+# the cache.
+
+
+def memoized_like_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With JAX's settings as part of the key, and emptied by `jax.clear_caches`."""
+    from jax._src.util import cache
+
+    return cache()(function)
+
+
+def machine_fingerprint() -> str:
+    """It differs for a processor that could not run the same machine code."""
+    from jax._src.lib import xla_client
+
+    device = jax.local_devices()[0]
+    topology = xla_client.get_topology_for_devices([device])
+    return f"{device.client.platform_version} {device.device_kind} {topology.fingerprint()}"
+
+
+def partial_function(static_part: Any) -> Any:
+    """The function in the tree of a `jax.tree_util.Partial`."""
+    return getattr(static_part, "fun", static_part)
+
+
+_compiling_afresh = threading.Lock()
+
+
+def compiled_afresh(lowered: jax.stages.Lowered, options: Mapping[str, Any]) -> jax.stages.Compiled:
+    """For `to_bytes`, which would lose the machine code of a program that JAX's cache has loaded.
+
+    An idle option keeps JAX from taking such a one from its memory.
+    """
+    with _compiling_afresh, cache_settings(jax_enable_compilation_cache=False):
+        return lowered.compile({**_known_options(options), "xla_embed_ir_in_executable": False})
+
+
+def to_bytes(program: jax.stages.Compiled) -> bytes:
+    executable, _, result_tree = serialize_executable.serialize(program)
+    return pickle.dumps((executable, result_tree))
+
+
+def from_bytes(stored: bytes, arguments: tuple) -> jax.stages.Compiled:
+    """On the default device. `arguments` are those that are not static."""
+    executable, result_tree = pickle.loads(stored)
+    return serialize_executable.deserialize_and_load(
+        executable,
+        jax.tree.structure((arguments, {})),
+        result_tree,
+        execution_devices=jax.local_devices()[:1],
+    )

@@ -2,20 +2,59 @@
 
 JAX compiles for each shape. So outside a user's `jit`, a batch is flattened into rows, padded on
 the host, and run in blocks of one size. Inside, the user's program fixes the shapes anyway, and
-the score is called as it is.
+the score is called as it is. An axis within a row, such as a trajectory's steps, is padded to one
+of a few lengths.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.arrays import PyTree
+from jaxrisk._base.compiling import are_on_default_device
 from jaxrisk._base.internals import at_top_level, is_traced, known_value
+
+_FEW_STEPS = 8
+_USUAL_STEPS = 32
+
+
+def _unchanged(tree: PyTree) -> PyTree:
+    return tree
+
+
+def roomy_length(length: int, least: int) -> int:
+    """A power of two, or one and a half times that, so that at most a third is padding."""
+    power = 2 ** math.ceil(math.log2(max(length, least)))
+    return power * 3 // 4 if least < length <= power * 3 // 4 else power
+
+
+def padded_steps(steps: int) -> int:
+    """All usual horizons share one length, and so do those of a few steps."""
+    return _FEW_STEPS if steps <= _FEW_STEPS else roomy_length(steps, _USUAL_STEPS)
+
+
+def padded_along(leaf: Any, axis: int, length: int, *, at_start: bool = False) -> Any:
+    """With zeros, and so with False for a mask."""
+    added = length - leaf.shape[axis]
+    if not added:
+        return leaf
+    xp = np if _suit_numpy(leaf) else jnp
+    shape = list(leaf.shape)
+    shape[axis] = added
+    parts = [xp.asarray(leaf), xp.zeros(shape, leaf.dtype)]
+    return xp.concatenate(parts[::-1] if at_start else parts, axis)
+
+
+def indexed(leaf: Any, index: tuple[Any, ...]) -> Any:
+    """`leaf[index]`, which JAX would compile anew for each shape."""
+    if not isinstance(leaf, jax.Array) or not runs_eagerly(leaf, index) or not _suit_numpy(leaf):
+        return leaf[index]
+    return jax.device_put(np.asarray(leaf)[index])
 
 
 class Batch(NamedTuple):
@@ -24,6 +63,8 @@ class Batch(NamedTuple):
     tree: PyTree
     shape: tuple[int, ...]
     axes: tuple[int, ...] | None = None  # by default, the leading ones
+    # Pads the tree's other axes, before it is cut into blocks.
+    pad: Callable[[PyTree], PyTree] = _unchanged
 
 
 def run_score(
@@ -34,6 +75,8 @@ def run_score(
     *,
     unpadded: Callable[[], PyTree] | None = None,
     other_inputs: PyTree = (),
+    cut: Callable[[PyTree], PyTree] = _unchanged,
+    has_program_for_one: bool = True,
 ) -> PyTree:
     """A score's results [*shape, ...], by padded blocks or by the plain call.
 
@@ -46,15 +89,18 @@ def run_score(
         unpadded: The plain call on the whole batch, for traced inputs, a single state or none. It
             is left out by those who work on the host alone, and whose batches must not be empty.
         other_inputs: What else the score reads, and which may be traced too.
+        cut: It takes from the blocks' joined results what the batches' `pad` has added.
+        has_program_for_one: Whether a single row gets a program of its own, since a whole block
+            would take many times as long.
     """
     if unpadded is None:
-        return _in_blocks(on_block, batches, shape, block_size)
+        return _in_blocks(on_block, batches, shape, block_size, cut)
     trees = [batch.tree for batch in batches]
-    if not shape or 0 in shape or not runs_eagerly(trees, other_inputs):
+    is_unbatched = not shape and has_program_for_one
+    if is_unbatched or 0 in shape or not runs_eagerly(trees, other_inputs):
         return unpadded()
-    # A single row keeps a program of its own, since a whole block would take many times as long.
-    is_single = math.prod(shape) == 1
-    return _in_blocks(on_block, batches, shape, 1 if is_single else block_size)
+    is_single = math.prod(shape) == 1 and has_program_for_one
+    return _in_blocks(on_block, batches, shape, 1 if is_single else block_size, cut)
 
 
 def runs_eagerly(*trees: PyTree) -> bool:
@@ -62,17 +108,16 @@ def runs_eagerly(*trees: PyTree) -> bool:
     leaves = jax.tree.leaves(trees)
     if not is_traced(leaves) and not at_top_level():
         return False
-    default_device = {jax.local_devices()[0]}
-    for value in map(known_value, leaves):
-        if value is None:
-            return False
-        if isinstance(value, jax.Array) and value.devices() != default_device:
-            return False
-    return True
+    values = [known_value(leaf) for leaf in leaves]
+    return all(value is not None for value in values) and are_on_default_device(values)
 
 
 def _in_blocks(
-    on_block: Callable[..., PyTree], batches: Sequence[Batch], shape: tuple[int, ...], size: int
+    on_block: Callable[..., PyTree],
+    batches: Sequence[Batch],
+    shape: tuple[int, ...],
+    size: int,
+    cut: Callable[[PyTree], PyTree],
 ) -> PyTree:
     count = math.prod(shape)
     readers = [_block_reader(batch, shape, size) for batch in batches]
@@ -81,7 +126,7 @@ def _in_blocks(
         is_real = np.arange(size) < count - start
         trees = [read(block) for read in readers]
         results.append(on_block(is_real, *trees))
-    joined = jax.tree.map(lambda *blocks: _joined(blocks, shape), *results)
+    joined = cut(jax.tree.map(lambda *blocks: _joined(blocks, shape), *results))
     # What came from the host stays there, and so keeps its precision.
     is_from_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(results[0]))
     return jax.device_put(joined) if is_from_jax else joined
@@ -109,7 +154,7 @@ def _block_reader(batch: Batch, shape: tuple[int, ...], size: int) -> Callable[[
         rows = _as_rows(np.asarray(leaf), axes)
         return lambda block: rows.take(rows_by_block[block], 0, mode="clip")
 
-    leaves, structure = jax.tree.flatten(batch.tree)
+    leaves, structure = jax.tree.flatten(batch.pad(batch.tree))
     readers = [leaf_reader(leaf) for leaf in leaves]
     return lambda block: jax.tree.unflatten(structure, [read(block) for read in readers])
 

@@ -94,11 +94,11 @@ class KinematicForecaster(Replaceable):
             raise ValueError(f"times must have shape [steps], not {list(times.shape)}")
         shape = checks.common_shape(history=states.shape[:-1], dt=dt.shape, kind=kinds.shape)
         with usual_promotion():
-            modes, in_degrees = forecast_modes(
-                shape, may_be_missing, self._networks, states, dt, times, kinds
-            )
+            modes, in_degrees = forecast_modes(shape, self._networks, states, dt, times, kinds)
         _refuse_degrees(in_degrees)
-        return modes
+        if may_be_missing:
+            return modes
+        return unchecked_replace(modes, modes=unchecked_replace(modes.modes, valid=None))
 
     def fit(
         self, recordings: Recording | Iterable[Recording], *, seed: int = 0, progress: bool = True

@@ -9,7 +9,9 @@ import numpy as np
 from jaxrisk._base import checks
 from jaxrisk._base.barriers import barrier, transpose_barrier
 from jaxrisk._base.checks import Rule
+from jaxrisk._base.compiling import chunk_size, wide_jit
 from jaxrisk._base.covariance import root
+from jaxrisk._base.padding import Batch, padded_along, padded_steps, roomy_length, run_score
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._forecasting.fitting import TIMES
 from jaxrisk._forecasting.history import OLDEST, Present, estimate_present, in_frame_of
@@ -22,6 +24,9 @@ from jaxrisk._states.headings import find_flips, is_in_degrees
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
 
+# Outside a user's `jit`, one call takes so many road users, with at least so many past states.
+_BLOCK = 16
+_USUAL_PAST = 16
 # In seconds.
 _REACH = 2 * TIMES[-1]
 WITHIN_REACH = Rule(
@@ -30,10 +35,48 @@ WITHIN_REACH = Rule(
 )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def forecast_modes(
     shape: tuple[int, ...],
-    may_be_missing: bool,
+    networks: dict[str, Network],
+    history: ObjectState,
+    dt: jax.Array,
+    times: jax.Array,
+    kinds: jax.Array,
+) -> tuple[Mixture, jax.Array]:
+    """`_compiled`'s results, through the scores' entry point."""
+    past = roomy_length(history.shape[-1], _USUAL_PAST)
+
+    def on_block(
+        _: np.ndarray, history: ObjectState, dt: jax.Array, kinds: jax.Array
+    ) -> tuple[Mixture, jax.Array]:
+        padded_times = padded_along(times, 0, padded_steps(len(times)))
+        return _compiled(dt.shape, networks, history, dt, padded_times, kinds)
+
+    def own_steps(found: tuple[Mixture, jax.Array]) -> tuple[Mixture, jax.Array]:
+        modes, in_degrees = found
+        index = (*[slice(None)] * len(shape), slice(len(times)))
+        return jax.tree.map(lambda leaf: leaf[index], modes), in_degrees
+
+    batches = [
+        Batch(history, history.shape[:-1], pad=lambda own: own._padded(-1, past, at_start=True)),
+        Batch(dt, dt.shape),
+        Batch(kinds, kinds.shape),
+    ]
+    return run_score(
+        on_block,
+        batches,
+        shape,
+        chunk_size(_BLOCK),
+        unpadded=lambda: _compiled(shape, networks, history, dt, times, kinds),
+        other_inputs=(networks, times),
+        cut=own_steps,
+        has_program_for_one=False,
+    )
+
+
+@functools.partial(wide_jit, static_argnums=0)
+def _compiled(
+    shape: tuple[int, ...],
     networks: dict[str, Network],
     history: ObjectState,
     dt: jax.Array,
@@ -64,7 +107,7 @@ def forecast_modes(
     plans, weights = _manoeuvres_by_kind(networks, present, kinds)
     rollout = _roll_out_from(last, present, plans, times_from_latest)
 
-    valid = seen.any(-1)[..., None, None] if may_be_missing else None
+    valid = seen.any(-1)[..., None, None]
     modes = _as_states(rollout, last, well_formed, valid)
     weights = checks.nan_unless(well_formed, weights)
     return Mixture(modes, jnp.broadcast_to(weights[..., None, :], modes.shape)), in_degrees
@@ -173,7 +216,7 @@ def _stacked(*entries: jax.Array) -> jax.Array:
 
 
 def _as_states(
-    rollout: Rollout, last: ObjectState, well_formed: jax.Array, valid: jax.Array | None
+    rollout: Rollout, last: ObjectState, well_formed: jax.Array, valid: jax.Array
 ) -> ObjectState:
     """[..., steps, modes] From a rollout that starts at the position of `last` [..., 1]."""
     cov = rollout.cov

@@ -21,6 +21,7 @@ from jaxrisk._base.arrays import (
 )
 from jaxrisk._base.checks import Rule
 from jaxrisk._base.internals import is_traced
+from jaxrisk._base.padding import indexed, padded_along
 from jaxrisk._base.pytree import Replaceable, assign, unchecked_replace
 from jaxrisk._base.rounding import fine_positions
 
@@ -152,11 +153,11 @@ class State(Replaceable):
         """Index the leading axes, as on an array."""
         index = checked_index(index, self.shape)
 
-        def indexed(leaf: jax.Array) -> jax.Array:
+        def part_of(leaf: jax.Array) -> jax.Array:
             trailing_axes = (slice(None),) * (leaf.ndim - len(self.shape))
-            return leaf[index + trailing_axes]
+            return indexed(leaf, index + trailing_axes)
 
-        return jax.tree.map(indexed, self)
+        return jax.tree.map(part_of, self)
 
     def __iter__(self) -> Iterator[Self]:
         if not self.shape:
@@ -179,6 +180,13 @@ class State(Replaceable):
         if keep is not None:
             valid = (valid.T & keep).T
         return unchecked_replace(self, valid=valid)
+
+    def _padded(self, axis: int, length: int, *, at_start: bool = False) -> Self:
+        """With states that are not valid added along a leading axis."""
+        axis %= len(self.shape)
+        return jax.tree.map(
+            lambda leaf: padded_along(leaf, axis, length, at_start=at_start), self._masked()
+        )
 
     def _is_well_formed(self) -> jax.Array:
         verdict = checks.passes(self._remainder, trailing=1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, array_library, brief, broadcast, read_mask, to_jax
+from jaxrisk._base.padding import indexed
 from jaxrisk._base.pytree import assign, pytree, unchecked_replace
 from jaxrisk._base.rounding import read_weights
 from jaxrisk._states.base import checked_index
@@ -165,7 +166,9 @@ class Mixture:
     def __getitem__(self, index: Any) -> Self:
         """Index the leading axes, as on an array. The modes are kept."""
         index = checked_index(index, self.shape)
-        return unchecked_replace(self, modes=self.modes[*index, :], weights=self.weights[*index, :])
+        by_mode = (*index, slice(None))
+        weights = indexed(self.weights, by_mode)
+        return unchecked_replace(self, modes=self.modes[by_mode], weights=weights)
 
     def lasting_weights(self) -> jax.Array:
         """The weights [..., modes] that hold all along a mixture of shape [..., steps].

@@ -12,6 +12,7 @@ from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, array_library, broadcast, read, read_mask
 from jaxrisk._base.covariance import root, turn_covariance
 from jaxrisk._base.internals import is_traced
+from jaxrisk._base.meshes import call_on_any_mesh
 from jaxrisk._base.pytree import assign, pytree
 from jaxrisk._states.base import HEADING, POSITION, SPEED, FieldSpec, State
 from jaxrisk._states.trackers import filter_moments, ros_covariance
@@ -75,6 +76,10 @@ def _screened_stds(std: Any, corr: Any, heading: Any, valid: Any, xp: Any) -> tu
 
 
 @jax.jit
+def _covariance_on_any_mesh(*fields: jax.Array | None) -> jax.Array:
+    return call_on_any_mesh(_joint_covariance, *fields)
+
+
 def _joint_covariance(
     position_cov: jax.Array,
     heading_std: jax.Array,
@@ -195,7 +200,7 @@ class ObjectState(State):
     @property
     def cov(self) -> jax.Array:
         """The covariance over x, y, heading and speed, with shape [..., 4, 4]."""
-        return _joint_covariance(
+        return _covariance_on_any_mesh(
             self.position_cov,
             self.heading_std,
             self.speed_std,

@@ -12,15 +12,17 @@ from jaxrisk._base.arrays import Numeric, PyTree
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.compiling import chunk_size, wide_jit
 from jaxrisk._base.internals import is_traced
-from jaxrisk._base.padding import Batch, run_score
+from jaxrisk._base.padding import Batch, padded_steps, run_score
 from jaxrisk._base.pytree import unchecked_replace
 from jaxrisk._model import Model
+from jaxrisk._states.base import State
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.object import ObjectState
 from jaxrisk._trajectories.models import for_each_model
 from jaxrisk._trajectories.tracks import Pair, make_track
 
-# `score(model, tracks, one_to_one)` gives arrays [pairs, ...]. With `one_to_one` each ego meets
+# `score(model, tracks, one_to_one)` gives arrays [pairs] or [pairs, steps].
+# With `one_to_one` each ego meets
 # only the object in its own place, and without it every object, ego by ego. It is a `Partial`, so
 # that it can be an argument of a compiled function.
 PairScore: TypeAlias = Callable[[Model, Pair, bool], PyTree]
@@ -54,7 +56,7 @@ def _compiled(
 def _evaluate(score: PairScore, model: Model, ego: EgoState, modes: ObjectState) -> _Scored:
     """`_compiled`'s results [..., objects, modes, ...], through the scores' entry point."""
     candidates = ego.shape[:-1]
-    object_count, _, mode_count = modes.shape
+    object_count, steps, mode_count = modes.shape
     shape = (*candidates, object_count, mode_count)
     sizes, layout = jax.tree.flatten(model.obj)
 
@@ -63,19 +65,34 @@ def _evaluate(score: PairScore, model: Model, ego: EgoState, modes: ObjectState)
     ) -> _Scored:
         vehicle = jax.tree.unflatten(layout, [size[:, None] for size in sizes])
         sized = unchecked_replace(model, obj=vehicle)
-        return _compiled(score, True, sized, ego._masked(is_real), modes._masked())
+        return _compiled(score, True, sized, ego._masked(is_real), modes)
 
     def all_against_all() -> _Scored:
         by_pair = _compiled(score, False, model, ego, modes)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), by_pair)
 
+    def padded(axis: int, states: State) -> State:
+        return states._padded(axis, padded_steps(steps))
+
+    def own_steps(scored: _Scored) -> _Scored:
+        return jax.tree.map(
+            lambda leaf: leaf[..., :steps] if leaf.ndim > len(shape) else leaf, scored
+        )
+
+    ego_axes = tuple(range(len(candidates)))
     batches = [
-        Batch(ego, (*candidates, 1, 1), axes=tuple(range(len(candidates)))),
-        Batch(modes, (object_count, mode_count), axes=(0, 2)),
+        Batch(ego, (*candidates, 1, 1), ego_axes, pad=functools.partial(padded, -1)),
+        Batch(modes, (object_count, mode_count), (0, 2), pad=functools.partial(padded, 1)),
         *(Batch(size, size.shape[:2], axes=tuple(range(size.ndim))) for size in sizes),
     ]
     return run_score(
-        on_block, batches, shape, chunk_size(_BLOCK), unpadded=all_against_all, other_inputs=model
+        on_block,
+        batches,
+        shape,
+        chunk_size(_BLOCK),
+        unpadded=all_against_all,
+        other_inputs=model,
+        cut=own_steps,
     )
 
 

@@ -3,8 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.xla import summed
-
 
 def weights_for(weights: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Weights [objects, modes], broadcast to results [..., objects, modes].
@@ -17,8 +15,12 @@ def weights_for(weights: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 def probability_of_any(by_object: jax.Array) -> jax.Array:
     """1 − Π (1 − p) over independent objects [..., objects]."""
-    # Object by object, which neither cancels for small probabilities nor divides at 1.
-    total = summed(0 * by_object, -1)
-    for probability in jnp.moveaxis(by_object, -1, 0):
-        total = total + probability * (1 - total)
-    return total
+    # Two at a time, which neither cancels for small probabilities nor divides at 1. In halves, so
+    # that the program grows only with the logarithm of their number.
+    count = 2 ** max(by_object.shape[-1] - 1, 0).bit_length()
+    widths = [(0, 0)] * (by_object.ndim - 1) + [(0, count - by_object.shape[-1])]
+    groups = jnp.pad(by_object, widths)
+    while groups.shape[-1] > 1:
+        first, second = jnp.split(groups, 2, -1)
+        groups = first + second * (1 - first)
+    return groups[..., 0]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxrisk._base.internals import jit_with_options
+from jaxrisk._base.compiling import Program
 from planners._mpc.problem.dynamics import POSITION, KinematicBicycle
 from planners._mpc.problem.problem import Problem, Solution
 from planners._mpc.search import reprice
@@ -61,4 +61,4 @@ def _solve(method: Method, problem: Problem) -> Solution:
     return _solution(problem, search(method, jax.lax.stop_gradient(problem)))
 
 
-solve = jit_with_options(_solve, _QUICK_TO_COMPILE, static_argnums=0)
+solve = Program(_solve, _QUICK_TO_COMPILE, static_argnums=(0,))

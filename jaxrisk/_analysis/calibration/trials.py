@@ -7,7 +7,7 @@ user's future.
 import jax
 import numpy as np
 
-from jaxrisk._base.compiling import usual_promotion
+from jaxrisk._base.compiling import usual_promotion, wide_jit
 from jaxrisk._base.xla import summed
 from jaxrisk._forecasting.windows import PAST, Windows
 from jaxrisk._geometry.encounter import Sizes
@@ -113,7 +113,7 @@ def _rectangles(size: jax.Array) -> Vehicle:
     return Vehicle(size[:, :1, None], size[:, 1:, None], 1.0, 1)
 
 
-@jax.jit
+@wide_jit
 def _probability(
     ego: EgoState, ego_size: jax.Array, objects: Mixture, object_size: jax.Array
 ) -> jax.Array:

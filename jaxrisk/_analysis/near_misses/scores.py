@@ -10,6 +10,7 @@ import numpy as np
 from jaxrisk._analysis.near_misses.futures.base import Future, Modes
 from jaxrisk._analysis.near_misses.traffic import Traffic
 from jaxrisk._base import checks
+from jaxrisk._base.compiling import wide_jit
 from jaxrisk._base.padding import Batch, run_score
 from jaxrisk._base.xla import summed
 from jaxrisk._geometry.base import Shape
@@ -42,7 +43,7 @@ def _vehicles(bodies: jax.Array, circles: int) -> Vehicle:
     return Vehicle(bodies[:, :1], bodies[:, 1:2], bodies[:, 2:], circles)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(wide_jit, static_argnums=0)
 def _score(
     shape: Shape,
     severity: Severity,

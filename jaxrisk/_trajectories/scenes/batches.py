@@ -11,7 +11,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxrisk._base.arrays import PyTree
 from jaxrisk._base.barriers import barrier, transpose_barrier
-from jaxrisk._base.padding import Batch, run_score
+from jaxrisk._base.padding import Batch, roomy_length, run_score
 from jaxrisk._trajectories.separation.sweep import pick
 
 # Outside a user's `jit`, a batch is cut or padded so that one call gives about so many numbers.
@@ -40,10 +40,8 @@ class _Rows:
 
 
 def _padded_count(count: int, row_size: int) -> int:
-    """A power of two, or one and a half times that, so that at most a third is padding."""
     rows = min(max(count, _LEAST_IN_A_CALL // row_size), max(_MOST_IN_A_CALL // row_size, 1))
-    power = 2 ** math.ceil(math.log2(rows))
-    return power * 3 // 4 if rows <= power * 3 // 4 else power
+    return roomy_length(rows, 1)
 
 
 def run_padded(

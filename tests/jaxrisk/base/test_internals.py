@@ -77,7 +77,7 @@ def test_options_reach_the_compiler_for_the_outermost_call_alone(tmp_path):
     def tripled(value):
         return 3 * value
 
-    function = internals.jit_with_options(tripled, {"xla_dump_to": str(tmp_path), "xla_gone": 1})
+    function = compiling.Program(tripled, {"xla_dump_to": str(tmp_path), "xla_gone": 1})
     with internals.cache_settings(jax_enable_compilation_cache=False):
         assert jax.jit(lambda value: function(value))(ONE) == 3
         assert not dumped()
@@ -86,7 +86,7 @@ def test_options_reach_the_compiler_for_the_outermost_call_alone(tmp_path):
 
 
 def test_an_unknown_option_is_left_out():
-    assert internals.jit_with_options(jnp.negative, {"xla_no_such_option": 1})(ONE) == -1
+    assert compiling.Program(jnp.negative, {"xla_no_such_option": 1})(ONE) == -1
 
 
 @pytest.mark.parametrize("option", sorted({*compiling._WIDE_VECTORS, *solve._QUICK_TO_COMPILE}))

@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxrisk._analysis.columns import joined
 from jaxrisk._analysis.near_misses.futures.base import Modes, spread_of
 from jaxrisk._analysis.near_misses.traffic import Traffic
 from jaxrisk._forecasting.forecaster import KinematicForecaster
@@ -14,8 +12,6 @@ from jaxrisk._forecasting.windows import kind_place, past_offsets, past_step
 from jaxrisk._states.base import POSITION
 from jaxrisk._states.object import ObjectState
 from jaxrisk.recordings import Recording
-
-_ROWS_TO_FORECAST = 512
 
 
 class _Forecasts(NamedTuple):
@@ -86,20 +82,11 @@ class FromThePast:
         return histories
 
     def _forecast(self, history: np.ndarray, cov: np.ndarray, kinds: np.ndarray) -> _Forecasts:
-        """In float64. The last batch is filled up with the last row, so that one program serves."""
-        count = len(history)
-        batches = []
-        for start in range(0, count, _ROWS_TO_FORECAST):
-            rows = np.minimum(start + np.arange(_ROWS_TO_FORECAST), count - 1)
-            batches.append(self._forecast_batch(history[rows], cov[rows], kinds[rows]))
-        return _Forecasts(*(field[:count].astype(float) for field in joined(batches)))
-
-    def _forecast_batch(
-        self, history: np.ndarray, cov: np.ndarray, kinds: np.ndarray
-    ) -> _Forecasts:
+        """In float64."""
         no_std = np.zeros((len(cov), 1))
         is_recorded = ~np.isnan(history[..., 0])
         states = ObjectState(history, cov[:, None], no_std, no_std, valid=is_recorded)
         mixture = self.forecaster(states, self.past_dt, self.times, kind=kinds)
-        on_device = (mixture.weights[:, 0], mixture.modes.mean, mixture.modes.cov)
-        return _Forecasts(*jax.device_get(on_device))
+        modes = mixture.modes
+        weight = np.asarray(mixture.weights, float)[:, 0]
+        return _Forecasts(weight, np.asarray(modes.mean, float), np.asarray(modes.cov, float))

@@ -254,7 +254,7 @@ def test_a_standing_box_compiles_with_the_planners_options():
     program = """
 import resource
 import jax, jaxrisk, numpy as np
-from jaxrisk._base.internals import jit_with_options
+from jaxrisk._base.compiling import Program
 from planners._mpc.solve import _QUICK_TO_COMPILE
 
 jax.config.update("jax_enable_compilation_cache", False)
@@ -267,7 +267,7 @@ def least_gap(poses):
     return jaxrisk.clearance(poses, [4.5, 1.8], [[30.0, 2.5, 0.0]], [4.5, 1.8])
 
 poses = np.outer(1.5 * np.arange(1, 31), [1.0, 0.0, 0.0])
-print(np.min(jit_with_options(least_gap, _QUICK_TO_COMPILE)(poses)))
+print(np.min(Program(least_gap, _QUICK_TO_COMPILE)(poses)))
 """
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert float(printed) == pytest.approx(0.7, abs=1e-5)
