@@ -47,7 +47,7 @@ def _solution(problem: Problem, found: Found) -> Solution:
         usage=outputs.usage,
         within_bounds=is_sound & checked.keeps_road & checked.keeps_limit,
         is_converged=is_sound & checked.is_converged,
-        is_trapped=is_sound & checked.plan.is_trapped,
+        is_trapped=is_sound & checked.is_trapped,
         _usage_by_forecast=outputs.usage_by_forecast,
         _from_origin=outputs.states,
         _log_price=jnp.where(standing.is_binding, standing.next_log_price, first_log_price),

@@ -166,7 +166,8 @@ class WithinBounds:
             )
         # The search would only keep far from a road user that is too narrow. On top of the ego, a
         # table says which std is too small for it.
-        centred = problem.forecasts._replace(mean=0 * problem.forecasts.mean)
+        in_use = table.taken(slice(max(table.valid.any(1).sum(), 1)))
+        centred = in_use._replace(mean=0 * in_use.mean)
         for place in range(len(self.models)):
             self._scores(problem, place, centred, centred.mean[0], is_check=True)
 
@@ -212,14 +213,18 @@ class WithinBounds:
 
         def look_back(substep: jax.Array, worst: _Scores) -> _Scores:
             back = (substep % count / count).astype(states.dtype)
-            way = back * problem._dt * velocity(table.mean)
-            earlier = table._replace(mean=table.mean.at[..., POSITION].add(-way))
             ego = states[1:] - back * jnp.diff(states, axis=0)
-            by_group = [
-                self._scores(problem, place, earlier, ego, is_check=True)
-                for place in range(len(self.groups))
-            ]
-            found = jax.tree.map(lambda *parts: sum(parts), *by_group)
+
+            def for_rows(rows: Table) -> _Scores:
+                way = back * problem._dt * velocity(rows.mean)
+                earlier = rows._replace(mean=rows.mean.at[..., POSITION].add(-way))
+                by_group = [
+                    self._scores(problem, place, earlier, ego, is_check=True)
+                    for place in range(len(self.groups))
+                ]
+                return jax.tree.map(lambda *parts: sum(parts), *by_group)
+
+            found = for_rows(table) if is_reversible else table.by_blocks(for_rows)
             # NaN counts as worse, and stays.
             return jax.tree.map(
                 lambda new, old: jnp.where(new.sum(0) < old.sum(0), old, new + 0 * old),

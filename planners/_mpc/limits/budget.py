@@ -1,7 +1,8 @@
 """A budget for the first contact: estimated by `separation`, and checked by `first_contact`."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from planners._mpc.limits.groups import Group, hold_all
 from planners._mpc.limits.limit import CONTACT_TIME, WORST_STEP, Estimate, Spending, safe_log
 from planners._mpc.limits.pressing import most_pressing
 from planners._mpc.objective import harm
-from planners._mpc.objective.ending import feet_of
+from planners._mpc.objective.ending import partings_of
 from planners._mpc.objective.exposure import ROWS_IN_A_BLOCK, SKIPPED, Exposure, Norms
 from planners._mpc.objective.hinges import IDLE, joined
 from planners._mpc.objective.pricing import Pricing, stakes_of
@@ -34,6 +35,19 @@ _BLUR = np.diag([0.02, 0.02, 0.0, 0.0]) ** 2
 _SIDES = 2
 # A risk is noisier than a probability, above all with a severity for each circle pair.
 _RESOLUTION_FOR_RISK = 4.0
+
+
+class _Contacts(NamedTuple):
+    """Each is multiplied by its mode's weight."""
+
+    probability: jax.Array  # [rows, steps] of a first contact
+    risk: jax.Array
+    toll: harm.Toll  # [rows]
+
+
+def _by_step(from_now: jax.Array) -> jax.Array:
+    """From [rows, steps + 1]. A contact at the present step counts for the first one."""
+    return from_now[:, 1:].at[:, 0].add(from_now[:, 0])
 
 
 def _score_arguments(
@@ -87,7 +101,7 @@ class WithinBudget:
         return hold_all(self.groups, problem.forecasts, problem._severities)
 
     def prepared(self, problem: Problem) -> Problem:
-        return dataclasses.replace(problem, _feet=feet_of(jax.lax.stop_gradient(problem)))
+        return dataclasses.replace(problem, _partings=partings_of(problem))
 
     def allowed_bumps(self, bump: jax.Array) -> jax.Array:
         return jnp.minimum(self.budget.probability, self.budget.risk / bump)
@@ -159,9 +173,7 @@ class WithinBudget:
         room, lingering = jnp.split(found.crowding, [_SIDES])
         return found._replace(crowding=jnp.concatenate([giving_way(room), lingering]))
 
-    def _first_contacts(self, problem: Problem, states: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """[rows, steps + 1] The probability and the risk, each times the mode's weight."""
-        table = problem.forecasts
+    def _first_contacts(self, problem: Problem, states: jax.Array, table: Table) -> _Contacts:
         resolution = _RESOLUTION_FOR_RISK if self.limits_risk else 1
         probability = risk = jnp.zeros(())
         for group in self.groups:
@@ -172,21 +184,19 @@ class WithinBudget:
             contact = jaxrisk.first_contact(*arguments, resolution=resolution)
             probability += table.weight[:, None] * contact.probability[:, 0]
             risk += table.weight[:, None] * contact.risk[:, 0]
-        return probability, risk
+        probability = _by_step(probability)
+        risk = _by_step(risk)
+        toll = harm.toll_of(problem, table, states, probability, risk)
+        return _Contacts(probability, risk, jax.tree.map(lambda by_step: by_step.sum(1), toll))
 
     def spending(self, problem: Problem, states: jax.Array, *, is_reversible: bool) -> Spending:
         table = problem.forecasts
-        probability_from_now, risk_from_now = self._first_contacts(problem, states)
-
-        def by_step(from_now: jax.Array) -> jax.Array:
-            """A contact at the present step counts for the first one."""
-            return from_now[:, 1:].at[:, 0].add(from_now[:, 0])
+        for_rows = functools.partial(self._first_contacts, problem, states)
+        probability, risk, toll = for_rows(table) if is_reversible else table.by_blocks(for_rows)
 
         def by_forecast(by_row: jax.Array) -> jax.Array:
             return jnp.zeros_like(by_row).at[table.owner].add(by_row)
 
-        probability = by_step(probability_from_now)
-        risk = by_step(risk_from_now)
         # Road users are independent.
         with_each = jnp.cumsum(by_forecast(probability), 1)
         with_anyone = -jnp.expm1(jnp.log1p(-jnp.minimum(with_each, 1 - 1e-7)).sum(0))
@@ -197,8 +207,6 @@ class WithinBudget:
         usage = jnp.maximum(
             with_anyone[-1] / self.budget.probability, risk.sum() / self.budget.risk
         )
-
-        toll = harm.toll_of(problem, table, states, probability, risk)
         return Spending(
             probability=jnp.diff(with_anyone, prepend=0),
             risk=risk.sum(0),

@@ -1,5 +1,6 @@
 """Whom the search must look at, by rough gaps along the ego's own axes."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxrisk._base.barriers import barrier
 from planners._mpc.problem.dynamics import HEADING, SPEED, X, Y, wrapped
 from planners._mpc.problem.problem import Problem
+from planners._mpc.problem.table import Table
 
 # The search passes over a mode that would use less of what is allowed than this, even with so many
 # metres more of std.
@@ -23,9 +25,8 @@ class Pressing(NamedTuple):
     mattering: jax.Array  # how many of them matter
 
 
-def _rough_margins(problem: Problem, ahead: jax.Array, room: jax.Array) -> jax.Array:
+def _rough_margins(problem: Problem, ahead: jax.Array, room: jax.Array, table: Table) -> jax.Array:
     """[rows] The least over the steps, in stds."""
-    table = problem.forecasts
     ego = problem._ego
     cos = barrier(jnp.cos(ahead[:, HEADING]))
     sin = barrier(jnp.sin(ahead[:, HEADING]))
@@ -57,7 +58,8 @@ def most_pressing(
 ) -> Pressing:
     """For the states [steps, 4] after the present one, and the probability that is allowed."""
     problem, ahead, room, allowed = jax.lax.stop_gradient((problem, ahead, room, allowed))
-    margins = jnp.maximum(_rough_margins(problem, ahead, room), 0)
+    for_rows = functools.partial(_rough_margins, problem, ahead, room)
+    margins = jnp.maximum(problem.forecasts.by_blocks(for_rows, _ABSENT), 0)
     log_usage = jnp.log(problem.forecasts.weight / allowed + 1e-30) - margins**2 / 2
     largest, rows = jax.lax.top_k(log_usage, most)
     return Pressing(rows, (largest > np.log(_NEGLIGIBLE)).sum())

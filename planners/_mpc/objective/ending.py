@@ -3,7 +3,6 @@
 This is judged along the path, where each forecast ends.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from planners._mpc.objective.harm import is_following
 from planners._mpc.objective.hinges import IDLE, merged
 from planners._mpc.problem.costs import Rollout
 from planners._mpc.problem.dynamics import FULL_BRAKING, HEADING, SPEED, X, Y
-from planners._mpc.problem.problem import Feet, Problem
+from planners._mpc.problem.problem import Problem
 
 # Metres to keep, both behind and beside a road user.
 _GAP = 0.3
@@ -41,6 +40,8 @@ _KNEE = 0.5
 _LIKELY = 0.3
 # So many modes share one hinge, which keeps a step's equations few.
 _MODES_TO_A_HINGE = 8
+# The search steers by so many modes. The check sees all.
+_MODES_FOR_THE_SEARCH = 64
 
 
 class Parting(NamedTuple):
@@ -49,6 +50,8 @@ class Parting(NamedTuple):
     Reaches include the ego's body.
     """
 
+    step: Any
+    weight: Any
     progress: Any
     offset: Any
     speed_along: Any
@@ -63,10 +66,10 @@ class Parting(NamedTuple):
 class Ending(NamedTuple):
     lack_of_escape: jax.Array  # hinges
     lack_without_room: jax.Array  # the same without the room to pull out, which only comfort wants
-    is_trapped: jax.Array  # a crash with a likely mode would follow
 
 
-def feet_of(problem: Problem) -> Feet:
+def partings_of(problem: Problem) -> Parting:
+    """Of all rows, with those first that a plan's end may meet."""
     table = problem.forecasts
     rows, steps = table.valid.shape
     step = jnp.where(table.valid, np.arange(steps), 0).max(1)
@@ -75,38 +78,24 @@ def feet_of(problem: Problem) -> Feet:
     speed = problem.state[SPEED]
     expected = outlook.expected_progress(speed, speed, problem._dt * (step + 1))
     foot, offset = outlook.locate(last[:, X], last[:, Y], None, expected)
-    return Feet(
-        step=step,
-        x=last[:, X] + offset * jnp.sin(foot.heading),
-        y=last[:, Y] - offset * jnp.cos(foot.heading),
-        heading=foot.heading,
-        progress=foot.progress,
-        left=foot.left,
-        right=foot.right,
-    )
 
-
-def _partings(problem: Problem, feet: Feet) -> Parting:
-    table = problem.forecasts
-    last = table.mean[np.arange(len(feet.step)), feet.step]
-    x = last[:, X] - feet.x
-    y = last[:, Y] - feet.y
-    progress = feet.progress + jnp.cos(feet.heading) * x + jnp.sin(feet.heading) * y
-    offset = jnp.cos(feet.heading) * y - jnp.sin(feet.heading) * x
-
-    cos = jnp.cos(last[:, HEADING] - feet.heading)
-    sin = jnp.sin(last[:, HEADING] - feet.heading)
+    cos = jnp.cos(last[:, HEADING] - foot.heading)
+    sin = jnp.sin(last[:, HEADING] - foot.heading)
     ego = problem._ego
     along = (ego.length + table.length * abs(cos) + table.width * abs(sin)) / 2
     across = (ego.width + table.length * abs(sin) + table.width * abs(cos)) / 2
 
-    spare_left = feet.left - offset - across - ego.width / 2
-    spare_right = feet.right + offset - across - ego.width / 2
+    spare_left = foot.left - offset - across - ego.width / 2
+    spare_right = foot.right + offset - across - ego.width / 2
     can_be_passed = jnp.maximum(spare_left, spare_right) > _ROOM_TO_PASS
     stands = abs(table.mean[..., SPEED]).max(1) < _STANDING_SPEED
     wants_to_go_on = problem.target_speed[-1] > _WILLING_SPEED
-    return Parting(
-        progress=progress,
+    # A follower that is forecast to drive on through the ego is not then someone in its way.
+    weight = jnp.where(is_following(problem, table) | ~table.valid.any(1), 0, table.weight)
+    parting = Parting(
+        step=step,
+        weight=weight,
+        progress=foot.progress,
         offset=offset,
         speed_along=last[:, SPEED] * cos,
         speed_across=last[:, SPEED] * sin,
@@ -116,6 +105,15 @@ def _partings(problem: Problem, feet: Feet) -> Parting:
         fits_left=spare_left > 0,
         fits_right=spare_right > 0,
     )
+    off_road = jnp.maximum(offset - foot.left, -offset - foot.right)
+    is_in_the_way = (off_road < across) & (foot.progress > outlook.start)
+    # Within a rank, the table's own order is kept, from the nearest on.
+    order = jnp.argsort(jnp.where(_matters(problem, weight), jnp.where(is_in_the_way, 0, 1), 2))
+    return jax.tree.map(lambda field: field[order], parting)
+
+
+def _matters(problem: Problem, weight: jax.Array) -> jax.Array:
+    return weight > jnp.minimum(problem._limit.tolerated_weight(), _LIKELY)
 
 
 def _lack_of_escape(
@@ -164,32 +162,38 @@ def _braking(problem: Problem) -> jax.Array:
     return jnp.clip(_BRAKING_RESERVE * hardest, *_BRAKING_RANGE)
 
 
-def end_of_plan(problem: Problem, rollout: Rollout) -> Ending:
-    feet = problem._feet
-    if feet is None:
-        return Ending(jnp.full(1, IDLE), jnp.full(1, IDLE), jnp.zeros((), bool))
-    parting = _partings(problem, feet)
-    lack_for = functools.partial(
-        _lack_of_escape,
-        braking=_braking(problem),
-        progress=rollout.progress[feet.step],
-        offset=rollout.offset[feet.step],
-        speed=rollout.states[feet.step, SPEED],
-    )
-    # A follower that is forecast to drive on through the ego is not then someone in its way.
-    weight = jnp.where(is_following(problem, problem.forecasts), 0, problem.forecasts.weight)
-    matters = weight > jnp.minimum(problem._limit.tolerated_weight(), _LIKELY)
+def _lack_for(
+    problem: Problem, parting: Parting, progress: jax.Array, offset: jax.Array, ahead: jax.Array
+) -> jax.Array:
+    """[rows] From the ego's values at each step."""
+    step = parting.step
+    speed = ahead[step, SPEED]
+    return _lack_of_escape(parting, _braking(problem), progress[step], offset[step], speed)
 
-    def hinges_for(metres: jax.Array) -> jax.Array:
+
+def end_of_plan(problem: Problem, rollout: Rollout) -> Ending:
+    if problem._partings is None:
+        return Ending(jnp.full(1, IDLE), jnp.full(1, IDLE))
+    parting = jax.tree.map(lambda field: field[:_MODES_FOR_THE_SEARCH], problem._partings)
+
+    def hinges_for(parting: Parting) -> jax.Array:
+        metres = _lack_for(problem, parting, rollout.progress, rollout.offset, rollout.states)
         beyond_knee = jnp.sqrt(_KNEE * (2 * jnp.maximum(metres, _KNEE) - _KNEE))
         softened = jnp.where(metres > _KNEE, beyond_knee, metres)
-        hinges = _END_WEIGHT**0.5 * jnp.minimum(weight / _LIKELY, 1) * softened
-        return merged(jnp.where(matters, hinges, IDLE).reshape(_MODES_TO_A_HINGE, -1))
+        hinges = _END_WEIGHT**0.5 * jnp.minimum(parting.weight / _LIKELY, 1) * softened
+        hinges = jnp.where(_matters(problem, parting.weight), hinges, IDLE)
+        return merged(hinges.reshape(_MODES_TO_A_HINGE, -1))
 
-    without_room = lack_for(parting._replace(room=0))
-    return Ending(
-        lack_of_escape=hinges_for(lack_for(parting)),
-        lack_without_room=hinges_for(without_room),
-        # Only the bodies themselves can trap a plan, and not the gap that it should leave.
-        is_trapped=((without_room > _GAP) & (weight > _LIKELY)).any(),
-    )
+    return Ending(hinges_for(parting), hinges_for(parting._replace(room=0)))
+
+
+def is_trapped(
+    problem: Problem, progress: jax.Array, offset: jax.Array, ahead: jax.Array
+) -> jax.Array:
+    """Whether a crash with any likely mode would follow, for the states after the present one."""
+    parting = problem._partings
+    if parting is None:
+        return jnp.zeros((), bool)
+    metres = _lack_for(problem, parting._replace(room=0), progress, offset, ahead)
+    # Only the bodies themselves can trap a plan, and not the gap that it should leave.
+    return ((metres > _GAP) & (parting.weight > _LIKELY)).any()

@@ -57,7 +57,8 @@ class Rated(NamedTuple):
     log_usage: jax.Array
     log_risk: jax.Array  # in the fallback, of what the harm costs
     has_struck: jax.Array  # by its end
-    is_trapped: jax.Array
+    progress: jax.Array  # [steps]
+    offset: jax.Array
 
 
 def terms_of(problem: Problem, states: jax.Array, controls: jax.Array, road: OnRoad) -> Terms:
@@ -137,7 +138,8 @@ def rated_from(
         log_usage=totals.usage,
         log_risk=totals.cost,
         has_struck=estimate.has_struck[-1],
-        is_trapped=terms.ending.is_trapped,
+        progress=terms.rollout.progress,
+        offset=terms.rollout.offset,
     )
 
 

@@ -14,6 +14,7 @@ from planners._mpc.problem.table import Table
 
 if TYPE_CHECKING:
     from planners._mpc.limits.limit import Limit
+    from planners._mpc.objective.ending import Parting
 
 
 class Previous(NamedTuple):
@@ -35,18 +36,6 @@ class Scaling(NamedTuple):
 
     basis: Any  # [steps, control size, changes]
     inverse: Any  # [changes, steps · control size]
-
-
-class Feet(NamedTuple):
-    """[rows] Each forecast's last valid step, and the point of the path that is nearest there."""
-
-    step: Any
-    x: Any
-    y: Any
-    heading: Any
-    progress: Any
-    left: Any
-    right: Any
 
 
 @jax.tree_util.register_dataclass
@@ -89,7 +78,7 @@ class Problem:
     _dynamics: Dynamics = dataclasses.field(metadata={"static": True})
     _dt: float = dataclasses.field(metadata={"static": True})
     # Found as it is solved, since the forecasts may be replaced. Bounds do not judge a plan's end.
-    _feet: Feet | None = None
+    _partings: "Parting | None" = None
 
 
 @jax.tree_util.register_dataclass

@@ -1,20 +1,24 @@
 """The forecasts as one table of a fixed size, with a row for each mode of each road user."""
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._base.arrays import array_library
+from jaxrisk._base.arrays import Tree, array_library
 from jaxrisk._forecasting.kinds import KINDS
 from planners._mpc.problem.dynamics import HEADING, POSE, POSITION, SPEED, X, Y
 from planners._mpc.problem.forecast import Forecast, require_finite, valid_steps
 
 # A table has the first number of rows, times a power of the second. Each size compiles once.
-_FEWEST_ROWS = 64
-_GROWTH = 8
+_FEWEST_ROWS = 256
+_GROWTH = 4
+# Work on all rows is done for so many at a time, and stops after the last that is in use.
+_BLOCK = 32
 # Within this many stds of its mean, a road user may matter to the search.
 _NEAR_STDS = 4.0
 
@@ -47,6 +51,31 @@ class Table(NamedTuple):
         distance = xp.hypot(self.mean[..., X] - way[:, X], self.mean[..., Y] - way[:, Y])
         radius = xp.hypot(self.length, self.width)[:, None] / 2
         return xp.where(self.valid, distance - radius - _NEAR_STDS * spread, np.inf).min(1)
+
+    def by_blocks(self, function: Callable[["Table"], Tree], blank: float = 0.0) -> Tree:
+        """`function(self)`, whose leaves are [rows, ...] and `blank` for an empty row.
+
+        It takes no time for the empty rows at the end, and cannot be differentiated in reverse.
+        """
+        rows = len(self.weight)
+        size = math.gcd(rows, _BLOCK)
+        in_use = jnp.where(self.valid.any(1), np.arange(1, rows + 1), 0).max()
+        compiled = jax.jit(function)
+
+        def block_at(index: Any) -> Table:
+            return Table(*(jax.lax.dynamic_slice_in_dim(each, index * size, size) for each in self))
+
+        def add_block(index: jax.Array, so_far: Tree) -> Tree:
+            place = functools.partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0
+            )
+            return jax.tree.map(place, so_far, compiled(block_at(index)))
+
+        def blank_for(leaf: jax.ShapeDtypeStruct) -> jax.Array:
+            return jnp.full((rows, *leaf.shape[1:]), blank, leaf.dtype)
+
+        start = jax.tree.map(blank_for, jax.eval_shape(compiled, block_at(0)))
+        return jax.lax.fori_loop(0, (in_use + size - 1) // size, add_block, start)
 
     def cleared(self) -> "Table":
         """With zeros at the steps that are not valid, which may hold NaN."""

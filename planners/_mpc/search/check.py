@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from planners._mpc.limits.limit import Spending
+from planners._mpc.objective.ending import is_trapped
 from planners._mpc.objective.value import Rated
 from planners._mpc.problem.dynamics import MOTION, SPEED
 from planners._mpc.problem.problem import Problem
@@ -45,6 +46,7 @@ class Checked(NamedTuple):
     overhang: jax.Array  # the most that the body reaches past an edge, in metres
     exists: jax.Array  # it was checked, and its cost and its risk are finite
     is_converged: jax.Array
+    is_trapped: jax.Array
     is_emergency: jax.Array  # it brakes harder than `emergency_braking`
 
     @property
@@ -77,6 +79,7 @@ def unchecked(problem: Problem) -> Checked:
         overhang=jnp.zeros_like(plan.cost),
         exists=no,
         is_converged=no,
+        is_trapped=no,
         is_emergency=no,
     )
 
@@ -96,6 +99,7 @@ def check(problem: Problem, improved: Improved) -> Checked:
             overhang=most_overhang(problem, plan.states, plan.controls),
             exists=jnp.isfinite(cost + spending.usage + spending.toll.harm),
             is_converged=improved.outcome == Outcome.CONVERGED,
+            is_trapped=is_trapped(problem, plan.progress, plan.offset, plan.states[1:]),
             is_emergency=hardest_braking > problem._emergency_braking,
         )
 

@@ -89,7 +89,7 @@ def choose(problem: Problem, plans: Checked, favour: jax.Array, fallback: Pricin
     is_left &= plans.keeps_road | (overhang <= least_overhang + SETTINGS.same_overhang)
 
     is_within = is_left & plans.keeps_limit & ~plans.is_emergency
-    is_within = _narrowed(is_within, ~plans.plan.is_trapped)
+    is_within = _narrowed(is_within, ~plans.is_trapped)
     within = jnp.where(is_within, favoured_cost(plans.cost, favour), jnp.inf)
 
     is_left &= trades_harm(problem) | ~_is_plainly_riskier(plans, is_left)

@@ -164,7 +164,8 @@ def unrated(problem: Problem, controls: jax.Array) -> Rated:
         log_usage=zero,
         log_risk=zero,
         has_struck=zero,
-        is_trapped=jnp.zeros((), bool),
+        progress=jnp.zeros(len(controls), zero.dtype),
+        offset=jnp.zeros(len(controls), zero.dtype),
     )
 
 

@@ -162,7 +162,7 @@ def reprice(problem: Problem, pricing: Pricing, tries: Tries, checked: Checked) 
     price = _new_price(problem, pricing, tries, checked)
     price_gain = jnp.where(pricing.is_fallback, 0, -price.marginal_cost * miss)
     log_risk_factor, risk_gain = _new_risk_factor(problem, pricing, checked)
-    is_astray = ~checked.keeps_road | (checked.plan.is_trapped & checked.keeps_limit)
+    is_astray = ~checked.keeps_road | (checked.is_trapped & checked.keeps_limit)
     needs_firmness = is_astray & (pricing.firmness < SETTINGS.firmest)
 
     worthwhile = SETTINGS.worthwhile_gain + SETTINGS.worthwhile_share * abs(checked.cost)

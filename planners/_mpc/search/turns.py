@@ -64,7 +64,7 @@ class _Lead(NamedTuple):
 
 def _will_do(checked: Checked, is_fallback: jax.Array) -> jax.Array:
     """Whether a plan is all that its pass looks for."""
-    within = checked.is_allowed & ~checked.plan.is_trapped
+    within = checked.is_allowed & ~checked.is_trapped
     return jnp.where(is_fallback, checked.keeps_road, within)
 
 

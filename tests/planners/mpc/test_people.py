@@ -61,7 +61,7 @@ def test_harm_is_the_injury_of_both_parties_by_the_published_curves():
     others = [parked(9, vehicle=each, std=(0.1, 0.1, 0, 0)) for each in (CAR, BICYCLE, WALKER)]
     problem = Planner(budget=Budget(1e-3)).problem([0, 0, 0, 15, 0], LANE, 15, others)
     states = np.tile([0.0, 0, 0, 15], (31, 1))
-    toll = harm.toll_of(problem, problem.forecasts, states, np.ones(()), np.full((64, 30), 7.0))
+    toll = harm.toll_of(problem, problem.forecasts, states, np.ones(()), np.full((256, 30), 7.0))
     rows = np.argsort(problem.forecasts.owner[:3])
 
     def driver(kmh):

@@ -34,13 +34,12 @@ def cruising_plan(speed=10):
 
 
 def made_up(problem, *, cost=100.0, usage=0.5, estimate=None, harm=0.0, risk=0.0, **verdicts):
-    """A checked plan with these figures. The verdicts are `is_trapped`, and its own."""
+    """A checked plan with these figures."""
     blank = unchecked(problem)
     plan = blank.plan._replace(
         cost=jnp.asarray(cost, float),
         value=jnp.asarray(cost, float),
         log_usage=jnp.log(usage if estimate is None else estimate),
-        is_trapped=jnp.asarray(verdicts.pop("is_trapped", False)),
     )
     toll = Toll(*jnp.array([risk, harm, 0.2 * harm], float))
     spending = blank.spending._replace(usage=jnp.asarray(usage, float), toll=toll)
