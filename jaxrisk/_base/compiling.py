@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -41,6 +42,18 @@ def usual_promotion() -> Iterator[None]:
     """
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes millions of objects that live on, which it would go through again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def are_on_default_device(arrays: Iterable[Any]) -> bool:
@@ -92,7 +105,8 @@ class Program:
                     *(arguments[at] if at in static_argnums else next(given) for at in places)
                 )
 
-            return call_on_any_mesh(with_static, *dynamic)
+            with _collector_paused():
+                return call_on_any_mesh(with_static, *dynamic)
 
         self._function = function
         self._options = dict(options)

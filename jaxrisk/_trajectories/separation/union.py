@@ -88,7 +88,8 @@ def search_second(sweeps: Sweep, normal: Vector, tag: jax.Array, first: HalfSpac
     shares = []
     for corners in corner_tags(tag.ndim):
         by_corner = added_share(first, half_space(sweeps, normal, corners))
-        shares += list(with_tags(by_corner, with_corner(tag, corners)))
+        # In one loop for both ends, this takes twice as long on JAX 0.10.
+        shares.append(barrier(unrolled_max(with_tags(by_corner, with_corner(tag, corners)))))
     most = barrier(unrolled_max(shares))
     return Addition(share=most, tag=read_tag(most))
 

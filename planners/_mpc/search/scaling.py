@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk._base.compiling import Program
 from planners._mpc.objective.comfort import ride_squares
 from planners._mpc.problem.costs import Weights
 from planners._mpc.problem.dynamics import (
@@ -35,7 +36,7 @@ def changed_controls(problem: Problem, controls: jax.Array, change: jax.Array) -
     return controls + product(problem._scaling.basis, change)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(Program, options={}, static_argnums=(0, 1, 2))
 def _scaling_at(
     dynamics: Dynamics, dt: float, steps: int, weights: Weights, cruising: jax.Array
 ) -> Scaling:
