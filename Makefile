@@ -1,16 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
+# JAX's newest versions need Python 3.12 or later.
+NEWEST_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 # Unless it is told to keep freed memory, glibc maps each large array anew, and the oracles wait on the kernel.
 PYTEST := MALLOC_MMAP_THRESHOLD_=268435456 MALLOC_TRIM_THRESHOLD_=536870912 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-extended with-torch lint docs benchmark notebooks
+.PHONY: demo test test-newest test-slow test-extended with-torch lint docs benchmark notebooks
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m planners --budget 1e-3 --out out/demo
 
 test: $(VENV)/.dev
 	$(PYTEST) -m 'not slow'
+
+test-newest:
+	$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m 'slow and optimized and not extended'

@@ -46,6 +46,7 @@ nav:
       - Overview: index.md
       - tutorial.md
       - questions.md
+      - compiling.md
       - glossary.md
   - Risk:
       - conventions.md

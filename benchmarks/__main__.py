@@ -43,6 +43,7 @@ SPEED = {
     "ipopt": ipopt.table,
     "startup": startup.table,
     "batches": startup.batches,
+    "waiting": startup.waiting,
     "commands": startup.commands,
 }
 TABLES = SPEED | {

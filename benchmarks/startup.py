@@ -2,9 +2,11 @@
 
 import functools
 import os
+import re
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -85,6 +87,38 @@ def batches(sizes: tuple[int, ...] = (100, 37, 250, 1001)) -> list[list[str]]:
         times = (f"{figure(seconds)} s" for seconds in (first, np.median(later), max(later)))
         rows.append([name, *times, f"{max(later) / first:.1%}"])
     return rows
+
+
+def _seconds_in_a_process(program: str, cache: str) -> tuple[float, str]:
+    """And what it printed."""
+    began = time.perf_counter()
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    return time.perf_counter() - began, printed
+
+
+def waiting() -> list[list[str]]:
+    """The README's first program, and then its edits in a notebook. Each is timed once."""
+    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
+    program = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
+    edits = {
+        "Two road users": ("([track], 0.1", "([track, track], 0.1"),
+        "A shorter past": ("range(-10, 1)", "range(-6, 1)"),
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        first, again = (_seconds_in_a_process(program, cache)[0] for _ in range(2))
+        rows = [["The first run ever", first], ["The same in a new process", again]]
+        cells = {name: program.replace(*edit) for name, edit in edits.items()}
+        cells["A shorter horizon, without the plan"] = program.replace("1, 31)", "1, 26)").split(
+            "planner ="
+        )[0]
+        assert program not in cells.values()
+        for name, cell in cells.items():
+            timed = f"import time\nbegan = time.time()\n{cell}\nprint(time.time() - began)"
+            _, printed = _seconds_in_a_process(f"{program}\n{timed}", cache)
+            rows.append([f"Then: {name.lower()}", float(printed.split()[-1])])
+    body = [[name, f"{figure(seconds)} s", f"{seconds / first:.1%}"] for name, seconds in rows]
+    return [["The README's first program", "Time", "Of the first run"], *body]
 
 
 def _two_runs(arguments: list[str]) -> list[float]:

@@ -239,6 +239,9 @@ def to_bytes(program: jax.stages.Compiled) -> bytes:
 def from_bytes(stored: bytes, arguments: tuple) -> jax.stages.Compiled:
     """On the default device. `arguments` are those that are not static."""
     executable, result_tree = pickle.loads(stored)
+    if b"lapack" in executable:
+        # jaxlib finds LAPACK's routines as it lowers a call to one. Until then, a call would crash.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
     return serialize_executable.deserialize_and_load(
         executable,
         jax.tree.structure((arguments, {})),

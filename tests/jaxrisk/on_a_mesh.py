@@ -79,6 +79,5 @@ def compare(name):
 
 if __name__ == "__main__":
     gc.set_threshold(100_000)
-    jax.config.update("jax_num_cpu_devices", 2)
     for each in sys.argv[1:]:
         compare(each)

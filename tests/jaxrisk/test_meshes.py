@@ -19,4 +19,5 @@ QUICK = ["clearance"]
 )
 def test_a_sharded_batch_scores_as_on_one_device(names):
     command = [sys.executable, "-m", "tests.jaxrisk.on_a_mesh", *names]
-    subprocess.run(command, cwd=ROOT, env=os.environ | {"JAX_PLATFORMS": "cpu"}, check=True)
+    two_devices = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run(command, cwd=ROOT, env=os.environ | two_devices, check=True)

@@ -85,6 +85,7 @@ def _turn_on(
     given = jax.config.values["jax_compilation_cache_dir"]
     limit = jax.config.values["jax_compilation_cache_max_size"]
     if not jax.config.values["jax_enable_compilation_cache"] or given == "" or limit == 0:
+        stack.enter_context(_turned_off())
         notify("no cache is in use, since JAX's settings have turned its own off")
         return
     most_bytes = _MOST_BYTES if limit == _NO_LIMIT else limit

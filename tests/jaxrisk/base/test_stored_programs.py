@@ -159,6 +159,16 @@ jaxrisk.clearance([[0, 0, 0]], [1, 1], [[0, 2.5, 0]], [1, 1], swept=False)
     assert finished(started(tmp_path)) == (GAP, False)
 
 
+def test_a_stored_program_may_be_the_first_to_call_lapack(tmp_path):
+    with_qr = """
+import planners
+problem = planners.Planner(steps=3).problem([0, 0, 0, 5, 0], planners.Path([[0, 0], [9, 0]]), 5)
+problem._scaling.basis.block_until_ready()
+"""
+    assert [finished(started(tmp_path, with_qr))[0] for _ in range(2)] == [GAP, GAP]
+    assert len(list(tmp_path.rglob("*.program"))) == 2
+
+
 @pytest.mark.slow
 def test_changed_source_is_traced_anew_even_if_it_changes_after_the_import(tmp_path):
     shutil.copytree(ROOT / "jaxrisk", tmp_path / "copy" / "jaxrisk")
