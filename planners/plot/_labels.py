@@ -28,8 +28,8 @@ class Labels:
         self._ax = ax
         self._taken: list[np.ndarray] = []
         box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
-        points = box.size * 72 / ax.figure.dpi
-        metres_for_a_point = (ax.viewLim.size / points).max()
+        points = np.array(box.size) * 72 / ax.figure.dpi
+        metres_for_a_point = np.divide(ax.viewLim.size, points).max()
         self._font = _FONT_SIZE * metres_for_a_point
 
     def keep_off(self, body: jaxrisk.Vehicle, pose: Any) -> None:

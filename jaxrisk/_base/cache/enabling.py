@@ -145,10 +145,10 @@ def compilation_cache(enabled: bool = True) -> Iterator[None]:
         enabled: With False, no cache is read or written.
     """
     with contextlib.ExitStack() as stack:
-        if enabled:
-            _turn_on(stack, None, lambda notice: print("notice:", notice, file=sys.stderr))
-        else:
+        if not enabled:
             stack.enter_context(_turned_off())
+        elif IN_USE.store is None:
+            _turn_on(stack, None, lambda notice: print("notice:", notice, file=sys.stderr))
         yield
 
 

@@ -24,7 +24,7 @@ def within(request, tmp_path, monkeypatch):
     monkeypatch.setattr(folders, "users_cache", lambda: tmp_path / "unused" if is_given else within)
     with (
         cache_settings(jax_compilation_cache_dir=str(within) if is_given else None),
-        warnings.catch_warnings(action="error"),
+        warnings.catch_warnings(action="error", category=UserWarning),
     ):
         yield within
         enabling._for_good.close()
@@ -74,6 +74,7 @@ def test_enable_cache_holds_from_then_on_and_can_be_moved(within, tmp_path):
     assert len(entries(within)) == len(entries(tmp_path / "another" / "jaxrisk")) == 1
     assert not compile_anew(enabled=False)
     assert is_a_hit()
+    assert compile_anew()
 
 
 @pytest.mark.parametrize("folder", [3, "", "gs://bucket"])

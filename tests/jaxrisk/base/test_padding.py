@@ -1,5 +1,9 @@
 """A batch of a new size compiles no kernel, and its padding changes no result."""
 
+import dataclasses
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +13,7 @@ from scipy.stats import norm
 import jaxrisk
 from jaxrisk._base import compiling
 from jaxrisk._base.padding import Batch, run_score
+from jaxrisk._trajectories.totals import probability_of_any
 
 
 @pytest.mark.parametrize("size", [4, 6, 50])
@@ -81,3 +86,48 @@ def test_every_product_asks_for_the_highest_precision(car, shape):
     products = [line for line in program.as_text().splitlines() if "dot_general" in line]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize("score", [jaxrisk.first_contact, jaxrisk.separation])
+def test_a_shorter_horizon_compiles_no_kernel_and_is_as_if_cut_off(rectangles, score, kernels_made):
+    times = 0.1 * np.arange(1, 33)
+    ego = jaxrisk.EgoState(np.outer(times, [10.0, 0, 0]), 10)
+    means = np.broadcast_to([[[27.0, 2.5, 0, 0]], [[14.0, -3, 0, 0]]], (2, 32, 4))
+    objects = jaxrisk.ObjectState.from_std(means, [0.5, 0.4, 0.02, 0])
+    score(rectangles, ego, objects)
+    before = kernels_made()
+    for steps in (9, 20, 27):
+        found = score(rectangles, ego[:steps], objects[:, :steps])
+        masked = dataclasses.replace(objects, valid=np.arange(32) < steps)
+        assert jax.tree.leaves(found)[0].shape == (2, 1, steps)
+        true = score(rectangles, ego, masked).total_probability()
+        assert found.total_probability() == pytest.approx(true, rel=1e-5)
+    assert true > 0.1
+    assert kernels_made() == before
+
+
+def test_other_road_users_pasts_and_horizons_share_the_forecasters_kernel(kernels_made):
+    forecaster = jaxrisk.KinematicForecaster()
+
+    def arguments(shape, past, steps):
+        track = np.outer(np.arange(1 - past, 1), [1.0, 0, 0.01, 0.1]) + np.array([0, 0, 0, 10])
+        speeds = np.arange(math.prod(shape)).reshape(*shape, 1, 1) / 50
+        return track + speeds * [0, 0, 0, 1], 0.1, 0.1 * np.arange(1, steps + 1)
+
+    found = forecaster(*arguments((19,), 7, 25))
+    before = kernels_made()
+    for shape, past, steps in ((), 11, 30), ((1,), 1, 9), ((2, 3), 16, 32):
+        assert forecaster(*arguments(shape, past, steps)).shape == (*shape, steps)
+    assert kernels_made() == before
+    unpadded = jax.jit(forecaster.__call__)(*arguments((19,), 7, 25))
+    jax.tree.map(
+        functools.partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-4), found, unpadded
+    )
+
+
+@pytest.mark.parametrize("count", [0, 1, 3, 8, 1000])
+def test_the_probability_of_any_is_exact_and_its_program_stays_small(count):
+    each = np.random.default_rng(0).uniform(0, 1, (2, count)) * [[1e-9], [1 / max(count, 1)]]
+    true = -np.expm1(np.log1p(-each).sum(-1))
+    np.testing.assert_allclose(probability_of_any(jnp.asarray(each)), true, rtol=1e-5)
+    assert len(jax.make_jaxpr(probability_of_any)(each).eqns) < 60

@@ -18,7 +18,7 @@ import jaxrisk
 import planners
 from jaxrisk._base.cache import enabling, keys
 from jaxrisk._base.cache.programs import IN_USE
-from jaxrisk._base.compiling import wide_jit
+from jaxrisk._base.compiling import _slots, wide_jit
 from jaxrisk._base.internals import cache_settings
 from jaxrisk._base.normal import cdf
 from jaxrisk._base.padding import roomy_length
@@ -50,6 +50,7 @@ def folder(tmp_path):
 def gap_and_tracing(folder, swept=False):
     """As in a new process, but for JAX's memory of what it has traced."""
     jaxrisk.enable_cache(folder.parent)
+    _slots().cache_clear()
     loaded = []
     load = IN_USE.store.load
     IN_USE.store.load = lambda *arguments: loaded.append(load(*arguments)) or loaded[-1]

@@ -12,7 +12,7 @@ import planners
 from benchmarks.scene_oracle import outlines
 from planners import Status
 from tests.planners.mpc.test_path import circle, on_circle
-from tests.planners.road import CAR, LANE, NO_GOAL, parked
+from tests.planners.road import CAR, LANE, NO_GOAL, compilations, parked
 
 PLANNER = planners.Planner(budget=planners.Budget(1e-3))
 
@@ -163,3 +163,16 @@ def test_tables_say_why_they_cannot_take_a_forecast(integrator):
     forecasts = [parked(50, std=(2, 2, 1, 0)), correlated(20)]
     with pytest.raises(ValueError, match=r"forecasts\[1\].*correlated.*Leave out.*`integrator`"):
         planners.Planner(integrator=integrator).plan([0, 0, 0, 10, 0], LANE, 10, forecasts)
+
+
+def test_a_crowd_compiles_nothing_and_hides_no_one():
+    plan_for([0, 0, 0, 35, 0], LANE, 35)
+    before = compilations()
+    on_the_verge = [parked(5 + x / 5, 9) for x in range(200)]
+    crowded, alone = (
+        plan_for([0, 0, 0, 35, 0], LANE, 35, [*others, parked(84)]) for others in (on_the_verge, [])
+    )
+    assert compilations() == before
+    assert crowded.is_trapped
+    assert crowded.usage_by_forecast[-1] == pytest.approx(alone.usage, rel=0.1, abs=0.05)
+    np.testing.assert_allclose(crowded.states, alone.states, atol=0.3)
