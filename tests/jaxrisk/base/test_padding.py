@@ -101,7 +101,7 @@ def test_a_shorter_horizon_compiles_no_kernel_and_is_as_if_cut_off(rectangles, s
         masked = dataclasses.replace(objects, valid=np.arange(32) < steps)
         assert jax.tree.leaves(found)[0].shape == (2, 1, steps)
         true = score(rectangles, ego, masked).total_probability()
-        assert found.total_probability() == pytest.approx(true, rel=1e-5)
+        np.testing.assert_allclose(found.total_probability(), true, rtol=1e-5)
     assert true > 0.1
     assert kernels_made() == before
 
