@@ -37,7 +37,8 @@ class _Scores(NamedTuple):
 
 def _is_correlated(table: Table) -> Any:
     """[rows] Whether a position errs together with the heading or the speed, or those two do."""
-    return (table.cov[..., ~_INDEPENDENT] != 0).any((1, 2))
+    by_step = (abs(table.cov[..., ~_INDEPENDENT]) > 0).any(-1)
+    return (by_step & table.valid).any(1)
 
 
 def _objects(table: Table, is_correlated: bool) -> jaxrisk.ObjectState:
