@@ -162,4 +162,6 @@ def layout_of(lines: list[np.ndarray]) -> Layout:
 
     groups = max(_LEAST_GROUPS, 1 << (len(by_group) - 1).bit_length())
     layout = Layout(np.array([origin.real, origin.imag]), table, boxes, np.array(float(count)))
-    return jax.tree.map(to_jax, padded(layout, groups))
+    # A map that is made inside a user's `jit` is a constant of it, and can still be read.
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(to_jax, padded(layout, groups))

@@ -17,15 +17,13 @@ pytestmark = pytest.mark.slow
 compiled = jax.jit(check)
 
 
-def checked(problem, braking=0.0, overhang=-1.0, outcome=Outcome.CONVERGED):
+def checked(problem, braking=0.0, outcome=Outcome.CONVERGED):
     times = 0.1 * np.arange(31)
     states = np.zeros((31, 5), np.float32)
     states[:, 0] = 20 * times - braking * times**2 / 2
     states[:, 3] = 20 - braking * times
     seven = jnp.float32(7)
-    plan = unrated(problem, jnp.zeros((30, 2)))._replace(
-        states=states, value=seven, cost=seven, overhang=jnp.float32(overhang)
-    )
+    plan = unrated(problem, jnp.zeros((30, 2)))._replace(states=states, value=seven, cost=seven)
     return compiled(problem, Improved(plan, jnp.int32(outcome)))
 
 
@@ -43,7 +41,8 @@ def test_each_verdict_can_forbid_a_plan():
     assert checked(problem, braking=4.9).is_allowed
     assert checked(problem, braking=5.1).is_emergency
     assert not checked(problem, braking=5.1).is_allowed
-    assert not checked(problem, overhang=0.01).is_allowed
+    narrow = planners.Path([[-10, 0], [200, 0]], left=1.61 / 2 - 0.01)
+    assert not checked(problem_of([], narrow, speed=20, emergency_braking=5)).is_allowed
     assert not checked(problem, outcome=Outcome.OUTDONE).exists
     assert not checked(problem, outcome=Outcome.OUT_OF_STEPS).is_converged
     assert not checked(problem, braking=np.nan).exists
