@@ -97,7 +97,7 @@ def check(problem: Problem, improved: Improved) -> Checked:
             spending=spending,
             cost=cost,
             overhang=most_overhang(problem, plan.states, plan.controls),
-            exists=jnp.isfinite(cost + spending.usage + spending.toll.harm),
+            exists=jnp.isfinite(cost + spending.usage + spending.toll.harm + plan.states.sum()),
             is_converged=improved.outcome == Outcome.CONVERGED,
             is_trapped=is_trapped(problem, plan.progress, plan.offset, plan.states[1:]),
             is_emergency=hardest_braking > problem._emergency_braking,
