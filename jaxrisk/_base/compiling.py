@@ -137,7 +137,12 @@ class Program:
         if not _suits_the_store(leaves):
             return self._outermost(*arguments)
         array_types = tuple(map(jax.typeof, leaves))
-        slot = _slots()(self, store.folder, static, tree, array_types)
+        try:
+            slots = _slots()
+        except (ImportError, TypeError) as error:
+            store.say_once(f"only JAX's own cache is in use: {error}")
+            return self._outermost(*arguments)
+        slot = slots(self, store.folder, static, tree, array_types)
         if not slot:
             key = self._key(store, (static, tree), array_types)
             slot.append(key and self._loaded_or_compiled(store, key, arguments, dynamic))

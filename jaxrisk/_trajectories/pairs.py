@@ -21,10 +21,9 @@ from jaxrisk._states.object import ObjectState
 from jaxrisk._trajectories.models import for_each_model
 from jaxrisk._trajectories.tracks import Pair, make_track
 
-# `score(model, tracks, one_to_one)` gives arrays [pairs] or [pairs, steps].
-# With `one_to_one` each ego meets
-# only the object in its own place, and without it every object, ego by ego. It is a `Partial`, so
-# that it can be an argument of a compiled function.
+# `score(model, tracks, one_to_one)` gives arrays [pairs] or [pairs, steps]. With `one_to_one` each
+# ego meets only the object in its own place, and without it every object, ego by ego. It is a
+# `Partial`, so that it can be an argument of a compiled function.
 PairScore: TypeAlias = Callable[[Model, Pair, bool], PyTree]
 
 # Outside a user's `jit`, one compiled call takes this many pairs: enough to share out its fixed

@@ -10,12 +10,11 @@ from planners._mpc.problem.dynamics import HEADING, POSE, POSITION, SPEED
 from planners._mpc.problem.path import Path
 from planners._simulation.goal import Goal
 from planners.commonroad._corridor import GRID_OFFSETS, grid_along, is_inside
+from planners.commonroad._lanes import JUST_BEHIND
 from planners.commonroad._shapes import outline
 
 Interval = tuple[float, float]
 
-# In metres. What lies no further behind the start still counts as ahead.
-_JUST_BEHIND = 0.5
 # In metres. A box's length is taken this far inside the area's sides, or in its middle half.
 _SIDE_MARGIN = 0.5
 # A box's width leaves out this many rows at each end, or a quarter of them.
@@ -120,7 +119,7 @@ def _narrowed(inside: np.ndarray, by: np.ndarray) -> np.ndarray:
 def _cells_to_aim_at(path: Path, start: np.ndarray, wanted: GoalState) -> np.ndarray:
     """[samples, offsets] The goal's cells ahead of the ego, and the better of them if any are."""
     start_progress, _ = path.locate(*start[POSE])
-    is_ahead = path.progress >= start_progress - _JUST_BEHIND
+    is_ahead = path.progress >= start_progress - JUST_BEHIND
     if wanted.area is None:
         is_in_area = np.ones(len(GRID_OFFSETS), bool)
     else:

@@ -8,6 +8,8 @@ import shapely
 
 from planners._mpc.problem.path import arc_length
 
+# In metres. What lies no further behind the start still counts as ahead.
+JUST_BEHIND = 0.5
 _NOT_FOR_CARS = {
     "sidewalk",
     "crosswalk",

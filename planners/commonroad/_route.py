@@ -9,7 +9,7 @@ import shapely
 
 from planners._mpc.problem.dynamics import HEADING, POSITION, SPEED
 from planners._mpc.problem.path import arc_length, resample
-from planners.commonroad._lanes import Key, Lane
+from planners.commonroad._lanes import JUST_BEHIND, Key, Lane
 
 # Costs are in metres of route.
 _LANE_CHANGE_COST = 10.0
@@ -42,8 +42,6 @@ _LANE_CHANGE_LENGTH = 30.0
 _LANE_CHANGE_SECONDS = 2.5
 # How far a route goes on past the goal, in metres.
 _ONWARD_LENGTH = 600.0
-# In metres. What lies no further behind the start is level with it.
-_LEVEL = 0.5
 
 # The two nodes of the graph that are no lanes.
 _START = "start"
@@ -97,7 +95,7 @@ def _lies_ahead(area: Any, lane: Lane, start: np.ndarray) -> bool:
     line = shapely.LineString(lane.centre)
     shared = lane.area.intersection(area)
     outline = shapely.points(shapely.get_coordinates(area if shared.is_empty else shared))
-    return line.project(outline).max() >= line.project(shapely.Point(start[POSITION])) - _LEVEL
+    return line.project(outline).max() >= line.project(shapely.Point(start[POSITION])) - JUST_BEHIND
 
 
 def _graph(lanes: dict[Key, Lane], start: np.ndarray, area: Any, headings: Any) -> networkx.DiGraph:

@@ -9,14 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxrisk._base.arrays import PyTree
+from jaxrisk._base.arrays import PyTree, Tree, array_library
 from jaxrisk._base.barriers import barrier, transpose_barrier
-from jaxrisk._base.padding import Batch, roomy_length, run_score
+from jaxrisk._base.padding import (
+    Batch,
+    indexed,
+    padded_steps,
+    roomy_length,
+    run_score,
+    runs_eagerly,
+)
 from jaxrisk._trajectories.separation.sweep import pick
 
 # Outside a user's `jit`, a batch is cut or padded so that one call gives about so many numbers.
 _MOST_IN_A_CALL = 2**23
 _LEAST_IN_A_CALL = 2**13
+# The steps are padded for up to so many numbers. Beyond, that would slow every call noticeably.
+_MOST_WITH_PADDED_STEPS = 2**17
 # The numbers in the widest vector.
 _VECTOR = 16
 # A long row is made of at most so many, and at least the second number of long rows is left.
@@ -42,6 +51,32 @@ class _Rows:
 def _padded_count(count: int, row_size: int) -> int:
     rows = min(max(count, _LEAST_IN_A_CALL // row_size), max(_MOST_IN_A_CALL // row_size, 1))
     return roomy_length(rows, 1)
+
+
+def with_padded_steps(shape: tuple[int, ...], *inputs: PyTree) -> tuple[int, ...]:
+    """The shape [..., steps] in which to compute a result, so that horizons share a program."""
+    *leading, steps = shape
+    if steps == 1 or math.prod(shape) > _MOST_WITH_PADDED_STEPS or not runs_eagerly(*inputs):
+        return shape
+    return (*leading, padded_steps(steps))
+
+
+def with_last_step_repeated(tree: Tree, shape: tuple[int, ...]) -> Tree:
+    """Up to `shape`, for leaves that begin with its axes. One with a single step broadcasts."""
+    axis = len(shape) - 1
+
+    def repeated(leaf: Any) -> Any:
+        steps = leaf.shape[axis]
+        if steps in (1, shape[axis]):
+            return leaf
+        return array_library(leaf).take(leaf, np.minimum(np.arange(shape[axis]), steps - 1), axis)
+
+    return jax.tree.map(repeated, tree)
+
+
+def first_steps(by_step: jax.Array, steps: int) -> jax.Array:
+    """Without the padding."""
+    return by_step if by_step.shape[-1] == steps else indexed(by_step, (..., slice(steps)))
 
 
 def run_padded(

@@ -12,8 +12,16 @@ from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, Real, float_type, read_mask
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.compiling import chunk_size, usual_promotion, wide_jit
+from jaxrisk._base.padding import indexed
 from jaxrisk._margin import LARGEST_MARGIN
-from jaxrisk._trajectories.scenes.batches import in_blocks, in_long_rows, run_padded
+from jaxrisk._trajectories.scenes.batches import (
+    first_steps,
+    in_blocks,
+    in_long_rows,
+    run_padded,
+    with_last_step_repeated,
+    with_padded_steps,
+)
 from jaxrisk._trajectories.scenes.boxes import (
     Boxes,
     BoxTrack,
@@ -157,5 +165,7 @@ def clearance(
     if 0 in shape:
         return jnp.zeros(shape, float_type())
     kernel = functools.partial(_compiled, bool(swept))
-    metres = run_padded(kernel, pairs, (1,) * (rank - len(shape)) + shape)
-    return metres if len(shape) == rank else metres[0]
+    padded = with_padded_steps((1,) * (rank - len(shape)) + shape, pairs)
+    metres = run_padded(kernel, with_last_step_repeated(pairs, padded), padded)
+    metres = first_steps(metres, shape[-1])
+    return metres if len(shape) == rank else indexed(metres, (0,))

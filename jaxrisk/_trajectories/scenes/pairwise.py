@@ -15,14 +15,19 @@ from jaxrisk._base import checks
 from jaxrisk._base.arrays import Numeric, array_library, float_type, read, read_mask
 from jaxrisk._base.barriers import barrier
 from jaxrisk._base.compiling import chunk_size, wide_jit
-from jaxrisk._margin import LARGEST_MARGIN
 from jaxrisk._states.mixture import Mixture
 from jaxrisk._states.object import ObjectState
-from jaxrisk._trajectories.scenes.batches import in_blocks, recomputed, run_padded
+from jaxrisk._trajectories.scenes.batches import (
+    first_steps,
+    in_blocks,
+    recomputed,
+    run_padded,
+    with_padded_steps,
+)
 from jaxrisk._trajectories.scenes.bodies import bodies_of, stacked
 from jaxrisk._trajectories.scenes.boxes import checked_sizes
 from jaxrisk._trajectories.scenes.ways import apart
-from jaxrisk._trajectories.separation.separation import Separation
+from jaxrisk._trajectories.separation.separation import Separation, out_of_reach
 from jaxrisk._trajectories.separation.union import log_joint_tail
 
 # As many as `separation` counts.
@@ -42,10 +47,8 @@ class _Scores(NamedTuple):
 
 
 def _never_meeting(shape: tuple[int, ...], steps: int) -> _Scores:
-    return _Scores(
-        by_step=jnp.full((*shape, steps), LARGEST_MARGIN, float_type()),
-        log_tail=jnp.full(shape, -(LARGEST_MARGIN**2) / 2, float_type()),
-    )
+    scores = out_of_reach(shape, steps)
+    return _Scores(scores.by_step, scores.log_tail)
 
 
 def _places_of_pairs(agents: int) -> np.ndarray:
@@ -132,9 +135,9 @@ def pairwise_separation(states: ObjectState, sizes: Numeric) -> Separation:
     *leading, agents, steps = scenes.states.shape
     if agents < 2 or not math.prod(scenes.states.shape):
         scores = _never_meeting((*leading, agents, agents, 1), steps)
-    elif leading:
-        scores = run_padded(_compiled, scenes, (*leading, agents, agents, steps))
     else:
-        scores = _compiled(scenes)
+        padded = with_padded_steps((*leading, agents, agents, steps), scenes)
+        scenes = scenes._replace(states=scenes.states._padded(-1, padded[-1]))
+        scores = run_padded(_compiled, scenes, padded) if leading else _compiled(scenes)
     weights = jax.device_put(np.ones((agents, 1), float_type()))
-    return Separation(scores.by_step, weights, scores.log_tail, None)
+    return Separation(first_steps(scores.by_step, steps), weights, scores.log_tail, None)

@@ -158,7 +158,9 @@ class WithinBounds:
     def refuse_unresolved(self, problem: Problem) -> None:
         """Raise an error for a forecast that the tables cannot score."""
         table = problem.forecasts
-        if self.models and _is_correlated(table).any():
+        if not self.models:
+            return
+        if _is_correlated(table).any():
             raise ValueError(
                 f"forecasts[{table.owner[_is_correlated(table)].min()}] has errors of position, "
                 "heading and speed that are correlated, as KinematicForecaster's are. Tables and "

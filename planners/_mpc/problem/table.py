@@ -167,8 +167,9 @@ def tabulate(
     parts = [_rows_of(owner, forecast, steps, origin) for owner, forecast in enumerate(forecasts)]
     columns = zip(*parts, _empty_row(steps), strict=True)
     table = Table(*(np.concatenate(column, dtype=column[-1].dtype) for column in columns))
-    # One look at the table is quicker than one at each forecast.
-    if not table.is_well_formed():
+    # One look at the table is quicker than one at each forecast. It has only the modes in use.
+    has_unused_modes = not table.weight[:-1].all()
+    if has_unused_modes or not table.is_well_formed():
         require_finite(forecasts)
 
     order = np.argsort(table.gaps_to(way), kind="stable")[: table.valid.any(1).sum()]

@@ -106,6 +106,49 @@ def test_a_shorter_horizon_compiles_no_kernel_and_is_as_if_cut_off(rectangles, s
     assert kernels_made() == before
 
 
+SIZE = np.array([4.5, 1.8])
+STDS = [0.3, 0.2, 0.02, 0]
+
+
+def wall():
+    return jaxrisk.Edges([[[-50, -2.2], [50, -2.2]]])
+
+
+def with_total(apart):
+    return apart.by_step, apart.margin()
+
+
+def from_the_wall(means):
+    ego = jaxrisk.EgoState(means[..., :3], means[..., 3], position_cov=0.05 * np.eye(2))
+    return with_total(wall().separation(jaxrisk.Vehicle(*SIZE), ego))
+
+
+@pytest.mark.parametrize(
+    "score",
+    [
+        lambda means: [jaxrisk.clearance(means[..., :3], SIZE, [[9, -3, 0]], SIZE)],
+        lambda means: [wall().clearance(means[..., :3], SIZE)],
+        from_the_wall,
+        lambda means: with_total(
+            jaxrisk.pairwise_separation(jaxrisk.ObjectState.from_std(means, STDS), SIZE)
+        ),
+    ],
+    ids=["clearance", "Edges.clearance", "Edges.separation", "pairwise_separation"],
+)
+def test_the_scenes_horizons_share_a_kernel_and_the_padding_changes_nothing(score, lowered):
+    def closing_in(steps):
+        way = np.arange(steps)[:, None] * [[[1, -0.03, -0.03, 0]], [[1, -0.08, -0.08, 0]]]
+        return way + np.array([[[0, 0, 0, 10]], [[0, 3.5, 0, 10]]])
+
+    found = score(closing_in(21))
+    lowered.clear()
+    for steps in (9, 32):
+        assert score(closing_in(steps))[0].shape[-1] == steps
+    assert set(lowered) <= {"jit(_total_margin)"}
+    for padded, plain in zip(found, jax.jit(score)(closing_in(21)), strict=True):
+        np.testing.assert_allclose(padded, plain, rtol=1e-3, atol=1e-4)
+
+
 def test_other_road_users_pasts_and_horizons_share_the_forecasters_kernel(kernels_made):
     forecaster = jaxrisk.KinematicForecaster()
 

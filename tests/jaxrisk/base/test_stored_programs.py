@@ -132,6 +132,15 @@ def test_a_folder_that_cannot_be_written_says_so_and_costs_no_result(folder, mon
     assert gap == pytest.approx(GAP)
 
 
+def test_a_jax_without_its_private_memo_costs_only_the_stored_programs(folder, monkeypatch):
+    jaxrisk.enable_cache(folder.parent)
+    _slots.cache_clear()
+    monkeypatch.delattr("jax._src.util.cache")
+    with pytest.warns(RuntimeWarning, match="only JAX's own cache is in use"):
+        gap = jaxrisk.clearance([[0, 0, 0]], [4.5, 1.8], [[0, 2.5, 0]], [4.5, 1.8], swept=False)
+    assert gap[0] == pytest.approx(GAP)
+
+
 def test_two_processes_at_once_leave_an_entry_that_a_third_uses(tmp_path):
     both = [started(tmp_path), started(tmp_path)]
     assert [finished(process)[0] for process in both] == [GAP, GAP]

@@ -146,6 +146,15 @@ def test_a_plan_names_the_forecast_that_went_wrong_under_jit(bad, part):
             planner.plan([0, 0, 0, 10, 0], LANE, 10, forecasts)
 
 
+def test_nan_is_refused_in_a_mode_of_no_weight_too():
+    means = np.zeros((2, 30, 4))
+    means[1] = np.nan
+    states = jax.jit(jaxrisk.ObjectState.from_std)(means, np.ones(4))
+    forecast = planners.Forecast(jaxrisk.Vehicle(4.5, 1.8), states, [1.0, 0.0])
+    with pytest.raises(ValueError, match=r"forecasts\[0\] .* states"):
+        PLANNER.problem([0, 0, 0, 10, 0], LANE, 10, [forecast])
+
+
 @pytest.mark.parametrize(
     "call",
     [

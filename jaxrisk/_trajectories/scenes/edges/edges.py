@@ -25,7 +25,13 @@ from jaxrisk._base.pytree import Replaceable, assign, pytree
 from jaxrisk._states.base import checked_index
 from jaxrisk._states.ego import EgoState
 from jaxrisk._states.vehicle import Vehicle
-from jaxrisk._trajectories.scenes.batches import recomputed, run_padded
+from jaxrisk._trajectories.scenes.batches import (
+    first_steps,
+    recomputed,
+    run_padded,
+    with_last_step_repeated,
+    with_padded_steps,
+)
 from jaxrisk._trajectories.scenes.boxes import Given, with_leading
 from jaxrisk._trajectories.scenes.clearance import result_shape
 from jaxrisk._trajectories.scenes.edges.areas import rings_of
@@ -154,7 +160,10 @@ class Edges(Replaceable):
         drives = Drives(given.checked(valid, rank), valid)
         if 0 in shape:
             return jnp.zeros(shape, float_type())
-        return self._run(_SWEPT_GAPS if swept else _GAPS_AT_STEPS, drives, shape)
+        kernel = _SWEPT_GAPS if swept else _GAPS_AT_STEPS
+        padded = with_padded_steps(shape, drives, self)
+        metres = self._run(kernel, with_last_step_repeated(drives, padded), padded)
+        return first_steps(metres, shape[-1])
 
     def separation(self, vehicle: Vehicle, ego: EgoState) -> Separation:
         """How many stds lie between an ego that is unsure of its own pose and the edges.
@@ -180,10 +189,12 @@ class Edges(Replaceable):
                 xp.broadcast_to(each, shape[:-1]) for each in jax.tree.leaves(vehicle)
             )
             states = ego if ego.shape == shape else ego._broadcast_to(shape)
-            egos = Egos(states._masked(), xp.stack([length, width], -1), mass)
-            scores = self._run(margins, egos, shape)
+            padded = with_padded_steps(shape, ego, vehicle, self)
+            egos = Egos(states._padded(-1, padded[-1]), xp.stack([length, width], -1), mass)
+            scores = self._run(margins, egos, padded)
         weights = to_jax(np.ones((1, 1)))
-        return Separation(scores.by_step, weights, scores.log_tail, scores.severity)
+        by_step = first_steps(scores.by_step, shape[-1])
+        return Separation(by_step, weights, scores.log_tail, scores.severity)
 
     def _with_maps(self, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The result's shape, whose first axes are those of the stack."""
