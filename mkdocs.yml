@@ -66,6 +66,7 @@ nav:
       - networks-and-trackers.md
   - Planning:
       - planner.md
+      - driver.md
       - driving-scenarios.md
   - Examples:
       - examples.md

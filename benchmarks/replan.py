@@ -114,9 +114,15 @@ def table(drives: int = 3, steps: int = 60, batch: int = 32) -> list[list[str]]:
             planners.Planner(budget=planners.Budget(0.05)),
             True,
         ),
+        (
+            "The same with a `Ride`",
+            planners.Planner(budget=planners.Budget(0.05), ride=planners.Ride()),
+            True,
+        ),
         ("The forecaster's modes, a budget of 1e-3", strict, True),
         ("The default bounds", planners.Planner(), False),
     ):
+        _closed_loop(planner, 1, 0, with_modes)
         seconds, usage = np.concatenate(
             [_closed_loop(planner, steps, seed, with_modes) for seed in range(drives)]
         ).T

@@ -1,8 +1,9 @@
 """Motion planning within a budget of collision risk."""
 
+from planners._driving.driver import Driver
 from planners._mpc.plan import Plan, Status
 from planners._mpc.planner import Planner
-from planners._mpc.problem.costs import Bounds, Budget, Rollout, Weights
+from planners._mpc.problem.costs import Bounds, Budget, Ride, Rollout, Weights
 from planners._mpc.problem.dynamics import Dynamics, KinematicBicycle
 from planners._mpc.problem.forecast import Forecast
 from planners._mpc.problem.path import Path
@@ -17,6 +18,7 @@ __all__ = [
     "Actor",
     "Bounds",
     "Budget",
+    "Driver",
     "Dynamics",
     "Forecast",
     "Goal",
@@ -25,6 +27,7 @@ __all__ = [
     "Plan",
     "Planner",
     "Problem",
+    "Ride",
     "Rollout",
     "Run",
     "Scene",

@@ -121,7 +121,7 @@ def _planner_settings(arguments: argparse.Namespace) -> dict[str, Any]:
             )
         return {"budget": Budget(arguments.budget)}
     if arguments.ignore_risk:
-        return {"weights": Weights(risk=0), "bounds": Bounds(math.inf, math.inf)}
+        return {"weights": Weights(risk=0), "bounds": Bounds(math.inf, math.inf), "ride": None}
     return {"bounds": Bounds(**bounds)}
 
 

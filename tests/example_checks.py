@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import shapely
+from PIL import Image
 from scipy.stats import norm
 
 from benchmarks import path_oracle, sampled_contact, scene_oracle, tail_oracle
@@ -218,6 +219,16 @@ def shapes(found, printed):
     assert 10 * rectangles < circles <= 20 * 375 * 15**2
 
 
+def highway(found, printed):
+    world = found["world"]
+    assert not world.vehicle.crashed
+    assert world.vehicle.on_road
+    assert world.vehicle.speed > 18
+    with Image.open(printed.split()[-1]) as animation:
+        assert animation.n_frames == len(found["frames"])
+        assert len(animation.convert("RGB").getcolors()) > 3
+
+
 CHECKS = {
     check.__name__: check
     for check in (
@@ -225,6 +236,7 @@ CHECKS = {
         casadi_constraint,
         contingency_plan,
         custom_severity,
+        highway,
         learning_weights,
         many_scenes,
         margins,

@@ -78,6 +78,7 @@ EXAMPLES = {name: functools.partial(result_of, PUBLIC[name]) for name in RESULTS
     "Planner": lambda: planners.Planner(budget=planners.Budget(1e-3), room=0.5),
     "Polar": lambda: jaxrisk.Polar(9, 11, heading_cdf=max),
     "Recording": lambda: read(SCENARIO),
+    "Ride": lambda: planners.Ride(time_gap=2.0),
     "RoadUser": on_a_bridge,
     "Scene": lambda: planners.built_in_scene("crossing"),
     "Slices": lambda: jaxrisk.Slices(2),

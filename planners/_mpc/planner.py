@@ -21,7 +21,7 @@ from planners._mpc.limits.budget import WithinBudget
 from planners._mpc.limits.groups import Body, Integrator
 from planners._mpc.limits.limit import NO_LIMIT, Limit
 from planners._mpc.plan import NO_FINITE_PLAN, Plan, Status
-from planners._mpc.problem.costs import Bounds, Budget, CostTerm, Weights
+from planners._mpc.problem.costs import Bounds, Budget, CostTerm, Ride, Weights
 from planners._mpc.problem.dynamics import (
     HEADING,
     POSE,
@@ -53,13 +53,12 @@ _STANDING_NOISE = 0.2
 _UNSET: Any = None
 
 
-def _progress_on(path: Path, state: np.ndarray, previous: Plan | None) -> float:
-    """On the stretch and the lap of the last plan, if that was for a path of this length."""
+def _place_on(path: Path, state: np.ndarray, previous: Plan | None) -> tuple[float, float]:
+    """Progress and offset; on the stretch and the lap of the last plan, if its path was as long."""
     is_same_path = previous is not None and previous._path_length == path._length
     last_progress = previous._progress if previous and is_same_path else None
     x, y, heading = state[POSE]
-    progress, _ = path._locate(x, y, heading, last_progress)
-    return progress
+    return path._locate(x, y, heading, last_progress)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,8 +67,8 @@ class Planner:
 
     They are a budget for each plan, or bounds for each step.
 
-    It holds only settings. Changing the ego's size, `weights`, or the numbers of `budget`, `bounds`
-    or a severity does not recompile.
+    It holds only settings. Changing the ego's size, `weights`, or the numbers of `ride`, `budget`,
+    `bounds` or a severity does not recompile.
 
     Args:
         ego: The vehicle to plan for. It is one rectangle, whatever its `dynamics`. The default
@@ -78,6 +77,7 @@ class Planner:
         steps: The number of steps that a plan looks ahead.
         dt: The length of a step, in seconds.
         weights: The weights of the terms of the cost.
+        ride: Further costs for lanes, a time gap and smoothness, which a `Driver` has by default.
         budget: The most probability and risk of a first contact over the whole horizon, on
             rectangles and between the steps too. It replaces `bounds`, and takes no `integrator` or
             `slots`.
@@ -114,6 +114,7 @@ class Planner:
     steps: int = 30
     dt: float = 0.1
     weights: Weights = dataclasses.field(default_factory=Weights)
+    ride: Ride | None = None
     budget: Budget | None = None
     room: float = 1.0
     emergency_braking: float = math.inf
@@ -129,6 +130,8 @@ class Planner:
     _default_severity: jaxrisk.Severity | None = dataclasses.field(default=None, repr=False)
     # The road users that a simulation is going to show.
     _expected: tuple[jaxrisk.Vehicle, ...] = dataclasses.field(default=(), repr=False)
+    # Of the table of modes, for a driver who may meet many road users at once.
+    _least_rows: int = dataclasses.field(default=0, repr=False)
 
     def __post_init__(self) -> None:
         if self.severity is _UNSET or self.severity is self._default_severity:
@@ -144,6 +147,13 @@ class Planner:
     @property
     def _severities(self) -> Severities:
         return Severities.of(self.severity, is_default=self.severity is self._default_severity)
+
+    @property
+    def _stiffness(self) -> Weights:
+        """The weights by which the search scales its steps."""
+        if self.ride is None:
+            return self.weights
+        return self.weights._replace(jerk=self.weights.jerk + self.ride.jerk)
 
     @property
     def _method(self) -> Method:
@@ -231,23 +241,21 @@ class Planner:
         costs = checks.tuple_of("costs", costs, Callable)
         checks.refuse_traced(state, target_speed, costs)
         state = self._read_state(state)
-        target_speed = np.broadcast_to(
-            checks.finite_array("target_speed", target_speed, (), (self.steps,)), self.steps
-        )
-        if isinstance(self.dynamics, KinematicBicycle) and target_speed.min() < 0:
-            raise ValueError(f"target_speed must not be negative, not {target_speed.min():g}")
+        target_speed = self._read_target_speed(target_speed)
         checks.require_instance("path", path, Path)
         forecasts = checks.tuple_of("forecasts", forecasts, Forecast)
         self._check_previous(previous)
 
         origin = state[POSITION]
         way = self._likely_way(state, previous) - origin
-        least_rows = 0 if previous is None else previous._rows
+        least_rows = max(self._least_rows, 0 if previous is None else previous._rows)
         table = tabulate(forecasts, origin, way, least_rows)
         limit = self._limit(table)
+        progress, offset = _place_on(path, state, previous)
         trip = Trip(
             state=state,
-            progress=_progress_on(path, state, previous),
+            progress=progress,
+            offset=offset,
             target_speed=target_speed,
             dt=self.dt,
             dynamics=self.dynamics,
@@ -264,13 +272,14 @@ class Planner:
             _ego=self.ego,
             _severities=self._severities,
             _limit=limit,
-            _road=road_for(path, trip, origin),
+            _road=road_for(path, trip, origin, self.ride),
             _likely_way=way,
             _previous=self._handed_on(previous),
-            _scaling=scaling_for(self.dynamics, self.dt, self.steps, self.weights, state),
+            _scaling=scaling_for(self.dynamics, self.dt, self.steps, self._stiffness, state),
             _emergency_braking=np.float64(self.emergency_braking),
             _dynamics=self.dynamics,
             _dt=self.dt,
+            _ride=jax.tree.map(np.float64, self.ride),
         )
         if isinstance(limit, WithinBounds):
             limit.refuse_unresolved(problem)
@@ -302,6 +311,12 @@ class Planner:
             groups=model_groups,
             limits_risk=self.budget.risk < np.inf,
         )
+
+    def _read_target_speed(self, target_speed: Any) -> np.ndarray:
+        speeds = checks.finite_array("target_speed", target_speed, (), (self.steps,))
+        if isinstance(self.dynamics, KinematicBicycle) and speeds.min() < 0:
+            raise ValueError(f"target_speed must not be negative, not {speeds.min():g}")
+        return np.broadcast_to(speeds, self.steps)
 
     def _read_state(self, state: Any) -> np.ndarray:
         shapes = [(5,)] if isinstance(self.dynamics, KinematicBicycle) else []
@@ -353,15 +368,19 @@ class Planner:
     def _handed_on(self, previous: Plan | None) -> Previous:
         controls = np.zeros(self._controls_shape)
         acceleration = 0.0
+        lateral_acceleration = 0.0
         log_price = math.log(reprice.SETTINGS.first_price)
         if previous is not None:
             controls[:-1] = previous.controls[1:]
-            acceleration = (previous.states[1, SPEED] - previous.states[0, SPEED]) / self.dt
+            rates = (previous.states[1] - previous.states[0]) / self.dt
+            acceleration = rates[SPEED]
+            lateral_acceleration = previous.states[1, SPEED] * rates[HEADING]
             log_price = log_price if previous._log_price is None else previous._log_price
         return Previous(
             plans=np.int32(0 if previous is None else previous._count),
             controls=controls,
             acceleration=np.float64(acceleration),
+            lateral_acceleration=np.float64(lateral_acceleration),
             log_price=np.float64(log_price),
             was_over_limit=np.bool_(previous is not None and previous._is_over_limit),
         )

@@ -9,7 +9,7 @@ import optax
 import jaxrisk
 from planners import _checks as checks
 from planners._mpc.limits.groups import Integrator
-from planners._mpc.problem.costs import Bounds, Budget, Weights
+from planners._mpc.problem.costs import Bounds, Budget, Ride, Weights
 from planners._mpc.problem.severities import Severities
 from planners._mpc.search.improve import require_usable
 
@@ -34,6 +34,7 @@ def check_settings(planner: "Planner") -> None:
     checks.refuse_traced(
         planner.ego,
         planner.weights,
+        planner.ride,
         planner.budget,
         planner.bounds,
         planner.room,
@@ -41,6 +42,7 @@ def check_settings(planner: "Planner") -> None:
     )
     checks.require_one_vehicle("ego", planner.ego)
     _check_costs(planner)
+    _check_ride(planner.ride)
     _check_optimizer(planner.optimizer)
     if not isinstance(planner.integrator, Integrator | None):
         raise ValueError(
@@ -64,6 +66,17 @@ def _check_costs(planner: "Planner") -> None:
     weights = planner.weights
     if not isinstance(weights, Weights) or checks.finite_array("weights", weights).min() < 0:
         raise ValueError(f"weights must be a Weights with none negative, not {weights!r}")
+
+
+def _check_ride(ride: Any) -> None:
+    if ride is None:
+        return
+    checks.require_instance("ride", ride, Ride)
+    for name, value in vars(ride).items():
+        if checks.finite_array(f"the ride's {name}", value, ()) < 0:
+            raise ValueError(f"the ride's {name} must not be negative, not {value}")
+    for name in ("hurry", "cornering"):
+        checks.require_positive(**{f"the ride's {name}": float(getattr(ride, name))})
 
 
 def _check_optimizer(optimizer: Any) -> None:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrisk._base.compiling import Program
+from planners._mpc.objective.leaders import leaders_of
 from planners._mpc.problem.dynamics import POSITION, KinematicBicycle
 from planners._mpc.problem.problem import Problem, Solution
 from planners._mpc.search import reprice
@@ -58,6 +59,8 @@ def _solution(problem: Problem, found: Found) -> Solution:
 def _solve(method: Method, problem: Problem) -> Solution:
     problem = dataclasses.replace(problem, forecasts=problem.forecasts.cleared())
     problem = problem._limit.prepared(problem)
+    if problem._ride is not None:
+        problem = dataclasses.replace(problem, _leaders=leaders_of(problem))
     return _solution(problem, search(method, jax.lax.stop_gradient(problem)))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxrisk
 from planners._checks import float_array, require_one_vehicle
+from planners._driving.traffic import Traffic, past_steps
 from planners._mpc.problem.dynamics import HEADING, SPEED, X
 from planners._mpc.problem.forecast import Forecast
 
@@ -27,9 +28,6 @@ _DRIFT_PER_METRE = 0.1
 # At constant velocity: in m/s² along and across the heading, and in rad/s.
 _ACCELERATION_STD = np.array([0.3, 0.1])
 _YAW_RATE_STD = 0.01
-
-# The forecaster reads this many seconds.
-_PAST = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -165,6 +163,38 @@ def extrapolated(
     return Actor(vehicle, track, forecast)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sightings:
+    """What is measured of an actor. As its `forecast`, it leaves the forecasting to the driver."""
+
+    vehicle: jaxrisk.Vehicle
+    kind: str
+    track: np.ndarray
+    before: np.ndarray  # [steps, 4] its track before the scene begins
+    dt: float
+    uncertainty: float
+    stated: StatedUncertainty
+
+    def at(self, step: int) -> tuple | None:
+        """An entry for `Driver.step`, if it is there. The step may lie before the scene."""
+        if step < -len(self.before):
+            return None
+        mean = self.before[step] if step < 0 else self.track[step]
+        if np.isnan(mean[X]):
+            return None
+        # Only the latest state's errors are read.
+        stated = None if step < 0 else self.stated.at(step)
+        return self.vehicle, uncertain(mean, self.uncertainty * _MEASURED_STD, stated), self.kind
+
+    def __call__(self, step: int, times: np.ndarray) -> Forecast | None:
+        """What a driver would forecast of this actor."""
+        traffic = Traffic(self.dt, {})
+        for earlier in range(step - past_steps(self.dt), step + 1):
+            sighting = self.at(earlier)
+            traffic = traffic.after({0: sighting} if sighting else {})
+        return traffic.forecasts(jaxrisk.KinematicForecaster(), times).get(0)
+
+
 def from_its_past(
     vehicle: jaxrisk.Vehicle,
     kind: str,
@@ -174,24 +204,8 @@ def from_its_past(
     uncertainty: float,
     stated: StatedUncertainty,
 ) -> Actor:
-    """An actor that `KinematicForecaster` forecasts.
-
-    `before` [steps, 4] is its track before the scene begins.
-    """
-    forecaster = jaxrisk.KinematicForecaster()
-    past_steps = max(round(_PAST / dt), 1)
-    unknown = np.full((past_steps, 4), np.nan)
-    # From `past_steps` before the scene begins, so that a step's history starts at its own index.
-    with_past = np.concatenate([unknown, before, track])[len(before) :]
-
-    def forecast(step: int, times: np.ndarray) -> Forecast | None:
-        if np.isnan(track[step, X]):
-            return None
-        measured = with_past[step : step + past_steps + 1]
-        history = uncertain(measured, uncertainty * _MEASURED_STD, stated.at(step))
-        return Forecast(vehicle, forecaster(history, dt, times, kind=kind), kind=kind)
-
-    return Actor(vehicle, track, forecast)
+    """An actor that `KinematicForecaster` forecasts."""
+    return Actor(vehicle, track, Sightings(vehicle, kind, track, before, dt, uncertainty, stated))
 
 
 def standing(

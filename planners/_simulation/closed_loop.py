@@ -1,7 +1,6 @@
 """Driving a scene in closed loop."""
 
 import dataclasses
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,13 +8,15 @@ import numpy as np
 
 import jaxrisk
 from planners._checks import require_count, require_instance, require_positive, tuple_of
+from planners._driving.driver import Driver
+from planners._driving.traffic import past_steps
 from planners._mpc.plan import Plan
 from planners._mpc.planner import Planner
 from planners._mpc.problem.costs import CostTerm
 from planners._mpc.problem.dynamics import HEADING, X, Y
 from planners._mpc.problem.forecast import Forecast
 from planners._mpc.problem.path import Path
-from planners._simulation.actors import Actor
+from planners._simulation.actors import Actor, Sightings
 from planners._simulation.goal import Goal, ahead_of, is_reached, pursue
 from planners._simulation.place import Place
 
@@ -174,18 +175,28 @@ def _least_clearance(
     return least
 
 
+def _seen(actors: Sequence[Actor], step: int) -> dict[int, tuple]:
+    """The actors that are left to the driver to forecast, by their index."""
+    sightings = {
+        index: actor.forecast.at(step)
+        for index, actor in enumerate(actors)
+        if isinstance(actor.forecast, Sightings)
+    }
+    return {index: sighting for index, sighting in sightings.items() if sighting}
+
+
 def _forecasts(actors: Sequence[Actor], step: int, times: np.ndarray) -> dict[int, Forecast]:
-    """Of the actors that are seen, by their index."""
+    """Of the other actors that are seen, by their index."""
     forecasts = {}
     for index, actor in enumerate(actors):
-        forecast = actor.forecast(step, times)
+        forecast = None if isinstance(actor.forecast, Sightings) else actor.forecast(step, times)
         if forecast is not None:
             require_instance(f"what actor {index} forecasts at step {step}", forecast, Forecast)
             forecasts[index] = forecast
     return forecasts
 
 
-def _with_usage_by_actor(plan: Plan, seen: list[int], actor_count: int) -> Plan:
+def _with_usage_by_actor(plan: Plan, seen: list[Any], actor_count: int) -> Plan:
     """With an entry in `usage_by_forecast` for each actor, whether it was seen or not."""
     if plan.usage_by_forecast is None:
         return plan
@@ -229,20 +240,21 @@ def simulate(
     state = planner._read_state(scene.start)
     place = Place.of(state, scene.path)
     goal = scene.goal and ahead_of(scene.goal, place, scene.path)
-    plan = None
+    past = (_seen(scene.actors, step) for step in range(-past_steps(planner.dt), 0))
+    driver = Driver._with(planner, scene.path, scene.target_speed, past)
     states = [state]
     plans = []
     replan_seconds = []
     for step in range(scene.steps):
         forecasts = _forecasts(scene.actors, step, times)
         speed, miss_cost = pursue(goal, step, place, scene.path, scene.target_speed, planner)
-        began = time.perf_counter()
-        plan = planner.plan(
-            state, scene.path, speed, forecasts.values(), previous=plan, costs=[miss_cost, *costs]
+        seen = _seen(scene.actors, step)
+        plan = driver.step(
+            state, seen, target_speed=speed, forecasts=forecasts.values(), costs=[miss_cost, *costs]
         )
-        replan_seconds.append(time.perf_counter() - began)
+        replan_seconds.append(driver._replan_seconds)
 
-        plan = _with_usage_by_actor(plan, list(forecasts), len(scene.actors))
+        plan = _with_usage_by_actor(plan, [*driver.forecasts, *forecasts], len(scene.actors))
         state = plan.states[1]
         place = Place.of(state, scene.path, place)
         plans.append(plan)

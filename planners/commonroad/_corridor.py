@@ -3,6 +3,7 @@
 Areas are sampled on a grid [samples, offsets], with a row across the line at each of its points.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,11 @@ _METRES_TO_GET_IN = 10.0
 _SECONDS_TO_GET_IN = 1.5
 # In metres, beside the body at the start.
 _ROOM_AT_START = 0.2
+
+# In metres. A lane's centre is drawn on past its ends, so that it leaves no gap to the next. One
+# that is within the second number of the line is the line, which has only been rounded.
+_LANE_OVERLAP = 1.0
+_ON_THE_LINE = 0.3
 
 
 def grid_along(path: Path) -> np.ndarray:
@@ -139,10 +145,41 @@ def _edges(line: Path, start: np.ndarray, road_reach: np.ndarray, limits: np.nda
     return np.minimum(reach, np.maximum(limits, way_in))
 
 
+def _drawn_on(centre: np.ndarray) -> np.ndarray:
+    outwards = centre[[0, -1]] - centre[[1, -2]]
+    outwards *= _LANE_OVERLAP / np.linalg.norm(outwards, axis=1, keepdims=True)
+    first, last = centre[[0, -1]] + outwards
+    return np.vstack([first, centre, last])
+
+
+def _middles(lanes: Iterable[Lane], line: Path, grid: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """[lanes, samples] Their offsets from the line, where they run along it within the edges."""
+    grid_rows = shapely.linestrings(grid[:, [0, -1]])
+    tree = shapely.STRtree(grid_rows)
+    left, right = edges
+    found = []
+    for lane in lanes:
+        centre = shapely.LineString(_drawn_on(lane.centre))
+        rows = tree.query(centre, "intersects")
+        crossings = shapely.intersection(grid_rows[rows], centre)
+        points, places = shapely.get_coordinates(crossings, return_index=True)
+        rows = rows[places]
+        offsets = GRID_OFFSETS[0] + np.linalg.norm(points - grid[rows, 0], axis=1)
+        runs_along = np.cos(lane.direction_at(points) - line.heading[rows]) > _CROSSING_COSINE
+        to_edge = np.minimum(left[rows] - offsets, right[rows] + offsets)
+        counts = runs_along & (to_edge > _LEAST_REACH)
+        middle = np.full(len(grid), np.nan)
+        middle[rows[counts]] = np.where(abs(offsets) < _ON_THE_LINE, 0, offsets)[counts]
+        # Resampling needs a few in a row.
+        if np.convolve(np.isfinite(middle), np.ones(4), "same").max() == 4:
+            found.append(middle)
+    return np.reshape(found, (-1, len(grid)))
+
+
 def find_corridor(
     lanes: dict[Key, Lane], road: Any, route: list[Lane], line: Path, start: np.ndarray
 ) -> Path:
-    """The line with its edges. `lanes` are those that make up the road."""
+    """The line with its edges and lanes. `lanes` are those that make up the road."""
     grid = grid_along(line)
     own_lanes = _with_neighbours(lanes, route)
     own_lanelets = {key.lanelet for key in own_lanes}
@@ -160,4 +197,5 @@ def find_corridor(
     has_oncoming = against.any(1) & (until_oncoming < road_reach)
     oncoming = np.where(has_oncoming, np.maximum(edges - until_oncoming, 0), 0)
     left, right = edges
-    return Path(line.points, left, right, oncoming=oncoming)
+    middles = _middles(own_lanes.values(), line, grid, edges)
+    return Path(line.points, left, right, oncoming=oncoming, lanes=middles)

@@ -11,7 +11,9 @@ import shapely
 from jaxrisk import Vehicle
 from jaxrisk.commonroad import Recording, read_scenario
 from planners._checks import require_instance, require_positive
+from planners._driving.driver import EMERGENCY_BRAKING, MODES
 from planners._mpc.planner import EGO_SIZE, Planner
+from planners._mpc.problem.costs import Ride
 from planners._mpc.problem.dynamics import POSITION, KinematicBicycle
 from planners._simulation.actors import Actor
 from planners._simulation.closed_loop import Run, Scene
@@ -24,8 +26,9 @@ from planners.commonroad._way import Way, cruising_speed, easiest_way, road_noti
 
 # In metres. A scenario further than this from its origin is moved, so that float32 resolves it.
 _FAR = 8000.0
-# In m/s². The forecaster always sees some remote way to a contact.
-_EMERGENCY_BRAKING = 5.0
+# A goal lies on the route and has a deadline, so this ride is in more of a hurry than the default.
+# Recorded followers do not brake for the ego, so it also takes bends as briskly as they do.
+_RIDE = Ride(hurry=30.0, route=0.1, jerk=0.3, cornering=4.5)
 _HORIZON_SECONDS = 3.0
 _MOST_HORIZON_STEPS = 100
 # Without a budget, the limits allow this many times the acceleration that the goal needs.
@@ -82,7 +85,8 @@ class Task:
         It has the scenario's `dt`, and looks 3 s ahead. Its ego is CommonRoad's vehicle 2, of
         1093 kg. With a `budget` it has all that vehicle's limits, and uses them only at need.
         Without, it has that speed, and the default limits unless the goal needs more. With
-        forecasts from the past, its `emergency_braking` is 5 m/s².
+        forecasts from the past, its `emergency_braking` is 5 m/s², and with the forecaster's it
+        has a `Ride`.
         """
         if settings.get("budget") is None:
             dynamics = _gentle_dynamics(self._needed_acceleration)
@@ -97,7 +101,10 @@ class Task:
             "dynamics": dynamics,
         }
         if self._forecast != "recorded":
-            defaults["emergency_braking"] = _EMERGENCY_BRAKING
+            defaults["emergency_braking"] = EMERGENCY_BRAKING
+        if self._forecast == "kinematic":
+            defaults["ride"] = _RIDE
+            defaults["_least_rows"] = MODES
         return Planner(**(defaults | settings))
 
     def judge(self, run: Run) -> Verdict:

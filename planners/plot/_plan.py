@@ -131,7 +131,8 @@ def _draw_road(ax: Axes, path: Path, frame: np.ndarray) -> None:
     fill(samples.oncoming_right - samples.right, -samples.right, "0.87")
     edges = [beside(samples.left), beside(-samples.right)]
     ax.add_collection(LineCollection(edges, color="0.3", linewidth=0.8, zorder=1))
-    ax.plot(*line.T, color="0.6", linestyle=":", linewidth=0.8, zorder=1)
+    for offset in (np.zeros(len(line)), *path._lanes_at(samples.progress)):
+        ax.plot(*beside(offset).T, color="0.6", linestyle=":", linewidth=0.8, zorder=1)
 
 
 def _draw_body(

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from planners._mpc.objective.hinges import linear_beyond, weighted
+from planners._mpc.objective.ride import InLane, in_lane, lack_of_gap, lanes_at
 from planners._mpc.problem.costs import Rollout, Weights
 from planners._mpc.problem.dynamics import HEADING, SPEED, X, Y, wrapped
 from planners._mpc.problem.problem import Problem
@@ -33,6 +35,9 @@ class OnRoad(NamedTuple):
     in_oncoming_lane: Any
     # [left or right, front or centre or rear, steps] Past the road's edge; negative inside.
     overhang: Any
+    # Only with a `Ride`.
+    lane: InLane | None = None
+    lack_of_gap: Any = None
 
 
 def on_road(problem: Problem, ahead: jax.Array) -> OnRoad:
@@ -49,13 +54,19 @@ def on_road(problem: Problem, ahead: jax.Array) -> OnRoad:
 
     path, offset = jax.tree.map(lambda by_lever: by_lever[1], (feet, offsets))
     beyond_own_lanes = jnp.maximum(offset - path.own_left, -offset - path.own_right)
-    return OnRoad(
+    road = OnRoad(
         progress=path.progress,
         offset=offset,
         heading_error=wrapped(heading - path.heading),
         bend_speed=path.bend_speed,
         in_oncoming_lane=beyond_own_lanes + half_width,
         overhang=jnp.stack([offsets - feet.left, -offsets - feet.right]) + half_width,
+    )
+    if problem._ride is None:
+        return road
+    return road._replace(
+        lane=in_lane(lanes_at(problem, path.progress), offset),
+        lack_of_gap=lack_of_gap(problem, path.progress, offset, ahead),
     )
 
 
@@ -66,17 +77,12 @@ def accelerations(states: jax.Array, dt: float) -> tuple[jax.Array, jax.Array]:
     return along, across
 
 
-def _weighted(*terms: tuple[Any, jax.Array]) -> jax.Array:
-    """The small number keeps the derivative finite at a weight of zero."""
-    return jnp.concatenate([jnp.sqrt(weight + 1e-12) * term for weight, term in terms])
-
-
-def ride_squares(
+def motion_squares(
     states: jax.Array, effort: jax.Array, last_acceleration: jax.Array, weights: Weights, dt: float
 ) -> jax.Array:
     """For accelerations, jerk and effort, from the states from the present one on."""
     along, across = accelerations(states, dt)
-    return _weighted(
+    return weighted(
         (weights.acceleration, along),
         (weights.lateral_acceleration, across),
         (weights.jerk, jnp.diff(along, prepend=last_acceleration[None]) / dt),
@@ -104,10 +110,13 @@ def tracking_squares(
     """For straying from the path and the target speed."""
     weights = problem.weights
     speed = _speed_along_path(states, rollout.heading_error, problem._dt)
-    return _weighted(
-        (weights.offset, rollout.offset),
+    too_fast = speed - jnp.minimum(problem.target_speed, road.bend_speed)
+    if problem._ride is not None:
+        too_fast = -linear_beyond(problem._ride.hurry, -too_fast)
+    return weighted(
+        (weights.offset, rollout.offset if road.lane is None else road.lane.beyond_lanes),
         (weights.heading, rollout.heading_error),
-        (weights.speed, speed - jnp.minimum(problem.target_speed, road.bend_speed)),
+        (weights.speed, too_fast),
     )
 
 
@@ -119,7 +128,7 @@ def discomfort_hinges(problem: Problem, states: jax.Array, road: OnRoad) -> jax.
     too_brisk = along - jnp.maximum(_GENTLE_UP, asked)
     too_abrupt = -along - jnp.maximum(_GENTLE_DOWN, -asked)
     stranded = jnp.exp(-abs(states[-1:, SPEED]) / 2) * road.in_oncoming_lane[-1:]
-    return _weighted(
+    return weighted(
         (_HARSH_WEIGHT, jnp.maximum(too_brisk, too_abrupt)),
         (_HARSH_WEIGHT, abs(across) - _GENTLE_ACROSS),
         (_ONCOMING_WEIGHT, road.in_oncoming_lane),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from planners._mpc.objective.harm import is_following
-from planners._mpc.objective.hinges import IDLE, merged
+from planners._mpc.objective.hinges import IDLE, linear_beyond, merged
 from planners._mpc.problem.costs import Rollout
 from planners._mpc.problem.dynamics import FULL_BRAKING, HEADING, SPEED, X, Y
 from planners._mpc.problem.problem import Problem
@@ -178,8 +178,7 @@ def end_of_plan(problem: Problem, rollout: Rollout) -> Ending:
 
     def hinges_for(parting: Parting) -> jax.Array:
         metres = _lack_for(problem, parting, rollout.progress, rollout.offset, rollout.states)
-        beyond_knee = jnp.sqrt(_KNEE * (2 * jnp.maximum(metres, _KNEE) - _KNEE))
-        softened = jnp.where(metres > _KNEE, beyond_knee, metres)
+        softened = linear_beyond(_KNEE, metres)
         hinges = _END_WEIGHT**0.5 * jnp.minimum(parting.weight / _LIKELY, 1) * softened
         hinges = jnp.where(_matters(problem, parting.weight), hinges, IDLE)
         return merged(hinges.reshape(_MODES_TO_A_HINGE, -1))

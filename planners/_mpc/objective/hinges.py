@@ -1,5 +1,7 @@
 """A hinge h costs max(h, 0)². It is negative while nothing is wrong, and tells how near that is."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -7,6 +9,20 @@ import jax.numpy as jnp
 IDLE = -1e3
 # Below this a hinge counts as zero, where the root of its square has no derivative.
 _TINY = 1e-6
+
+
+def weighted(*terms: tuple[Any, jax.Array]) -> jax.Array:
+    """Squares or hinges in one array, from each term's weight and values.
+
+    The small number keeps the derivative finite at a weight of zero.
+    """
+    return jnp.concatenate([jnp.sqrt(weight + 1e-12) * term for weight, term in terms])
+
+
+def linear_beyond(knee: Any, values: jax.Array) -> jax.Array:
+    """Residuals whose squares are Huber's loss: above the knee, they grow linearly."""
+    beyond = jnp.sqrt(knee * (2 * jnp.maximum(values, knee) - knee))
+    return jnp.where(values > knee, beyond, values)
 
 
 def hinge_cost(hinges: jax.Array) -> jax.Array:

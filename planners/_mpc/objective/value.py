@@ -2,9 +2,9 @@
 
     value = cost + weights.risk · risk + the price of the usage + what keeps the plan on the road
 
-The cost is that of `comfort`, of the plan's `ending`, of the `room` that it leaves and of the
-user's own terms. The next two are `pricing`'s. The last two only hold a plan to its limits, so the
-choice among plans goes without them.
+The cost is that of `comfort`, of any `ride`, of the plan's `ending`, of the `room` that it leaves
+and of the user's own terms. The next two are `pricing`'s. The last two only hold a plan to its
+limits, so the choice among plans goes without them.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from planners._mpc.objective.exposure import log_totals
 from planners._mpc.objective.harm import speeding_up_hinges
 from planners._mpc.objective.hinges import IDLE, hinge_cost
 from planners._mpc.objective.pricing import Charges, Pricing, own_share
+from planners._mpc.objective.ride import ride_hinges, ride_squares
 from planners._mpc.problem.costs import Rollout
 from planners._mpc.problem.dynamics import MOTION, POSITION
 from planners._mpc.problem.problem import Problem
@@ -39,6 +40,7 @@ class Terms(NamedTuple):
     ending: Ending
     overhangs: jax.Array
     acceleration: jax.Array
+    ride_cost: jax.Array | None  # the part of the cost that is a `Ride`'s
 
     @property
     def cost(self) -> jax.Array:
@@ -73,16 +75,25 @@ def terms_of(problem: Problem, states: jax.Array, controls: jax.Array, road: OnR
     )
     effort = controls / jnp.asarray(problem._dynamics.control_scale)
     last_acceleration = problem._previous.acceleration
-    ride = comfort.ride_squares(states, effort, last_acceleration, problem.weights, dt)
-    tracking = comfort.tracking_squares(problem, states, rollout, road)
-    along, _ = comfort.accelerations(states, dt)
+    squares = [
+        comfort.motion_squares(states, effort, last_acceleration, problem.weights, dt),
+        comfort.tracking_squares(problem, states, rollout, road),
+    ]
+    discomforts = [comfort.discomfort_hinges(problem, states, road)]
+    along, across = comfort.accelerations(states, dt)
+    ride_cost = None
+    if road.lane is not None:
+        squares.append(ride_squares(problem, road.lane, along, across))
+        discomforts.append(ride_hinges(problem, road, states[1:], along))
+        ride_cost = (squares[-1] ** 2).sum() + hinge_cost(discomforts[-1])
     return Terms(
         rollout=rollout,
-        squares=jnp.concatenate([ride, tracking]),
-        discomforts=comfort.discomfort_hinges(problem, states, road),
+        squares=jnp.concatenate(squares),
+        discomforts=jnp.concatenate(discomforts),
         ending=end_of_plan(problem, rollout),
         overhangs=road.overhang.ravel(),
         acceleration=along,
+        ride_cost=ride_cost,
     )
 
 

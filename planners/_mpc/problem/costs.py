@@ -1,5 +1,6 @@
 """What a user sets of a plan's cost and its limits, and what their own cost terms see."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -32,6 +33,48 @@ class Weights(NamedTuple):
     jerk: float = 0.01
     effort: float = 0.3
     risk: float = 2e-4
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Ride:
+    """The further costs that make a drive pleasant. Each is summed over the steps.
+
+    A weight of zero turns its cost off. None has a say in the budget or its verdict.
+
+    Attributes:
+        time_gap: The seconds to keep behind whoever is ahead, on top of a metre.
+        following: Multiplies the square of what that gap lacks, in m².
+        hurry: In m/s. The cost of being slower than the target by more than this grows only in
+            proportion, so that a target which traffic does not allow does not outweigh the rest.
+        lane_keeping: Multiplies the squared distance from the nearest lane's middle, in m². Where
+            the path has no lanes, its line is the one lane.
+        route: Multiplies the squared distance of that lane from the path's line, in m². Within the
+            lanes, these two take the place of `Weights.offset`.
+        jerk: Multiplies the squared rate of change of the acceleration along the heading, in
+            (m/s³)², which begins at the last plan's. It adds to `Weights.jerk`.
+        lateral_jerk: The same across the heading.
+        gentle_braking: In m/s². Up to here, braking costs only what `Weights` says.
+        braking: Multiplies the square of any harder braking, in (m/s²)², so the ego yields early.
+        cornering: In m/s². The acceleration across the heading that suits a bend.
+        bends: Multiplies the square of the speed above what suits a bend or the way into one, in
+            (m/s)².
+        no_passing: Multiplies the squared reach of the body into an oncoming lane, in m², while
+            someone comes that way or a queue stands ahead.
+    """
+
+    time_gap: float = 1.0
+    following: float = 1.0
+    hurry: float = 4.0
+    lane_keeping: float = 1.5
+    route: float = 0.03
+    jerk: float = 1.0
+    lateral_jerk: float = 0.03
+    gentle_braking: float = 2.0
+    braking: float = 3.0
+    cornering: float = 3.0
+    bends: float = 1.5
+    no_passing: float = 20.0
 
 
 class Bounds(NamedTuple):

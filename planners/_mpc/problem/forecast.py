@@ -54,18 +54,7 @@ class Forecast:
         require_one_vehicle("vehicle", self.vehicle)
         object.__setattr__(self, "_mixture", self._read_mixture())
         object.__setattr__(self, "_weights", self._read_weights())
-        object.__setattr__(self, "kind", self._read_kind())
-
-    def _read_kind(self) -> str:
-        if self.kind is None or isinstance(self.kind, _Guessed):
-            return _Guessed(_kind_by_size(self.vehicle))
-        kind = kind_by_label(self.kind) if isinstance(self.kind, str) else None
-        if kind is None:
-            raise ValueError(
-                f"kind must be {', '.join(KINDS)}, or a recording's type such as 'bus'; "
-                f"not {self.kind!r}"
-            )
-        return kind
+        object.__setattr__(self, "kind", read_kind(self.kind, self.vehicle))
 
     def _read_weights(self) -> np.ndarray:
         weights = np.asarray(self._mixture.weights, float)
@@ -101,6 +90,18 @@ class Forecast:
         if weights.min(initial=0) < 0 or abs(weights.sum() - 1) > 1e-4:
             raise ValueError(f"weights must be at least 0 and sum to 1, not {weights.tolist()}")
         return _mixture_on_host(states, weights)
+
+
+def read_kind(label: Any, vehicle: jaxrisk.Vehicle) -> str:
+    """One of `KINDS`. For None, it is guessed from the size."""
+    if label is None or isinstance(label, _Guessed):
+        return _Guessed(_kind_by_size(vehicle))
+    kind = kind_by_label(label) if isinstance(label, str) else None
+    if kind is None:
+        raise ValueError(
+            f"kind must be {', '.join(KINDS)}, or a recording's type such as 'bus'; not {label!r}"
+        )
+    return kind
 
 
 def _kind_by_size(vehicle: jaxrisk.Vehicle) -> str:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from planners._checks import finite_array
+from planners._checks import finite_array, float_array
 
 SPACING = 0.5
 # Corners of a polyline are rounded over this distance, in metres.
 _SMOOTHING = 1.0
 # In m/s²: across the heading in a bend, and along it on the way into and out of one.
-_CORNERING_ACCELERATION = 3.0
+CORNERING_ACCELERATION = 3.0
 _ACCELERATION_AT_BENDS = 2.0
 # A mapped line wiggles, so the speed in a bend goes by the mean curvature of this many samples.
 _BEND_SAMPLES = 17
@@ -32,7 +32,7 @@ _ONE_STRETCH = 10.0
 
 def speed_in_bend(curvature: Any) -> Any:
     """From lateral acceleration = speed² · |curvature|."""
-    return (_CORNERING_ACCELERATION / (abs(curvature) + 1e-6)) ** 0.5
+    return (CORNERING_ACCELERATION / (abs(curvature) + 1e-6)) ** 0.5
 
 
 def arc_length(points: np.ndarray) -> np.ndarray:
@@ -61,6 +61,30 @@ def _never_wider(edge: np.ndarray, lengths: np.ndarray, even: np.ndarray) -> np.
     for neighbour in (after - 1, after):
         np.minimum.at(sampled, neighbour, edge[is_missed])
     return sampled
+
+
+def _read_lanes(lanes: Any, points: int) -> list[np.ndarray]:
+    """Each one's middle at each point."""
+    if isinstance(lanes, str) or not np.iterable(lanes):
+        raise ValueError("lanes must be a list, with each lane's metres to the left of the line")
+    middles = [float_array(f"lanes[{place}]", lane) for place, lane in enumerate(lanes)]
+    for place, middle in enumerate(middles):
+        if middle.shape not in ((), (points,)) or np.isinf(middle).any():
+            raise ValueError(
+                f"lanes[{place}] must be one finite number, or one for each of the {points} points"
+            )
+    return [np.broadcast_to(middle, points) for middle in middles]
+
+
+def _between_edges(middles: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """[lanes, samples] With NaN where a lane is off the road."""
+    is_on_road = (middles < left) & (middles > -right)
+    if not is_on_road.any(1).all():
+        raise ValueError(
+            f"lanes[{is_on_road.any(1).argmin()}] is nowhere between the road's edges: give the "
+            "metres to the left of the line, which are negative on its right"
+        )
+    return np.where(is_on_road, middles, np.nan)
 
 
 def _bend_speed(curvature: np.ndarray, progress: np.ndarray) -> np.ndarray:
@@ -145,6 +169,9 @@ class Path:
             each point.
         oncoming: The metres of road inside the left edge, and inside the right one, that belong to
             oncoming traffic. Each is one number, or one for each point. Driving there costs.
+        lanes: The middle of each lane, in metres to the left of the line: one number, or one for
+            each point, with NaN where there is no such lane. It counts where it lies between the
+            edges. A planner with a `Ride` keeps to them.
 
     Attributes:
         points: [samples, 2] The rounded line, resampled about every half metre.
@@ -156,7 +183,13 @@ class Path:
     """
 
     def __init__(
-        self, points: Any, left: Any = 1.75, right: Any = 1.75, *, oncoming: Any = (0.0, 0.0)
+        self,
+        points: Any,
+        left: Any = 1.75,
+        right: Any = 1.75,
+        *,
+        oncoming: Any = (0.0, 0.0),
+        lanes: Any = (),
     ) -> None:
         points = finite_array("points", points)
         if (
@@ -187,6 +220,8 @@ class Path:
         self.left = _never_wider(left, lengths, even)
         self.right = _never_wider(right, lengths, even)
         self._oncoming = [np.interp(even, lengths, width) for width in oncoming]
+        middles = [np.interp(even, lengths, lane) for lane in _read_lanes(lanes, len(lengths))]
+        self._lanes = _between_edges(np.reshape(middles, (-1, len(even))), self.left, self.right)
 
         points = resample(points, lengths, even)
         self._is_ring = _is_ring(points)
@@ -251,6 +286,11 @@ class Path:
         """A column [samples] at any progress. A heading may be off by whole turns."""
         on_first_lap = progress % self._length if self._is_ring else progress
         return np.interp(on_first_lap, self.progress, column)
+
+    def _lanes_at(self, progress: np.ndarray) -> np.ndarray:
+        """[lanes, ...] Their middles at the nearest samples, or NaN."""
+        nearest = np.rint(self._at(progress, np.arange(len(self.progress))))
+        return self._lanes[:, nearest.astype(int)]
 
     def _index_at(self, progress: float) -> int:
         """Of the sample just before, counted as `_samples` does."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 
 import jaxrisk
-from planners._mpc.problem.costs import CostTerm, Weights
+from planners._mpc.problem.costs import CostTerm, Ride, Weights
 from planners._mpc.problem.dynamics import Dynamics
 from planners._mpc.problem.road import Road
 from planners._mpc.problem.severities import Severities
@@ -15,6 +15,7 @@ from planners._mpc.problem.table import Table
 if TYPE_CHECKING:
     from planners._mpc.limits.limit import Limit
     from planners._mpc.objective.ending import Parting
+    from planners._mpc.objective.leaders import Leaders
 
 
 class Previous(NamedTuple):
@@ -23,6 +24,7 @@ class Previous(NamedTuple):
     plans: Any  # how many came before this one
     controls: Any  # [steps, control size] shifted to begin now
     acceleration: Any  # in its first step, against which the first jerk counts
+    lateral_acceleration: Any
     log_price: Any
     was_over_limit: Any
 
@@ -77,8 +79,10 @@ class Problem:
     _emergency_braking: Any
     _dynamics: Dynamics = dataclasses.field(metadata={"static": True})
     _dt: float = dataclasses.field(metadata={"static": True})
+    _ride: Ride | None = None
     # Found as it is solved, since the forecasts may be replaced. Bounds do not judge a plan's end.
     _partings: "Parting | None" = None
+    _leaders: "Leaders | None" = None
 
 
 @jax.tree_util.register_dataclass

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from planners._mpc.problem.costs import Ride
 from planners._mpc.problem.dynamics import HEADING, SPEED, Dynamics, KinematicBicycle, wrapped
-from planners._mpc.problem.path import SPACING, Path, Samples
+from planners._mpc.problem.path import CORNERING_ACCELERATION, SPACING, Path, Samples
 
 _WINDOW_POINTS = 120
 # In metres. A window begins so far behind the ego, and reaches at least the second number ahead.
@@ -31,6 +32,9 @@ _SHARE_OF_BRAKING = 0.7
 # window's ends.
 _ARC_REACH = 2
 _NO_LIMIT = 1e3
+# The search knows so many lanes, the nearest to the ego. One that is lacking has this middle.
+_LANES = 5
+NO_LANE = 1e3
 
 # In finding the nearest point of a path, these m² are added for each metre from the progress that
 # is expected, which tells laps apart; and for facing against it, as in a hairpin's other leg.
@@ -135,6 +139,7 @@ class Road(NamedTuple):
     for_search: Any  # with each edge as narrow as it gets between the points that the search tries
     for_stopping: Any  # a window that reaches on to where the ego could stop
     for_check: Any
+    lanes: Any = None  # [lanes, points] their middles along the search's window, for a `Ride`
 
     @property
     def window(self) -> Window:
@@ -154,6 +159,7 @@ class Trip(NamedTuple):
 
     state: np.ndarray
     progress: float
+    offset: float
     target_speed: np.ndarray  # [steps]
     dt: float
     dynamics: Dynamics
@@ -237,7 +243,16 @@ def _sections(path: Path, trip: Trip, origin: np.ndarray, top_speed: float) -> n
     return np.array([getattr(samples, name)[::stride] for name in Sections._fields])
 
 
-def road_for(path: Path, trip: Trip, origin: np.ndarray) -> Road:
+def _nearest_lanes(path: Path, trip: Trip, progress: np.ndarray) -> np.ndarray:
+    middles = np.vstack([path._lanes_at(progress), np.full((_LANES, len(progress)), np.nan)])
+    # Where there is none, the line is the one lane.
+    middles[-1, np.isnan(middles).all(0)] = 0
+    middles = np.nan_to_num(middles, nan=NO_LANE)
+    nearest = np.argsort(abs(middles - trip.offset), axis=0)[:_LANES]
+    return np.take_along_axis(middles, nearest, axis=0)
+
+
+def road_for(path: Path, trip: Trip, origin: np.ndarray, ride: Ride | None = None) -> Road:
     speeds = trip.brisk_speeds()
     ahead = max(np.trapezoid(speeds, dx=trip.dt) + _ROAD_AHEAD, _LEAST_AHEAD)
     furthest = ahead + trip.stopping_distance(speeds[-1]) + trip.length
@@ -250,8 +265,14 @@ def road_for(path: Path, trip: Trip, origin: np.ndarray) -> Road:
     first = path._index_at(trip.progress - _BEHIND) - narrowing
     last = path._index_at(trip.progress + furthest) + 1
     samples = path._samples(np.arange(first, last + 1), origin)
-    return Road(
+    if ride is not None:
+        haste = math.sqrt(ride.cornering / CORNERING_ACCELERATION)
+        samples = samples._replace(bend_speed=haste * samples.bend_speed)
+    road = Road(
         for_search=_window(samples, _narrowed(samples, narrowing), trip.progress, ahead),
         for_stopping=_window(samples, samples, trip.progress, furthest),
         for_check=_sections(path, trip, origin, speeds[-1]),
     )
+    if ride is None:
+        return road
+    return road._replace(lanes=_nearest_lanes(path, trip, road.window.progress))

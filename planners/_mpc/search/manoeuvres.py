@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from planners._mpc.objective.ride import lanes_at
 from planners._mpc.problem.dynamics import FULL_BRAKING, HEADING, SPEED, X, Y
 from planners._mpc.problem.problem import Problem
-from planners._mpc.problem.road import Window
+from planners._mpc.problem.road import NO_LANE, Window
 
 
 class _Manoeuvre(NamedTuple):
@@ -26,6 +27,8 @@ def _combined(offsets: tuple[float, ...], *paces: _Manoeuvre) -> list[_Manoeuvre
     return [pace._replace(offset=offset) for offset in offsets for pace in paces]
 
 
+# In metres. With lanes, an offset of this size stands for the next one.
+_NEXT_LANE = 3.5
 _CRUISE = _Manoeuvre(cruises=True)
 _HURRY = _Manoeuvre(acceleration=2.0)
 _EASE_OFF = _Manoeuvre(acceleration=-1.0)
@@ -34,10 +37,12 @@ _STOP = _Manoeuvre(acceleration=-FULL_BRAKING)
 _DASH = _Manoeuvre(acceleration=5.0)
 _MANOEUVRES = (
     # On the path, beside it, and in the next lane.
-    *_combined((0.0, 1.2, -1.2, 3.5, -3.5), _CRUISE, _HURRY, _BRAKE),
-    *_combined((0.0, 3.5, -3.5), _STOP),
+    *_combined((0.0, 1.2, -1.2, _NEXT_LANE, -_NEXT_LANE), _CRUISE, _HURRY, _BRAKE),
+    *_combined((0.0, _NEXT_LANE, -_NEXT_LANE), _STOP),
     # Pulling out once someone has gone by.
-    *_combined((3.5, -3.5), _CRUISE._replace(delay=1.5), _EASE_OFF._replace(delay=1.5)),
+    *_combined(
+        (_NEXT_LANE, -_NEXT_LANE), _CRUISE._replace(delay=1.5), _EASE_OFF._replace(delay=1.5)
+    ),
     # Finding a gap in crossing traffic.
     *_combined((0.0,), _EASE_OFF, _Manoeuvre(acceleration=-5.0)),
     *_combined((0.0,), _DASH, _DASH._replace(wait=0.7), _DASH._replace(wait=1.4)),
@@ -64,6 +69,17 @@ _LOOK_AHEAD_TIME = 0.8
 _PURSUIT_GAIN = 2.2
 
 
+def _among_lanes(
+    middles: jax.Array, present_offset: jax.Array, usual: np.ndarray, varied: jax.Array
+) -> jax.Array:
+    """[manoeuvres] Their offsets, counted from the ego's lane and not from the line."""
+    own = middles[abs(middles - present_offset).argmin()]
+    to_lanes = jnp.sign(usual)[:, None] * (middles - own)
+    to_next = jnp.where((to_lanes > _NEXT_LANE / 2) & (middles < NO_LANE), to_lanes, NO_LANE).min(1)
+    changes_lane = (abs(usual) == _NEXT_LANE) & (to_next < NO_LANE)
+    return own + jnp.where(changes_lane, jnp.sign(usual) * to_next, varied)
+
+
 def manoeuvres(problem: Problem) -> jax.Array:
     """Controls [manoeuvres, steps, control size]."""
     dynamics = problem._dynamics
@@ -75,7 +91,7 @@ def manoeuvres(problem: Problem) -> jax.Array:
         expected = window.expected_progress(problem.state[SPEED], state[SPEED], time)
         return window.locate(state[X], state[Y], state[HEADING], expected)
 
-    _, present_offset = locate(problem.state, 0.0)
+    present, present_offset = locate(problem.state, 0.0)
     inset = problem._ego.width / 2 + _EDGE_GAP
 
     def drive(manoeuvre: _Manoeuvre) -> jax.Array:
@@ -108,4 +124,8 @@ def manoeuvres(problem: Problem) -> jax.Array:
         offset=wider * stacked.offset,
         acceleration=jnp.where(is_full_braking, 1, brisker) * stacked.acceleration,
     )
+    if problem._ride is not None:
+        middles = lanes_at(problem, present.progress)
+        offsets = _among_lanes(middles, present_offset, stacked.offset, varied.offset)
+        varied = varied._replace(offset=offsets)
     return jax.vmap(drive)(varied)

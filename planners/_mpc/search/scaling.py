@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._base.compiling import Program
-from planners._mpc.objective.comfort import ride_squares
+from planners._mpc.objective.comfort import motion_squares
 from planners._mpc.problem.costs import Weights
 from planners._mpc.problem.dynamics import (
     MOTION,
@@ -49,9 +49,9 @@ def _scaling_at(
         controls = flat.reshape(shape)
         states = roll_out_unlimited(dynamics, cruising, controls, dt)
         effort = controls / jnp.asarray(dynamics.control_scale)
-        ride = ride_squares(states, effort, jnp.zeros(()), weights, dt)
+        motion = motion_squares(states, effort, jnp.zeros(()), weights, dt)
         tracking = states[1:, MOTION] * jnp.sqrt(stiffness)
-        return jnp.concatenate([ride, tracking.ravel(), _LEAST_STIFFNESS**0.5 * effort.ravel()])
+        return jnp.concatenate([motion, tracking.ravel(), _LEAST_STIFFNESS**0.5 * effort.ravel()])
 
     # With the residuals' Jacobian J = QR, the basis is R⁻¹: then |J R⁻¹ change|² = |change|².
     jacobian = jax.jacfwd(residuals)(jnp.zeros(np.prod(shape), cruising.dtype))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from planners._mpc.objective.comfort import on_road
-from planners._mpc.objective.pricing import Pricing, own_share
+from planners._mpc.objective.pricing import Pricing, own_share, trades_harm
 from planners._mpc.objective.value import Terms, own_cost, rated_from, terms_of
 from planners._mpc.problem.dynamics import MOTION, roll_out
 from planners._mpc.problem.problem import Problem
@@ -33,12 +33,15 @@ class Settings:
             fraction of an emergency stop's cost: the hopeful ranking's, and the wary one's.
         least_stop_cost: An emergency stop is never taken to cost less, as it would for a slow ego.
             It is that from 12 m/s, with the default weights.
+        ride_share: Where harm is traded against comfort, that cost has only this share of a
+            `Ride`'s. With all of it, harm would grow as dear as jerk, and no plan be smoother.
     """
 
     same_progress: float = 4.0
     same_offset: tuple[float, float] = (1.5, 0.5)
     lenience: tuple[float, float] = (0.005, 0.04)
     least_stop_cost: float = 2000.0
+    ride_share: float = 0.4
 
 
 SETTINGS = Settings()
@@ -91,6 +94,9 @@ def stop_cost(problem: Problem, library: Library, is_fallback: jax.Array) -> jax
     Prices are measured against it, so that no weight of the user's buys a crash.
     """
     costs = _comfort_costs(problem, library, is_fallback)
+    if library.terms.ride_cost is not None:
+        is_a_trade = is_fallback & trades_harm(problem)
+        costs -= is_a_trade * (1 - SETTINGS.ride_share) * library.terms.ride_cost
     extra = costs[EMERGENCY_STOP] - jnp.nanmin(costs)
     # A user's term may forbid stopping, by an infinite cost.
     return jnp.maximum(jnp.where(jnp.isfinite(extra), extra, 0), SETTINGS.least_stop_cost)

@@ -102,3 +102,15 @@ def test_a_goal_behind_the_start_on_a_ring_is_one_lap_on(tmp_path, angle, metres
 def test_a_goal_behind_the_start_on_a_straight_lane_is_refused(tmp_path):
     with pytest.raises(ValueError, match="does not lie ahead"):
         read_task(written(tmp_path, goals=goal((1, 300), rectangle(2, 3, -7, 0))))
+
+
+def test_the_path_has_the_middles_of_the_lanes_that_run_its_way(tmp_path):
+    def beside(xml, side, number):
+        link = f'<adjacent{side} ref="{number}" drivingDir="same"/>'
+        return xml.replace("<laneletType>", f"{link}<laneletType>", 1)
+
+    next_lane = beside(lanelet(2, [(-10, -4), (110, -4)]), "Left", 1)
+    lanes = beside(OWN, "Right", 2) + next_lane + lanelet(3, [(110, 4), (-10, 4)])
+    path = read_task(written(tmp_path, lanes=lanes)).scene.path
+    middles = np.sort(path._lanes_at(np.array([15.0, 90.0])), 0)
+    np.testing.assert_allclose(middles, [[-4, -4], [0, 0]], atol=0.01)

@@ -61,3 +61,28 @@ def test_an_edge_is_never_wider_than_it_was_given():
     assert (np.interp(fine, path.points[:, 0], path.left) <= np.interp(fine, x, left) + 1e-5).all()
     taper = planners.Path([[0, 0], [60, 0]], left=[1, 4])
     np.testing.assert_allclose(taper.left, 1 + taper.progress / 20)
+
+
+def test_a_lane_counts_where_it_is_given_and_lies_between_the_edges():
+    path = planners.Path(
+        [[0, 0], [50, 0], [100, 0]], left=[6, 6, 2], lanes=[0, 4, [-1, -1, np.nan]]
+    )
+    true = [[0, 0, 0], [4, 4, np.nan], [-1, np.nan, np.nan]]
+    np.testing.assert_array_equal(path._lanes_at(np.array([20.0, 60, 90])), true)
+
+
+@pytest.mark.parametrize(
+    ("lanes", "cause"),
+    [
+        (3.5, "must be a list"),
+        ("0, 3.5", "must be a list"),
+        ([0, [1, 2, 3]], r"lanes\[1\] .* each of the 2 points"),
+        ([np.inf], r"lanes\[0\] must be one finite"),
+        (["left"], r"lanes\[0\] must be an array"),
+        ([0, -3.5], r"lanes\[1\] is nowhere between"),
+        ([np.nan], r"lanes\[0\] is nowhere between"),
+    ],
+)
+def test_bad_lanes_are_refused(lanes, cause):
+    with pytest.raises(ValueError, match=cause):
+        planners.Path([[0, 0], [100, 0]], left=5.25, lanes=lanes)

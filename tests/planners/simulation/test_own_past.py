@@ -5,7 +5,7 @@ import pytest
 
 import planners
 from planners._simulation.actors import StatedUncertainty, from_its_past
-from tests.planners.road import CAR
+from tests.planners.road import CAR, NO_GOAL
 
 STEPS = 50
 TIMES = 0.1 * np.arange(STEPS + 1)
@@ -55,3 +55,18 @@ def test_a_car_that_turns_across_is_not_hit_though_a_follower_makes_braking_look
     assert run.clearance.min() > 0.2
     assert run.on_road
     assert run.states[-1, 3] > 3
+
+
+def test_a_simulation_drives_as_a_driver_does_that_sees_the_same():
+    actor = seen(turning_left(44))
+    scene = planners.Scene(
+        name="", path=ROAD, start=[0, 0, 0, 12, 0], target_speed=12, steps=12, actors=[actor]
+    )
+    settings = {"budget": planners.Budget(0.05), "emergency_braking": 5}
+    run = planners.simulate(planners.Planner(**settings), scene)
+    driver = planners.Driver(ROAD, 12, ride=None, _least_rows=0, **settings)
+    for step, state in enumerate(run.states[:-1]):
+        plan = driver.step(state, {"turning": actor.forecast.at(step)}, costs=NO_GOAL)
+        np.testing.assert_allclose(plan.states, run.plans[step].states, atol=1e-4)
+    own = actor.forecast(11, TIMES[1:31]).states
+    np.testing.assert_array_equal(own.modes.mean, driver.forecasts["turning"].states.modes.mean)

@@ -1,0 +1,1 @@
+"""The loop round the planner: from what is seen now to a plan."""
