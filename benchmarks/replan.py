@@ -115,8 +115,8 @@ def table(drives: int = 3, steps: int = 60, batch: int = 32) -> list[list[str]]:
             True,
         ),
         (
-            "The same with a `Ride`",
-            planners.Planner(budget=planners.Budget(0.05), ride=planners.Ride()),
+            "The same with a `Driver`'s planner",
+            planners.Driver(ROAD, WANTED_SPEED).planner,
             True,
         ),
         ("The forecaster's modes, a budget of 1e-3", strict, True),

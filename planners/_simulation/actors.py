@@ -187,12 +187,14 @@ class Sightings:
         return self.vehicle, uncertain(mean, self.uncertainty * _MEASURED_STD, stated), self.kind
 
     def __call__(self, step: int, times: np.ndarray) -> Forecast | None:
-        """What a driver would forecast of this actor."""
+        """What a driver would forecast of this actor, while it is there."""
+        if self.at(step) is None:
+            return None
         traffic = Traffic(self.dt, {})
         for earlier in range(step - past_steps(self.dt), step + 1):
             sighting = self.at(earlier)
             traffic = traffic.after({0: sighting} if sighting else {})
-        return traffic.forecasts(jaxrisk.KinematicForecaster(), times).get(0)
+        return traffic.forecasts(jaxrisk.KinematicForecaster(), times)[0]
 
 
 def from_its_past(

@@ -77,7 +77,7 @@ class Run:
         states: [steps + 1, state size] The ego's states, from the start on.
         plans: [steps] The plan of each step. `plans[k]` was made at `states[k]`.
         replan_seconds: [steps] The wall time of each replan, in seconds. The first may include
-            compiling.
+            compiling, and none includes forecasting.
         clearance: [steps + 1] The distance from the ego's rectangle to the nearest other one, in
             metres. It is 0 after any contact since the last step, and infinite when no one else is
             present.

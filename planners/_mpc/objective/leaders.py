@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from planners._mpc.problem.dynamics import HEADING, SPEED, X, Y
+from planners._mpc.problem.dynamics import HEADING, SPEED, X, Y, wrapped
 from planners._mpc.problem.problem import Problem
 from planners._mpc.problem.road import Window
 from planners._mpc.problem.table import Table
@@ -15,6 +14,8 @@ from planners._mpc.problem.table import Table
 _MOST_LEADERS = 16
 # In metres. Who is no further behind may soon be ahead.
 _LEVEL = 5.0
+# Someone faces the ego if the cosine of the angle between their headings is below this.
+_FACING = -0.5
 # Someone goes the path's way in full from the second cosine on, and not at all below the first.
 _SAME_WAY = (0.5, 0.8)
 # In metres. The two are in line while the gap between their sides is under this: for someone who
@@ -22,9 +23,9 @@ _SAME_WAY = (0.5, 0.8)
 _BESIDE_STANDING = -0.1
 _BESIDE_MOVING = 0.5
 _MOVING = 8.0
-# A queue is two who are within the first number of metres of the line, and one behind the other by
-# no more than the second, the nearer within the third of the ego. Parked cars stand further aside.
+# In metres. Those in a queue are this near the line; parked cars stand further aside.
 _IN_THE_MIDDLE = 0.7
+# In metres. A gap between two that is shorter than this is none to get back into.
 _NO_ROOM_BETWEEN = 15.0
 _QUEUE_IN_SIGHT = 60.0
 # In seconds, about how long it takes to pass; and in m/s, the least speed at which the ego does.
@@ -53,7 +54,7 @@ def _shares(problem: Problem, table: Table, *, is_oncoming: bool) -> jax.Array:
     heading = problem.state[HEADING]
     first = jax.lax.stop_gradient(table.mean[:, 0])
     ahead = jnp.cos(heading) * first[:, X] + jnp.sin(heading) * first[:, Y]
-    faces_ego = jnp.cos(first[:, HEADING] - heading) < -0.5
+    faces_ego = jnp.cos(first[:, HEADING] - heading) < _FACING
     counts = table.valid[:, 0] & (ahead > -_LEVEL) & (faces_ego == is_oncoming)
     distance = jnp.where(counts, jnp.hypot(first[:, X], first[:, Y]), jnp.inf)
     by_owner = jnp.full_like(distance, jnp.inf).at[table.owner].min(distance)
@@ -105,7 +106,7 @@ def leaders_of(problem: Problem) -> Leaders:
     # From each leader's first heading, so that no mean is taken across a jump of 2π.
     first_heading = table.mean[shares.argmax(1), 0, HEADING][:, None]
     turn = table.mean[..., HEADING] - table.mean[:, :1, HEADING]
-    heading = first_heading + mean(turn - 2 * np.pi * jnp.round(turn / (2 * np.pi)))
+    heading = first_heading + mean(wrapped(turn))
 
     foot, offset = _on_path(problem, x, y)
     alignment = jnp.cos(heading - foot.heading)
